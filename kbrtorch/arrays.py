@@ -1,0 +1,129 @@
+"""Turning what users pass into checked tensors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+ArrayLike = Tensor | np.ndarray | Sequence[Any] | float
+Device = torch.device | str
+CPU = torch.device("cpu")
+
+
+def resolve_device(name: Device) -> torch.device:
+    """The device called `name`, after checking that it is there and can hold float64."""
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=name).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).partition("\n")[0][:200]
+        raise ValueError(f"The device '{name}' is not available ({cause}). Use 'cpu'.") from error
+
+
+def to_numpy(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().numpy()
+
+
+def all_finite(values: Tensor) -> bool:
+    # NumPy answers several times sooner on the small arrays of a single fast run.
+    if values.is_cpu and not values.requires_grad:
+        return bool(np.isfinite(values.numpy()).all())
+    return bool(values.isfinite().all())
+
+
+def as_tensor(values: ArrayLike, name: str, device: Device | None = None) -> Tensor:
+    """`values` as finite float64. A tensor keeps its gradient, and its device unless one is given."""
+    if not isinstance(values, Tensor):
+        try:
+            array = np.asarray(values)
+            values = torch.from_numpy(array.astype(complex if array.dtype.kind == "c" else float))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers ({error}).") from error
+    if values.is_complex():
+        raise ValueError(f"{name} is complex. Pass its real and imaginary parts as separate channels.")
+    if values.dtype != torch.float64 or (device is not None and values.device != device):
+        values = values.to(device=device, dtype=torch.float64)
+    if not all_finite(values):
+        where = tuple((~values.isfinite()).nonzero()[0].tolist())
+        raise ValueError(f"{name} holds {values[where].item()} at index {where}. Every value must be finite.")
+    return values
+
+
+def as_times(t: ArrayLike, device: Device | None = None) -> Tensor:
+    """`t` as a strictly increasing grid of shape (T,)."""
+    times = as_tensor(t, "t", device)
+    if times.ndim != 1 or times.shape[0] < 2:
+        raise ValueError(f"t must be one-dimensional with at least 2 times, got shape {tuple(times.shape)}.")
+    grid = to_numpy(times)
+    stalls = grid[1:] <= grid[:-1]
+    if stalls.any():
+        k = int(stalls.argmax())
+        raise ValueError(
+            f"t must increase, but t[{k}] = {grid[k]:.10g} and t[{k + 1}] = {grid[k + 1]:.10g}. "
+            "Sort the samples and remove repeated times."
+        )
+    return times
+
+
+def as_signal(
+    values: ArrayLike, name: str, length: int, channels: int | None = None, device: Device | None = None
+) -> Tensor:
+    """`values` with shape (runs, length, channels) or (length, channels). (length,) is one channel."""
+    signal = as_tensor(values, name, device)
+    given = tuple(signal.shape)
+    if len(given) == 1:
+        signal = signal[:, None]
+    shape = signal.shape
+    if len(shape) not in (2, 3) or 0 in shape or shape[-2] != length or channels not in (None, shape[-1]):
+        width = channels or "channels"
+        raise ValueError(
+            f"{name} has shape {given}, but t has {length} times: "
+            f"expected (runs, {length}, {width}), or ({length}, {width}) for one run."
+        )
+    return signal
+
+
+def as_vector(values: ArrayLike, name: str, size: int, device: Device | None = None) -> Tensor:
+    """`values` with shape (size,). A single number is repeated."""
+    vector = as_tensor(values, name, device)
+    if vector.ndim == 0:
+        return vector.repeat(size)
+    if vector.shape != (size,):
+        raise ValueError(f"{name} has shape {tuple(vector.shape)}, expected ({size},).")
+    return vector
+
+
+def as_starts(values: ArrayLike, name: str, runs: int, size: int, device: Device | None = None) -> Tensor:
+    """`values` with shape (runs, size). One start serves all runs; one run may have many starts."""
+    starts = as_tensor(values, name, device)
+    given = tuple(starts.shape)
+    starts = torch.atleast_2d(starts)
+    if starts.ndim != 2 or starts.shape[1] != size or (runs > 1 and len(starts) not in (1, runs)):
+        raise ValueError(f"{name} has shape {given}, expected ({size},) or ({runs}, {size}).")
+    return starts.expand(max(runs, len(starts)), size)
+
+
+def check_count(value: object, name: str, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+
+
+def check_choice(value: object, name: str, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def spread(samples: Tensor) -> Tensor:
+    """A positive scale for each column of `samples` (N, d): its standard deviation where it varies."""
+    deviation, size = samples.std(0, correction=0), samples.abs().amax(0)
+    return torch.where(deviation > 1e-12 * size, deviation, torch.where(size > 0, size, 1.0))
+
+
+def evenly_spaced(total: int, most: int, device: Device) -> Tensor:
+    """Indices of at most `most` out of `total` items, from the first to the last."""
+    return torch.linspace(0, total - 1, min(total, most), dtype=torch.float64, device=device).round().long()

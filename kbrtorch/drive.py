@@ -1,0 +1,139 @@
+"""The one form in which every solver sees its input: a polynomial on each interval of a grid."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kbrtorch.arrays import ArrayLike, Device, as_signal, as_tensor, as_times, check_choice
+from kbrtorch.signals import INTERPOLATIONS, Signal
+
+Input = ArrayLike | Signal | Callable[[Any], Any]
+
+# Gauss nodes lie inside an interval, so a jump at either end is never sampled from the wrong side.
+_NODES = (np.polynomial.legendre.leggauss(4)[0] + 1) / 2
+_VALUES_TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True))
+_CHECKS = np.array([1e-6, 0.5, 1 - 1e-6])
+_TOLERANCE = 1e-7
+_MOST_HALVINGS = 24
+_MOST_PIECES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Drive:
+    """On interval k, u = Σ_d pieces[:, k, d] τ^d, where τ goes from 0 to 1."""
+
+    grid: Tensor  # (K + 1,): the user's times, and whatever more a signal needs
+    pieces: Tensor  # (runs, K, degree + 1, m)
+    nodes: Tensor  # (runs, K + 1, m): u at the grid times
+    rows: Tensor | None = None  # where the user's times lie in the grid; None if they are all of it
+    single: bool = False  # the user left out the axis of runs
+
+    @property
+    def runs(self) -> int:
+        return self.nodes.shape[0]
+
+    @property
+    def t(self) -> Tensor:
+        return self.grid if self.rows is None else self.grid[self.rows]
+
+    def select(self, runs: Tensor | slice) -> Drive:
+        return replace(self, pieces=self.pieces[runs], nodes=self.nodes[runs], single=False)
+
+    def repeated(self, runs: int) -> Drive:
+        """A single run's input, shared by `runs` runs."""
+        if runs == self.runs:
+            return self
+        return self.select(torch.zeros(runs, dtype=torch.long, device=self.grid.device))
+
+    def for_user(self, values: Tensor) -> Tensor:
+        """`values` (runs, K + 1, c) at the user's times, without the axis of runs if they gave none."""
+        values = values if self.rows is None else values[:, self.rows]
+        return values[0] if self.single else values
+
+
+def evaluate(pieces: Tensor, fraction: Tensor | float) -> Tensor:
+    """The polynomials `pieces` (..., degree + 1, m) at τ = `fraction`, a number or (..., 1)."""
+    *lower, value = pieces.unbind(-2)
+    for coefficient in reversed(lower):
+        value = value * fraction + coefficient
+    return value
+
+
+def make_drive(
+    t: ArrayLike, u: Input, channels: int | None, interpolation: str = "hold", device: Device | None = None
+) -> Drive:
+    """Check `t` and `u`: samples, a signal or function of time, or a list of those with one for each run."""
+    check_choice(interpolation, "interpolation", INTERPOLATIONS)
+    times = as_times(t, device)
+    if callable(u):
+        return replace(_follow(times, [u], channels), single=True)
+    if isinstance(u, list | tuple) and u and all(map(callable, u)):
+        return _follow(times, u, channels)
+    samples = as_signal(u, "u", times.shape[0], channels, times.device)
+    single = samples.ndim == 2
+    nodes = samples[None] if single else samples
+    pieces = nodes[:, :-1, None]
+    if interpolation == "linear":
+        pieces = torch.cat([pieces, nodes.diff(dim=1)[:, :, None]], 2)
+    return Drive(times, pieces, nodes, None, single)
+
+
+def _follow(times: Tensor, functions: Sequence[Callable[[Any], Any]], channels: int | None) -> Drive:
+    """Cut the grid at known jumps, then halve intervals until a cubic follows every function."""
+
+    def sample(at: Tensor) -> Tensor:
+        values = torch.stack([_sample(function, at.flatten(), channels) for function in functions])
+        return values.unflatten(1, at.shape)
+
+    grid = _with_jumps(times.detach(), functions)
+    to_cubic, offsets = times.new_tensor(_VALUES_TO_CUBIC), times.new_tensor([*_NODES, *_CHECKS])
+    starts, ends = grid[:-1], grid[1:]
+    kept_starts, kept_pieces, size = [], [], times.new_zeros(())
+    for halvings in range(_MOST_HALVINGS + 1):
+        values = sample(starts[:, None] + (ends - starts)[:, None] * offsets)
+        fitted = values[:, :, :4]
+        pieces = to_cubic @ (fitted - fitted[:, :, :1])  # a constant stays exactly constant
+        pieces = torch.cat([pieces[:, :, :1] + fitted[:, :, :1], pieces[:, :, 1:]], 2)
+        size = torch.maximum(size, values.amax((0, 1, 2)) - values.amin((0, 1, 2)))
+        misfit = (evaluate(pieces[:, :, None], offsets[4:, None]) - values[:, :, 4:]).abs()
+        rough = (misfit > _TOLERANCE * size + 1e-13 * values[:, :, 4:].abs()).movedim(1, 0).flatten(1).any(1)
+        middles = (starts + ends) / 2
+        rough &= (middles > starts) & (middles < ends) & (halvings < _MOST_HALVINGS)
+        kept_starts.append(starts[~rough])
+        kept_pieces.append(pieces[:, ~rough])
+        starts, ends = torch.cat([starts[rough], middles[rough]]), torch.cat([middles[rough], ends[rough]])
+        if not len(starts):
+            break
+        if len(starts) > _MOST_PIECES:
+            raise ValueError("u is too rough to follow as a function of time. Pass its samples instead.")
+    starts, order = torch.cat(kept_starts).sort()
+    grid = torch.cat([starts, grid[-1:]])
+    rows = None if len(grid) == len(times) else torch.searchsorted(grid, times.detach().contiguous())
+    return Drive(grid, torch.cat(kept_pieces, 1)[:, order], sample(grid), rows)
+
+
+def _with_jumps(times: Tensor, functions: Sequence[Callable[[Any], Any]]) -> Tensor:
+    known = [f.jumps(float(times[0]), float(times[-1])) for f in functions if isinstance(f, Signal)]
+    if not known:
+        return times
+    jumps = torch.cat(known).to(times)
+    after = torch.searchsorted(times.contiguous(), jumps)
+    distance = torch.minimum(times[after] - jumps, jumps - times[after - 1])
+    return torch.cat([times, jumps[distance > 1e-13 * jumps.abs()]]).unique()
+
+
+def _sample(function: Callable[[Any], Any], times: Tensor, channels: int | None) -> Tensor:
+    """`function` at `times` (N,), as (N, m). Plain functions see one time at once, as solvers show them."""
+    if isinstance(function, Signal):
+        values = function(times)
+    else:
+        values = torch.stack([as_tensor(function(time), "u(t)", times.device).flatten() for time in times])
+    if channels not in (None, values.shape[-1]):
+        raise ValueError(f"u gives {values.shape[-1]} values at each time, but there are {channels} inputs.")
+    return as_tensor(values, "u(t)", times.device)

@@ -1,0 +1,30 @@
+"""The library's own exception and warning, and the import of optional packages."""
+
+import importlib
+from types import ModuleType
+
+
+class SimulationError(RuntimeError):
+    """A run blew up, or its solver could not go on. `run` and `time` say where."""
+
+    def __init__(self, reason: str, run: int, time: float) -> None:
+        super().__init__(reason, run, time)  # all three, so that it survives the trip from a worker
+        self.reason, self.run, self.time = reason, run, time
+
+    def __str__(self) -> str:
+        return f"Run {self.run} failed at t = {self.time:.6g}: {self.reason}"
+
+
+class ExtrapolationWarning(UserWarning):
+    """A reduced model ran outside the region that it was trained on."""
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import `module`, or say how to install the extra that brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs the package '{module}', from kbrtorch's '{extra}' extra. "
+            f"Install it with: pip install '.[{extra}]' in the kbrtorch checkout."
+        ) from error

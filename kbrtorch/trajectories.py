@@ -1,0 +1,112 @@
+"""The checked container for runs, and the error measure between two of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from kbrtorch.arrays import ArrayLike, as_signal, as_tensor
+from kbrtorch.drive import Drive, Input, make_drive
+
+
+class Trajectories:
+    """Runs on one time grid. Runs of unequal length are a list of these.
+
+    Args:
+        t: increasing times, (T,).
+        u: inputs, (runs, T, m). One run may drop the first axis, here and below.
+        y: outputs, (runs, T, p).
+        x: states, (runs, T, n), if known.
+        x_dot: their time derivatives, if known.
+        interpolation: how u behaves between samples: "hold" or "linear".
+        input_names: labels for plots and exports.
+        output_names: likewise.
+    """
+
+    def __init__(
+        self,
+        t: ArrayLike,
+        u: Input | Drive,
+        y: ArrayLike,
+        x: ArrayLike | None = None,
+        x_dot: ArrayLike | None = None,
+        *,
+        interpolation: str = "hold",
+        input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
+    ) -> None:
+        self.drive = u if isinstance(u, Drive) else make_drive(t, u, None, interpolation)
+        self.t = self.drive.t
+        self.u = self.drive.for_user(self.drive.nodes)
+        self.y = self._like_inputs(y, "y")
+        self.x = None if x is None else self._like_inputs(x, "x")
+        if x_dot is not None and self.x is None:
+            raise ValueError("x_dot was given without x. Pass the states too.")
+        self.x_dot = None
+        if x_dot is not None and self.x is not None:
+            self.x_dot = self._like_inputs(x_dot, "x_dot", self.x.shape[-1])
+        self.input_names = channel_names(input_names, "u", self.u.shape[-1])
+        self.output_names = channel_names(output_names, "y", self.y.shape[-1])
+
+    def _like_inputs(self, values: ArrayLike, name: str, channels: int | None = None) -> Tensor:
+        signal = as_signal(values, name, len(self.t), channels, self.t.device)
+        runs = 1 if signal.ndim == 2 else len(signal)
+        if runs != self.drive.runs:
+            raise ValueError(f"{name} holds {runs} runs, but u holds {self.drive.runs}. They must match.")
+        return signal.reshape(*self.u.shape[:-1], signal.shape[-1])
+
+    def between(self, start: int | None, stop: int | None) -> Trajectories:
+        """The samples `start` to `stop` of every run, counted as in a slice."""
+        drive = self.drive
+        kept = slice(start, stop)
+        rows = torch.arange(len(self.t), device=self.t.device) if drive.rows is None else drive.rows
+        rows = rows[kept]
+        if len(rows) < 2:
+            raise ValueError(f"Samples {start} to {stop} of {len(self.t)} leave fewer than 2. Widen the range.")
+        first, last = int(rows[0]), int(rows[-1])
+        part = Drive(
+            drive.grid[first : last + 1],
+            drive.pieces[:, first:last],
+            drive.nodes[:, first : last + 1],
+            None if drive.rows is None else rows - first,
+            drive.single,
+        )
+        x, x_dot = (None if values is None else values[..., kept, :] for values in (self.x, self.x_dot))
+        y = self.y[..., kept, :]
+        return Trajectories(
+            part.t, part, y, x, x_dot, input_names=self.input_names, output_names=self.output_names
+        )
+
+    def __repr__(self) -> str:
+        states = "" if self.x is None else f", states={self.x.shape[-1]}"
+        return (
+            f"Trajectories(runs={self.drive.runs}, times={len(self.t)}, "
+            f"inputs={self.u.shape[-1]}, outputs={self.y.shape[-1]}{states})"
+        )
+
+
+def channel_names(names: Sequence[str] | None, prefix: str, count: int) -> list[str]:
+    """`names` after a check of their number, or u1, u2, ... by default."""
+    if names is None:
+        return [f"{prefix}{k + 1}" for k in range(count)]
+    if isinstance(names, str) or len(names) != count:
+        raise ValueError(f"Expected a list of {count} names for {prefix}, got {names!r}.")
+    return [str(name) for name in names]
+
+
+def relative_error(predicted: ArrayLike, true: ArrayLike, rest: ArrayLike = 0.0) -> float:
+    """‖predicted − true‖ / ‖true − rest‖, pooled over runs and times, then averaged over outputs.
+
+    Both are (..., T, p). Outputs that never leave `rest` have no relative error and are left out.
+    """
+    reference = as_tensor(true, "true").detach()
+    estimate = as_tensor(predicted, "predicted", reference.device).detach()
+    reference, estimate = (values[:, None] if values.ndim == 1 else values for values in (reference, estimate))
+    if estimate.shape != reference.shape:
+        raise ValueError(f"predicted has shape {tuple(estimate.shape)}, but true {tuple(reference.shape)}.")
+    size = (reference - as_tensor(rest, "rest", reference.device)).flatten(0, -2).norm(dim=0)
+    if not size.any():
+        raise ValueError("The true outputs never leave rest, so no relative error exists. Excite the system.")
+    return float(((estimate - reference).flatten(0, -2).norm(dim=0) / size)[size > 0].mean())
