@@ -1,0 +1,78 @@
+"""Kernel balanced reduction: small, fast, differentiable models of nonlinear control systems."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from kbrtorch import balancing, closures, export, gramians, kernels, regression, report, signals, systems
+    from kbrtorch.balancing.balance import balance
+    from kbrtorch.errors import ExtrapolationWarning, SimulationError
+    from kbrtorch.excitation import random_inputs
+    from kbrtorch.readers.matrices import read_system
+    from kbrtorch.readers.recordings import read_trajectories
+    from kbrtorch.reduced.ode import ReducedODE, load
+    from kbrtorch.settings import Settings
+    from kbrtorch.systems.system import System
+    from kbrtorch.training.reduction import reduce
+    from kbrtorch.training.tuning import fine_tune
+    from kbrtorch.trajectories import Trajectories, relative_error
+
+__all__ = [
+    "ExtrapolationWarning",
+    "ReducedODE",
+    "Settings",
+    "SimulationError",
+    "System",
+    "Trajectories",
+    "balance",
+    "balancing",
+    "closures",
+    "export",
+    "fine_tune",
+    "gramians",
+    "kernels",
+    "load",
+    "random_inputs",
+    "read_system",
+    "read_trajectories",
+    "reduce",
+    "regression",
+    "relative_error",
+    "report",
+    "signals",
+    "systems",
+]
+
+# Names are imported on first use, so that `kbrtorch --help` need not wait for torch.
+_HOMES = {
+    "ExtrapolationWarning": "errors",
+    "ReducedODE": "reduced.ode",
+    "Settings": "settings",
+    "SimulationError": "errors",
+    "System": "systems.system",
+    "Trajectories": "trajectories",
+    "balance": "balancing.balance",
+    "fine_tune": "training.tuning",
+    "load": "reduced.ode",
+    "random_inputs": "excitation",
+    "read_system": "readers.matrices",
+    "read_trajectories": "readers.recordings",
+    "reduce": "training.reduction",
+    "relative_error": "trajectories",
+}
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if not TYPE_CHECKING:  # a type checker would otherwise accept any name
+
+    def __getattr__(name: str) -> Any:
+        if name not in __all__:
+            raise AttributeError(f"kbrtorch has no attribute {name!r}")
+        module = importlib.import_module(f"kbrtorch.{_HOMES.get(name, name)}")
+        globals()[name] = getattr(module, name) if name in _HOMES else module
+        return globals()[name]

@@ -42,7 +42,7 @@ class Drive:
     def t(self) -> Tensor:
         return self.grid if self.rows is None else self.grid[self.rows]
 
-    def select(self, runs: Tensor | slice) -> Drive:
+    def select(self, runs: Tensor | np.ndarray | slice) -> Drive:
         return replace(self, pieces=self.pieces[runs], nodes=self.nodes[runs], single=False)
 
     def repeated(self, runs: int) -> Drive:
@@ -66,9 +66,11 @@ def evaluate(pieces: Tensor, fraction: Tensor | float) -> Tensor:
 
 
 def make_drive(
-    t: ArrayLike, u: Input, channels: int | None, interpolation: str = "hold", device: Device | None = None
+    t: ArrayLike, u: Input | Drive, channels: int | None, interpolation: str = "hold", device: Device | None = None
 ) -> Drive:
     """Check `t` and `u`: samples, a signal or function of time, or a list of those with one for each run."""
+    if isinstance(u, Drive):
+        return u
     check_choice(interpolation, "interpolation", INTERPOLATIONS)
     times = as_times(t, device)
     if callable(u):

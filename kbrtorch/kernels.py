@@ -6,20 +6,19 @@ and is a trainable parameter.
 
 from __future__ import annotations
 
-import ast
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from kbrtorch.arrays import ArrayLike, as_tensor, check_count
+from kbrtorch.formulas import read_formula
 
 __all__ = ["Constant", "Gaussian", "Kernel", "Linear", "Matern", "Polynomial", "Product", "Sum", "parse"]
 
 
 class Kernel(nn.Module):
-    """Base class. `str(kernel)` is a formula that `parse` reads back."""
+    """Base class. `str(kernel)` is a formula for `parse`, with length scales to four digits."""
 
     def __add__(self, other: Kernel | float) -> Kernel:
         return Sum(self, other if isinstance(other, Kernel) else Constant(other))
@@ -75,7 +74,7 @@ class ScaledKernel(Kernel):
 
     def __repr__(self) -> str:
         scale = self.length_scale
-        numbers = ", ".join(f"{value:.12g}" for value in scale.flatten().tolist())
+        numbers = ", ".join(f"{value:.4g}" for value in scale.flatten().tolist())
         scales = f"[{numbers}]" if scale.ndim else numbers
         return f"{type(self).__name__.lower()}({self._arguments()}length_scale={scales})"
 
@@ -112,7 +111,7 @@ class Gaussian(ScaledKernel):
         half_a, half_b = (a * a).sum(-1, keepdim=True) / 2, (b * b).sum(-1, keepdim=True) / 2
         left = torch.cat([a, -half_a, torch.ones_like(half_a)], -1)
         right = torch.cat([b, torch.ones_like(half_b), -half_b], -1)
-        return (left @ right.T).exp()
+        return (left @ (right.T / math.log(2))).exp2()  # quicker than exp
 
 
 class Matern(ScaledKernel):
@@ -170,30 +169,8 @@ _BY_NAME = {kind.__name__.lower(): kind for kind in (Linear, Polynomial, Gaussia
 
 
 def parse(formula: str | Kernel) -> Kernel:
-    """The kernel for a formula such as `"linear + 0.5 * gaussian(length_scale=[1, 2])"`.
-
-    The text is never run as code. A kernel is returned as it is.
-    """
+    """The kernel for a formula such as "linear + 0.5 * gaussian([1, 2])". A kernel is returned as it is."""
     if isinstance(formula, Kernel):
         return formula
-    try:
-        return _build(ast.parse(formula.strip().lower(), mode="eval").body)
-    except (SyntaxError, KeyError, TypeError, ValueError, AttributeError) as error:
-        raise ValueError(
-            f"Cannot read the kernel {formula!r} ({error}). Combine {', '.join(_BY_NAME)} and numbers "
-            "with + and *, as in 'linear + gaussian(length_scale=2)'."
-        ) from error
-
-
-def _build(node: ast.expr) -> Kernel:
-    match node:
-        case ast.BinOp(left, ast.Add(), right):
-            return _build(left) + _build(right)
-        case ast.BinOp(left, ast.Mult(), right):
-            return _build(left) * _build(right)
-        case ast.Name(name):
-            return _BY_NAME[name]()
-        case ast.Call(ast.Name(name), arguments, keywords):
-            named: dict[Any, Any] = {keyword.arg: ast.literal_eval(keyword.value) for keyword in keywords}
-            return _BY_NAME[name](*map(ast.literal_eval, arguments), **named)
-    return Constant(ast.literal_eval(node))
+    kernel = read_formula(formula, _BY_NAME, "linear + gaussian(length_scale=2)")
+    return kernel if isinstance(kernel, Kernel) else Constant(kernel)

@@ -15,8 +15,9 @@ import torch
 from torch import Tensor, nn
 
 from kbrtorch.arrays import CPU, ArrayLike, as_signal, as_tensor, as_times, check_choice, to_numpy
+from kbrtorch.formulas import read_formula
 
-__all__ = ["Chirp", "Pulse", "RandomLevels", "Sampled", "Signal", "Sine", "Square", "Step"]
+__all__ = ["Chirp", "Pulse", "RandomLevels", "Sampled", "Signal", "Sine", "Square", "Step", "parse"]
 
 INTERPOLATIONS = ("hold", "linear")
 
@@ -198,6 +199,13 @@ class RandomLevels(Sampled):
         count = math.ceil(_positive(duration, "duration") / _positive(min(hold), "hold"))
         times = np.concatenate([[0], random.uniform(min(hold), max(hold), count).cumsum()])
         super().__init__(times, lows + (highs - lows) * random.random((count + 1, lows.size)), interpolation)
+
+
+def parse(formula: str) -> Signal:
+    """The signal for a formula such as "0.5 * sine(3) + square(5, phase=-pi/2)"."""
+    makers = {kind.__name__.lower(): kind for kind in (Step, Pulse, Sine, Square, Chirp, RandomLevels)}
+    signal = read_formula(formula, makers, "0.5 * sine(3) + step(start=1)")
+    return signal if isinstance(signal, Signal) else _Waveform(signal)
 
 
 def _positive(value: float, name: str) -> float:

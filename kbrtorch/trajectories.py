@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import ArrayLike, as_signal, as_tensor
+from kbrtorch.arrays import ArrayLike, as_signal, as_starts, as_tensor
 from kbrtorch.drive import Drive, Input, make_drive
 
 
@@ -20,6 +20,7 @@ class Trajectories:
         y: outputs, (runs, T, p).
         x: states, (runs, T, n), if known.
         x_dot: their time derivatives, if known.
+        x0: the first state of each run, (runs, n), if only that is known.
         interpolation: how u behaves between samples: "hold" or "linear".
         input_names: labels for plots and exports.
         output_names: likewise.
@@ -33,11 +34,12 @@ class Trajectories:
         x: ArrayLike | None = None,
         x_dot: ArrayLike | None = None,
         *,
+        x0: ArrayLike | None = None,
         interpolation: str = "hold",
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
     ) -> None:
-        self.drive = u if isinstance(u, Drive) else make_drive(t, u, None, interpolation)
+        self.drive = make_drive(t, u, None, interpolation)
         self.t = self.drive.t
         self.u = self.drive.for_user(self.drive.nodes)
         self.y = self._like_inputs(y, "y")
@@ -47,6 +49,10 @@ class Trajectories:
         self.x_dot = None
         if x_dot is not None and self.x is not None:
             self.x_dot = self._like_inputs(x_dot, "x_dot", self.x.shape[-1])
+        self.x0 = None if self.x is None else self.x[..., 0, :].reshape(self.drive.runs, -1)
+        if x0 is not None and self.x is None:
+            starts = torch.atleast_2d(as_tensor(x0, "x0", self.t.device))
+            self.x0 = as_starts(starts, "x0", self.drive.runs, starts.shape[-1])
         self.input_names = channel_names(input_names, "u", self.u.shape[-1])
         self.output_names = channel_names(output_names, "y", self.y.shape[-1])
 
@@ -75,8 +81,9 @@ class Trajectories:
         )
         x, x_dot = (None if values is None else values[..., kept, :] for values in (self.x, self.x_dot))
         y = self.y[..., kept, :]
+        x0 = None if first else self.x0
         return Trajectories(
-            part.t, part, y, x, x_dot, input_names=self.input_names, output_names=self.output_names
+            part.t, part, y, x, x_dot, x0=x0, input_names=self.input_names, output_names=self.output_names
         )
 
     def __repr__(self) -> str:

@@ -1,0 +1,5 @@
+"""The `kbrtorch` command."""
+
+from kbrtorch.cli.entry import main
+
+__all__ = ["main"]

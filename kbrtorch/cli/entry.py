@@ -1,0 +1,108 @@
+"""Reading the command line, and turning failures into one-line messages."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+import yaml
+from jsonargparse import ArgumentParser, Namespace
+
+from kbrtorch.cli.config import Columns, FormatConfig, InputsConfig, RecordingsConfig, RunConfig, SystemConfig
+from kbrtorch.cli.yamlfile import read_config
+from kbrtorch.settings import Settings
+
+DEFAULT_CONFIG = Path(__file__).with_name("default.yaml")
+_COMMANDS = {
+    "train": "Reduce a system or recorded runs. With no arguments, run the paper's experiment.",
+    "simulate": "Run a saved model on the inputs in a file, and write its outputs as CSV.",
+    "info": "Describe a saved model.",
+    "export": "Write a saved model as C source or as an FMU.",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return the exit status. Set KBRTORCH_DEBUG=1 to see tracebacks."""
+    top = argparse.ArgumentParser(
+        prog="kbrtorch",
+        description="Small, fast, differentiable models of nonlinear control systems.",
+        epilog="commands:\n" + "\n".join(f"  {name:10}{text}" for name, text in _COMMANDS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    top.add_argument("--version", action="version", version=version("kbrtorch"))
+    top.add_argument("command", choices=_COMMANDS)
+    top.add_argument("options", nargs=argparse.REMAINDER, help="see kbrtorch COMMAND --help")
+    chosen = top.parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)  # type: ignore[assignment]
+            return _dispatch(chosen.command, chosen.options)
+    except KeyboardInterrupt:
+        print("Interrupted before there was anything to keep.", file=sys.stderr)
+        return 130
+    except (ValueError, TypeError, OSError, RuntimeError, MemoryError, ImportError) as error:
+        if os.environ.get("KBRTORCH_DEBUG"):
+            raise
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+
+
+def _dispatch(command: str, options: list[str]) -> int:
+    parser = make_parser(command)
+    config = _training_config(parser, options) if command == "train" else parser.parse_args(options)
+    # torch is imported only now, so that --help and mistakes in the flags are answered at once.
+    from kbrtorch.cli import commands, train
+
+    if command == "train":
+        return train.run(config)
+    getattr(commands, command)(config)
+    return 0
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> None:  # type: ignore[override]
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def make_parser(command: str) -> ArgumentParser:
+    parser = _Parser(prog=f"kbrtorch {command}", description=_COMMANDS[command], usage="%(prog)s [options]")
+    if command == "train":
+        parser.add_argument("--config", type=str | None, help="A YAML file. Flags override its keys.")
+        parser.add_class_arguments(RunConfig)
+        sections = {"system": SystemConfig, "inputs": InputsConfig, "recordings": RecordingsConfig, "reduce": Settings}
+        for name, section in sections.items():
+            parser.add_class_arguments(section, name)
+        return parser
+    parser.usage = None
+    parser.add_argument("model", help="The model.safetensors file.")
+    if command == "simulate":
+        parser.add_argument("input", help="Delimited text, .mat or .npz, with the times and the inputs.")
+        parser.add_argument("output", help="The CSV file to write.")
+        parser.add_argument("--inputs", type=Columns | None, help="The input columns, if their names do not tell.")
+        parser.add_argument("--outputs", type=Columns | None, help="Measured outputs, whose first 50 fix the start.")
+        parser.add_class_arguments(FormatConfig)
+    if command == "export":
+        parser.add_argument("output", help="A file that ends in .fmu, or else a folder for the C files.")
+        parser.add_argument("--name", default="model", help="The prefix of the C files and functions.")
+        parser.add_argument("--precision", choices=["double", "float"], default="double", help="Of the C code.")
+    if command != "info":
+        parser.add_argument("--overwrite", action="store_true", help="Replace the output if it exists.")
+    return parser
+
+
+def _training_config(parser: ArgumentParser, options: list[str]) -> Namespace:
+    # A switch may stand alone, without "true".
+    switches = ("--overwrite", "--reduce.decoder")
+    pairs = zip(options, [*options[1:], "--"], strict=False)
+    options = [f"{each}=true" if each in switches and after.startswith("--") else each for each, after in pairs]
+    flags = parser.parse_args(options)
+    if flags.config is None and (flags.system.source or flags.recordings.files):
+        return flags
+    path = Path(flags.config or DEFAULT_CONFIG)
+    content = read_config(path, [key for key in flags.as_flat().__dict__ if key != "config"])
+    return parser.parse_args(options, namespace=parser.parse_string(yaml.safe_dump(content)))

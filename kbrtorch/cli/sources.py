@@ -1,0 +1,113 @@
+"""From a config to what `reduce` needs: a system with inputs or recordings, and runs to test on."""
+
+from __future__ import annotations
+
+import math
+import multiprocessing
+import runpy
+import sys
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kbrtorch import gramians, signals
+from kbrtorch.arrays import as_vector, check_count
+from kbrtorch.cli.config import InputsConfig, RecordingsConfig, SystemConfig
+from kbrtorch.drive import Input
+from kbrtorch.errors import import_extra
+from kbrtorch.excitation import random_inputs
+from kbrtorch.readers.matrices import read_system
+from kbrtorch.readers.recordings import read_trajectories
+from kbrtorch.systems import catalogue, from_fmu
+from kbrtorch.systems.adapters import as_system
+from kbrtorch.systems.system import System
+from kbrtorch.trajectories import Trajectories
+
+
+def load_system(config: SystemConfig, device: str) -> System:
+    source, options = config.source or "", config.options
+    if source in catalogue.EXAMPLES:
+        return catalogue.EXAMPLES[source].make(**options, device=device)
+    if ".py:" in source or source.endswith(".py"):
+        system = _from_python(source, options)
+        if system.device.type != torch.device(device).type:
+            raise ValueError(f"{source} is on {system.device}, not {device}. Pass device= to its System.")
+        return system
+    if source.lower().endswith(".fmu"):
+        return from_fmu(source, **options, device=device)
+    try:
+        return read_system(source, **options, device=device)
+    except FileNotFoundError as error:
+        raise FileNotFoundError(f"{error} The catalogue has {', '.join(catalogue.EXAMPLES)}.") from error
+
+
+def _from_python(source: str, options: dict[str, Any]) -> System:
+    file, _, name = source.rpartition(":")
+    if not file.endswith(".py") or not Path(file).is_file():
+        raise FileNotFoundError(f"Expected file.py:name with a file that exists, got {source}.")
+    sys.path.insert(0, str(Path(file).resolve().parent))  # as when the file is run, it can import its neighbours
+    names = runpy.run_path(file)
+    if name not in names:
+        raise ValueError(f"{file} defines no {name!r}. Name a System, or a function that returns one.")
+    found = names[name]
+    return as_system(found(**options) if callable(found) and not hasattr(found, "dynamics") else found)
+
+
+def design_inputs(system: System, source: str, config: InputsConfig, seed: int) -> tuple[Tensor, Input, Input]:
+    """t, and inputs to train and to test on. What `config` left open is filled in."""
+    if example := catalogue.EXAMPLES.get(source):
+        config.horizon, config.step = config.horizon or example.horizon, config.step or example.step
+        config.hold = config.hold or example.hold
+    if config.horizon is None:
+        config.horizon = float(gramians.settling_times(system, 2)[-1])
+    config.step = config.step or config.horizon / 500
+    if not 0 < 9 * config.step <= config.horizon < 1e7 * config.step:
+        raise ValueError(f"inputs.horizon must be 9 to 1e7 times inputs.step, got {config.horizon}, {config.step}.")
+    config.low = (list(example.low) if example else (system.u_rest - 1).tolist()) if config.low is None else config.low
+    config.high = (list(example.high) if example else (system.u_rest + 1).tolist()) if config.high is None else config.high
+    low, high = (as_vector(each, "inputs.low or high", system.n_inputs) for each in (config.low, config.high))
+    t = config.step * torch.arange(math.floor(config.horizon / config.step + 1.5), dtype=torch.float64)
+
+    def inputs(formula: str | None, runs: int, seed: int) -> Input:
+        if formula is not None:
+            return signals.parse(formula)
+        return random_inputs(t, low, high, runs, hold=config.hold, rest=system.u_rest, seed=seed)
+
+    return t, inputs(config.signal, config.runs, 2 * seed), inputs(config.test_signal, config.test_runs, 2 * seed + 1)
+
+
+def load_recordings(config: RecordingsConfig) -> tuple[list[Trajectories], list[Trajectories] | None]:
+    """Runs to train on, and runs to test on."""
+    options = dict(vars(config))
+    files, test_files, share = (options.pop(key) for key in ("files", "test_files", "test_share"))
+    if config.inputs is None or config.outputs is None or not 0 <= share < 1:
+        raise ValueError("recordings needs inputs and outputs to name their columns, and a test_share below 1.")
+
+    def read(names: str | list[str]) -> list[Trajectories]:
+        found = read_trajectories(names, **options)
+        return found if isinstance(found, list) else [found]
+
+    runs = read(files)
+    if test_files or not share:
+        return runs, read(test_files) if test_files else None
+    cuts = [round((1 - share) * len(run.t)) for run in runs]
+    training, test = zip(*((run.between(0, k), run.between(k, None)) for run, k in zip(runs, cuts, strict=True)), strict=True)
+    return list(training), list(test)
+
+
+@contextmanager
+def executor_for(workers: int, scheduler: str | None) -> Iterator[Executor | None]:
+    check_count(workers, "workers")
+    if scheduler is not None:
+        with import_extra("distributed", "dask").Client(scheduler) as client:
+            yield client.get_executor(pure=False)
+    elif workers > 1:
+        with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+            yield pool
+    else:
+        yield None

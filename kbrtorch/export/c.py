@@ -1,0 +1,81 @@
+"""A model as a C header and source file."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+import textwrap
+from collections.abc import Iterable
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+
+from kbrtorch.arrays import check_choice
+from kbrtorch.files import PathLike, write_atomically
+from kbrtorch.reduced.native.layout import c_text, lay_out
+from kbrtorch.reduced.ode import ReducedODE
+
+_SYSTEM_HEADERS = {"math", "string", "strings", "stdio", "stdlib", "stddef", "stdint", "float", "time", "features"}
+
+
+def to_c(model: ReducedODE, folder: PathLike, *, name: str = "model", precision: str = "double") -> list[Path]:
+    """Write `name.h` and `name.c`, with `name_init`, `name_step`, `name_output` and `name_derivative`.
+
+    `name` is made a safe C identifier first. `precision` is "double" or "float". Returns the two paths.
+    """
+    check_choice(precision, "precision", ["double", "float"])
+    name = identifier(name)
+    header, source = c_sources(model, name, precision)
+    return [
+        write_atomically(Path(folder, f"{name}.h"), header),
+        write_atomically(Path(folder, f"{name}.c"), f'#include "{name}.h"\n\n{source}'),
+    ]
+
+
+def c_sources(model: ReducedODE, name: str, real: str) -> tuple[str, str]:
+    """The header, and the source that follows it."""
+    core, weights = lay_out(model, real=real)
+    if any(map(math.isnan, weights)):
+        raise ValueError("The model holds NaN, so it was not exported. Train it with smaller steps.")
+    values = {
+        "name": name,
+        "NAME": name.upper(),
+        "real": real,
+        "order": model.order,
+        "inputs": model.n_inputs,
+        "outputs": model.n_outputs,
+        "input_names": _as_comment(model.info["input_names"]),
+        "output_names": _as_comment(model.info["output_names"]),
+        "workspace": 6 * model.order**2 + model.order + model.n_outputs + 8,
+        "count": len(weights),
+        "weights": textwrap.fill(literals(weights, real), 110, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False),
+        "z_rest": literals(model.envelope.z_rest.tolist(), real),
+    }
+    return template("interface.h").substitute(values), core + template("interface.c").substitute(values)
+
+
+def template(name: str) -> Template:
+    return Template(files("kbrtorch.export").joinpath(name).read_text(encoding="utf-8"))
+
+
+def identifier(name: str) -> str:
+    """`name` as a prefix that is valid C, and clashes with nothing in the model's source or a system header."""
+    safe = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:48] or "model"
+    taken = rf"\b{safe}_(init|step|output|derivative|state|real|order|inputs|outputs|h)\b"
+    clashes = safe.lower() in _SYSTEM_HEADERS or re.search(taken, c_text("core.c"), re.IGNORECASE)
+    return f"model_{safe}" if clashes or safe[0].isdigit() else safe
+
+
+def literals(values: Iterable[float], real: str) -> str:
+    def literal(value: float) -> str:
+        if math.isinf(value):
+            return "INFINITY" if value > 0 else "-INFINITY"
+        return repr(float(value)) if real == "double" else f"{value if abs(value) > 1e-37 else 0:.8e}f"
+
+    return ", ".join(map(literal, values))
+
+
+def _as_comment(names: list[str]) -> str:
+    # ASCII only, and nothing that could end the comment or form a trigraph.
+    return json.dumps(names).replace("*", "\\u002a").replace("?", "\\u003f")

@@ -1,0 +1,1 @@
+"""Reading users' files: matrices and recorded runs."""

@@ -1,0 +1,1 @@
+"""The reduced model: its vector field, its two solvers and its file."""

@@ -1,0 +1,28 @@
+"""From original states to the state of a trained model."""
+
+from __future__ import annotations
+
+from torch import Tensor, nn
+
+from kbrtorch.balancing.maps import BalancingMap
+from kbrtorch.expansion import KernelExpansion
+
+
+class RefinedMap(nn.Module):
+    """z = Π_q(x) + correction(Π_r(x)), with r ≥ q.
+
+    Fine-tuning bends the model's coordinates away from the first q balanced ones. The correction follows it.
+    """
+
+    def __init__(self, balancing_map: BalancingMap, correction: KernelExpansion) -> None:
+        super().__init__()
+        self.balancing_map, self.correction = balancing_map, correction.requires_grad_(False)
+
+    @property
+    def x_rest(self) -> Tensor:
+        return self.balancing_map.x_rest
+
+    def forward(self, x: Tensor) -> Tensor:
+        coordinates = self.balancing_map(x)
+        correction = self.correction(coordinates)
+        return coordinates[..., : correction.shape[-1]] + correction

@@ -1,0 +1,66 @@
+"""What a model knows of its own range: units, trained region, rest point and time step."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+
+class Envelope(nn.Module):
+    """Buffers only. Inside the model, inputs are (u − u_shift)/u_scale, and likewise outputs.
+
+    Beyond `z_limits` the learned functions are continued linearly from the nearest point within, by
+    `dynamics_slope` and `output_slope`. The first is Hurwitz, so bounded inputs give bounded states.
+    """
+
+    u_shift: Tensor  # (m,)
+    u_scale: Tensor
+    y_shift: Tensor  # (p,)
+    y_scale: Tensor
+    z_rest: Tensor  # (q,)
+    u_rest: Tensor  # (m,)
+    z_region: Tensor  # (2, q): lowest and highest values; a run that goes beyond is flagged
+    u_region: Tensor  # (2, m)
+    z_limits: Tensor  # (2, q)
+    dynamics_slope: Tensor  # (q, q)
+    output_slope: Tensor  # (p, q)
+    anchors: Tensor  # (8, q): typical states, from which a search for a start begins
+    max_step: Tensor  # longer intervals of t are cut into equal substeps
+    stiff: Tensor  # whether steps treat `dynamics_slope` exactly, by an exponential method
+
+    def __init__(self, **buffers: Tensor) -> None:
+        super().__init__()
+        for name in Envelope.__annotations__:
+            self.register_buffer(name, buffers[name].detach().clone())
+
+    @classmethod
+    def blank(cls, order: int, u_shift: Tensor, u_scale: Tensor, y_shift: Tensor, y_scale: Tensor) -> Envelope:
+        """Units alone: no limits, no region and one step for each interval."""
+        everything = u_shift.new_tensor([[-torch.inf], [torch.inf]])
+        return cls(
+            u_shift=u_shift,
+            u_scale=u_scale,
+            y_shift=y_shift,
+            y_scale=y_scale,
+            z_rest=u_shift.new_zeros(order),
+            u_rest=u_shift,
+            z_region=everything.repeat(1, order),
+            u_region=everything.repeat(1, len(u_shift)),
+            z_limits=everything.repeat(1, order),
+            dynamics_slope=u_shift.new_zeros(order, order),
+            output_slope=u_shift.new_zeros(len(y_shift), order),
+            anchors=u_shift.new_zeros(8, order),
+            max_step=u_shift.new_tensor(torch.inf),
+            stiff=u_shift.new_tensor(False, dtype=torch.bool),
+        )
+
+    def scaled_input(self, u: Tensor) -> Tensor:
+        return (u - self.u_shift) / self.u_scale
+
+    def within_limits(self, z: Tensor) -> Tensor:
+        return torch.clamp(z, self.z_limits[0], self.z_limits[1])
+
+    def leaves_region(self, z: Tensor, u: Tensor) -> Tensor:
+        """For z (runs, T, q) and u (runs, T, m), whether each run goes outside, (runs,)."""
+        pairs = (z, self.z_region), (u, self.u_region)
+        return torch.cat([(values < low) | (values > high) for values, (low, high) in pairs], 2).flatten(1).any(1)

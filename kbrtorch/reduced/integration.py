@@ -1,0 +1,106 @@
+"""Fixed-step integration through torchdiffeq, with the same steps as the C stepper."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+from torchdiffeq import odeint
+
+from kbrtorch.arrays import identity
+from kbrtorch.drive import evaluate
+from kbrtorch.expansion import Function
+from kbrtorch.reduced.envelope import Envelope
+
+MOST_SUBSTEPS = 1_000_000  # in one interval
+_RK4_TIMES = (0, 1 / 3, 2 / 3, 1)  # torchdiffeq's rk4 is the 3/8 rule
+_EXPONENTIAL_TIMES = (0, 0.5, 0.5, 1)
+
+
+def substeps(durations: Tensor, max_step: Tensor) -> Tensor:
+    counts = (durations.detach().double() / max_step.double()).ceil().clamp_min(1)
+    if counts.max() > MOST_SUBSTEPS:
+        raise too_coarse(float(max_step))
+    return counts.long()
+
+
+def too_coarse(max_step: float) -> ValueError:
+    return ValueError(
+        f"An interval of t needs over {MOST_SUBSTEPS} of the model's steps of {max_step:.3g}. "
+        "Check the unit of t, or use a finer grid."
+    )
+
+
+def integrate(field: Function, envelope: Envelope, durations: Tensor, pieces: Tensor, start: Tensor) -> Tensor:
+    """z at the ends of all intervals, (runs, K + 1, q).
+
+    torchdiffeq sees a clock that counts steps. It can then neither miss a switch of the input nor
+    interpolate, and each run may have its own durations.
+
+    Args:
+        field: F(z, u).
+        envelope: gives the step and the method.
+        durations: (K,) or (runs, K).
+        pieces: the input polynomials, (runs, K, degree + 1, m).
+        start: (runs, q).
+    """
+    durations = torch.atleast_2d(durations)
+    counts = substeps(durations.amax(0), envelope.max_step)
+    steps = (durations / counts).to(start.dtype).repeat_interleave(counts, 1).T[..., None]
+    stiff = bool(envelope.stiff)
+    inputs = _stage_inputs(pieces.to(start.dtype), counts.tolist(), _EXPONENTIAL_TIMES if stiff else _RK4_TIMES)
+    if stiff:
+        slope, method = _exponential_increments(field, envelope.dynamics_slope, steps, inputs), "euler"
+    else:
+        stage_steps = (h for h in steps.unbind() for _ in _RK4_TIMES)
+        slope, method = lambda _, z: next(stage_steps) * field(z, next(inputs)), "rk4"
+    clock = torch.arange(len(steps) + 1, dtype=torch.float64, device=start.device)
+    z = odeint(slope, start, clock, method=method)
+    return z[torch.cat([counts[:1] * 0, counts.cumsum(0)])].transpose(0, 1)
+
+
+def _stage_inputs(pieces: Tensor, counts: list[int], times: tuple[float, ...]) -> Iterator[Tensor]:
+    for piece, count in zip(pieces.unbind(1), counts, strict=True):
+        for step in range(count):
+            yield from (evaluate(piece, (step + time) / count) for time in times)
+
+
+def _exponential_increments(
+    field: Function, L: Tensor, steps: Tensor, inputs: Iterator[Tensor]
+) -> Callable[[Tensor, Tensor], Tensor]:
+    """Krogstad's fourth-order steps, exact for the linear part L z, as increments for Euler's method."""
+    # Steps that differ only by rounding share their matrices.
+    _, group = (steps.detach().double().log() * 1e11).round().unique(return_inverse=True)
+    distinct = steps.new_zeros(int(group.max()) + 1).scatter(0, group.flatten(), steps.flatten())[:, None, None]
+    half_1, half_2, _ = (distinct * phi for phi in _phi_functions(distinct / 2 * L))
+    phi_1, phi_2, phi_3 = (distinct * phi for phi in _phi_functions(distinct * L))
+    table = torch.stack([half_1 / 2, half_2, phi_1, 2 * phi_2, 2 * phi_2 - 4 * phi_3, 4 * phi_3 - phi_2], 1)
+    groups = iter(group[..., 0] if len(distinct) > 1 else group[:, :1, 0])
+
+    def increment(_: Tensor, z: Tensor) -> Tensor:
+        matrices = table[next(groups)]
+        first = field(z, next(inputs))
+
+        def times(index: int, vectors: Tensor) -> Tensor:
+            if len(matrices) == 1:
+                return vectors @ matrices[0, index].T
+            return (matrices[:, index] @ vectors[..., None])[..., 0]
+
+        def defect(move: Tensor) -> Tensor:
+            return field(z + move, next(inputs)) - first - move @ L.T
+
+        half, whole = times(0, first), times(2, first)
+        second = defect(half)
+        third = defect(half + times(1, second))
+        fourth = defect(whole + times(3, third))
+        return whole + times(4, second + third) + times(5, fourth)
+
+    return increment
+
+
+def _phi_functions(A: Tensor) -> tuple[Tensor, ...]:
+    """φ₁, φ₂ and φ₃ of the matrices A (N, q, q), where φ_k(A) = Σ_j A^j/(j + k)!."""
+    q = A.shape[-1]
+    shift = identity(4 * q, A).roll(q, 1).triu()
+    return torch.linalg.matrix_exp(shift + torch.nn.functional.pad(A, (0, 3 * q, 0, 3 * q)))[:, :q].split(q, 2)[1:]

@@ -1,0 +1,105 @@
+"""The model file: safetensors, with the model's structure as JSON in its metadata.
+
+A module is stored as its class name and its constructor's arguments, which it keeps as attributes of the
+same names. Renaming either therefore changes the format, and needs a new version with a migration.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import json
+from pathlib import Path
+from typing import Any, TypeVar
+
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from kbrtorch import closures, kernels
+from kbrtorch.balancing import maps
+from kbrtorch.expansion import KernelExpansion
+from kbrtorch.files import PathLike, write_atomically
+from kbrtorch.reduced.encoder import RefinedMap
+from kbrtorch.reduced.envelope import Envelope
+
+FORMAT_VERSION = 1
+
+Model = TypeVar("Model", bound=nn.Module)
+
+_PARTS: list[type[nn.Module]] = [
+    *(kernels.Constant, kernels.Linear, kernels.Polynomial, kernels.Gaussian, kernels.Matern),
+    *(kernels.Sum, kernels.Product, maps.BalancingMap, maps.KernelMap, maps.GradientMap, RefinedMap),
+    *(closures.ProjectedClosure, closures.TaylorClosure, closures.KernelClosure, KernelExpansion, Envelope),
+]
+
+
+def write(model: nn.Module, path: PathLike) -> None:
+    tensors = {
+        name: values.detach().cpu().clone(memory_format=torch.contiguous_format)
+        for name, values in model.state_dict().items()
+    }
+    if broken := [name for name, values in tensors.items() if values.isnan().any()]:
+        raise ValueError(f"The model holds NaN in {broken[0]}, so it was not saved. Train with smaller steps.")
+    structure = json.dumps(_describe_arguments(model, ""))
+    metadata = {"format": "kbrtorch", "format_version": str(FORMAT_VERSION), "model": structure}
+    write_atomically(path, safetensors.torch.save(tensors, metadata | {"sha256": _checksum(structure, tensors)}))
+
+
+def read(path: PathLike, kind: type[Model]) -> Model:
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no model file at {path}. Training writes model.safetensors.")
+    try:
+        with safetensors.safe_open(path, "pt", device="cpu") as file, torch.device("cpu"):
+            metadata = file.metadata() or {}
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"{path} is cut short, or is not a model file ({error}). Copy it again.") from error
+    version = metadata.get("format_version", "")
+    if metadata.get("format") != "kbrtorch" or not version.isdigit():
+        raise ValueError(f"{path} holds tensors, but no kbrtorch model. Load a file written by model.save.")
+    if int(version) > FORMAT_VERSION:
+        raise ValueError(f"{path} has format {version}, but this kbrtorch reads up to {FORMAT_VERSION}. Upgrade it.")
+    if metadata.get("sha256") != _checksum(metadata.get("model", ""), tensors):
+        raise ValueError(f"{path} is damaged: its checksum does not match. Copy it again.")
+    try:
+        model = kind(**_build_arguments(json.loads(metadata["model"]), tensors))
+        model.to(tensors["envelope.z_rest"].dtype).load_state_dict(tensors)
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise ValueError(f"{path} does not describe a whole model ({error!r}). Save it again.") from error
+    return model
+
+
+def _describe_arguments(module: nn.Module, prefix: str) -> dict[str, Any]:
+    names = Envelope.__annotations__ if isinstance(module, Envelope) else inspect.signature(type(module)).parameters
+    return {name: _describe(getattr(module, name), prefix + name) for name in names}
+
+
+def _describe(value: Any, path: str) -> dict[str, Any]:
+    if isinstance(value, nn.Module) and type(value) not in _PARTS:
+        raise ValueError(f"{type(value).__name__} cannot be stored without pickle. Use the library's own parts.")
+    if isinstance(value, kernels.Kernel):
+        return {"kernel": str(value)}  # its exact length scales are among the tensors
+    if isinstance(value, nn.Module):
+        return {"class": type(value).__name__, "arguments": _describe_arguments(value, f"{path}.")}
+    return {"tensor": path} if isinstance(value, Tensor) else {"value": value}
+
+
+def _build_arguments(described: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Any]:
+    return {name: _build(part, tensors) for name, part in described.items()}
+
+
+def _build(part: dict[str, Any], tensors: dict[str, Tensor]) -> Any:
+    if "kernel" in part:
+        return kernels.parse(part["kernel"])
+    if "class" in part:
+        kind = {known.__name__: known for known in _PARTS}[part["class"]]
+        return kind(**_build_arguments(part["arguments"], tensors))
+    return tensors[part["tensor"]] if "tensor" in part else part["value"]
+
+
+def _checksum(structure: str, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(structure.encode())
+    for name in sorted(tensors):
+        digest.update(name.encode() + tensors[name].numpy().tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,117 @@
+"""Finding a C compiler, and keeping what it builds in a private cache."""
+
+from __future__ import annotations
+
+import atexit
+import ctypes
+import hashlib
+import importlib.util
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import platformdirs
+
+from kbrtorch.files import write_atomically
+
+LIBRARY_SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
+# No -ffast-math: it would let the compiler drop the checks for NaN.
+_FAST = ("-O3", "-fno-math-errno", "-ffp-contract=fast")
+_NATIVE = "-mcpu=native" if platform.machine().lower() in ("arm64", "aarch64") else "-march=native"
+_REMEDY = "Install gcc or clang, set CC, or install kbrtorch's 'compiler' extra (pip install ziglang)."
+
+
+class CompilerError(RuntimeError):
+    """There is no C compiler, or it does not work."""
+
+
+def find_compiler() -> list[str]:
+    """The command from CC, else one on the PATH, else the `ziglang` package's."""
+    for command in (shlex.split(os.environ.get("CC", "")), ["cc"], ["gcc"], ["clang"]):
+        if command and (program := shutil.which(command[0])):
+            return [program, *command[1:]]
+    if importlib.util.find_spec("ziglang"):
+        return [sys.executable, "-m", "ziglang", "cc"]
+    raise CompilerError(f"No C compiler was found. {_REMEDY}")
+
+
+def compile_library(source: str, *flags: str) -> bytes:
+    """The shared library built from `source`."""
+    with tempfile.TemporaryDirectory(prefix="kbrtorch-") as folder:
+        code, library = Path(folder, "model.c"), Path(folder, f"model{LIBRARY_SUFFIX}")
+        code.write_text(source, encoding="utf-8")
+        command = [*find_compiler(), *flags, "-shared", "-fPIC", str(code), "-o", str(library), "-lm"]
+        result = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
+        if result.returncode or not library.exists():
+            raise CompilerError(f"{command[0]} failed: {result.stderr.strip()[-800:]} {_REMEDY}")
+        return library.read_bytes()
+
+
+@cache
+def load_library(source: str) -> ctypes.CDLL:
+    """`source` built for this processor, from the cache if a sound copy is there."""
+    key = "\n".join([source, *_FAST, _compiler_identity(tuple(find_compiler())), _processor()])
+    name = hashlib.sha256(key.encode()).hexdigest()[:32] + LIBRARY_SUFFIX
+    content = None
+    for find_folder in (_user_cache, _scratch_folder):
+        with suppress(OSError):  # a read-only or full disk, or one that forbids running code
+            path = find_folder() / name
+            if not _is_whole(path):
+                content = content or _build(source)
+                # Loaders ignore what follows a library, so the file carries its own checksum.
+                write_atomically(path, content + hashlib.sha256(content).digest())
+            return ctypes.CDLL(str(path))
+    raise CompilerError("The compiled stepper cannot be stored or loaded. Set KBRTORCH_CACHE to a usable folder.")
+
+
+def _build(source: str) -> bytes:
+    try:
+        return compile_library(source, *_FAST, _NATIVE)
+    except CompilerError:
+        return compile_library(source, *_FAST)
+
+
+def _is_whole(path: Path) -> bool:
+    content = path.read_bytes() if path.is_file() else b""
+    return hashlib.sha256(content[:-32]).digest() == content[-32:]
+
+
+def _user_cache() -> Path:
+    folder = Path(os.environ.get("KBRTORCH_CACHE") or platformdirs.user_cache_dir("kbrtorch")) / "steppers"
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    status = folder.stat()
+    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+        raise PermissionError(f"Others could put code in {folder}.")
+    return folder
+
+
+@cache
+def _scratch_folder() -> Path:
+    folder = tempfile.mkdtemp(prefix="kbrtorch-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+@cache
+def _compiler_identity(command: tuple[str, ...]) -> str:
+    try:
+        version = subprocess.run([*command, "--version"], capture_output=True, check=False).stdout
+    except OSError as error:
+        raise CompilerError(f"{command[0]} cannot be run ({error}). {_REMEDY}") from error
+    return f"{command} {version!r}"
+
+
+@cache
+def _processor() -> str:
+    """Enough to tell apart machines that share a home folder."""
+    with suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        return str(sorted({line for line in lines if line.startswith(("model name", "flags", "Features"))}))
+    return f"{platform.machine()} {platform.processor()} {platform.node()}"

@@ -1,0 +1,235 @@
+"""`ReducedODE`: the reduced model as users meet it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from kbrtorch.arrays import ArrayLike, as_signal, as_starts, as_tensor, as_vector
+from kbrtorch.balancing.maps import BalancingMap
+from kbrtorch.closures import Closure
+from kbrtorch.drive import Drive, Input, make_drive
+from kbrtorch.errors import ExtrapolationWarning, SimulationError
+from kbrtorch.expansion import KernelExpansion
+from kbrtorch.files import PathLike
+from kbrtorch.reduced import modelfile
+from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.reduced.encoder import RefinedMap
+from kbrtorch.reduced.envelope import Envelope
+from kbrtorch.reduced.march import Runs, fit_starts, march, march_in_torch
+from kbrtorch.reduced.native.binding import NOT_FINITE
+from kbrtorch.reduced.stepper import Stepper
+from kbrtorch.reduced.summary import summarise
+from kbrtorch.signals import Signal
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Runs of a reduced model. The axis of runs is left out if the input had none."""
+
+    t: Tensor  # (T,)
+    u: Tensor  # (runs, T, m)
+    y: Tensor  # (runs, T, p)
+    z: Tensor  # (runs, T, q)
+    outside: Tensor  # (runs,): whether the run left the region that the model was trained on
+
+
+class Linearization(NamedTuple):
+    """δż = A δz + B δu and δy = C δz + D δu."""
+
+    A: Tensor
+    B: Tensor
+    C: Tensor
+    D: Tensor
+
+
+class ReducedODE(Dynamics):
+    """A small model ż = F(z, u), y = H(z, u), made by `reduce` or `load`.
+
+    Attributes:
+        order: the size q of z.
+        encoder: Π, from original states to z. None if only inputs and outputs were recorded.
+        decoder: from z to original states less their rest point, if asked for.
+        info: plain data on how the model was made: names, settings, errors and training history.
+    """
+
+    def __init__(
+        self,
+        closure: Closure,
+        output_map: KernelExpansion,
+        envelope: Envelope,
+        encoder: BalancingMap | RefinedMap | None,
+        decoder: KernelExpansion | None,
+        info: dict[str, Any],
+    ) -> None:
+        super().__init__(closure, output_map, envelope)
+        self.encoder, self.decoder, self.info = encoder, decoder, info
+
+    @property
+    def validation_error(self) -> float:
+        """The relative L2 error in free run, on runs that were held out of the latest training."""
+        return self.info["validation_error"]
+
+    def encode(self, x: ArrayLike) -> Tensor:
+        """z (..., q) for original states x (..., n)."""
+        if self.encoder is None:
+            raise ValueError("This model was made without states. Set its start with y_start= or z0=.")
+        rest = self.encoder.x_rest
+        states = as_tensor(x, "x", rest.device).to(rest.dtype)
+        if states.shape[-1:] != rest.shape:
+            raise ValueError(f"x has shape {tuple(states.shape)}, expected (..., {len(rest)}).")
+        return self.encoder(states)
+
+    def decode(self, z: ArrayLike) -> Tensor:
+        """Original states (..., n) for z (..., q)."""
+        if self.decoder is None or self.encoder is None:
+            raise ValueError("This model has no decoder. Reduce with decoder=True.")
+        states, u = self._paired(as_tensor(z, "z"), None)
+        return self.encoder.x_rest + self.decoder(states, u)
+
+    def simulate(
+        self,
+        t: ArrayLike,
+        u: Input,
+        *,
+        x0: ArrayLike | None = None,
+        z0: ArrayLike | None = None,
+        y_start: ArrayLike | None = None,
+        interpolation: str = "hold",
+    ) -> Prediction:
+        """Run the model fast, with no gradients. It starts at rest unless x0, z0 or y_start is given.
+
+        Args:
+            t: increasing times, (T,), as coarse or uneven as you like.
+            u: samples (runs, T, m) or (T, m), a signal, a function of time, or a list of the last two.
+            x0: the original system's state at t[0], (n,) or (runs, n).
+            z0: the reduced state at t[0], (q,) or (runs, q).
+            y_start: the first k measured outputs, (k, p) or (runs, k, p), to which the start is fitted.
+            interpolation: "hold" or "linear", between samples of u.
+        """
+        return self._run(march, t, u, x0, z0, y_start, interpolation)
+
+    def rollout(
+        self,
+        t: ArrayLike,
+        u: Input,
+        *,
+        x0: ArrayLike | None = None,
+        z0: ArrayLike | None = None,
+        y_start: ArrayLike | None = None,
+        interpolation: str = "hold",
+    ) -> Prediction:
+        """`simulate` through torchdiffeq, with gradients to the parameters, u, x0 and z0."""
+        return self._run(march_in_torch, t, u, x0, z0, y_start, interpolation)
+
+    def driven_by(self, signal: Callable[[Tensor], Any]) -> DrivenODE:
+        """The module (t, z) → ż under `signal`, for `torchdiffeq.odeint` and `odeint_adjoint`."""
+        if not callable(signal):
+            raise TypeError("driven_by takes a signal or a function of time. Wrap samples in kbr.signals.Sampled.")
+        return DrivenODE(self, signal)
+
+    def stepper(self, dt: float) -> Stepper:
+        """A stateful copy for control loops, with `reset`, `step` and `y`."""
+        return Stepper(self, dt)
+
+    def linearize(self, z: ArrayLike | None = None, u: ArrayLike | None = None) -> Linearization:
+        """The Jacobians at z (q,) and u (m,), which are those of rest by default."""
+        rest = self.envelope.z_rest
+        point = (
+            as_vector(rest if z is None else z, "z", self.order).to(rest),
+            as_vector(self.envelope.u_rest if u is None else u, "u", self.n_inputs).to(rest),
+        )
+        (A, B), (C, D) = torch.func.jacrev(lambda *at: (self(0.0, *at), self.output(*at)), (0, 1))(*point)
+        return Linearization(A.detach(), B.detach(), C.detach(), D.detach())
+
+    def save(self, path: PathLike) -> None:
+        """Write the model as tensors and JSON, in one step."""
+        modelfile.write(self, path)
+
+    def __repr__(self) -> str:
+        return summarise(self)
+
+    def _run(
+        self,
+        solver: Callable[..., Runs],
+        t: ArrayLike,
+        u: Input,
+        x0: ArrayLike | None,
+        z0: ArrayLike | None,
+        y_start: ArrayLike | None,
+        interpolation: str,
+    ) -> Prediction:
+        starts = self.envelope.z_rest
+        device, dtype = starts.device, starts.dtype
+        drive = make_drive(t, u, self.n_inputs, interpolation, device)
+        durations = drive.grid.diff()
+        if given := [start for start in (x0, z0, y_start) if start is not None]:
+            if len(given) > 1:
+                raise ValueError("Give only one of x0, z0 and y_start.")
+            if y_start is not None:
+                z0 = self._start_from_outputs(drive, y_start)
+            starts = as_starts(self.encode(x0) if x0 is not None else z0, "The start", drive.runs, self.order, device)  # type: ignore[arg-type]
+            drive = drive.repeated(len(starts))
+        y, z, flags = solver(self, durations, drive.pieces, drive.nodes, starts)
+        if flags.any():
+            self._report(drive.grid, y, z, flags)
+        if y.dtype != dtype:
+            y, z = y.to(dtype), z.to(dtype)
+        outside = torch.from_numpy(np.array(flags[0] if drive.single else flags, bool)).to(device)
+        return Prediction(drive.t, drive.for_user(drive.nodes), drive.for_user(y), drive.for_user(z), outside)
+
+    def _start_from_outputs(self, drive: Drive, y_start: ArrayLike) -> Tensor:
+        measured = torch.atleast_1d(as_tensor(y_start, "y_start", drive.grid.device))
+        count = measured.shape[-2 if measured.ndim > 1 else 0]
+        if not 2 <= count <= len(drive.t):
+            raise ValueError(f"y_start has {count} samples. It needs from 2 to len(t) = {len(drive.t)}.")
+        measured = as_signal(measured, "y_start", count, self.n_outputs).reshape(-1, count, self.n_outputs)
+        if len(measured) not in (1, drive.runs):
+            raise ValueError(f"y_start holds {len(measured)} runs, but u holds {drive.runs}.")
+        rows = torch.searchsorted(drive.grid, drive.t[:count].contiguous())
+        last = int(rows[-1])
+        y, observed = measured.new_zeros(drive.runs, last + 1, self.n_outputs), measured.new_zeros(drive.runs, last + 1)
+        y[:, rows], observed[:, rows] = measured, 1
+        inputs = drive.grid[: last + 1].diff(), drive.pieces[:, :last], drive.nodes[:, : last + 1]
+        return fit_starts(self, *inputs, y, observed, self.validation_error)
+
+    def _report(self, grid: Tensor, y: Tensor, z: Tensor, flags: np.ndarray) -> None:
+        if len(broken := np.flatnonzero(flags & NOT_FINITE)):
+            run = int(broken[0])
+            first = (~torch.cat([y[run], z[run]], 1).isfinite().all(1)).nonzero()[0]
+            reason = "the reduced model diverged. Keep to inputs like its training ones, or reduce again."
+            raise SimulationError(reason, run, float(grid[first]))
+        runs = np.flatnonzero(flags)
+        warnings.warn(
+            f"{len(runs)} of {len(flags)} runs (first: run {runs[0]}) left the region that the model was trained "
+            "on, so its validation error does not hold for them. See `.outside`, or reduce with larger inputs.",
+            ExtrapolationWarning,
+            stacklevel=4,
+        )
+
+
+class DrivenODE(nn.Module):
+    """A model under a given input: (t, z) → ż."""
+
+    def __init__(self, model: ReducedODE, signal: Callable[[Tensor], Any]) -> None:
+        super().__init__()
+        self.model, self.signal = model, signal
+
+    def forward(self, t: Tensor, z: Tensor) -> Tensor:
+        return self.model(t, z, torch.atleast_1d(as_tensor(self.signal(t), "u(t)", z.device)))
+
+    def options(self, t: Tensor) -> dict[str, Tensor]:
+        """The `options=` that make an adaptive torchdiffeq solver stop at each jump of the signal."""
+        jumps = self.signal.jumps(float(t[0]), float(t[-1])) if isinstance(self.signal, Signal) else t[:0]
+        return {"jump_t": jumps.to(t.device)}
+
+
+def load(path: PathLike) -> ReducedODE:
+    """The model saved at `path`, on the CPU. No code in the file is run."""
+    return modelfile.read(path, ReducedODE)

@@ -1,0 +1,43 @@
+"""A model in a few lines of text."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from kbrtorch.expansion import KernelExpansion
+
+if TYPE_CHECKING:
+    from kbrtorch.reduced.ode import ReducedODE
+
+
+def percent(error: float) -> str:
+    return f"{100 * error:.3g} %"
+
+
+def facts(model: ReducedODE) -> dict[str, str]:
+    """What a user should know of a model, the most important first."""
+    envelope, info = model.envelope, model.info
+    ranges = zip(info["input_names"], *envelope.u_region.tolist(), strict=True)
+    origin = "recorded outputs" if model.encoder is None else f"{len(model.encoder.x_rest)} states"
+    method = "exponential RK4" if envelope.stiff else "RK4"
+    return {
+        "order": f"{model.order}, from {origin}",
+        "validation error": percent(model.validation_error),
+        "valid for": ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, low, high in ranges),
+        "outputs": ", ".join(info["output_names"]),
+        "balancing": info["balancing"],
+        "dynamics": f"{type(model.closure).__name__}, {_described(model.closure.regression)}",
+        "output map": _described(model.output_map),
+        "steps": f"{method}, at most {float(envelope.max_step):.3g} long",
+    }
+
+
+def summarise(model: ReducedODE) -> str:
+    return "\n".join(["ReducedODE(", *(f"  {name}: {value}" for name, value in facts(model).items()), ")"])
+
+
+def _described(function: KernelExpansion) -> str:
+    if not len(function.centres):
+        return "linear"
+    form = ", control-affine" if function.n_copies > 1 else ""
+    return f"{function.kernel} on {len(function.centres)} centres{form}"

@@ -1,0 +1,152 @@
+"""Regularised least squares (RLS) on Nyström centres, with closed-form leave-one-out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kbrtorch.arrays import ArrayLike, as_tensor, check_count, identity
+from kbrtorch.expansion import KernelExpansion
+from kbrtorch.kernels import Kernel, Linear, parse
+
+__all__ = ["Fit", "KernelExpansion", "fit_rls"]
+
+RIDGES = tuple(10.0**power for power in range(-14, 1))
+_POOL = 4000  # samples among which centres are chosen
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A learned function, and how its regularisation was chosen."""
+
+    function: KernelExpansion
+    ridges: Tensor  # (L,): the grid of λ
+    leave_one_out: Tensor  # (L, outputs): mean squared error, relative to the output's mean square
+    chosen: Tensor  # (outputs,): the λ of each output
+
+
+class RidgeProblem:
+    """min (1/N)‖design · w − targets‖² + λ‖w[free:]‖², factored once for every λ."""
+
+    def __init__(self, design: Tensor, targets: Tensor, free: int) -> None:
+        size = design[:, :free].norm(dim=0).clamp_min(torch.finfo(design.dtype).tiny)
+        U, S, Vh = torch.linalg.svd(design[:, :free] / size, full_matrices=False)
+        kept = S > torch.finfo(S.dtype).eps ** 0.6 * S[0]
+        trend, to_free = U[:, kept], Vh[kept].T / S[kept] / size[:, None]
+        penalised = design[:, free:]
+        shadow, trend_targets = trend.T @ penalised, trend.T @ targets
+        penalised = penalised - trend @ shadow
+        energies, self._directions = torch.linalg.eigh(penalised.T @ penalised)
+        self._energies = energies.clamp_min(0)
+        self._rotated = penalised @ self._directions
+        self._remainder = targets - trend @ trend_targets
+        self._moments = self._rotated.T @ self._remainder
+        self._free_weights, self._free_shadow = to_free @ trend_targets, to_free @ shadow
+        self._trend_leverage = trend.square().sum(1, keepdim=True)
+
+    def leave_one_out(self, ridges: Tensor) -> Tensor:
+        """The mean of (residual_i / (1 − H_ii))² for each ridge and output, (L, outputs)."""
+        shrink = 1 / (self._energies[:, None] + len(self._rotated) * ridges)
+        slack = (1 - self._trend_leverage - self._rotated.square() @ shrink).clamp_min(1e-12)
+        errors = [
+            ((self._remainder - self._rotated @ (factors[:, None] * self._moments)) / room[:, None]).square().mean(0)
+            for factors, room in zip(shrink.T, slack.T, strict=True)
+        ]
+        return torch.stack(errors)
+
+    def solve(self, ridge: Tensor) -> Tensor:
+        """The weights (features, outputs), for one ridge per output."""
+        weights = self._directions @ (self._moments / (self._energies[:, None] + len(self._rotated) * ridge))
+        return torch.cat([self._free_weights - self._free_shadow @ weights, weights])
+
+
+@torch.no_grad()
+def fit_rls(
+    z: ArrayLike,
+    targets: ArrayLike,
+    u: ArrayLike | None = None,
+    *,
+    kernel: Kernel | str = "gaussian",
+    centres: int = 100,
+    ridges: Sequence[float] = RIDGES,
+    control_affine: bool = False,
+    pinned: bool = False,
+) -> Fit:
+    """Learn targets ≈ g(z, u), each output with the ridge of least leave-one-out error.
+
+    Args:
+        z: (N, q).
+        targets: (N, outputs).
+        u: (N, m), if g depends on an input.
+        kernel: a kernel or its formula. The affine part of g is always there, and is not penalised.
+        centres: the most Nyström centres to use.
+        ridges: the grid of λ.
+        control_affine: whether g is affine in u, with the kernel K(z, z')(1 + u·u').
+        pinned: whether g(0, 0) must be zero.
+    """
+    states, values = as_tensor(z, "z"), as_tensor(targets, "targets")
+    inputs = states[..., :0] if u is None else as_tensor(u, "u")
+    if {states.ndim, values.ndim, inputs.ndim} != {2} or not len(states) == len(values) == len(inputs):
+        shapes = ", ".join(str(tuple(each.shape)) for each in (states, values, inputs))
+        raise ValueError(f"z, targets and u must be matrices with one row for each sample, got {shapes}.")
+    function = blank_expansion(states, inputs, values, parse(kernel), centres, control_affine, pinned)
+    return fit_terms(function, function.terms(states, inputs), values, ridges)[0]
+
+
+def fit_terms(
+    function: KernelExpansion, terms: Tensor, targets: Tensor, ridges: Sequence[float]
+) -> tuple[Fit, RidgeProblem]:
+    """Set `function.weight` so that terms · coefficients ≈ targets. The terms may be integrals of its own."""
+    if not len(ridges) or min(ridges) <= 0:
+        raise ValueError(f"ridges must be positive, got {list(ridges)}.")
+    problem = RidgeProblem(terms @ function.basis(), targets / function.scale, function.n_unpenalised)
+    grid = targets.new_tensor(ridges)
+    errors = problem.leave_one_out(grid)
+    chosen = grid[errors.argmin(0)]
+    function.weight.copy_(problem.solve(chosen))
+    return Fit(function, grid, errors, chosen), problem
+
+
+def blank_expansion(
+    z: Tensor, u: Tensor, targets: Tensor, kernel: Kernel, centres: int, control_affine: bool, pinned: bool
+) -> KernelExpansion:
+    """An expansion with centres among the samples, scaled for `targets`, with zero weights."""
+    check_count(centres, "centres", 0)
+    points = z if control_affine else torch.cat([z, u], 1)
+    redundant = isinstance(kernel, Linear) and not (control_affine and u.shape[1])
+    chosen, whitening = nystrom_centres(points, kernel, 0 if redundant else centres)
+    features = 1 - pinned + z.shape[1] + u.shape[1] + len(chosen) * (1 + u.shape[1] * control_affine)
+    size = targets.square().mean(0).sqrt()
+    scale = torch.where(size > 0, size, torch.finfo(size.dtype).tiny ** 0.25)
+    weight = z.new_zeros(features, targets.shape[1])
+    return KernelExpansion(weight, scale, chosen, whitening, kernel, u.shape[1], control_affine, pinned)
+
+
+@torch.no_grad()
+def nystrom_centres(points: Tensor, kernel: Kernel, most: int) -> tuple[Tensor, Tensor]:
+    """Centres (M, d) and their whitening (M, M), by pivoted Cholesky.
+
+    Each new centre is the point farthest, in feature space, from the span of the others. The choice ends
+    early once that span holds everything, as it does when a polynomial kernel has a centre per monomial.
+    """
+    pool = points[np.random.default_rng(0).permutation(len(points))[:_POOL]]
+    diagonal = torch.cat([kernel(part, part).diagonal() for part in pool.split(256)])
+    remaining, factor = diagonal.clone(), pool.new_zeros(len(pool), min(most, len(pool)))
+    pivots: list[int] = []
+    for k in range(factor.shape[1]):
+        share = remaining / diagonal.clamp_min(torch.finfo(pool.dtype).tiny)
+        pivot = int(share.argmax() if k else (pool - pool.mean(0)).norm(dim=1).argmin())
+        if k and share[pivot] < 1e-9:
+            break
+        if not remaining[pivot] > 0:
+            pivot = int(remaining.argmax())
+        column = kernel(pool, pool[pivot : pivot + 1])[:, 0] - factor[:, :k] @ factor[pivot, :k]
+        factor[:, k] = column / remaining[pivot].sqrt()
+        remaining -= factor[:, k].square()
+        pivots.append(pivot)
+    triangle = factor[pivots, : len(pivots)].tril()
+    return pool[pivots], torch.linalg.solve_triangular(triangle.T, identity(len(pivots), pool), upper=True)

@@ -1,0 +1,5 @@
+"""Showing a model: as figures, or as one HTML page."""
+
+from kbrtorch.report.page import figures, to_html
+
+__all__ = ["figures", "to_html"]

@@ -1,0 +1,110 @@
+"""The choices that `reduce` makes, any of which a user can fix. Imports nothing heavy, for a quick --help."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any, Literal, NamedTuple
+
+
+class Effort(NamedTuple):
+    steps: int  # the runs are topped up to about this many time steps in all
+    finalists: int  # candidates that get a few iterations before one is chosen
+    iterations: int
+    seconds: float  # a cap on fine-tuning, which the iterations normally come well within
+
+
+EFFORTS = {
+    "quick": Effort(0, 1, 12, 8.0),
+    "normal": Effort(120_000, 3, 60, 100.0),
+    "thorough": Effort(300_000, 5, 300, 1500.0),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to reduce. Whatever is left as None is chosen by free-run error on held-out runs.
+
+    Args:
+        order: The number of reduced states.
+        tol: In place of an order, the relative validation error to meet with the smallest one.
+        effort: How much to search and train.
+        method: The balancing method.
+        kernel: The kernel of the balancing map, such as "polynomial(3)".
+        probes: The impulses and initial conditions of "hankel" and "paper": amplitudes, signs, rotations.
+        gramian_samples: Sample those responses at this many even times, in place of a graded grid.
+        closure: How the reduced dynamics are closed.
+        refreshes: How many times the "taylor" closure moves its expansion point.
+        dynamics_kernel: The kernel of the dynamics, on states and inputs scaled to unit spread.
+        output_kernel: The kernel of the output map.
+        control_affine: Whether the reduced dynamics are affine in the input.
+        feedthrough: Whether the outputs depend directly on the input.
+        centres: The most kernel centres. Fewer make a faster model.
+        ridge: The regularisation λ of the least-squares fits.
+        window: For recordings without states, how many past samples stand for the state.
+        extra_runs: How many more runs like the given ones to simulate.
+        iterations: The most fine-tuning iterations. With 0 the least-squares model is kept.
+        time_budget: The most seconds of fine-tuning.
+        decoder: Also learn the map from z back to the original states.
+        seed: Fixes every random choice.
+    """
+
+    order: int | None = None
+    tol: float | None = None
+    effort: Literal["quick", "normal", "thorough"] = "normal"
+    method: Literal["gradient", "hankel", "paper"] | None = None
+    kernel: Any = None
+    probes: Any = None
+    gramian_samples: int | None = None
+    closure: Literal["projected", "taylor", "kernel"] = "projected"
+    refreshes: int = 0
+    dynamics_kernel: Any = None
+    output_kernel: Any = None
+    control_affine: bool | None = None
+    feedthrough: bool | None = None
+    centres: int | None = None
+    ridge: float | None = None
+    window: int | None = None
+    extra_runs: int | None = None
+    iterations: int | None = None
+    time_budget: float | None = None
+    decoder: bool = False
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if (self.order is None) == (self.tol is None):
+            raise ValueError("Give either order, the number of reduced states, or tol, the error to meet.")
+        choices: dict[str, tuple[str | None, ...]] = {
+            "effort": tuple(EFFORTS),
+            "method": (None, "gradient", "hankel", "paper"),
+            "closure": ("projected", "taylor", "kernel"),
+        }
+        for name, allowed in choices.items():
+            if getattr(self, name) not in allowed:
+                raise ValueError(f"{name} must be one of {allowed}, got {getattr(self, name)!r}.")
+        counts = dict.fromkeys(("refreshes", "centres", "extra_runs", "iterations", "seed"), 0)
+        for name, least in (counts | {"order": 1, "window": 1, "gramian_samples": 2}).items():
+            value = getattr(self, name)
+            if value is not None and (isinstance(value, bool) or not isinstance(value, Integral) or value < least):
+                raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+        for name in ("tol", "ridge", "time_budget"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+                raise ValueError(f"{name} must be a positive number, got {value!r}.")
+
+    @classmethod
+    def from_keywords(cls, keywords: dict[str, Any]) -> Settings:
+        known = [field.name for field in fields(cls)]
+        for name in keywords.keys() - set(known):
+            close = difflib.get_close_matches(name, known, 1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"The settings are {', '.join(known)}."
+            raise TypeError(f"reduce has no setting {name!r}. {hint}")
+        return cls(**keywords)
+
+    @property
+    def budget(self) -> Effort:
+        effort = EFFORTS[self.effort]
+        iterations = effort.iterations if self.iterations is None else self.iterations
+        return effort._replace(iterations=iterations, seconds=self.time_budget or effort.seconds)

@@ -1,0 +1,116 @@
+"""Gradients of outputs with respect to earlier states, by integrating the adjoint equation backwards."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from kbrtorch.arrays import evenly_spaced
+from kbrtorch.systems.equations import Equations
+from kbrtorch.systems.integrator import Integrator
+from kbrtorch.systems.sparse import Factor, column_differences, on_rows
+from kbrtorch.systems.system import System
+
+_TOLERANCE = 1e-3  # the gradients only choose a subspace
+
+
+class _AdjointFlow:
+    """Eᵀ μ' = Jᵀ μ in reversed time, with J frozen at the middle of the interval.
+
+    Only one evaluation of f is ever on autograd's tape, so memory does not grow with the horizon.
+    """
+
+    autonomous = True
+
+    def __init__(self, equations: Equations, x: Tensor, u: Tensor, size: Tensor, autograd: bool) -> None:
+        self.equations, self.x, self.u, self.size = equations, x, u, size
+        self.taped = None
+        if autograd:
+            with torch.enable_grad():
+                self.taped = equations.force(x.requires_grad_(), u)
+            if not self._pull_back(torch.ones_like(x)).isfinite().all():  # such as √x at 0
+                self.taped = None
+
+    @cached_property
+    def _values(self) -> np.ndarray:
+        return self.equations.jacobians(self.x.detach(), self.u, self.size)
+
+    @cached_property
+    def _transposed(self) -> sp.csc_array:
+        return self.equations.pattern.block_diagonal(self._values).T
+
+    def _pull_back(self, adjoints: Tensor) -> Tensor:
+        if self.taped is None:
+            return on_rows(self._transposed.dot, adjoints.flatten()).view_as(adjoints)
+        return torch.autograd.grad(self.taped, self.x, adjoints, retain_graph=True)[0]
+
+    def force(self, x: Tensor, fraction: Tensor, runs: Tensor) -> Tensor:
+        if len(runs) == len(self.x):
+            return self._pull_back(x)
+        return self._pull_back(torch.zeros_like(self.x).index_copy_(0, runs, x))[runs]
+
+    def linearised(self, x: Tensor, fraction: Tensor, runs: Tensor, size: Tensor) -> Factor:
+        return partial(self.equations.pattern.factor, self._values[runs.tolist()], transpose=True)
+
+
+@torch.no_grad()
+def output_gradients(
+    system: System, t: Tensor, u: Tensor, x: Tensor, directions: Tensor, lags: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """∂(direction · y(t_end)) / ∂x(t_end − lag), for end times spread evenly over the runs.
+
+    Args:
+        system: the system that made the runs.
+        t: times, (T,).
+        u: inputs, (runs, T, m).
+        x: states, (runs, T, n).
+        directions: one weighting of the outputs for each adjoint, (B, p).
+        lags: increasing numbers of steps, (L,).
+
+    Returns:
+        The gradients (N, n), the states where they were taken (N, n), and their indices into `lags` (N,).
+    """
+    equations, count = system.equations, len(directions)
+    ends = (len(t) - 1 - evenly_spaced(count * (len(t) - 1), count, t.device) // count).tolist()  # descending
+    runs = torch.arange(count, device=t.device) % len(x)
+    size = (x.amax((0, 1)) - x.amin((0, 1))).expand(count, -1)
+    mass = equations.mass and equations.mass.transposed()
+    adjoints = _final_gradients(equations, x[runs, ends], u[runs, ends], directions, size)
+    adjoints = adjoints if mass is None else mass.solve(adjoints)
+    integrator = Integrator(adjoints, torch.zeros_like(system.x_rest), mass, _TOLERANCE)
+    integrator.floor = 1e-4
+    index_of = {lag: index for index, lag in enumerate(lags.tolist())}
+    times, gradients, states, indices = t.tolist(), [], [], []
+    for k in range(len(t) - 1, -1, -1):
+        started = sum(end > k for end in ends)
+        if started:
+            active = runs[:started]
+            middle = (x[active, k] + x[active, k + 1]) / 2
+            autograd = equations.differentiable and not integrator.stiff
+            flow = _AdjointFlow(equations, middle, u[active, k], size[:started], autograd)
+            moving = torch.arange(started, device=t.device)
+            adjoints = integrator.advance(flow, adjoints, times[k], times[k + 1] - times[k], moving)
+        due = [b for b, end in enumerate(ends) if end - k in index_of]
+        gradients.append(adjoints[due])
+        states.append(x[runs[due], k])
+        indices += [index_of[ends[b] - k] for b in due]
+    found = torch.cat(gradients)
+    return found if mass is None else mass.times(found), torch.cat(states), lags.new_tensor(indices)
+
+
+def _final_gradients(equations: Equations, x: Tensor, u: Tensor, directions: Tensor, size: Tensor) -> Tensor:
+    if equations.differentiable:
+        with torch.enable_grad():
+            (gradients,) = torch.autograd.grad(equations.output(x.requires_grad_(), u), x, directions)
+        if gradients.isfinite().all():
+            return gradients
+    x = x.detach()
+    rows = []
+    for state, held, direction, steps in zip(x, u, directions, equations.difference_steps(x, size), strict=True):
+        jacobian = column_differences(lambda at, held=held: equations.output(at, held), state, steps)  # type: ignore[misc]
+        rows.append(on_rows(jacobian.T.dot, direction))
+    return torch.stack(rows)

@@ -1,0 +1,176 @@
+"""The equations of an original system, checked, with their derivatives."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor, nn
+
+from kbrtorch.arrays import to_numpy
+from kbrtorch.systems.sparse import Mass, Pattern, as_matrix, column_differences
+
+
+def required_arguments(function: Callable[..., Any]) -> int:
+    try:
+        signature = inspect.signature(function.forward if isinstance(function, nn.Module) else function)
+    except ValueError:  # a built-in such as torch.tanh
+        return 1
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    return sum(p.kind in positional and p.default is p.empty for p in signature.parameters.values())
+
+
+class Equations:
+    """E ẋ = force(x, u) and y = output(x, u), in float64 over any leading dimensions.
+
+    `x` (n,) and `u` (m,) are a point where the user's functions can be tried.
+    """
+
+    def __init__(
+        self,
+        f: Callable[..., Tensor],
+        h: Callable[..., Tensor],
+        x: Tensor,
+        u: Tensor,
+        mass: Any,
+        jacobian: Callable[..., Any] | None,
+        sparsity: Any,
+    ) -> None:
+        if not callable(f) or not callable(h):
+            raise TypeError("f and h must be functions: f(x, u) gives ẋ, and h(x) or h(x, u) gives y.")
+        if required_arguments(f) > 2:
+            raise TypeError("f must take (x, u). For f(t, x, u) in NumPy, use kbr.systems.from_numpy.")
+        self._f, self._h, self._jacobian = f, h, jacobian
+        self._h_takes_input = required_arguments(h) > 1
+        self._x, self._u = x, u
+        square = len(x), len(x)
+        self.mass = None if mass is None else Mass(as_matrix(mass, "The mass matrix E", square))
+        self._sparsity = None if sparsity is None else as_matrix(sparsity, "sparsity", square)
+        self.dtype = torch.float64
+        try:
+            self._check()
+        except ValueError as error:
+            if "dtype" not in str(error) and "Double" not in str(error):
+                raise
+            self.dtype = torch.float32  # f closes over float32 tensors, torch's default
+            self._check()
+
+    def force(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._f(x.to(self.dtype), self._matching(u, x)).to(x.dtype)
+
+    def output(self, x: Tensor, u: Tensor) -> Tensor:
+        y = self._h(x.to(self.dtype), *([self._matching(u, x)] if self._h_takes_input else []))
+        return (y if y.ndim == x.ndim else y[..., None]).to(x.dtype)
+
+    def velocity(self, x: Tensor, u: Tensor) -> Tensor:
+        """ẋ = E⁻¹ force."""
+        force = self.force(x, u)
+        return force if self.mass is None else self.mass.solve(force)
+
+    def _matching(self, u: Tensor, x: Tensor) -> Tensor:
+        return u.to(self.dtype).expand(*x.shape[:-1], -1)
+
+    def nearby(self, count: int, distance: float = 1e-3) -> tuple[Tensor, Tensor]:
+        """The same `count` states and inputs every time, a little off the trial point."""
+        random = np.random.default_rng(0)
+        x, u = (
+            centre + distance * step_scale(centre) * centre.new_tensor(random.random((count, len(centre))))
+            for centre in (self._x, self._u)
+        )
+        return x, u
+
+    @torch.no_grad()
+    def _check(self) -> None:
+        x, u = self.nearby(6)
+        for name, function in (("f", self.force), ("h", self.output)):
+            advice = (
+                f"{name} must work on torch tensors with any leading dimensions: index with x[..., i] and "
+                "join with torch.stack([...], dim=-1). For NumPy code, use kbr.systems.from_numpy."
+            )
+            try:
+                batched = function(x.view(2, 3, -1), u.view(2, 3, -1))
+                one_by_one = torch.cat([function(x[k : k + 1], u[k : k + 1]) for k in range(6)])
+            except Exception as error:
+                sizes = f"x of shape (2, 3, {x.shape[1]}) and u of shape (2, 3, {u.shape[1]})"
+                raise ValueError(f"{name} failed on {sizes} ({error}). {advice}") from error
+            width = x.shape[1] if name == "f" else batched.shape[-1]
+            if batched.shape != (2, 3, width):
+                raise ValueError(f"{name} gave shape {tuple(batched.shape)}, not (2, 3, {width}). {advice}")
+            if not batched.isfinite().all():
+                raise ValueError(f"{name} is not finite near x_rest and u_rest. Give a point where it is.")
+            slack = torch.finfo(self.dtype).eps ** 0.33 * one_by_one.abs().max()
+            if one_by_one.shape != (6, width) or (batched.reshape(6, -1) - one_by_one).abs().max() > slack:
+                raise ValueError(f"{name} is not batched: it mixes the runs of a batch. {advice}")
+
+    @cached_property
+    def differentiable(self) -> bool:
+        """Whether autograd sees through f and h."""
+        x, u = self.nearby(1)
+        try:
+            with torch.enable_grad():
+                x.requires_grad_()
+                return self.force(x, u).requires_grad and self.output(x, u).requires_grad
+        except RuntimeError:
+            return False
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        if self._sparsity is not None:
+            return Pattern(self._sparsity, self.mass)
+        # Both sides of the trial point, to take both branches of an upwind scheme or a diode.
+        structure = sp.csr_array((len(self._x),) * 2)
+        for distance in (1e-2, -1e-2):
+            (x,), (u,) = self.nearby(1, distance)
+            if not self.force(x[None], u).isfinite().all():
+                continue
+            if self._jacobian is None:
+                structure += abs(column_differences(lambda at, u=u: self.force(at, u), x, 1e-2 * step_scale(x)))  # type: ignore[misc]
+            else:
+                structure += abs(self._given_jacobian(x, u))
+        return Pattern(structure, self.mass)
+
+    def _given_jacobian(self, x: Tensor, u: Tensor) -> sp.csr_array:
+        assert self._jacobian is not None
+        return as_matrix(self._jacobian(x, u), "The result of jacobian(x, u)", (len(x), len(x)))
+
+    def jacobians(self, x: Tensor, u: Tensor, size: Tensor) -> np.ndarray:
+        """∂force/∂x on `pattern`, at x (states, n) and u (states, m). `size` is how far each state moves."""
+        if self._jacobian is not None:
+            return np.stack([self.pattern.pick(self._given_jacobian(*pair)) for pair in zip(x, u, strict=True)])
+        return self.pattern.differences(lambda at: self.force(at, u), x, self.difference_steps(x, size))
+
+    def difference_steps(self, x: Tensor, size: Tensor) -> Tensor:
+        return torch.finfo(self.dtype).eps ** 0.5 * step_scale(x.abs() + size)
+
+    def input_directions(self, x: Tensor, u: Tensor, size: Tensor) -> Tensor:
+        """(∂ẋ/∂u)ᵀ at one point, (m, n), by central differences."""
+        steps = torch.finfo(self.dtype).eps ** 0.33 * size
+        states = x.repeat(len(u), 1)
+        change = self.velocity(states, u + steps.diag()) - self.velocity(states, u - steps.diag())
+        return change / (2 * steps[:, None])
+
+    def rates(self, x: Tensor, u: Tensor) -> np.ndarray:
+        """Eigenvalues of the linearisation: all of them for a small system, else the two extremes."""
+        matrix = self.pattern.matrix(self.jacobians(x[None], u[None], torch.zeros_like(x))[0])
+        weights = sp.eye_array(len(x), format="csr") if self.mass is None else self.mass.matrix
+        if len(x) <= DENSE_STATES:
+            return np.linalg.eigvals(np.linalg.solve(weights.toarray(), matrix.toarray()))
+        fastest = (abs(matrix).sum(axis=1) / abs(weights).max(axis=1).toarray().ravel()).max()
+        start = to_numpy(self.nearby(1)[0][0])
+        # A shift just off zero, so that a singular Jacobian can be factored.
+        slow = sp.linalg.eigs(matrix, 6, weights.tocsc(), sigma=1e-12 * fastest, v0=start, tol=1e-3)[0]
+        return np.append(slow, -fastest)
+
+
+DENSE_STATES = 500  # no n × n dense matrix is formed above this size
+
+
+def step_scale(size: Tensor) -> Tensor:
+    """A positive size for each entry of (..., n), for use in differences and probes."""
+    largest = size.abs().amax(-1, keepdim=True)
+    return torch.where(largest > 0, size.abs() + 1e-3 * largest, 1.0)

@@ -1,0 +1,216 @@
+"""Sparse Jacobians: their pattern, their values by coloured differences, and solves with them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+from torch import Tensor
+
+from kbrtorch.arrays import to_numpy
+
+Solve = Callable[[Tensor], Tensor]
+Factor = Callable[[Tensor], Solve]
+
+BLOCK_NUMBERS = 1_000_000  # perturbed states are made this many numbers at a time, never n × n
+_WIDEST_BAND = 64
+_MOST_ENTRIES = 20_000_000
+
+
+def as_matrix(values: Any, name: str, shape: tuple[int | None, int | None] = (None, None)) -> sp.csr_array:
+    """A dense or sparse matrix of any real dtype, as finite float64 CSR."""
+    if isinstance(values, Tensor):
+        values = to_numpy(values.to_dense())
+    if not sp.issparse(values):
+        values = np.atleast_2d(values)
+    if values.dtype.kind not in "biuf" or values.ndim != 2:
+        raise ValueError(f"{name} must be a matrix of real numbers, got {values.dtype} {values.shape}.")
+    matrix = sp.csr_array(values.astype(float))
+    if any(size not in (None, actual) for size, actual in zip(shape, matrix.shape, strict=True)):
+        wanted = ", ".join("any" if size is None else str(size) for size in shape)
+        raise ValueError(f"{name} has shape {matrix.shape}, expected ({wanted}).")
+    if not np.isfinite(matrix.data).all():
+        raise ValueError(f"{name} holds NaN or infinity. Every entry must be finite.")
+    return matrix
+
+
+def on_rows(operator: Callable[[np.ndarray], np.ndarray], vectors: Tensor) -> Tensor:
+    """Apply a SciPy operator on columns to `vectors` (..., n)."""
+    columns = operator(to_numpy(vectors).reshape(-1, vectors.shape[-1]).T)
+    return torch.from_numpy(columns.T).reshape(*vectors.shape[:-1], -1).to(vectors.device)
+
+
+class Mass:
+    """A constant, invertible mass matrix E."""
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        self.matrix = matrix
+        try:
+            pivots = abs(self._factors.U.diagonal())
+        except RuntimeError:
+            pivots = np.zeros(1)
+        if pivots.min() <= 1e-14 * pivots.max():
+            raise ValueError(
+                "The mass matrix E is singular, so the system has algebraic equations. "
+                "Eliminate the algebraic variables, so that E is invertible."
+            )
+
+    @cached_property
+    def _row_sizes(self) -> np.ndarray:
+        sizes = abs(self.matrix).sum(axis=1)
+        return np.where(sizes > 0, sizes, 1.0)
+
+    @cached_property
+    def _factors(self) -> Any:
+        # Rows of equal size, so that units do not pass for singularity.
+        return splu(sp.csc_array(sp.diags_array(1 / self._row_sizes) @ self.matrix))
+
+    def __reduce__(self) -> tuple[type[Mass], tuple[sp.csr_array]]:
+        return Mass, (self.matrix,)  # SuperLU's factors cannot be pickled
+
+    def times(self, vectors: Tensor) -> Tensor:
+        return on_rows(self.matrix.dot, vectors)
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        return on_rows(lambda columns: self._factors.solve(columns / self._row_sizes[:, None]), vectors)
+
+    def transposed(self) -> Mass:
+        return Mass(sp.csr_array(self.matrix.T))
+
+
+def column_differences(function: Callable[[Tensor], Tensor], x: Tensor, steps: Tensor) -> sp.csr_array:
+    """The Jacobian of a batched `function` at x (n,), by one forward difference for each state."""
+    n, blocks, entries = len(x), [], 0
+    for columns in torch.arange(n, device=x.device).split(max(1, BLOCK_NUMBERS // n)):
+        points = x.repeat(len(columns), 1)
+        # The same batch twice, so that rounding is the same wherever a state has no effect.
+        base = function(points).clone()
+        points[torch.arange(len(columns), device=x.device), columns] += steps[columns]
+        change = ((function(points) - base) / steps[columns, None]).nan_to_num(1.0)
+        blocks.append(sp.csr_array(to_numpy(change)))
+        entries += blocks[-1].nnz
+        if entries > _MOST_ENTRIES:
+            raise MemoryError(
+                f"The Jacobian has over {_MOST_ENTRIES:,} entries. Pass sparsity= with its main ones."
+            )
+    return sp.csr_array(sp.vstack(blocks).T)
+
+
+class Pattern:
+    """Where a Jacobian J can be nonzero. Its values at several states are an array (states, entries)."""
+
+    def __init__(self, structure: sp.csr_array, mass: Mass | None) -> None:
+        self.size = structure.shape[0]
+        identity = sp.eye_array(self.size, format="csr")
+        weights = identity if mass is None else mass.matrix
+        self._structure = sp.csr_array((abs(structure) + abs(weights) + identity) != 0).astype(float)
+        self.rows, self.columns = self._structure.nonzero()
+        self._mass_values = self.pick(weights)
+
+    def pick(self, matrix: sp.csr_array) -> np.ndarray:
+        return np.asarray(matrix[self.rows, self.columns]).ravel()
+
+    def matrix(self, values: np.ndarray) -> sp.csc_array:
+        return sp.csc_array((values, (self.rows, self.columns)), shape=self._structure.shape)
+
+    def block_diagonal(self, values: np.ndarray) -> sp.csr_array:
+        """All the Jacobians in one matrix."""
+        shift = self.size * np.arange(len(values))[:, None]
+        where = (self.rows + shift).ravel(), (self.columns + shift).ravel()
+        return sp.csr_array((values.ravel(), where), shape=(self.size * len(values),) * 2)
+
+    @cached_property
+    def colours(self) -> np.ndarray:
+        """A group for each column. No two columns of a group share a row, so one difference serves all."""
+        if np.diff(self._structure.indptr).max() > min(self.size / 2, 1000):
+            return np.arange(self.size)
+        conflicts = sp.csr_array(self._structure.T @ self._structure)
+        colours = np.full(self.size, -1)
+        for column, neighbours in enumerate(np.split(conflicts.indices, conflicts.indptr[1:-1])):
+            taken = set(colours[neighbours].tolist())
+            colours[column] = next(colour for colour in range(self.size) if colour not in taken)
+        return colours
+
+    def differences(self, function: Callable[[Tensor], Tensor], x: Tensor, steps: Tensor) -> np.ndarray:
+        """The values at x (states, n), for a `function` that takes (..., states, n)."""
+        colours = torch.from_numpy(self.colours).to(x.device)
+        steps = (x + steps) - x  # the step that rounding really makes
+        base, values = function(x), np.empty((len(x), len(self.rows)))
+        colour_of_entry = self.colours[self.columns]
+        groups = torch.arange(self.colours.max() + 1, device=x.device)
+        for group in groups.split(max(1, BLOCK_NUMBERS // x.numel())):
+            change = to_numpy(function(x + steps * (colours == group[:, None, None])) - base)
+            local = colour_of_entry - int(group[0])
+            found = np.flatnonzero((local >= 0) & (local < len(group)))
+            values[:, found] = change[local[found], :, self.rows[found]].T
+        return np.nan_to_num(values / to_numpy(steps)[:, self.columns])
+
+    @cached_property
+    def _band(self) -> tuple[np.ndarray, np.ndarray, int]:
+        """An order of the states with a narrow band, each state's place in it, and the half-width."""
+        order = reverse_cuthill_mckee(sp.csr_matrix(self._structure + self._structure.T), True)
+        place = np.argsort(order)
+        return order, place, int(abs(place[self.rows] - place[self.columns]).max())
+
+    def factor(self, values: np.ndarray, shifts: Tensor, transpose: bool = False) -> Solve:
+        """A solver for (shift · E − J) x = b, or its transpose, with one row of b for each row of `values`."""
+        entries = to_numpy(shifts)[:, None] * self._mass_values - values
+        if self._band[2] <= _WIDEST_BAND:
+            solve = self._factor_banded(entries, transpose)
+        else:
+            factors = [self.factor_one(row, transpose) for row in entries]
+
+            def solve(rows: np.ndarray) -> np.ndarray:
+                return np.stack([each(row) for each, row in zip(factors, rows, strict=True)])
+
+        def solve_tensor(b: Tensor) -> Tensor:
+            rows = to_numpy(b)
+            broken = ~np.isfinite(rows.sum(1, keepdims=True))  # one run's NaN must not reach the next
+            solution = np.where(broken, np.nan, solve(np.where(broken, 0, rows))) if broken.any() else solve(rows)
+            return torch.from_numpy(solution).to(b.device)
+
+        return solve_tensor
+
+    def factor_shared(self, values: np.ndarray, shift: float) -> Solve:
+        """A solver for (shift · E − J) x = b with one J for all rows of b."""
+        solve = self.factor_one(shift * self._mass_values - values, False)
+        return lambda b: on_rows(solve, b)
+
+    def factor_one(self, entries: np.ndarray, transpose: bool) -> Callable[[np.ndarray], np.ndarray]:
+        try:
+            factors = splu(self.matrix(entries), permc_spec="MMD_AT_PLUS_A")
+        except RuntimeError:  # exactly singular: the caller sees NaN and takes a shorter step
+            return lambda b: np.full_like(b, np.nan)
+        return lambda b: factors.solve(b, "T" if transpose else "N")
+
+    def _factor_banded(self, entries: np.ndarray, transpose: bool) -> Callable[[np.ndarray], np.ndarray]:
+        """All runs as one long banded system, so that LAPACK is called once."""
+        order, place, width = self._band
+        rows, columns = place[self.rows], place[self.columns]
+        if transpose:
+            rows, columns = columns, rows
+        storage = np.zeros((len(entries), self.size, 3 * width + 1))
+        storage[:, columns, 2 * width + rows - columns] = entries
+        band = storage.reshape(-1, 3 * width + 1).T
+        tridiagonal = width == 1 and band.shape[1] > 2  # LAPACK's own routine is three times as fast
+        if tridiagonal:
+            *factors, _ = lapack.dgttrf(band[3, :-1], band[2], band[1, 1:])
+        else:
+            *factors, _ = lapack.dgbtrf(band, width, width, overwrite_ab=True)
+
+        def solve(b: np.ndarray) -> np.ndarray:
+            flat = b.take(order, 1).ravel()
+            if tridiagonal:
+                solution, _ = lapack.dgttrs(*factors, flat)
+            else:
+                solution, _ = lapack.dgbtrs(factors[0], width, width, flat, factors[1])
+            return solution.reshape(b.shape).take(place, 1)
+
+        return solve

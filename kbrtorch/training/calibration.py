@@ -1,0 +1,106 @@
+"""Fitting a model's envelope to its runs: the region, the limits and the time step."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from kbrtorch.arrays import evenly_spaced, identity
+from kbrtorch.closures import ProjectedClosure
+from kbrtorch.expansion import Function
+from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.training.dataset import Dataset, free_run
+
+_REGION_MARGIN = 0.1  # of the width seen in training, on each side
+_LIMIT_MARGIN = 0.25
+_SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64)
+_STEP_SHARE = 0.15  # of the model's own error, that the time step may add: 1 % more in quadrature
+
+
+def is_linear(model: ReducedODE) -> bool:
+    functions = model.closure.regression, model.output_map
+    return isinstance(model.closure, ProjectedClosure) and not any(len(each.centres) for each in functions)
+
+
+@torch.no_grad()
+def enclose(model: ReducedODE, z: Tensor, u: Tensor, horizon: float) -> float:
+    """Set the region, limits, slopes and anchors from samples z (N, q) and u (N, m).
+
+    Returns the model's fastest rate there.
+    """
+    envelope = model.envelope
+    envelope.z_region.copy_(_box(z, _REGION_MARGIN))
+    envelope.u_region.copy_(_box(u, _REGION_MARGIN))
+    envelope.anchors.copy_(z[z[:, 0].argsort()[evenly_spaced(10 * len(z), 8, z.device) // 10]])
+    envelope.z_limits.copy_(_box(z, _LIMIT_MARGIN))
+    some = evenly_spaced(len(z), 400, z.device)
+    z, u = z[some], envelope.scaled_input(u[some])
+    slopes = _slopes(model.closure.bind(), z, u)
+    mean = slopes.mean(0)
+    if is_linear(model):  # exact at any size
+        envelope.z_limits.copy_(z.new_tensor([[-math.inf], [math.inf]]))
+    else:
+        growth = torch.linalg.eigvals(mean).real.max()
+        mean = mean - (growth + 2 / horizon).clamp_min(0) * identity(model.order, z)
+    envelope.dynamics_slope.copy_(mean)
+    envelope.output_slope.copy_(_slopes(model.output_map.bind(), z, u).mean(0))
+    return max(float(torch.linalg.eigvals(slopes).abs().max()), 1 / horizon)
+
+
+def guess_step(model: ReducedODE, data: Dataset, rate: float) -> None:
+    """A step that is good enough to compare models by, from the fastest rate alone."""
+    interval = _interval(data)
+    stiff = rate * interval > 1 or is_linear(model)
+    _set_step(model, interval / (1 if is_linear(model) else min(math.ceil(rate * interval / 4), 8)), stiff)
+
+
+def calibrate(model: ReducedODE, data: Dataset, starts: Tensor, error: float) -> None:
+    """Fit the envelope to the model's own runs, and take the cheapest step that hardly adds to `error`."""
+    z = free_run(model, data, starts)[1][data.observed > 0]
+    if not z.isfinite().all():
+        return
+    rate, interval = enclose(model, z, data.nodes[data.observed > 0], data.horizon), _interval(data)
+    if is_linear(model):
+        _set_step(model, max(interval, 0.1 / rate), stiff=True)
+        return
+    if not isinstance(model.closure, ProjectedClosure):  # too slow in torch to try many steps
+        _set_step(model, min(max(interval, 0.1 / rate), max(1 / rate, interval / 8)), stiff=False)
+        return
+    some = evenly_spaced(len(data), 16, z.device)
+    data, starts = data.select(some), starts[some]
+
+    def outputs(count: int, stiff: bool) -> Tensor:
+        _set_step(model, interval / count, stiff)
+        return free_run(model, data, starts)[0][data.observed > 0] / model.envelope.y_scale
+
+    allowed = min(max(_STEP_SHARE * error, 1e-7), 2e-3)
+    for count in _SUBSTEPS:
+        finer = outputs(2 * count, stiff=rate * interval > 2 * count)
+        for stiff in (False, True) if rate * interval < 2.5 * count else (True,):
+            if (outputs(count, stiff) - finer).square().mean().sqrt() <= allowed:
+                if count == 1:
+                    _set_step(model, max(interval, 0.1 / rate), stiff)
+                return
+
+
+def _interval(data: Dataset) -> float:
+    """The usual interval, taken long enough to cover jitter but not gaps."""
+    return min(float(data.durations.max()), 1.5 * float(data.durations.median()))
+
+
+def _set_step(model: ReducedODE, step: float, stiff: bool) -> None:
+    model.envelope.max_step.fill_(step * 1.0001)  # so that rounding in t never adds a substep
+    model.envelope.stiff.fill_(stiff)
+
+
+def _box(samples: Tensor, margin: float) -> Tensor:
+    low, high = samples.aminmax(dim=0)
+    room = margin * (high - low) + 1e-9 * high.abs()
+    return torch.stack([low - room, high + room])
+
+
+def _slopes(function: Function, z: Tensor, u: Tensor) -> Tensor:
+    """∂function/∂z at each sample, (N, outputs, q)."""
+    return torch.func.jacrev(lambda at: function(at, u).sum(0))(z).movedim(0, 1).nan_to_num(0, 0, 0)

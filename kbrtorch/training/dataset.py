@@ -1,0 +1,199 @@
+"""Runs stacked for training, and a model's error on them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kbrtorch.reduced.march import fit_starts, march
+from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.trajectories import Trajectories
+
+START_SAMPLES = 50  # outputs that fix an unknown start, and are left out of the score
+_HELD_OUT = 0.2
+FEWEST_TO_HOLD_OUT = 4  # with fewer runs, the end of each is held out
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Runs of K intervals each. Shorter ones are padded with unobserved copies of their last sample."""
+
+    durations: Tensor  # (runs, K)
+    pieces: Tensor  # (runs, K, degree + 1, m)
+    nodes: Tensor  # (runs, K + 1, m)
+    y: Tensor  # (runs, K + 1, p)
+    observed: Tensor  # (runs, K + 1): 1 where y counts, and 0 elsewhere
+    x0: Tensor | None = None  # (runs, n). Without it, starts are fitted to the first outputs
+    x: Tensor | None = None  # (runs, K + 1, n)
+    x_dot: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def intervals(self) -> int:
+        return self.durations.shape[1]
+
+    @property
+    def inputs(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The arguments of `march`. Durations that all runs share are given once, which is faster."""
+        shared = torch.allclose(self.durations, self.durations[:1], rtol=1e-9, atol=0)
+        return self.durations[0] if shared else self.durations, self.pieces, self.nodes
+
+    @property
+    def horizon(self) -> float:
+        return float(self.durations.sum(1).max())
+
+    @classmethod
+    def of(cls, runs: Trajectories) -> Dataset:
+        drive = runs.drive
+
+        def on_grid(values: Tensor | None) -> Tensor | None:
+            if values is None:
+                return None
+            values = values.detach().reshape(drive.runs, len(runs.t), -1)
+            return values if drive.rows is None else values[:, latest]
+
+        latest = torch.searchsorted(runs.t.contiguous(), drive.grid.contiguous(), right=True) - 1
+        observed = (runs.t[latest] == drive.grid).double().expand(drive.runs, -1)
+        y, x = on_grid(runs.y), on_grid(runs.x)
+        assert y is not None
+        inputs = drive.grid.diff().expand(drive.runs, -1), drive.pieces.detach(), drive.nodes.detach()
+        return cls(*inputs, y, observed, None if runs.x0 is None else runs.x0.detach().clone(), x, on_grid(runs.x_dot))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Dataset]) -> Dataset:
+        """All the runs together. States are kept only if every part has them."""
+        intervals, terms = max(part.intervals for part in parts), max(part.pieces.shape[2] for part in parts)
+        padded = [part.padded(intervals) for part in parts]
+        padded = [
+            replace(part, pieces=torch.nn.functional.pad(part.pieces, (0, 0, 0, terms - part.pieces.shape[2])))
+            for part in padded
+        ]
+        columns = ([getattr(part, field.name) for part in padded] for field in fields(cls))
+        return cls(*(None if any(each is None for each in column) else torch.cat(column) for column in columns))  # type: ignore[arg-type]
+
+    def select(self, runs: Tensor | np.ndarray | slice) -> Dataset:
+        return self._mapped(lambda values: values[runs])
+
+    def to(self, device: torch.device) -> Dataset:
+        return self._mapped(lambda values: values.to(device))
+
+    def _mapped(self, change: Callable[[Tensor], Tensor]) -> Dataset:
+        return replace(self, **{name: change(each) for name, each in vars(self).items() if each is not None})
+
+    def without_states(self) -> Dataset:
+        return replace(self, x=None, x_dot=None)
+
+    def between(self, first: int, last: int) -> Dataset:
+        """From node `first` to node `last`, which may lie past the end."""
+        nodes = torch.arange(first, last + 1, device=self.y.device)
+        rows, steps = nodes.clamp_max(self.intervals), nodes[:-1].clamp_max(self.intervals - 1)
+        x, x_dot = (None if each is None else each[:, rows] for each in (self.x, self.x_dot))
+        x0 = self.x0 if first == 0 else None if x is None else x[:, 0].clone()
+        observed = self.observed[:, rows] * (nodes == rows)
+        return Dataset(
+            self.durations[:, steps], self.pieces[:, steps], self.nodes[:, rows], self.y[:, rows], observed, x0, x, x_dot
+        )
+
+    def padded(self, intervals: int) -> Dataset:
+        return self if intervals == self.intervals else self.between(0, intervals)
+
+    def windows(self, longest: int, keep_states: bool = True) -> Dataset:
+        """Each run cut into equal stretches of at most `longest` intervals."""
+        length = math.ceil(self.intervals / math.ceil(self.intervals / longest))
+        parts = (self.between(first, first + length) for first in range(0, self.intervals, length))
+        cut = Dataset.joined([part if keep_states else part.without_states() for part in parts])
+        return cut.select((cut.observed[:, 0] > 0) & (cut.observed.sum(1) > 1))
+
+    def split(self, seed: int) -> tuple[Dataset, Dataset]:
+        """Training and validation data: whole runs where there are enough, else the start and the end."""
+        if len(self) >= FEWEST_TO_HOLD_OUT:
+            return tuple(self.select(runs) for runs in split_runs(len(self), seed))  # type: ignore[return-value]
+        seen = self.observed.cumsum(1)
+        early = seen <= (1 - _HELD_OUT) * seen[:, -1:]
+        training = replace(self, observed=self.observed * early).between(0, int(early.sum(1).max()) - 1)
+        # Half weight marks outputs that may fix the start, but that the score leaves out.
+        return training, replace(self, observed=self.observed * torch.where(early, 0.5, 1.0))
+
+    def first_run(self, model: ReducedODE) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """t, u, y and the model's y, where the first run was observed. t counts from its start."""
+        run, seen = self.select(slice(1)), self.observed[0] > 0
+        t = torch.nn.functional.pad(run.durations[0].cumsum(0), (1, 0))
+        return t[seen], run.nodes[0, seen], run.y[0, seen], free_run(model, run)[0][0, seen]
+
+
+def split_runs(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    order, held = np.random.default_rng(seed).permutation(count), max(1, round(_HELD_OUT * count))
+    return np.sort(order[held:]), np.sort(order[:held])
+
+
+def stack(parts: Sequence[Dataset]) -> Dataset:
+    """Runs in one batch. Very long ones are cut up, which gives runs to hold out and to batch."""
+    lengths = [part.intervals for part in parts for _ in range(len(part))]
+    longest = max(2000, 2 * int(np.median(lengths)))
+    if len(lengths) < 16 and max(lengths) > 2000:
+        longest = max(500, sum(lengths) // 128)
+    return Dataset.joined([part.windows(longest) if part.intervals > longest else part for part in parts])
+
+
+def as_recordings(runs: Trajectories | Sequence[Trajectories]) -> list[Trajectories]:
+    """A checked, non-empty list of recordings with the same channels."""
+    recordings = [runs] if isinstance(runs, Trajectories) else runs
+    if not isinstance(recordings, Sequence) or not recordings or not all(isinstance(r, Trajectories) for r in recordings):
+        raise TypeError("Expected a kbr.Trajectories, or a list of them that is not empty.")
+    shapes = {(r.u.shape[-1], r.y.shape[-1], 0 if r.x is None else r.x.shape[-1]) for r in recordings}
+    if len(shapes) > 1:
+        raise ValueError(f"The runs differ in their numbers of (inputs, outputs, states): {sorted(shapes)}.")
+    if min(len(r.t) for r in recordings) < 10:
+        raise ValueError("A run has fewer than 10 samples, too few to train on. Leave it out, or record more.")
+    return list(recordings)
+
+
+def as_dataset(model: ReducedODE, runs: Trajectories | Sequence[Trajectories]) -> Dataset:
+    """Whole runs that `model` can be run on."""
+    data = Dataset.joined([Dataset.of(each) for each in as_recordings(runs)]).to(model.envelope.z_rest.device)
+    found, expected = [data.nodes.shape[2], data.y.shape[2]], [model.n_inputs, model.n_outputs]
+    if data.x0 is not None and model.encoder is not None:
+        found, expected = [*found, data.x0.shape[1]], [*expected, len(model.encoder.x_rest)]
+    if found != expected:
+        raise ValueError(f"The runs have {found} inputs, outputs and states, but the model expects {expected}.")
+    return data
+
+
+def start_samples(data: Dataset) -> int:
+    return min(START_SAMPLES, max(2, data.intervals // 4))
+
+
+@torch.no_grad()
+def starts_of(model: ReducedODE, data: Dataset) -> Tensor:
+    """z at the first node of each run, (runs, q)."""
+    if data.x0 is not None and model.encoder is not None:
+        return model.encode(data.x0)
+    head = data.between(0, start_samples(data) - 1)
+    noise = min(model.info.get("validation_error", 0.05), 0.2)
+    return fit_starts(model, *head.inputs, head.y, head.observed.ceil(), noise)
+
+
+@torch.no_grad()
+def free_run(model: ReducedODE, data: Dataset, starts: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """y (runs, K + 1, p) and z (runs, K + 1, q)."""
+    return march(model, *data.inputs, starts_of(model, data) if starts is None else starts)[:2]
+
+
+def score(model: ReducedODE, data: Dataset) -> float:
+    """The relative L2 error in free run, averaged over outputs. Infinite if a run diverges."""
+    counted = data.observed == 1
+    if data.x0 is None or model.encoder is None:
+        counted[:, : start_samples(data)] = False
+    true = data.y[counted]
+    size = (true - model.envelope.y_shift).norm(dim=0)
+    # An output that hardly moves in these runs is judged by its usual size.
+    size = size.maximum(0.05 * model.envelope.y_scale * math.sqrt(len(true)))
+    error = float(((free_run(model, data)[0][counted] - true).norm(dim=0) / size).mean())
+    return error if math.isfinite(error) else math.inf

@@ -1,0 +1,43 @@
+"""Everything that a search for a model needs to know of the original, whatever its source."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from kbrtorch.arrays import spread
+from kbrtorch.balancing.methods import Balancing
+from kbrtorch.reduced.envelope import Envelope
+from kbrtorch.training.dataset import Dataset
+
+
+@dataclass(frozen=True)
+class Evidence:
+    training: Dataset
+    validation: Dataset
+    pilot: Dataset  # some training runs, with their states or what stands for them
+    balancings: dict[str, Balancing]  # the candidates, by description
+    u_shift: Tensor
+    y_shift: Tensor
+    input_names: list[str]
+    output_names: list[str]
+    feedthrough: bool | None  # None if not known
+    pinned: bool = False  # the shifts are a true rest point
+    linear: bool = False
+    velocity: Callable[[Tensor, Tensor], Tensor] | None = None  # ẋ(x, u), if the equations are known
+    everything: Dataset | None = None  # training and validation together, when data are too scarce to spare
+
+    @property
+    def has_states(self) -> bool:
+        return self.training.x0 is not None
+
+    def blank_envelope(self, order: int) -> Envelope:
+        seen = self.training.observed > 0
+        size = (self.training.y[seen] - self.y_shift).square().mean(0).sqrt()
+        moves = size > 1e-12 * self.y_shift.abs()
+        if not moves.any():
+            raise ValueError("The outputs never change in these runs. Use inputs that excite the system.")
+        y_scale = size.where(moves, spread(self.y_shift[None]))
+        return Envelope.blank(order, self.u_shift, spread(self.training.nodes[seen] - self.u_shift), self.y_shift, y_scale)

@@ -1,0 +1,74 @@
+"""Showing training as it goes, in the terminal and in TensorBoard."""
+
+from __future__ import annotations
+
+import math
+import sys
+from typing import TYPE_CHECKING, Any, Self
+
+from tqdm import tqdm
+
+from kbrtorch.files import PathLike
+from kbrtorch.reduced.summary import percent
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Monitor:
+    """Does nothing unless it is given a `log_dir` or asked for `progress`."""
+
+    def __init__(self, log_dir: PathLike | None = None, progress: bool = False) -> None:
+        self.log_dir, self._progress = log_dir, progress
+        self._bar: tqdm | None = None
+        self._writer = None
+        if log_dir is not None:
+            from torch.utils.tensorboard import SummaryWriter
+
+            self._writer = SummaryWriter(str(log_dir), flush_secs=5)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._close_bar()
+        if self._writer is not None:
+            self._writer.close()
+
+    def stage(self, title: str, total: int | None = None) -> None:
+        """Announce the next stage, with a bar if it has `total` steps."""
+        self._close_bar()
+        if self._progress and total:
+            self._bar = tqdm(desc=title, total=total, bar_format="{desc}: {n}/{total} |{bar:20}| {elapsed}{postfix}")
+        elif self._progress:
+            print(title, file=sys.stderr, flush=True)
+
+    def advance(self, series: str, step: int, **errors: float) -> None:
+        """One step of the current stage."""
+        for name, error in errors.items():
+            self.scalar(f"{series}/{name}_error", error, step)
+        if self._bar is not None:
+            self._bar.set_postfix_str(", ".join(f"{name} {percent(e)}" for name, e in errors.items()), refresh=False)
+            self._bar.update()
+
+    def scalar(self, tag: str, value: float, step: int) -> None:
+        if self._writer is not None and math.isfinite(value):
+            self._writer.add_scalar(tag, value, step)
+
+    def text(self, tag: str, markdown: str) -> None:
+        if self._writer is not None:
+            self._writer.add_text(tag, markdown)
+
+    def figure(self, tag: str, figure: Figure) -> None:
+        if self._writer is not None:
+            self._writer.add_figure(tag, figure, close=False)
+
+    def hyperparameters(self, values: dict[str, Any], errors: dict[str, float]) -> None:
+        if self._writer is not None:
+            plain = {name: each if isinstance(each, int | float) else str(each) for name, each in values.items()}
+            self._writer.add_hparams(plain, errors, run_name=".")
+
+    def _close_bar(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._bar = None

@@ -1,0 +1,147 @@
+"""Two second-order ways to lower the free-run error, each taking one step at a time."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kbrtorch.reduced.march import march_in_torch
+from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.training.dataset import Dataset, free_run, starts_of
+from kbrtorch.training.sensitivities import linearise
+
+import os
+_MOST_FREE_STARTS = 1000
+_BEND_STEP = 0.1
+
+
+class Optimiser:
+    """Lowers the mean square of the residuals on `data`, by changing the model in place."""
+
+    def __init__(self, model: ReducedODE, data: Dataset) -> None:
+        self.model, self.data = model, data
+        self.starts = starts_of(model, data)
+        self._count = float(data.observed[:, 1:].sum()) * model.n_outputs
+
+    def residuals(self, y: Tensor) -> Tensor:
+        """(runs, K, p), in units of each output's size. Training cannot move the first sample."""
+        misfit = torch.where(self.data.observed[..., None] > 0, y - self.data.y, 0)
+        return misfit[:, 1:] / self.model.envelope.y_scale
+
+    def error(self) -> float:
+        """The root mean square of the residuals."""
+        total = float(self.residuals(free_run(self.model, self.data, self.starts)[0]).square().sum())
+        return math.sqrt(total / self._count) if math.isfinite(total) else math.inf
+
+    def step(self) -> bool:
+        """Try to improve the model, and say whether that worked."""
+        raise NotImplementedError
+
+
+class LevenbergMarquardt(Optimiser):
+    """Damped Gauss–Newton with geodesic acceleration, on the coefficients of a projected model.
+
+    The weights are orthonormal in the kernel's norm, so damping lets smooth corrections through first.
+    Unknown starts are trained along with them.
+    """
+
+    def __init__(self, model: ReducedODE, data: Dataset, seed: int, damping: float) -> None:
+        super().__init__(model, data)
+        self.damping, self._random = damping, np.random.default_rng(seed)
+        unknown = data.x0 is None or model.encoder is None
+        self._free_starts = unknown and self.starts.numel() <= _MOST_FREE_STARTS
+        self._unknowns = [model.closure.regression.weight.T, model.output_map.weight.T]
+        self._unknowns += [self.starts] * self._free_starts
+
+    @torch.no_grad()
+    def step(self) -> bool:
+        origin = torch.cat([each.flatten() for each in self._unknowns])
+        y, z = free_run(self.model, self.data, self.starts)
+        residuals = self.residuals(y)
+        loss = float(residuals.square().sum())
+        if not 0 < loss < math.inf:
+            return False
+        linear = linearise(self.model, self.data, z.nan_to_num(0, 0, 0), residuals, self._free_starts, self._random)
+        normal = _gram(linear.rows)
+
+        def attempt(damping: float) -> tuple[float, float, Tensor]:
+            damped = normal.clone()
+            damped.diagonal().mul_(1 + 1e-13).add_(damping * loss)
+            factor, failed = torch.linalg.cholesky_ex(damped)
+            if failed:
+                return math.inf, damping, origin
+            velocity = -_solve(factor, linear.gradient)
+            # The residuals curve along the step; a second solve with the same factor follows that curve.
+            ahead, behind = (self._residuals_at(origin + sign * _BEND_STEP * velocity) for sign in (1, -1))
+            bend = linear.sketch(ahead + behind - 2 * residuals) / _BEND_STEP**2
+            point = origin + velocity - float(os.environ.get("GEO",1))*_solve(factor, bend @ linear.rows) / 2
+            reached = float(self._residuals_at(point).square().sum())
+            return reached if math.isfinite(reached) else math.inf, damping, point
+
+        try:
+            best = (loss, self.damping, origin)
+            attempts = [attempt(self.damping / 4), attempt(self.damping)]
+            while min(each[0] for each in attempts) >= loss and len(attempts) < 10:
+                attempts.append(attempt(attempts[-1][1] * 5))
+            best = min(best, *attempts, key=lambda each: each[0])
+        finally:
+            self._assign(best[2])
+        self.damping = best[1]
+        return best[0] < loss
+
+    def _assign(self, point: Tensor) -> None:
+        for unknown, values in zip(self._unknowns, point.split([each.numel() for each in self._unknowns]), strict=True):
+            unknown.copy_(values.view(unknown.shape))
+
+    def _residuals_at(self, point: Tensor) -> Tensor:
+        self._assign(point)
+        return self.residuals(free_run(self.model, self.data, self.starts)[0])
+
+
+class LBFGS(Optimiser):
+    """L-BFGS by backpropagation through whole runs: any closure, and every parameter that requires a gradient."""
+
+    def __init__(self, model: ReducedODE, data: Dataset) -> None:
+        super().__init__(model, data)
+        self._parameters = [each for each in model.parameters() if each.requires_grad]
+        self._latest: tuple[Tensor, Tensor, list[Tensor | None]] | None = None
+        self._optimiser = torch.optim.LBFGS(
+            self._parameters, max_iter=1, max_eval=12, line_search_fn="strong_wolfe", tolerance_grad=0
+        )
+
+    def step(self) -> bool:
+        before = float(self._loss())
+        self._optimiser.step(self._loss)
+        improved = float(self._loss()) < before
+        self.model.zero_grad()
+        return improved
+
+    def _loss(self) -> Tensor:
+        """The log of the loss, which has no scale. torch asks again at each accepted point, so that is kept."""
+        point = torch.cat([each.detach().flatten() for each in self._parameters])
+        if self._latest is None or not torch.equal(point, self._latest[0]):
+            with torch.enable_grad():
+                y = march_in_torch(self.model, *self.data.inputs, self.starts)[0]
+                loss = self.residuals(y).square().sum().log()
+                gradients = list(torch.autograd.grad(loss, self._parameters, allow_unused=True))
+            if not all(each.isfinite().all() for each in [loss, *gradients] if each is not None):
+                loss, gradients = loss.new_tensor(1e3), [None] * len(gradients)  # the line search backs off
+            self._latest = point, loss.detach(), gradients
+        for parameter, gradient in zip(self._parameters, self._latest[2], strict=True):
+            parameter.grad = gradient
+        return self._latest[1]
+
+
+def _solve(factor: Tensor, right: Tensor) -> Tensor:
+    return torch.cholesky_solve(right[:, None], factor)[:, 0]
+
+
+def _gram(rows: Tensor, width: int = 256) -> Tensor:
+    """The lower triangle of rowsᵀ rows, at half the cost of the whole."""
+    gram = rows.new_zeros(rows.shape[1], rows.shape[1])
+    for first in range(0, len(gram), width):
+        gram[first:, first : first + width] = rows[:, first:].T @ rows[:, first : first + width]
+    return gram

@@ -1,0 +1,141 @@
+"""Evidence from recorded runs, with no equations.
+
+Where states were not recorded, a window of past inputs and outputs stands for them. Either way, what a state
+reveals is found by regressing later outputs on it and on the inputs in between.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from kbrtorch import gramians
+from kbrtorch.arrays import evenly_spaced, identity, spread
+from kbrtorch.balancing.methods import Balancing, gradient
+from kbrtorch.kernels import Linear, parse
+from kbrtorch.memory import check_memory
+from kbrtorch.settings import Settings
+from kbrtorch.training.dataset import Dataset, stack
+from kbrtorch.training.evidence import Evidence
+from kbrtorch.trajectories import Trajectories
+
+_PILOT_STEPS = 30_000
+_REGRESSION_ROWS = 12_000
+_SCARCE_STEPS = 5000
+_INPUT_BINS = 100
+_RIDGES = (1e-2, 1e-4, 1e-7)  # relative to the strongest direction of the state
+
+
+def gather(recordings: list[Trajectories], settings: Settings) -> Evidence:
+    """Hold some runs out, and balance in a few ways for the search to choose from."""
+    if settings.method not in (None, "gradient") or settings.extra_runs:
+        raise ValueError("Recordings cannot be probed or extended. Leave method and extra_runs unset.")
+    if settings.closure != "projected":
+        raise ValueError(f"The {settings.closure!r} closure needs the equations. Use closure='projected'.")
+    check_memory(sum(4 * r.x.numel() for r in recordings if r.x is not None), "Training on these runs", "Pass fewer.")
+    data = stack([Dataset.of(each) for each in recordings])
+    data = replace(data, x0=None) if data.x is None else data
+    seen = data.observed > 0
+    u_shift, y_shift = data.nodes[seen].mean(0), data.y[seen].mean(0)
+    if not (data.nodes[seen].std(0) > 0).any() and data.x is None and len(data) == 1:
+        raise ValueError("The inputs never change in this run, so their effect is unknown. Record with varied ones.")
+    if data.x is not None and data.x0 is not None:
+        origin = data.x[seen].mean(0)
+        if len(data) > 1 and data.x0.var(0).sum() < 0.05**2 * data.x[seen].var(0).sum():
+            # The runs share their start, up to noise. Its mean is a better estimate than any one sample.
+            origin, y_shift = data.x0.mean(0), data.y[:, 0].mean(0)
+            data = replace(data, x0=origin.expand_as(data.x0))
+    training, validation = data.split(settings.seed)
+    pilot = training.select(slice(max(1, _PILOT_STEPS // training.intervals)))
+    if data.x is None:
+        pilot, balancings = _from_windows(pilot, settings)
+    else:
+        balancings = _from_states(pilot, origin, settings)
+    return Evidence(
+        training.without_states(),
+        validation.without_states(),
+        pilot,
+        balancings,
+        u_shift,
+        y_shift,
+        recordings[0].input_names,
+        recordings[0].output_names,
+        feedthrough=None,
+        everything=data.without_states() if seen.sum() < _SCARCE_STEPS else None,
+    )
+
+
+def _from_states(pilot: Dataset, origin: Tensor, settings: Settings) -> dict[str, Balancing]:
+    assert pilot.x is not None
+    units = spread(pilot.x[pilot.observed > 0])
+    scalings = {"states in their own units": torch.ones_like(units), "states of equal spread": units}
+    future = max(2, min(int(pilot.observed.sum(1).median()) // 4, 400))
+    return {
+        f"recorded {name}, ridge {ridge:g}": balancing
+        for name, scale in scalings.items()
+        for ridge, balancing in _balance(pilot, origin, 1 / scale, future, _RIDGES, settings).items()
+    }
+
+
+def _from_windows(pilot: Dataset, settings: Settings) -> tuple[Dataset, dict[str, Balancing]]:
+    """The pilot with the longest window as its state. Shorter windows give no weight to the older samples."""
+    length = int(pilot.observed.sum(1).median())
+    shortest = math.ceil((settings.order or 4) / pilot.y.shape[2]) + 1
+    windows = [settings.window or shortest]
+    if settings.window is None:
+        windows += [window for window in (8, 16, 32, 64) if 1.5 * shortest <= window <= length // 10]
+    if 3 * windows[-1] + 2 > length:
+        raise ValueError(
+            f"A window of {windows[-1]} samples needs runs of over {4 * windows[-1] + 3}. "
+            "Lower order or window, or record for longer."
+        )
+    longest = windows[-1]
+    # The input at the present sample has not acted yet, so it is no part of the state.
+    signals = torch.cat([pilot.y[:, 1:], pilot.nodes[:, :-1]], 2)
+    x = signals.unfold(1, longest, 1).flatten(2)
+    pilot = pilot.between(longest, pilot.intervals)
+    pilot = replace(pilot, x=x, x0=x[:, 0])
+    samples = x[pilot.observed > 0]
+    age = torch.arange(longest, 0, -1, device=x.device).repeat(signals.shape[2])
+    return pilot, {
+        f"window of {window} samples, ridge {ridge:g}": balancing
+        for window in windows
+        for ridge, balancing in _balance(
+            pilot, samples.mean(0), (age <= window) / spread(samples), window, _RIDGES[1:], settings
+        ).items()
+    }
+
+
+def _balance(
+    pilot: Dataset, origin: Tensor, gain: Tensor, future: int, ridges: tuple[float, ...], settings: Settings
+) -> dict[float, Balancing]:
+    """For each ridge, states against the slopes of the next `future` outputs, with states weighted by `gain`."""
+    assert pilot.x is not None
+    complete = (pilot.observed[:, :-future] * pilot.observed[:, future:]).nonzero()
+    runs, times = complete[evenly_spaced(len(complete), _REGRESSION_ROWS, origin.device)].T
+    runs, times = runs[:, None], times[:, None]
+    lags = gramians.graded_lags(future, 32, origin.device)
+    edges = evenly_spaced(future + 2, min(_INPUT_BINS, len(runs) // (4 * pilot.nodes.shape[2]) + 2), origin.device)
+    areas = pad((pilot.nodes - pilot.nodes.mean((0, 1))).cumsum(1), (0, 0, 1, 0))
+    inputs = areas[runs, times + edges].diff(dim=1).flatten(1)
+    states = (pilot.x[runs[:, 0], times[:, 0]] - origin) * gain
+    outputs = (pilot.y[runs, times + lags] / spread(pilot.y[pilot.observed > 0])).flatten(1)
+
+    # What the later inputs explain is taken out of both sides.
+    U, S, _ = torch.linalg.svd(torch.cat([inputs / spread(inputs), torch.ones_like(inputs[:, :1])], 1), False)
+    explained = U[:, S > 1e-3 * S[0]]
+    states, outputs = (each - explained @ (explained.T @ each) for each in (states, outputs))
+    basis = identity(len(origin), origin) if len(origin) <= 500 else torch.linalg.qr(states[:: len(states) // 300 + 1].T).Q
+    U, S, Vh = torch.linalg.svd(states @ basis, full_matrices=False)
+    reached = gramians.states(pilot.x[pilot.observed > 0], origin)
+    weights = gramians.quadrature(lags.double()).repeat_interleave(pilot.y.shape[2])
+    kernel, found = parse(settings.kernel or Linear()), {}
+    for ridge in ridges:
+        slopes = (outputs.T @ U * (S / (S**2 + ridge * S[0] ** 2))) @ Vh @ basis.T * gain
+        anchors = reached.points[evenly_spaced(10 * len(reached.points), len(slopes), origin.device) // 10]
+        found[ridge] = gradient(reached, gramians.Samples(slopes, weights, anchors), kernel, origin)
+    return found

@@ -1,0 +1,173 @@
+"""`reduce`: strings the stages together."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import time
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import torch
+
+from kbrtorch.arrays import CPU, ArrayLike, as_starts, as_vector
+from kbrtorch.drive import Input, make_drive
+from kbrtorch.excitation import random_inputs
+from kbrtorch.files import PathLike
+from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.reduced.summary import percent
+from kbrtorch.settings import Settings
+from kbrtorch.systems.adapters import as_system
+from kbrtorch.systems.system import System
+from kbrtorch.training import recorded, simulated
+from kbrtorch.training.dataset import as_dataset, as_recordings, score
+from kbrtorch.training.evidence import Evidence
+from kbrtorch.training.finishing import finish
+from kbrtorch.training.monitor import Monitor
+from kbrtorch.training.record import describe_training, log_result
+from kbrtorch.training.search import Search
+from kbrtorch.training.tuning import note_interruption
+from kbrtorch.trajectories import Trajectories
+
+_DESIGNED_RUNS, _DESIGNED_STEPS = 48, 500
+_HIGHEST_ORDER = {False: 12, True: 60}  # that `tol` tries, for nonlinear and linear systems
+_FRUITLESS_ORDERS = 3
+_WITHIN_REACH = 4  # full training seldom gains more than this factor over the race
+_POOR = 0.25
+
+
+def reduce(
+    source: System | Trajectories | Sequence[Trajectories] | Any,
+    t: ArrayLike | None = None,
+    u: Input | None = None,
+    *,
+    order: int | None = None,
+    tol: float | None = None,
+    x0: ArrayLike | None = None,
+    interpolation: str = "hold",
+    input_range: tuple[ArrayLike, ArrayLike] | None = None,
+    horizon: float | None = None,
+    test: Trajectories | Sequence[Trajectories] | None = None,
+    executor: Executor | None = None,
+    cache: PathLike | None = None,
+    log_dir: PathLike | None = None,
+    progress: bool = False,
+    **settings: Any,
+) -> ReducedODE:
+    """A small model with the input-output behaviour of `source`. After Ctrl-C, the best one so far.
+
+    Args:
+        source: a `System`, a python-control system, or recorded `Trajectories` (or a list of them).
+        t: for a system, increasing times (T,).
+        u: for a system, inputs typical of use, in any form that `System.simulate` takes.
+        order: the number of reduced states.
+        tol: in place of `order`, the validation error to meet with the smallest order.
+        x0: where the typical runs start, (n,) or (runs, n). The rest point by default.
+        interpolation: "hold" or "linear", between samples of u.
+        input_range: in place of u, (low, high) to design inputs within.
+        horizon: in place of t, the length of a run, which gets 500 steps.
+        test: unseen runs to report the error on, in `model.info`. Nothing is chosen by them.
+        executor: spreads the simulations over workers.
+        cache: a folder where finished simulations are kept and found again.
+        log_dir: a folder for TensorBoard events.
+        progress: whether to show progress in the terminal.
+        settings: any field of `kbr.Settings`, to fix a choice that is otherwise made by validation.
+    """
+    chosen = Settings.from_keywords({"order": order, "tol": tol, **settings})
+    began = time.monotonic()
+    with Monitor(log_dir, progress) as monitor:
+        if isinstance(source, Trajectories | list | tuple):
+            if any(each is not None for each in (t, u, x0, input_range, horizon)):
+                raise ValueError("Recordings bring their own times, inputs and starts. Pass them alone.")
+            recordings = as_recordings(source)
+            if chosen.decoder and recordings[0].x is None:
+                raise ValueError("A decoder needs recorded states. Pass x, or leave decoder unset.")
+            evidence = recorded.gather(recordings, chosen)
+        else:
+            system = as_system(source)
+            if order is not None and order > system.n_states and chosen.kernel is None:
+                raise ValueError(f"order is {order}, above the numerical rank: there are {system.n_states} states.")
+            drive = make_drive(*_typical_inputs(system, t, u, input_range, horizon, chosen.seed), system.n_inputs, interpolation, system.device)
+            starts = as_starts(system.x_rest if x0 is None else x0, "x0", drive.runs, system.n_states, system.device)
+            simulate = partial(system.simulate, tolerance=simulated.TOLERANCE, executor=executor, cache=cache)
+            with torch.no_grad():
+                evidence = simulated.gather(system, drive.repeated(len(starts)), starts, chosen, simulate, monitor)
+        model, untrained = _best_model(evidence, chosen, monitor)
+        model.info["seconds"] = time.monotonic() - began
+        unseen = evidence.validation if test is None else as_dataset(model, test)
+        if test is not None:
+            model.info["test_error"] = score(model, unseen)
+            model.info["least_squares_test_error"] = score(untrained, unseen)
+        log_result(model, unseen, monitor)
+    if tol is not None and model.validation_error > tol:
+        reached = f"The best is order {model.order}, with {percent(model.validation_error)}"
+        warnings.warn(f"No order met tol = {percent(tol)}. {reached}. Try effort='thorough'.", stacklevel=2)
+    elif model.validation_error > _POOR:
+        advice = "Do not trust it. Try a higher order, or a shorter horizon if the system is unstable or chaotic."
+        warnings.warn(f"The model's validation error is {percent(model.validation_error)}. {advice}", stacklevel=2)
+    return model
+
+
+def _typical_inputs(
+    system: System,
+    t: ArrayLike | None,
+    u: Input | None,
+    input_range: tuple[ArrayLike, ArrayLike] | None,
+    horizon: float | None,
+    seed: int,
+) -> tuple[ArrayLike, Input]:
+    if (t is None) == (horizon is None) or (u is None) == (input_range is None):
+        raise ValueError("A system needs typical inputs: pass t (or horizon=) and u (or input_range=).")
+    if t is None:
+        if not 0 < (horizon or 0) < math.inf:
+            raise ValueError(f"horizon must be positive, got {horizon}.")
+        t = torch.linspace(0, horizon or 0, _DESIGNED_STEPS + 1, dtype=torch.float64, device=CPU)
+    if input_range is not None:
+        if len(input_range) != 2:
+            raise ValueError(f"input_range must be (low, high), each a number or one per input, got {input_range}.")
+        low, high = (as_vector(bound, "Each end of input_range", system.n_inputs) for bound in input_range)
+        u = random_inputs(t, low, high, _DESIGNED_RUNS, rest=system.u_rest, seed=seed)
+    assert u is not None
+    return t, u
+
+
+def _best_model(evidence: Evidence, settings: Settings, monitor: Monitor) -> tuple[ReducedODE, ReducedODE]:
+    """The best model, and the same one as least squares left it."""
+    searches: list[Search] = []
+    interrupted = False
+    try:
+        _search_orders(evidence, settings, monitor, searches)
+    except KeyboardInterrupt:
+        if not any(search.candidates for search in searches):
+            raise
+        interrupted = True
+    searches = [search for search in searches if search.candidates]
+    winner = min(searches, key=lambda search: (max(search.lowest_error, settings.tol or 0), search.order))
+    untrained = winner.candidates[winner.leader].untrained
+    model = winner.conclude(retrain=not interrupted)
+    model.info |= describe_training(winner, searches)
+    finish(model, evidence, settings.decoder)
+    if interrupted:
+        note_interruption(model)
+    return model, untrained
+
+
+def _search_orders(evidence: Evidence, settings: Settings, monitor: Monitor, searches: list[Search]) -> None:
+    """Adds to `searches` as it goes, so that an interruption loses nothing."""
+    rank = max(each.rank for each in evidence.balancings.values())
+    orders = [settings.order] if settings.order else range(1, 1 + min(rank, _HIGHEST_ORDER[evidence.linear]))
+    for order in orders:
+        searches.append(search := Search(evidence, order, settings, monitor))
+        search.fit_candidates()
+        search.race()
+        if settings.tol is None or search.lowest_error < _WITHIN_REACH * settings.tol:
+            search.train_leader()
+        if settings.tol is None or search.lowest_error <= settings.tol:
+            return
+        records = list(itertools.accumulate((each.lowest_error for each in searches), min))
+        if len(records) > _FRUITLESS_ORDERS and records[-1] > 0.9 * records[-1 - _FRUITLESS_ORDERS]:
+            break
+    min(searches, key=lambda search: search.lowest_error).train_leader()
