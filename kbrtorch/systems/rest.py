@@ -33,7 +33,7 @@ def _iterate(equations: Equations, guess: Tensor, u: Tensor, relative_shift: flo
         # Each equation is judged against the size of its own terms, so units do not matter.
         terms = on_rows(pattern.matrix(abs(values[0])).dot, scale)
         first_terms = terms if first_terms is None else first_terms
-        if (force.abs() <= precision * (terms + 1e-3 * first_terms)).all():
+        if (force.abs() <= precision * (terms + (100 if x is guess else 1e-3) * first_terms)).all():
             return x
         rate = abs(values[0, pattern.rows == pattern.columns]).max() or 1.0
         if equations.mass is not None:
@@ -47,7 +47,7 @@ def _iterate(equations: Equations, guess: Tensor, u: Tensor, relative_shift: flo
                 break
             step = step / 2
         else:  # rounding in f stops all progress, here or at a true rest point
-            return x if (force.abs() <= 1e4 * precision * terms).all() else None
+            return x if (force.abs() <= 1e4 * precision * (terms + first_terms)).all() else None
         x = x + step
         if x.abs().max() > 1e9 * (1 + guess.abs().max()):
             return None

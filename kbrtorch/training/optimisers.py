@@ -55,6 +55,12 @@ class LevenbergMarquardt(Optimiser):
         self._free_starts = unknown and self.starts.numel() <= _MOST_FREE_STARTS
         self._unknowns = [model.closure.regression.weight.T, model.output_map.weight.T]
         self._unknowns += [self.starts] * self._free_starts
+        self._ridge = self.starts.new_zeros(sum(each.numel() for each in self._unknowns))
+        places = torch.arange(len(self._ridge), device=self._ridge.device).split([each.numel() for each in self._unknowns])
+        self._kernel_parts = [
+            indices.view(function.weight.T.shape)[:, function.n_unpenalised :].flatten()
+            for indices, function in zip(places, (model.closure.regression, model.output_map), strict=False)
+        ]
 
     @torch.no_grad()
     def step(self) -> bool:
@@ -66,6 +72,10 @@ class LevenbergMarquardt(Optimiser):
             return False
         linear = linearise(self.model, self.data, z.nan_to_num(0, 0, 0), residuals, self._free_starts, self._random)
         normal = _gram(linear.rows)
+        noise = loss / self._count * _correlation_length(residuals) * float(os.environ.get("EV",0.1))
+        ridge = self._update_ridge(normal, origin, noise)
+        normal.diagonal().add_(ridge)
+        gradient, before = linear.gradient + ridge * origin, loss + float(ridge @ origin.square())
 
         def attempt(damping: float) -> tuple[float, float, Tensor]:
             damped = normal.clone()
@@ -73,24 +83,38 @@ class LevenbergMarquardt(Optimiser):
             factor, failed = torch.linalg.cholesky_ex(damped)
             if failed:
                 return math.inf, damping, origin
-            velocity = -_solve(factor, linear.gradient)
+            velocity = -_solve(factor, gradient)
             # The residuals curve along the step; a second solve with the same factor follows that curve.
-            ahead, behind = (self._residuals_at(origin + sign * _BEND_STEP * velocity) for sign in (1, -1))
-            bend = linear.sketch(ahead + behind - 2 * residuals) / _BEND_STEP**2
-            point = origin + velocity - float(os.environ.get("GEO",1))*_solve(factor, bend @ linear.rows) / 2
-            reached = float(self._residuals_at(point).square().sum())
+            ahead = linear.sketch(self._residuals_at(origin + _BEND_STEP * velocity) - residuals)
+            bend = 2 / _BEND_STEP * (ahead / _BEND_STEP - linear.rows @ velocity)
+            point = origin + velocity - _solve(factor, bend @ linear.rows) / 2
+            reached = float(self._residuals_at(point).square().sum() + ridge @ point.square())
             return reached if math.isfinite(reached) else math.inf, damping, point
 
         try:
-            best = (loss, self.damping, origin)
+            best = (before, self.damping, origin)
+            # A trial costs little beside the Jacobian, so the damping is searched for in both directions.
             attempts = [attempt(self.damping / 4), attempt(self.damping)]
-            while min(each[0] for each in attempts) >= loss and len(attempts) < 10:
+            while attempts[0][0] < min(attempts[1][0], 0.98 * before) and len(attempts) < 5:
+                attempts.insert(0, attempt(attempts[0][1] / 4))
+            while min(each[0] for each in attempts) >= before and len(attempts) < 10:
                 attempts.append(attempt(attempts[-1][1] * 5))
             best = min(best, *attempts, key=lambda each: each[0])
         finally:
             self._assign(best[2])
-        self.damping = best[1]
-        return best[0] < loss
+        self.damping = max(best[1], 1e-9)
+        return best[0] < before
+
+    def _update_ridge(self, normal: Tensor, point: Tensor, noise: float) -> Tensor:
+        """MacKay's rule for each kernel part: ridge = noise · (weights that the data determine) / ‖weights‖²."""
+        ridge = self._ridge.maximum(1e-11 * normal.diagonal() + 1e-9 * noise)
+        factor, failed = torch.linalg.cholesky_ex(normal + ridge.diag())
+        if not failed:
+            determined = 1 - ridge * torch.cholesky_inverse(factor).diagonal()
+            for part in self._kernel_parts:
+                size = point[part].square().sum().clamp_min(1e-8)
+                self._ridge[part] = noise * determined[part].sum().clamp_min(1e-3) / size
+        return self._ridge
 
     def _assign(self, point: Tensor) -> None:
         for unknown, values in zip(self._unknowns, point.split([each.numel() for each in self._unknowns]), strict=True):
@@ -133,6 +157,13 @@ class LBFGS(Optimiser):
         for parameter, gradient in zip(self._parameters, self._latest[2], strict=True):
             parameter.grad = gradient
         return self._latest[1]
+
+
+def _correlation_length(residuals: Tensor) -> float:
+    """How many successive residuals (runs, K, p) are worth one independent one."""
+    length = residuals.shape[1]
+    correlation = torch.fft.irfft(torch.fft.rfft(residuals, 2 * length, 1).abs().square().sum((0, 2)))[:length]
+    return float(2 * (correlation / correlation[0]).square().sum() - 1)
 
 
 def _solve(factor: Tensor, right: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from kbrtorch.training.monitor import Monitor
 from kbrtorch.training.tuning import Tuner, default_method
 import os
 _RACE_ITERATIONS = 6
+_RACE_STEPS = 30_000
 
 
 class Search:
@@ -73,9 +74,10 @@ class Search:
         if os.environ.get("ALL"): finalists=ranked
         iterations = min(int(os.environ.get("RI",_RACE_ITERATIONS)), budget.iterations)
         self.monitor.stage(f"Trying the best {len(finalists)}", iterations * len(finalists))
+        sample = self.evidence.training.select(slice(max(1, _RACE_STEPS // self.evidence.training.intervals)))
         for index in finalists:
             model, evidence = self.candidates[index].model, self.evidence
-            tuner = Tuner(model, evidence.training, evidence.validation, default_method(model), self.settings.seed)
+            tuner = Tuner(model, sample, evidence.validation, default_method(model), self.settings.seed)
             self.tuners[index] = tuner
             tuner.warm_up(evidence.pilot, self._deadline)
             tuner.train(iterations, self._deadline, self.monitor, f"order_{self.order}_candidate_{index}")
@@ -85,6 +87,7 @@ class Search:
             for step, errors in enumerate(tuner.history, 1):
                 for name, error in errors.items():
                     self.monitor.scalar(f"fine_tune/{name}_error", error, step)
+            tuner.widen(self.evidence.training)
             left = self.settings.budget.iterations - len(tuner.history)
             self.monitor.stage("Fine-tuning", left)
             tuner.train(left, self._deadline, self.monitor)

@@ -71,6 +71,11 @@ class Tuner:
             self.model.load_state_dict(self._best)
             self.model.info["validation_error"] = self.best_error
 
+    def widen(self, training: Dataset) -> None:
+        """Go on with more data, from the best model so far."""
+        if len(training) > len(self.training):
+            self.training, self._optimiser, self._latest, self._stalled = training, None, self._best, 0
+
     def absorb(self, everything: Dataset) -> None:
         """Go on from the best model with the held-out data too, damped no less than validation allowed."""
         optimiser = self._make_optimiser(everything)
