@@ -98,7 +98,9 @@ def _follow(times: Tensor, functions: Sequence[Callable[[Any], Any]], channels: 
     starts, ends = grid[:-1], grid[1:]
     kept_starts, kept_pieces, size = [], [], times.new_zeros(())
     for halvings in range(_MOST_HALVINGS + 1):
-        values = sample(starts[:, None] + (ends - starts)[:, None] * offsets)
+        widths, blur = ends - starts, 1e-12 * ends.abs()  # rounding decides the side of a jump this close to it
+        inset = blur.minimum(widths / 100)[:, None]
+        values = sample((starts[:, None] + widths[:, None] * offsets).clamp(starts[:, None] + inset, ends[:, None] - inset))
         fitted = values[:, :, :4]
         pieces = to_cubic @ (fitted - fitted[:, :, :1])  # a constant stays exactly constant
         pieces = torch.cat([pieces[:, :, :1] + fitted[:, :, :1], pieces[:, :, 1:]], 2)
@@ -106,7 +108,7 @@ def _follow(times: Tensor, functions: Sequence[Callable[[Any], Any]], channels: 
         misfit = (evaluate(pieces[:, :, None], offsets[4:, None]) - values[:, :, 4:]).abs()
         rough = (misfit > _TOLERANCE * size + 1e-13 * values[:, :, 4:].abs()).movedim(1, 0).flatten(1).any(1)
         middles = (starts + ends) / 2
-        rough &= (middles > starts) & (middles < ends) & (halvings < _MOST_HALVINGS)
+        rough &= (widths > 100 * blur) & (halvings < _MOST_HALVINGS)
         kept_starts.append(starts[~rough])
         kept_pieces.append(pieces[:, ~rough])
         starts, ends = torch.cat([starts[rough], middles[rough]]), torch.cat([middles[rough], ends[rough]])

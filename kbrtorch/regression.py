@@ -137,14 +137,11 @@ def nystrom_centres(points: Tensor, kernel: Kernel, most: int) -> tuple[Tensor, 
     diagonal = torch.cat([kernel(part, part).diagonal() for part in pool.split(256)])
     remaining, factor = diagonal.clone(), pool.new_zeros(len(pool), min(most, len(pool)))
     pivots: list[int] = []
-    import os; rng=np.random.default_rng(0)
     for k in range(factor.shape[1]):
         share = remaining / diagonal.clamp_min(torch.finfo(pool.dtype).tiny)
         pivot = int(share.argmax() if k else (pool - pool.mean(0)).norm(dim=1).argmin())
         if k and share[pivot] < 1e-9:
             break
-        if k and os.environ.get('RP'):
-            w=share.clamp_min(0).numpy()**float(os.environ['RP']); pivot=int(rng.choice(len(w),p=w/w.sum()))
         if not remaining[pivot] > 0:
             pivot = int(remaining.argmax())
         column = kernel(pool, pool[pivot : pivot + 1])[:, 0] - factor[:, :k] @ factor[pivot, :k]

@@ -18,7 +18,7 @@ class Effort(NamedTuple):
 
 EFFORTS = {
     "quick": Effort(0, 1, 12, 8.0),
-    "normal": Effort(120_000, 3, 60, 100.0),
+    "normal": Effort(120_000, 3, 60, 110.0),
     "thorough": Effort(300_000, 5, 300, 1500.0),
 }
 
@@ -42,7 +42,7 @@ class Settings:
         control_affine: Whether the reduced dynamics are affine in the input.
         feedthrough: Whether the outputs depend directly on the input.
         centres: The most kernel centres. Fewer make a faster model.
-        ridge: The regularisation λ of the least-squares fits.
+        ridge: The regularisation λ, in least squares and in fine-tuning.
         window: For recordings without states, how many past samples stand for the state.
         extra_runs: How many more runs like the given ones to simulate.
         iterations: The most fine-tuning iterations. With 0 the least-squares model is kept.

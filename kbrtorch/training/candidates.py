@@ -21,12 +21,12 @@ from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.regression import RIDGES, Fit, blank_expansion, fit_terms
 from kbrtorch.settings import Settings
 from kbrtorch.training.calibration import enclose, guess_step
-from kbrtorch.training.dataset import score
+from kbrtorch.training.dataset import free_run, score
 from kbrtorch.training.evidence import Evidence
-import os
+
 _SAMPLES = 6000
 _BATCH_NUMBERS = 4_000_000
-_MOST_WEIGHTS = int(os.environ.get("MW",900))
+_MOST_WEIGHTS = 1000
 # Samples along a run are correlated, so leave-one-out asks for too little. Free runs choose among these.
 _RIDGE_FACTORS = (1.0, 1e2, 1e4, 1e6)
 
@@ -38,6 +38,7 @@ class Recipe:
     output_kernel: Kernel
     control_affine: bool
     feedthrough: bool
+    from_linear: bool  # kernels were added to a trained linear model, not fitted by least squares
     span: int  # 0 fits derivatives; more fits their integrals over that many intervals
 
     def describe(self) -> dict[str, str | int | bool]:
@@ -85,7 +86,7 @@ class Projection:
         centres = self._centres(order, copies)
 
         direct = u if recipe.feedthrough else u[:, :0]
-        output = blank_expansion(z, direct, y, recipe.output_kernel, math.ceil(centres * float(os.environ.get("OC",0.5))), recipe.control_affine, pinned)
+        output = blank_expansion(z, direct, y, recipe.output_kernel, centres, recipe.control_affine, pinned)
         output_fit, output_problem = fit_terms(output, output.terms(z, direct), y, ridges)
         targets = self._mean_slopes(recipe.span) if recipe.span else self._velocities
         field = blank_expansion(z, u, targets, recipe.dynamics_kernel, centres, recipe.control_affine, pinned)
@@ -106,14 +107,33 @@ class Projection:
         errors = {factor: use(factor) for factor in factors}
         factor = min(errors, key=errors.__getitem__)
         model.info["validation_error"] = error = errors[factor] if factor == factors[-1] else use(factor)
+        model.info["fixed_ridge"] = settings.ridge
         model.info["ridges"] = (factor * field_fit.chosen).tolist()
         return Candidate(recipe, copy.deepcopy(model), model, error, {"dynamics": field_fit, "output": output_fit})
+
+    @torch.no_grad()
+    def extend(self, linear: Candidate, recipe: Recipe) -> Candidate:
+        """A trained linear model, with the kernels of `recipe` added at zero weight on its own states."""
+        model = copy.deepcopy(linear.model)
+        z, u = free_run(model, self.pilot)[1][self.places], self.envelope.scaled_input(self.pilot.nodes[self.places])
+        centres = self._centres(model.order, 1 + u.shape[1] * recipe.control_affine)
+
+        def extended(old: KernelExpansion, kernel: Kernel) -> KernelExpansion:
+            inputs = u[:, : old.n_inputs]
+            new = blank_expansion(z, inputs, old(z, inputs), kernel, centres, recipe.control_affine, old.pinned)
+            new.weight[: len(old.weight)] = old.weight * old.scale / new.scale
+            return new
+
+        model.closure = ProjectedClosure(extended(model.closure.regression, recipe.dynamics_kernel))
+        model.output_map = extended(model.output_map, recipe.output_kernel)
+        model.info.pop("damping", None)
+        return Candidate(recipe, linear.untrained, model, linear.error, linear.fits)
 
     def _centres(self, order: int, copies: int) -> int:
         if self.settings.centres is not None:
             return self.settings.centres
         affordable = min(_MOST_WEIGHTS, int(self.evidence.training.observed.sum()) // 8) // (order * copies)
-        return 8 * max(1, min(int(os.environ.get("CM",2)) * order + 2, affordable // 8))  # whole vectors for the stepper
+        return 8 * max(1, min(max(2 * order, 5), affordable // 8))  # whole vectors for the stepper
 
     def _closure(self, field: KernelExpansion) -> Closure:
         if self.settings.closure == "taylor":

@@ -16,7 +16,8 @@ from kbrtorch.trajectories import Trajectories
 
 START_SAMPLES = 50  # outputs that fix an unknown start, and are left out of the score
 _HELD_OUT = 0.2
-FEWEST_TO_HOLD_OUT = 4  # with fewer runs, the end of each is held out
+FEWEST_TO_HOLD_OUT = 4  # with fewer runs, stretches of each are held out
+_STRETCHES = 4
 
 
 @dataclass(frozen=True)
@@ -112,14 +113,15 @@ class Dataset:
         return cut.select((cut.observed[:, 0] > 0) & (cut.observed.sum(1) > 1))
 
     def split(self, seed: int) -> tuple[Dataset, Dataset]:
-        """Training and validation data: whole runs where there are enough, else the start and the end."""
+        """Training and validation data: whole runs where there are enough, else stretches of each."""
         if len(self) >= FEWEST_TO_HOLD_OUT:
             return tuple(self.select(runs) for runs in split_runs(len(self), seed))  # type: ignore[return-value]
-        seen = self.observed.cumsum(1)
-        early = seen <= (1 - _HELD_OUT) * seen[:, -1:]
-        training = replace(self, observed=self.observed * early).between(0, int(early.sum(1).max()) - 1)
+        # Stretches all along the run, so that training and validation both meet every regime in it.
+        seen = self.observed.cumsum(1) - 1
+        kept = (_STRETCHES * seen / (seen[:, -1:] + 1)).frac() < 1 - _HELD_OUT
         # Half weight marks outputs that may fix the start, but that the score leaves out.
-        return training, replace(self, observed=self.observed * torch.where(early, 0.5, 1.0))
+        weights = self.observed * kept, self.observed * torch.where(kept, 0.5, 1.0)
+        return replace(self, observed=weights[0]), replace(self, observed=weights[1])
 
     def first_run(self, model: ReducedODE) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """t, u, y and the model's y, where the first run was observed. t counts from its start."""

@@ -39,14 +39,14 @@ class Monitor:
         """Announce the next stage, with a bar if it has `total` steps."""
         self._close_bar()
         if self._progress and total:
-            self._bar = tqdm(desc=title, total=total, bar_format="{desc}: {n}/{total} |{bar:20}| {elapsed}{postfix}")
+            self._bar = tqdm(desc=title, total=total, mininterval=0.2 if sys.stderr.isatty() else 10, bar_format="{desc}: {n}/{total} |{bar:20}| {elapsed}{postfix}")
         elif self._progress:
             print(title, file=sys.stderr, flush=True)
 
     def advance(self, series: str, step: int, **errors: float) -> None:
-        """One step of the current stage."""
+        """One step of the current stage. `series` begins the TensorBoard tags."""
         for name, error in errors.items():
-            self.scalar(f"{series}/{name}_error", error, step)
+            self.scalar(f"{series}{name}_error", error, step)
         if self._bar is not None:
             self._bar.set_postfix_str(", ".join(f"{name} {percent(e)}" for name, e in errors.items()), refresh=False)
             self._bar.update()

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from kbrtorch.reduced.march import march_in_torch
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.training.dataset import Dataset, free_run, starts_of
+from kbrtorch.training.dataset import FEWEST_TO_HOLD_OUT, Dataset, free_run, starts_of
 from kbrtorch.training.sensitivities import linearise
 
-import os
 _MOST_FREE_STARTS = 1000
 _BEND_STEP = 0.1
+_LEAST_RIDGE = 1e-6
+_PRUDENCE = 0.3  # the share of the evidence's ridge that is used where many runs also guard against overfit
 
 
 class Optimiser:
@@ -51,6 +52,7 @@ class LevenbergMarquardt(Optimiser):
     def __init__(self, model: ReducedODE, data: Dataset, seed: int, damping: float) -> None:
         super().__init__(model, data)
         self.damping, self._random = damping, np.random.default_rng(seed)
+        self._scarce = len(data) < FEWEST_TO_HOLD_OUT
         unknown = data.x0 is None or model.encoder is None
         self._free_starts = unknown and self.starts.numel() <= _MOST_FREE_STARTS
         self._unknowns = [model.closure.regression.weight.T, model.output_map.weight.T]
@@ -72,7 +74,7 @@ class LevenbergMarquardt(Optimiser):
             return False
         linear = linearise(self.model, self.data, z.nan_to_num(0, 0, 0), residuals, self._free_starts, self._random)
         normal = _gram(linear.rows)
-        noise = loss / self._count * _correlation_length(residuals) * float(os.environ.get("EV",0.1))
+        noise = loss / self._count * _correlation_length(residuals) * (1 if self._scarce else _PRUDENCE)
         ridge = self._update_ridge(normal, origin, noise)
         normal.diagonal().add_(ridge)
         gradient, before = linear.gradient + ridge * origin, loss + float(ridge @ origin.square())
@@ -107,13 +109,17 @@ class LevenbergMarquardt(Optimiser):
 
     def _update_ridge(self, normal: Tensor, point: Tensor, noise: float) -> Tensor:
         """MacKay's rule for each kernel part: ridge = noise · (weights that the data determine) / ‖weights‖²."""
+        if (fixed := self.model.info.get("fixed_ridge")) is not None:
+            return self._ridge.index_fill_(0, torch.cat(self._kernel_parts), fixed * self._count)
         ridge = self._ridge.maximum(1e-11 * normal.diagonal() + 1e-9 * noise)
         factor, failed = torch.linalg.cholesky_ex(normal + ridge.diag())
+        # A few exact runs can be fitted to rounding by a model that is wild just beside them.
+        floor = _LEAST_RIDGE * self._count * self._scarce
         if not failed:
             determined = 1 - ridge * torch.cholesky_inverse(factor).diagonal()
             for part in self._kernel_parts:
-                size = point[part].square().sum().clamp_min(1e-8)
-                self._ridge[part] = noise * determined[part].sum().clamp_min(1e-3) / size
+                if (size := point[part].square().sum()) > 0:
+                    self._ridge[part] = (noise * determined[part].sum().clamp_min(1e-3) / size).clamp_min(floor)
         return self._ridge
 
     def _assign(self, point: Tensor) -> None:

@@ -15,9 +15,11 @@ from kbrtorch.training.candidates import Candidate, Projection, Recipe
 from kbrtorch.training.evidence import Evidence
 from kbrtorch.training.monitor import Monitor
 from kbrtorch.training.tuning import Tuner, default_method
-import os
+
 _RACE_ITERATIONS = 6
 _RACE_STEPS = 30_000
+_NOISY = 0.1  # a least-squares error above which its model is a doubtful start
+_RECORDED_TIME = 2  # recordings cost no simulation, and need a wider race
 
 
 class Search:
@@ -50,7 +52,7 @@ class Search:
 
     def fit_candidates(self) -> None:
         axes = self._axes()
-        best = Recipe(**{name: value for axis in axes for name, value in axis[0].items()})
+        best = Recipe(from_linear=False, **{name: value for axis in axes for name, value in axis[0].items()})
         self.monitor.stage(f"Least squares at order {self.order}", 1 + sum(len(axis) - 1 for axis in axes))
         self._try(best)
         for axis in axes:
@@ -60,8 +62,8 @@ class Search:
 
     def race(self) -> None:
         """Least squares is a rough guide to what training can reach, so several kinds of model get a start."""
-        budget = self.settings.budget
-        self._deadline = time.monotonic() + budget.seconds
+        budget, projected = self.settings.budget, self.settings.closure == "projected"
+        self._deadline = time.monotonic() + budget.seconds * (1 if self.evidence.velocity else _RECORDED_TIME)
         if not budget.iterations:
             return
         ranked = sorted(range(len(self.candidates)), key=self.error)
@@ -69,18 +71,44 @@ class Search:
         for index in ranked:
             recipe = self.candidates[index].recipe
             kinds.setdefault((type(recipe.dynamics_kernel), recipe.control_affine), index)
-        finalists = list(dict.fromkeys([*kinds.values(), *ranked]))
-        finalists = finalists[: budget.finalists if self.settings.closure == "projected" else 1]
-        if os.environ.get("ALL"): finalists=ranked
-        iterations = min(int(os.environ.get("RI",_RACE_ITERATIONS)), budget.iterations)
-        self.monitor.stage(f"Trying the best {len(finalists)}", iterations * len(finalists))
-        sample = self.evidence.training.select(slice(max(1, _RACE_STEPS // self.evidence.training.intervals)))
+        finalists = list(dict.fromkeys([*kinds.values(), *ranked]))[: budget.finalists if projected else 1]
+        self.monitor.stage(f"Training {len(finalists)} candidates a little")
         for index in finalists:
-            model, evidence = self.candidates[index].model, self.evidence
-            tuner = Tuner(model, sample, evidence.validation, default_method(model), self.settings.seed)
-            self.tuners[index] = tuner
+            self._start(index)
+        if projected and not self.evidence.linear and self.candidates[ranked[0]].error > _NOISY:
+            self.monitor.stage("Least squares was poor, so also training a linear model and adding kernels to it")
+            self._grow_from_linear(self.candidates[ranked[0]].recipe)
+
+    def _grow_from_linear(self, best: Recipe) -> None:
+        """Noise in the states biases least squares, but a linear model trains well from almost anywhere."""
+        plain = replace(best, dynamics_kernel=Linear(), output_kernel=Linear(), control_affine=False)
+        first, width = len(self.candidates), self.settings.budget.finalists
+        for name in self._usable_balancings():
+            self._try(replace(plain, balancing=name))
+        leaders = sorted(range(first, len(self.candidates)), key=self.error)[: (width + 1) // 2]
+        for index in list(leaders):
+            for choice in self._feedthroughs():
+                if choice != plain.feedthrough:
+                    self._try(replace(self.candidates[index].recipe, feedthrough=choice))
+                    leaders.append(len(self.candidates) - 1)
+        for index in leaders:
+            self._start(index)
+        linear = self.candidates[min(leaders, key=self.error)]
+        forms = [form for form in self._model_forms() if not isinstance(form["dynamics_kernel"], Linear)]
+        for form in forms[: 2 * width - 1] if math.isfinite(linear.model.validation_error) else []:
+            recipe = replace(linear.recipe, from_linear=True, **form)
+            self.candidates.append(self._projection(recipe.balancing).extend(linear, recipe))
+            self._start(len(self.candidates) - 1)
+
+    def _start(self, index: int) -> None:
+        candidate, evidence = self.candidates[index], self.evidence
+        sample = evidence.training.select(slice(max(1, _RACE_STEPS // evidence.training.intervals)))
+        tuner = Tuner(candidate.model, sample, evidence.validation, default_method(candidate.model), self.settings.seed)
+        self.tuners[index] = tuner
+        if not candidate.recipe.from_linear:
             tuner.warm_up(evidence.pilot, self._deadline)
-            tuner.train(iterations, self._deadline, self.monitor, f"order_{self.order}_candidate_{index}")
+        iterations = min(_RACE_ITERATIONS * (1 if evidence.everything is None else 3), self.settings.budget.iterations)
+        tuner.train(iterations, self._deadline, self.monitor, f"order_{self.order}_race/candidate_{index}_")
 
     def train_leader(self) -> None:
         if (tuner := self.tuners.get(self.leader)) is not None:
@@ -101,34 +129,40 @@ class Search:
 
     def _try(self, recipe: Recipe) -> None:
         self.candidates.append(self._projection(recipe.balancing).fit(recipe))
-        self.monitor.advance(f"order_{self.order}_search", len(self.candidates) - 1, validation=self.candidates[-1].error)
+        self.monitor.advance(f"order_{self.order}_search/", len(self.candidates) - 1, validation=self.candidates[-1].error)
 
     def _axes(self) -> list[list[dict[str, Any]]]:
         """The choices to vary in turn. The first of each is where the search begins."""
-        evidence, settings = self.evidence, self.settings
-        usable = [name for name, each in evidence.balancings.items() if each.rank >= self.order]
-        highest = max(evidence.balancings, key=lambda name: evidence.balancings[name].rank)
+        evidence = self.evidence
         spans = [0] if evidence.velocity or evidence.pilot.x_dot is not None else []
         if evidence.velocity is None:
-            spans += [span for span in (2, 1, 8) if span == 1 or 4 * span < evidence.pilot.intervals]
-        known = evidence.feedthrough if settings.feedthrough is None else settings.feedthrough
+            spans += [span for span in (1, 4) if span == 1 or 4 * span < evidence.pilot.intervals]
         return [
-            [{"balancing": name} for name in usable or [highest]],
+            [{"balancing": name} for name in self._usable_balancings()],
             [{"span": span} for span in spans],
             self._model_forms(),
-            [{"feedthrough": choice} for choice in ([False, True] if known is None else [known])],
+            [{"feedthrough": choice} for choice in self._feedthroughs()],
         ]
+
+    def _usable_balancings(self) -> list[str]:
+        """Those of enough rank. With none, the one of highest rank, which will explain the refusal."""
+        ranks = {name: each.rank for name, each in self.evidence.balancings.items()}
+        return [name for name, rank in ranks.items() if rank >= self.order] or [max(ranks, key=ranks.__getitem__)]
+
+    def _feedthroughs(self) -> list[bool]:
+        known = self.evidence.feedthrough if self.settings.feedthrough is None else self.settings.feedthrough
+        return [False, True] if known is None else [known]
 
     def _model_forms(self) -> list[dict[str, Any]]:
         settings, width = self.settings, math.sqrt(self.order)
         forms: list[tuple[Kernel, bool]] = [
-            (Gaussian(1.5 * width), True),
-            (Gaussian(1.5 * width), False),
+            (Gaussian(3 * width), False),
+            (Gaussian(3 * width), True),
             (Polynomial(3, 2 * width), True),
             (Linear(), False),
         ]
         if settings.effort != "quick" and settings.closure == "projected":
-            forms += [(Gaussian(factor * width), affine) for factor in (0.8, 3) for affine in (True, False)]
+            forms += [(Gaussian(factor * width), affine) for factor in (1.5, 0.75) for affine in (True, False)]
         if self.evidence.linear:
             forms = [(Linear(), False)]
         if settings.dynamics_kernel is not None:

@@ -27,8 +27,7 @@ from kbrtorch.reduced.integration import integrate, substeps
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.training.dataset import Dataset
 
-import os
-_ROWS_PER_UNKNOWN = int(os.environ.get('RU',10))
+_ROWS_PER_UNKNOWN = 10
 _LONGEST_BLOCK = 8
 _CHUNK_NUMBERS = 4_000_000  # kernel terms kept at once
 

@@ -33,6 +33,7 @@ Simulate = Callable[..., Trajectories]
 TOLERANCE = 5e-5  # per step; the outputs are then right to about 1e-5
 _PILOT_NUMBERS = 60_000_000  # states kept in memory; all other runs keep their outputs alone
 _PILOT_STEPS = 25_000
+_SIMULATED_NUMBERS = 300_000_000  # states at all times of all runs, past which no extra runs are drawn
 _MOST_EXTRA_RUNS = 400
 _FEW_RUNS = 8  # too few to show what inputs are typical
 
@@ -44,14 +45,11 @@ def gather(
     drive = replace(drive, rows=None, single=False)  # the times that a signal added are trained on too
     times, per_run = len(drive.grid), len(drive.grid) * system.n_states
     check_memory(6 * per_run + 8000 * system.n_states, "Reducing this system", "Use fewer times in t.")
-    extra = settings.extra_runs
-    if extra is None:
-        wanted = max(settings.budget.steps // times, _FEW_RUNS * 3) - drive.runs
-        extra = min(max(wanted, 0), _MOST_EXTRA_RUNS)
+    extra = count_extra_runs(system, drive, settings)
     monitor.stage(f"Simulating {drive.runs} given and {extra} extra runs of {system.n_states} states")
 
     given = drive.runs
-    drive, starts, held_out = _with_extra_runs(system, drive, starts, extra, settings.seed)
+    drive, starts, held_out = with_extra_runs(system, drive, starts, extra, settings.seed)
     chosen = np.flatnonzero(~held_out)[: max(1, min(_PILOT_NUMBERS // per_run, _PILOT_STEPS // times))]
     if not held_out.any():
         chosen = np.arange(drive.runs)
@@ -85,7 +83,15 @@ def gather(
     )
 
 
-def _with_extra_runs(
+def count_extra_runs(system: System, drive: Drive, settings: Settings) -> int:
+    if settings.extra_runs is not None:
+        return settings.extra_runs
+    steps = settings.budget.steps // (4 if isinstance(system, LinearSystem) else 1)  # it has few weights to fit
+    wanted = max(min(steps, _SIMULATED_NUMBERS // system.n_states) // len(drive.grid), 3 * _FEW_RUNS)
+    return min(max(wanted - drive.runs, 0), _MOST_EXTRA_RUNS)
+
+
+def with_extra_runs(
     system: System, drive: Drive, starts: Tensor, extra: int, seed: int
 ) -> tuple[Drive, Tensor, np.ndarray]:
     """The given runs, then the extra ones, and which of them all to hold out."""

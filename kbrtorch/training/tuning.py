@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-import math, os
+import math
 import time
 import warnings
 from collections.abc import Sequence
@@ -24,6 +24,7 @@ MOST_WEIGHTS = 4000  # for Levenberg–Marquardt, whose matrices are this size s
 _PATIENCE = 12  # iterations without a gain of 1 % in validation
 _RECALIBRATE_EVERY = 6
 _WINDOW_ITERATIONS = 2
+_ABSORB_ITERATIONS = 10
 _GOOD_ENOUGH = 1e-7  # the original's own runs are no more exact than this
 
 
@@ -58,7 +59,7 @@ class Tuner:
             finally:
                 self.model.load_state_dict(state)
 
-    def train(self, iterations: int, deadline: float, monitor: Monitor, series: str = "fine_tune") -> None:
+    def train(self, iterations: int, deadline: float, monitor: Monitor, series: str = "fine_tune/") -> None:
         self.model.load_state_dict(self._latest)
         try:
             optimiser = self._optimiser = self._optimiser or self._make_optimiser(self.training)
@@ -77,9 +78,9 @@ class Tuner:
             self.training, self._optimiser, self._latest, self._stalled = training, None, self._best, 0
 
     def absorb(self, everything: Dataset) -> None:
-        """Go on from the best model with the held-out data too, damped no less than validation allowed."""
+        """Go on from the best model with the held-out data too. The ridge alone then guards against overfit."""
         optimiser = self._make_optimiser(everything)
-        for _ in range(int(os.environ.get("AB",4))):
+        for _ in range(_ABSORB_ITERATIONS):
             optimiser.step()
         self.model.info["trained_on_everything"] = True
 
@@ -91,7 +92,8 @@ class Tuner:
         error = score(model, self.validation)
         self.history.append({"training": optimiser.error(), "validation": error})
         self._latest = copy.deepcopy(model.state_dict())
-        self._stalled += 1 if moved else _PATIENCE // 2
+        flat = done and abs(self.history[-1]["training"] / (self.history[-2]["training"] or 1) - 1) < 1e-3
+        self._stalled += _PATIENCE // 3 if flat or not moved else 1
         if error < 0.99 * self._last_gain:
             self._stalled, self._last_gain = 0, error
         if error < self.best_error:

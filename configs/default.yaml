@@ -1,0 +1,1 @@
+../kbrtorch/cli/default.yaml

@@ -1,0 +1,39 @@
+"""Measure kbrtorch, and write the tables into docs/benchmarks.md: python scripts/benchmark.py [SUITE ...]."""
+
+import argparse
+import importlib
+import re
+from pathlib import Path
+
+from benchmarks.harness import Bench
+
+from kbrtorch.files import write_atomically
+
+SUITES = ("accuracy", "paper", "linear", "scale", "recorded", "speed", "control")
+PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", default=["accuracy"], help=f"any of {', '.join(SUITES)}, or all")
+    parser.add_argument("--data", type=Path, help="the folder of public data, for linear and recorded")
+    parser.add_argument("--jobs", type=int, default=2, help="measurements at once, each on one thread")
+    options = parser.parse_args()
+    suites = SUITES if options.suites == ["all"] else options.suites
+    if unknown := set(suites) - set(SUITES):
+        parser.error(f"There is no suite {unknown.pop()!r}.")
+    if {"linear", "recorded"} & set(suites) and not (options.data and options.data.is_dir()):
+        parser.error("The linear and recorded suites need --data. docs/benchmarks.md lists the files.")
+    for suite in suites:
+        tables = importlib.import_module(f"benchmarks.{suite}").run(Bench(options.data, options.jobs, PAGE.parent))
+        page = PAGE.read_text(encoding="utf-8")
+        for name, table in tables.items():
+            print(f"\n{table}\n", flush=True)
+            opening, closing = f"<!-- {name} -->\n", "<!-- end -->"
+            old = re.search(f"{opening}.*?{closing}", page, re.DOTALL)
+            page = page.replace(old[0], f"{opening}{table}\n{closing}") if old else f"{page}\n{opening}{table}\n{closing}\n"
+        write_atomically(PAGE, page)
+
+
+if __name__ == "__main__":
+    main()

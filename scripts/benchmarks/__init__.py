@@ -1,0 +1,1 @@
+"""The benchmark suites. Each has `run(bench)`, which returns its tables by name."""

@@ -1,0 +1,67 @@
+"""What the suites share: the protocol's runs, measurements in fresh processes, and tables."""
+
+import math
+import multiprocessing
+import os
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+from torch import Tensor
+
+import kbrtorch as kbr
+from kbrtorch.systems.catalogue import EXAMPLES
+
+FOUR = ("seven", "nonnormal", "ladder", "burgers")
+TRAINING_RUNS, TEST_RUNS = 48, 16
+
+
+@dataclass(frozen=True)
+class Bench:
+    data: Path
+    jobs: int
+    docs: Path
+
+    def measure(self, calls: Iterable[tuple[Any, ...]]) -> list[Any]:
+        """Each (function, *arguments) in a process of its own on one thread, so that its memory is its own."""
+        one_thread = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+        context = multiprocessing.get_context("spawn")
+        with patch.dict(os.environ, one_thread), ProcessPoolExecutor(self.jobs, context, max_tasks_per_child=1) as pool:
+            return [future.result() for future in [pool.submit(_call, *call) for call in calls]]
+
+
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    warnings.simplefilter("ignore")
+    result = function(*arguments)
+    print(function.__name__, arguments, str(result)[:300], file=sys.stderr, flush=True)
+    return result
+
+
+def protocol(name: str, seed: int) -> tuple[Tensor, Tensor, Tensor]:
+    """t, the inputs to train on, and those to test on."""
+    t, u = EXAMPLES[name].inputs(TRAINING_RUNS, 2 * seed)
+    return t, u, EXAMPLES[name].inputs(TEST_RUNS, 2 * seed + 1)[1]
+
+
+def timed_reduction(system: kbr.System, t: Tensor, u: Tensor, u_test: Tensor, **settings: Any) -> dict[str, float]:
+    began = time.perf_counter()
+    model = kbr.reduce(system, t, u, **settings)
+    seconds, gigabytes = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    truth = system.simulate(t, u_test, states=False, tolerance=1e-6)
+    error = kbr.relative_error(model.simulate(t, u_test).y, truth.y, system.y_rest)
+    return {"error": error, "validation": model.validation_error, "seconds": seconds, "GB": gigabytes}
+
+
+def percent(error: float) -> str:
+    return f"{100 * error:.3g} %" if math.isfinite(error) and error < 10 else "diverges"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
