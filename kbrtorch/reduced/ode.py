@@ -23,7 +23,7 @@ from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.envelope import Envelope
 from kbrtorch.reduced.march import Runs, fit_starts, march, march_in_torch
-from kbrtorch.reduced.native.binding import NOT_FINITE
+from kbrtorch.reduced.native.binding import NOT_FINITE, run_plain
 from kbrtorch.reduced.stepper import Stepper
 from kbrtorch.reduced.summary import summarise
 from kbrtorch.signals import Signal
@@ -113,6 +113,10 @@ class ReducedODE(Dynamics):
             y_start: the first k measured outputs, (k, p) or (runs, k, p), to which the start is fitted.
             interpolation: "hold" or "linear", between samples of u.
         """
+        if x0 is None and z0 is None and y_start is None and interpolation == "hold":
+            times, samples = _shared(t), _shared(u)
+            if times is not None and samples is not None and (plain := run_plain(self, times, samples, self.envelope.z_rest)):
+                return Prediction(times, samples, *plain, torch.from_numpy(np.zeros((), bool)))
         return self._run(march, t, u, x0, z0, y_start, interpolation)
 
     def rollout(
@@ -228,6 +232,13 @@ class DrivenODE(nn.Module):
         """The `options=` that make an adaptive torchdiffeq solver stop at each jump of the signal."""
         jumps = self.signal.jumps(float(t[0]), float(t[-1])) if isinstance(self.signal, Signal) else t[:0]
         return {"jump_t": jumps.to(t.device)}
+
+
+def _shared(values: object) -> Tensor | None:
+    """`values` as a tensor, if that takes no copy."""
+    if type(values) is np.ndarray and values.dtype == np.float64 and values.flags.carray:
+        return torch.from_numpy(values)
+    return values if type(values) is Tensor else None
 
 
 def load(path: PathLike) -> ReducedODE:

@@ -84,7 +84,8 @@ class Integrator:
                 limited += at_limit
             reach = torch.maximum(self.reach[runs], (there - self.origin).abs())
             excess = (error.abs() / self._error_scale(reach)).amax(1, keepdim=True)
-            excess = excess.nan_to_num(1e10, 1e10) / self.tolerance
+            # RODAS's estimate is some ten times more pessimistic, as measured on diffusion problems.
+            excess = excess.nan_to_num(1e10, 1e10) / (self.tolerance * (10 if self.stiff else 1))
             accepted = excess <= 1
             growth = (0.9 * excess ** (-0.25 if self.stiff else -0.2)).clamp(0.1, 5.0)
             self._steps[runs] = share * duration * growth
@@ -157,9 +158,9 @@ class Integrator:
             stages[stage].view_as(x).copy_(solve(right))
         # Only what survives to the end of the interval matters. Without this, every jump of the input
         # would have its fastest transients resolved, although no output time falls among them.
-        error, later = stages[5].view_as(x), 0.25 * (1 - fraction - share) * duration
-        if self.halving or not later.any():
+        error, later = stages[5].view_as(x), (1 - fraction - share) / 4
+        if later.max() < 1e-9:
             return point + error, error
-        shifts = 1 / later.maximum(1e-6 * h)
+        shifts = 1 / (duration * later.clamp_min(1e-9).log2().floor().exp2())  # few values, for shared factors
         survive = factor(shifts[:, 0])
         return point + error, survive(shifts * (error if self.mass is None else self.mass.times(error)))

@@ -38,6 +38,7 @@ INLINE void run_group(struct model *m, const struct job *job, long long first, l
             EACH(i, KBR_INPUTS) LANE(u[i]) = inputs[lane][i];
         }
         output_at(m, z, u, y);
+        EACH(i, KBR_INPUTS) poison += 0 * u[i];
         EACH(i, KBR_OUTPUTS) poison += 0 * y[i];
         EACH(i, KBR_ORDER) poison += 0 * z[i];
         EACH(lane, RUNS_IN_HAND) {

@@ -10,6 +10,7 @@ import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import chain
 
 import numpy as np
 import torch
@@ -34,24 +35,22 @@ class Compiled:
     def __init__(self, model: Dynamics) -> None:
         self._model = weakref.ref(model)
         modules = [each for part in (model.closure, model.output_map, model.envelope) for each in part.modules()]
-        self._tables = [
-            (table, list(table.values()))
-            for module in (model, *modules)
-            for table in (module._modules, module._parameters, module._buffers)
-            if table
-        ]
-        self._tensors = [each for _, values in self._tables for each in values if isinstance(each, Tensor)]
-        self._addresses = [tensor.data_ptr() for tensor in self._tensors]
+        tables = (table for each in (model, *modules) for table in (each._modules, each._parameters, each._buffers))
+        self._tables = [table.values() for table in tables if table]  # live views of the modules' own dicts
+        self._members = list(chain.from_iterable(self._tables))
+        self._tensors = [each for each in self._members if isinstance(each, Tensor)]
+        self._addresses = list(map(Tensor.data_ptr, self._tensors))
         # Contents, not version counters: a change through `.data` or NumPy leaves those as they were.
-        self._views = [tensor.detach().numpy() for tensor in self._tensors]
-        self._contents = [view.tobytes() for view in self._views]
+        storages = (each.new_empty(0, dtype=torch.uint8).set_(each.untyped_storage()) for each in self._tensors)
+        self._memory = [storage.numpy().data for storage in storages]
+        self._contents = b"".join(self._memory)
         self._runners: dict[bool, Runner] = {}
 
     def is_current(self) -> bool:
         return (
-            all(all(map(operator.is_, table.values(), values)) for table, values in self._tables)
-            and [tensor.data_ptr() for tensor in self._tensors] == self._addresses
-            and [view.tobytes() for view in self._views] == self._contents
+            all(map(operator.is_, chain.from_iterable(self._tables), self._members))
+            and list(map(Tensor.data_ptr, self._tensors)) == self._addresses
+            and b"".join(self._memory) == self._contents
         )
 
     def runner(self, across_runs: bool) -> Runner:
@@ -109,6 +108,26 @@ def run(
                 pool.submit(runner, job, first, min(first + share, runs))
             runner(job, 0, share)
     return torch.from_numpy(y), torch.from_numpy(z), flags
+
+
+def run_plain(model: Dynamics, t: Tensor, u: Tensor, start: Tensor) -> tuple[Tensor, Tensor] | None:
+    """y (T, p) and z (T, q) for one run of held samples, with as little Python around the call as can be.
+
+    C checks the values as it goes. For anything unusual the answer is None, and the general path explains.
+    """
+    if not (t.dtype is u.dtype is start.dtype is torch.float64 and t.is_cpu and u.is_cpu and t.ndim == 1):
+        return None
+    times, m = t.shape[0], model.n_inputs
+    if times < 2 or u.shape != (times, m) or not u.is_contiguous() or t.requires_grad:
+        return None
+    if (runner := find_runner(model, across_runs=False)) is None:
+        return None
+    grid, flag, samples = t.numpy(), ctypes.c_ubyte(), u.data_ptr()
+    durations = torch.from_numpy(grid[1:] - grid[:-1])
+    y, z = torch.from_numpy(np.empty((times, model.n_outputs))), torch.from_numpy(np.empty((times, model.order)))
+    inputs = times - 1, 1, durations.data_ptr(), 0, samples, 0, m, 0, samples, 0, m, start.data_ptr(), 0
+    runner(_JOB.pack(*inputs, y.data_ptr(), z.data_ptr(), ctypes.addressof(flag)), 0, 1)
+    return None if flag else (y, z)
 
 
 def describe_job(durations: Tensor, pieces: Tensor, nodes: Tensor, starts: Tensor, *results: np.ndarray) -> bytes:

@@ -1,0 +1,71 @@
+import json
+import resource
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+from conftest import ROOT, U_TEST, T
+
+import kbrtorch as kbr
+from kbrtorch.reduced.modelfile import FORMAT_VERSION
+
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_model_comes_back_whole(model, tmp_path, dtype):
+    model.to(dtype).save(tmp_path / "model")
+    loaded = kbr.load(tmp_path / "model")
+    torch.testing.assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
+    assert torch.equal(loaded.simulate(T, U_TEST, x0=[0.1, 0, 0]).y, model.simulate(T, U_TEST, x0=[0.1, 0, 0]).y)
+    assert (loaded.info, repr(loaded)) == (model.info, repr(model))
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_files_of_every_released_format_still_open(version):
+    for name, expected in json.loads((FIXTURES / f"format-{version}.json").read_text()).items():
+        model = kbr.load(FIXTURES / f"format-{version}-{name}.safetensors")
+        result = model.simulate([0, 0.2, 0.5], [1, -0.5, 0], x0=[0.1, 0, 0])
+        np.testing.assert_allclose(result.y[:, 0], expected, rtol=1e-7)
+        assert "singular_values" in kbr.report.figures(model)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda content: content[:-9], "cut short"),
+        (lambda content: b"", "cut short"),
+        (lambda content: content[:-9] + bytes([content[-9] ^ 1]) + content[-8:], "checksum"),
+        (lambda content: safetensors.torch.save({"w": torch.ones(2)}), "no kbrtorch model"),
+        (lambda content: content.replace(b'"format_version":"1"', b'"format_version":"9"'), "format 9.*Upgrade"),
+    ],
+)
+def test_bad_files_are_explained(model, tmp_path, damage, message):
+    model.save(path := tmp_path / "model")
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(ValueError, match=message):
+        kbr.load(path)
+
+
+def test_a_full_disk_harms_no_earlier_model(model, tmp_path):
+    model.save(path := tmp_path / "model")
+    earlier, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="earlier file there is unchanged"):
+            model.float().save(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [earlier]
+
+
+def test_being_killed_in_mid_save_harms_no_earlier_model(model, tmp_path):
+    model.save(path := tmp_path / "model")
+    earlier = path.read_bytes()
+    code = "import os, sys, kbrtorch as k; os.fsync = lambda _: os.kill(os.getpid(), 9); k.load(sys.argv[1]).float().save(sys.argv[1])"
+    assert subprocess.run([sys.executable, "-c", code, path], check=False).returncode == -signal.SIGKILL
+    assert path.read_bytes() == earlier

@@ -1,0 +1,182 @@
+import copy
+
+import numpy as np
+import pytest
+import torch
+from conftest import BRIEF, U, U_TEST, T, cascade_rates, error_on, grid
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import kbrtorch as kbr
+from kbrtorch.training import optimisers
+from kbrtorch.training.dataset import Dataset, as_dataset, free_run, score
+from kbrtorch.training.sensitivities import linearise
+
+
+def test_the_defaults_are_accurate_and_know_it(cascade):
+    model = kbr.reduce(cascade, T, U, order=2, effort="quick")
+    error = error_on(model, cascade)
+    assert error < 0.005
+    assert 0.5 < model.validation_error / error < 2
+    assert model.validation_error < model.info["least_squares_error"]
+
+
+def test_the_exactly_reducible_system_is_exact_at_order_one():
+    system = kbr.systems.catalogue.reducible()
+    assert error_on(kbr.reduce(system, T, U, order=1, effort="quick"), system) < 1e-4
+
+
+@pytest.mark.parametrize("stiff", [False, True])
+@pytest.mark.parametrize("runs", [1, 24])  # one run gives a row for each sample, and many give a sketch
+def test_sensitivities_match_backpropagation(model, cascade, stiff, runs):
+    model.envelope.stiff.fill_(stiff)
+    model.envelope.max_step.fill_(0.04)
+    model.envelope.z_limits.mul_(0.5)
+    data = Dataset.of(cascade.simulate(T, U[:runs]))
+    starts = torch.full((runs, 2), 0.1, dtype=torch.float64, requires_grad=True)
+    residuals = (model.rollout(T, U[:runs], z0=starts).y - data.y)[:, 1:] / model.envelope.y_scale
+    unknowns = model.closure.regression.weight, model.output_map.weight, starts
+    found = linearise(model, data, free_run(model, data, starts.detach())[1], residuals.detach(), True, np.random.default_rng(0))
+    for ours, value in ((found.gradient, residuals.square().sum() / 2), (found.rows.sum(0), found.sketch(residuals).sum())):
+        field, output, start = torch.autograd.grad(value, unknowns, retain_graph=True)
+        torch.testing.assert_close(ours, torch.cat([field.T.flatten(), output.T.flatten(), start.flatten()]), rtol=1e-6, atol=1e-7)
+
+
+def test_units_and_offsets_do_not_change_the_accuracy(cascade):
+    units, offset = torch.tensor([1e4, 1, 1e-4], dtype=torch.float64), torch.tensor([3e5, -20, 1e-3], dtype=torch.float64)
+    other = kbr.System(
+        lambda x, u: 1e3 * units * cascade_rates((x - offset) / units, (u - 300) / 1e-2),
+        lambda x: 1e6 * cascade.h((x - offset) / units) + 5e7,
+        3,
+        1,
+        x_rest=offset + 0.3 * units,
+        u_rest=300,
+    )
+    plain = error_on(kbr.reduce(cascade, T, U, order=2, **BRIEF), cascade)
+    model = kbr.reduce(other, T / 1e3, 300 + 1e-2 * U, order=2, **BRIEF)
+    assert error_on(model, other, T / 1e3, 300 + 1e-2 * U_TEST) == pytest.approx(plain, rel=0.1)
+
+
+def test_the_order_of_runs_changes_no_prediction_and_a_seed_changes_no_model(cascade, model):
+    order = [4, 2, 0, 5, 1, 3]
+    for source in (cascade, model):
+        torch.testing.assert_close(source.simulate(T, U_TEST[order]).y, source.simulate(T, U_TEST).y[order])
+    again = kbr.reduce(cascade, T, U, order=2, **BRIEF | {"control_affine": True})
+    torch.testing.assert_close(again.simulate(T, U_TEST).y, model.simulate(T, U_TEST).y)
+
+
+def test_a_lightly_damped_oscillator_with_a_parameter_a_squared_input_and_feedthrough():
+    def f(x, u):
+        position, speed = x.unbind(-1)
+        return torch.stack([speed, u[..., 0] ** 2 - u[..., 1] * position - 0.2 * speed], -1)
+
+    system = kbr.System(f, lambda x, u: x[..., :1] + 0.1 * u[..., :1], 2, 2, u_rest=[0, 5])
+    u = torch.cat([U, torch.linspace(4, 6, 24).view(-1, 1, 1).expand(-1, 101, 1)], 2)
+    model = kbr.reduce(system, T, u, order=2, effort="quick", extra_runs=24)
+    assert error_on(model, system, T, torch.cat([0.8 * U_TEST, torch.full_like(U_TEST, 4.7)], 2)) < 0.02
+
+
+def test_starts_away_from_rest(cascade):
+    x0 = torch.from_numpy(np.random.default_rng(0).uniform(-0.5, 0.5, (30, 3)))
+    model = kbr.reduce(cascade, T, U, x0=x0[:24], order=3, **BRIEF | {"centres": 40})
+    assert error_on(model, cascade, x0=x0[24:]) < 0.01
+
+
+def test_one_run_or_only_ranges_will_do(cascade):
+    assert error_on(kbr.reduce(cascade, T, kbr.signals.Square(0.5, 1.5), order=2, **BRIEF), cascade) < 0.05
+    assert error_on(kbr.reduce(cascade, input_range=(-1.5, 1.5), horizon=6, order=2, **BRIEF), cascade) < 0.03
+
+
+def test_tol_picks_the_smallest_order_or_says_what_it_reached(cascade):
+    assert kbr.reduce(cascade, T, U, tol=0.03, **BRIEF).order == 2
+    with pytest.warns(UserWarning, match="No order met tol .* The best is order"):
+        kbr.reduce(cascade, T, U, tol=1e-9, **BRIEF | {"iterations": 0})
+
+
+def test_an_unstable_system_gets_a_model_over_its_horizon():
+    system = kbr.System(lambda x, u: u + x * x.new_tensor([0.3, -2]), lambda x: x.sum(-1), 2, 1)
+    assert error_on(kbr.reduce(system, T, U, order=2, **BRIEF), system) < 0.01
+
+
+@pytest.mark.parametrize(
+    "closure",
+    [
+        {"closure": "taylor"},
+        {"closure": "taylor", "refreshes": 1},
+        {"closure": "kernel"},
+        {"closure": "kernel", "kernel": "gaussian(5)"},
+        {"closure": "projected"},
+    ],
+    ids=str,
+)
+def test_every_closure_follows_the_original_and_fine_tunes(cascade, closure, tmp_path):
+    t, u = T[:16], U[:, :16]
+    settings = BRIEF | {"method": "hankel", "kernel": "polynomial(3, 4)", "gramian_samples": 30, "iterations": 0}
+    model = kbr.reduce(cascade, t, u, order=2, **settings | closure)
+    before = error_on(model, cascade, t, u)
+    kbr.fine_tune(model, cascade.simulate(t, u), method="lbfgs", iterations=3).save(tmp_path / "model")
+    assert error_on(kbr.load(tmp_path / "model"), cascade, t, u) < before < 0.3
+
+
+def test_fine_tuning_on_misleading_runs_leaves_the_model_no_worse(model, cascade):
+    validation, runs = cascade.simulate(T, U_TEST), cascade.simulate(T, U)
+    before = score(model, as_dataset(model, validation))
+    kbr.fine_tune(model, kbr.Trajectories(T, U, 2 * runs.y, runs.x), validation=validation, iterations=3)
+    assert score(model, as_dataset(model, validation)) <= before
+
+
+def test_fine_tuning_resumes_from_a_file_and_keeps_its_time_budget(cascade, tmp_path):
+    model, runs = kbr.reduce(cascade, T, U, order=2, **BRIEF | {"iterations": 0}), cascade.simulate(T, U)
+    first = kbr.fine_tune(model, runs, iterations=1).validation_error
+    model.save(tmp_path / "model")
+    resumed = kbr.fine_tune(kbr.load(tmp_path / "model"), runs, iterations=4)
+    assert resumed.validation_error < first
+    assert len(resumed.info["history"]) == 5
+    assert len(kbr.fine_tune(copy.deepcopy(resumed), runs, time_budget=1e-9).info["history"]) == 5
+
+
+def test_ctrl_c_keeps_the_best_model_so_far(cascade, monkeypatch):
+    calls, solve = iter(range(10**6)), optimisers._solve
+
+    def interrupted_in_mid_step(*arguments):
+        if next(calls) == 45:
+            raise KeyboardInterrupt
+        return solve(*arguments)
+
+    monkeypatch.setattr(optimisers, "_solve", interrupted_in_mid_step)
+    with pytest.warns(UserWarning, match="interrupted"):
+        model = kbr.reduce(cascade, T, U, order=2, **BRIEF | {"iterations": 50})
+    assert 0 < len(model.info["history"]) < 15
+    assert model.validation_error < model.info["least_squares_error"]
+
+
+def test_tensorboard_events_can_be_read_back(cascade, tmp_path):
+    model = kbr.reduce(cascade, T, U, order=2, log_dir=tmp_path, **BRIEF)
+    events = EventAccumulator(str(tmp_path)).Reload()
+    for name in ("training", "validation"):
+        logged = [event.value for event in events.Scalars(f"fine_tune/{name}_error")]
+        assert logged == pytest.approx([row[name] for row in model.info["history"]])
+    curve = [event.value for event in events.Scalars("leave_one_out/dynamics")]
+    assert curve == pytest.approx(model.info["leave_one_out"]["dynamics"]["errors"])
+    assert {"figures/outputs", "figures/singular_values", "figures/kernel_matrices"} <= set(events.Tags()["images"])
+    assert len(events.PluginTagToContent("hparams")) == 3
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({}, "either order"),
+        ({"order": 4}, "numerical rank"),
+        ({"order": 1.5}, "whole number"),
+        ({"order": 2, "centers": 9}, "Did you mean 'centres'"),
+        ({"order": 2, "closure": "kernel", "kernel": "linear"}, "polynomial or Gaussian"),
+        ({"order": 2, "horizon": 3}, "typical inputs"),
+    ],
+)
+def test_bad_settings_are_explained(cascade, settings, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        kbr.reduce(cascade, grid(1, 20), U[:, :21], effort="quick", **settings)
+
+
+def test_inputs_that_excite_nothing_are_explained(cascade):
+    with pytest.raises(ValueError, match="no effect on the outputs|never change"):
+        kbr.reduce(cascade, T, 0 * U, order=2, **BRIEF)
