@@ -48,7 +48,9 @@ class TaylorClosure(Closure):
         super().__init__(regression)
         check_count(refreshes, "refreshes", 0)
         self.balancing_map, self.refreshes = balancing_map, refreshes
-        self.register_buffer("inverse", torch.linalg.pinv(balancing_map.jacobian(balancing_map.x_rest)).detach())
+        self.register_buffer(
+            "inverse", torch.linalg.pinv(balancing_map.jacobian(balancing_map.x_rest)).detach()
+        )
 
     def preimage(self, z: Tensor) -> Tensor:
         x = self.balancing_map.x_rest + z @ self.inverse.T

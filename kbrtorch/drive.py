@@ -66,7 +66,11 @@ def evaluate(pieces: Tensor, fraction: Tensor | float) -> Tensor:
 
 
 def make_drive(
-    t: ArrayLike, u: Input | Drive, channels: int | None, interpolation: str = "hold", device: Device | None = None
+    t: ArrayLike,
+    u: Input | Drive,
+    channels: int | None,
+    interpolation: str = "hold",
+    device: Device | None = None,
 ) -> Drive:
     """Check `t` and `u`: samples, a signal or function of time, or a list of those with one for each run."""
     if isinstance(u, Drive):
@@ -98,9 +102,16 @@ def _follow(times: Tensor, functions: Sequence[Callable[[Any], Any]], channels: 
     starts, ends = grid[:-1], grid[1:]
     kept_starts, kept_pieces, size = [], [], times.new_zeros(())
     for halvings in range(_MOST_HALVINGS + 1):
-        widths, blur = ends - starts, 1e-12 * ends.abs()  # rounding decides the side of a jump this close to it
+        widths, blur = (
+            ends - starts,
+            1e-12 * ends.abs(),
+        )  # rounding decides the side of a jump this close to it
         inset = blur.minimum(widths / 100)[:, None]
-        values = sample((starts[:, None] + widths[:, None] * offsets).clamp(starts[:, None] + inset, ends[:, None] - inset))
+        values = sample(
+            (starts[:, None] + widths[:, None] * offsets).clamp(
+                starts[:, None] + inset, ends[:, None] - inset
+            )
+        )
         fitted = values[:, :, :4]
         pieces = to_cubic @ (fitted - fitted[:, :, :1])  # a constant stays exactly constant
         pieces = torch.cat([pieces[:, :, :1] + fitted[:, :, :1], pieces[:, :, 1:]], 2)

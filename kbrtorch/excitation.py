@@ -37,7 +37,9 @@ def random_inputs(
     channels = max(as_tensor(bound, "The input range").numel() for bound in (low, high))
     lows, highs = as_vector(low, "low", channels, CPU), as_vector(high, "high", channels, CPU)
     if (lows > highs).any():
-        raise ValueError(f"The input range is upside down: low is {lows.tolist()}, and high {highs.tolist()}.")
+        raise ValueError(
+            f"The input range is upside down: low is {lows.tolist()}, and high {highs.tolist()}."
+        )
     centre = as_tensor(rest, "rest", CPU).clamp(lows, highs)
     elapsed = (times - times[0]).cpu()
     horizon = float(elapsed[-1])
@@ -48,7 +50,9 @@ def random_inputs(
         pace = np.exp(random.uniform(np.log(quickest), np.log(horizon / 3)))
         shape = "linear" if run % 2 else "hold"
         levels = [
-            RandomLevels(lo, hi, hold or (pace / 5, pace), horizon, interpolation=shape, seed=int(draw))(elapsed)
+            RandomLevels(lo, hi, hold or (pace / 5, pace), horizon, interpolation=shape, seed=int(draw))(
+                elapsed
+            )
             for lo, hi, draw in zip(lows, highs, random.integers(2**32, size=channels), strict=True)
         ]
         inputs.append(centre + random.uniform(0.3, 1) * (torch.cat(levels, -1) - centre))
@@ -78,5 +82,7 @@ def similar_inputs(
     for run, gain in enumerate(gains):
         first, second = stretch(run % len(samples)), stretch(int(random.integers(len(samples))))
         spliced = np.where(elapsed[:, None] < random.uniform(0.3, 1.3) * elapsed[-1], first, second)
-        inputs.append(np.where(constant, random.uniform(low, high), (centre + gain * spliced).clip(low, high)))
+        inputs.append(
+            np.where(constant, random.uniform(low, high), (centre + gain * spliced).clip(low, high))
+        )
     return donors.new_tensor(np.stack(inputs))

@@ -20,14 +20,14 @@ class KernelExpansion(nn.Module):
     The control-affine form has v = z. The general form has v = (z, u) and no β. With m = 0, u is ignored.
 
     `weight` holds the coefficients in a basis that is orthonormal in the kernel's own norm, so that a ridge
-    is its sum of squares and any optimiser can train it. That basis holds only for these centres and length
-    scales, so they are frozen until `requires_grad_()` is called on them.
+    is its sum of squares, and any optimiser can train it. The α_j of a wide kernel are large and cancel, so
+    they are derived from it, and summed, in float64 whatever the module's dtype. The centres and length scales
+    are frozen until `requires_grad_()` is called on them.
 
     Args:
         weight: (features, outputs).
         scale: (outputs,), the size of each output.
         centres: (M, dimensions of v). With M = 0 the function is affine.
-        whitening: (M, M), with whiteningᵀ K(c, c) whitening = I.
         kernel: K.
         n_inputs: m.
         control_affine: which of the two forms.
@@ -35,14 +35,12 @@ class KernelExpansion(nn.Module):
     """
 
     scale: Tensor
-    whitening: Tensor
 
     def __init__(
         self,
         weight: Tensor,
         scale: Tensor,
         centres: Tensor,
-        whitening: Tensor,
         kernel: Kernel,
         n_inputs: int,
         control_affine: bool,
@@ -52,7 +50,6 @@ class KernelExpansion(nn.Module):
         self.weight = nn.Parameter(weight)
         self.centres = nn.Parameter(centres, requires_grad=False)
         self.register_buffer("scale", scale)
-        self.register_buffer("whitening", whitening)
         self.kernel = copy.deepcopy(kernel).to(centres).requires_grad_(False)
         self.n_inputs, self.control_affine, self.pinned = n_inputs, control_affine, pinned
         self.n_states = centres.shape[1] - (0 if control_affine else n_inputs)
@@ -62,21 +59,24 @@ class KernelExpansion(nn.Module):
 
     def terms(self, z: Tensor, u: Tensor) -> Tensor:
         """[1, z, u, k, u₁k, u₂k, ...], which `coefficients` multiply."""
-        u = u[..., : self.n_inputs]
-        return self._join(z, u, self._sections(z, u))
+        z, u = z.double(), u[..., : self.n_inputs].double()
+        sections = self._sections(z, u)
+        driven = [sections * u[..., i : i + 1] for i in range(self.n_copies - 1)]
+        return torch.cat([torch.ones_like(z[..., :1]), z, u, sections, *driven], -1)
 
     def coefficients(self) -> Tensor:
         """(terms, outputs)."""
-        return self._unwhiten(self.weight * self.scale)
+        return self._unwhiten(self.weight.double() * self.scale)
 
     def basis(self) -> Tensor:
         """(terms, features): `terms @ basis` are the features that `weight` multiplies."""
-        return self._unwhiten(identity(len(self.weight), self.weight))
+        return self._unwhiten(identity(len(self.weight), self.weight).double())
 
     def bind(self) -> Function:
         """g, with the coefficients worked out once for many calls."""
         coefficients = self.coefficients()
-        return lambda z, u: self.terms(z, u) @ coefficients
+        at_rest = self._terms_at_rest() if self.pinned else 0  # taken off term by term, so that rest is exact
+        return lambda z, u: ((self.terms(z, u) - at_rest) @ coefficients).to(z.dtype)
 
     def forward(self, z: Tensor, u: Tensor | None = None) -> Tensor:
         if u is None and self.n_inputs:
@@ -109,16 +109,20 @@ class KernelExpansion(nn.Module):
     def _sections(self, z: Tensor, u: Tensor) -> Tensor:
         if not len(self.centres):
             return z[..., :0]
-        return self.kernel(z if self.control_affine else torch.cat([z, u], -1), self.centres)
+        return self.kernel(z if self.control_affine else torch.cat([z, u], -1), self.centres.double())
 
-    def _join(self, z: Tensor, u: Tensor, sections: Tensor) -> Tensor:
-        driven = [sections * u[..., i : i + 1] for i in range(self.n_copies - 1)]
-        return torch.cat([torch.ones_like(z[..., :1]), z, u, sections, *driven], -1)
+    def _terms_at_rest(self) -> Tensor:
+        return self.terms(self.weight.new_zeros(self.n_states), self.weight.new_zeros(self.n_inputs))
 
     def _unwhiten(self, weight: Tensor) -> Tensor:
-        affine, whitened = weight[: self.n_unpenalised], weight[self.n_unpenalised :]
-        blocks = self.whitening @ whitened.reshape(self.n_copies, len(self.centres), weight.shape[1])
+        affine, blocks = weight[: self.n_unpenalised], weight[self.n_unpenalised :]
+        if len(self.centres):
+            gram = self.kernel(self.centres.double(), self.centres.double())
+            root = torch.linalg.cholesky_ex(gram + 1e-13 * gram.diagonal().diag()).L
+            blocks = torch.linalg.solve_triangular(
+                root.T, blocks.unflatten(0, (self.n_copies, -1)), upper=True
+            )
+            blocks = blocks.flatten(0, 1)
         if self.pinned:
-            at_rest = self._sections(weight.new_zeros(1, self.n_states), weight.new_zeros(1, self.n_inputs))
-            affine = torch.cat([-at_rest @ blocks[0], affine])
-        return torch.cat([affine, blocks.flatten(0, 1)])
+            affine = torch.cat([-self._terms_at_rest()[None, self.n_affine :] @ blocks, affine])
+        return torch.cat([affine, blocks])

@@ -21,7 +21,9 @@ def read_formula(formula: str, makers: Mapping[str, Callable[..., Any]], example
             case ast.Name(name):
                 return math.pi if name == "pi" else makers[name]()
             case ast.Call(ast.Name(name), arguments, keywords):
-                return makers[name](*map(value, arguments), **{str(each.arg): value(each.value) for each in keywords})
+                return makers[name](
+                    *map(value, arguments), **{str(each.arg): value(each.value) for each in keywords}
+                )
         return ast.literal_eval(node)
 
     try:

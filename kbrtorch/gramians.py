@@ -153,7 +153,9 @@ def gradients(system: System, runs: Trajectories) -> Samples:
     directions = (1 / torch.where(size > 0, size, torch.inf)).diag().repeat(count // system.n_outputs, 1)
     lags = graded_lags(len(runs.t) - 1, _LAGS, system.device)
     found, anchors, indices = output_gradients(system, runs.t, u, x, directions, lags)
-    return Samples(found, quadrature(lags.to(found))[indices] / (count * len(runs.t)), anchors - system.x_rest)
+    return Samples(
+        found, quadrature(lags.to(found))[indices] / (count * len(runs.t)), anchors - system.x_rest
+    )
 
 
 def graded_lags(longest: int, count: int, device: torch.device) -> Tensor:

@@ -105,9 +105,10 @@ class Gaussian(ScaledKernel):
     """K(a, b) = exp(−r²/2), with r = ‖(a − b)/ℓ‖."""
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
-        # Moving the origin to the points keeps the expanded square from cancelling.
-        origin = b.detach().mean(0)
-        a, b = self.scaled(a - origin), self.scaled(b - origin)
+        a, b = self.scaled(a), self.scaled(b)
+        # Moving the origin to far points keeps the expanded square from cancelling.
+        origin = (b.detach().mean(0) / 16).round() * 16
+        a, b = a - origin, b - origin
         half_a, half_b = (a * a).sum(-1, keepdim=True) / 2, (b * b).sum(-1, keepdim=True) / 2
         left = torch.cat([a, -half_a, torch.ones_like(half_a)], -1)
         right = torch.cat([b, torch.ones_like(half_b), -half_b], -1)

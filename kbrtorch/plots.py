@@ -30,16 +30,24 @@ def compare(model: ReducedODE, t: Tensor, u: Tensor, true: Tensor, predicted: Te
     """One run: its inputs (T, m), the first few outputs (T, p) of both systems, and their errors."""
     time, names = to_numpy(t), model.info["output_names"][:_MOST_OUTPUTS]
     figure = Plot(figsize=(8, 2.8 + 1.8 * len(names)), layout="constrained")
-    top, *middle, bottom = figure.subplots(len(names) + 2, sharex=True, height_ratios=[1, *[2] * len(names), 1.2])
+    top, *middle, bottom = figure.subplots(
+        len(names) + 2, sharex=True, height_ratios=[1, *[2] * len(names), 1.2]
+    )
     several = model.n_inputs > 1  # their units differ, so each is drawn relative to its spread
-    top.plot(time, to_numpy(model.envelope.scaled_input(u) if several else u), linewidth=1, drawstyle="steps-post")
+    top.plot(
+        time, to_numpy(model.envelope.scaled_input(u) if several else u), linewidth=1, drawstyle="steps-post"
+    )
     top.set_ylabel("inputs, scaled" if several else model.info["input_names"][0], parse_math=False)
     for k, (axes, name) in enumerate(zip(middle, names, strict=True)):
         axes.plot(time, to_numpy(true[:, k]), color=_TRUE, linewidth=1.6, label="original")
-        axes.plot(time, to_numpy(predicted[:, k]), "--", color=_REDUCED, linewidth=1.4, label=f"order {model.order}")
+        axes.plot(
+            time, to_numpy(predicted[:, k]), "--", color=_REDUCED, linewidth=1.4, label=f"order {model.order}"
+        )
         axes.set_ylabel(name, parse_math=False)
     middle[0].legend(ncols=2, frameon=False, loc="lower right", bbox_to_anchor=(1, 0.96))
-    bottom.plot(time, 100 * to_numpy((predicted - true) / model.envelope.y_scale)[:, :_MOST_OUTPUTS], linewidth=1)
+    bottom.plot(
+        time, 100 * to_numpy((predicted - true) / model.envelope.y_scale)[:, :_MOST_OUTPUTS], linewidth=1
+    )
     bottom.set(xlabel="time", ylabel="error, % of RMS")
     figure.align_ylabels()
     return _tidied(figure)
@@ -53,7 +61,9 @@ def training_figures(model: ReducedODE) -> dict[str, Plot]:
         "kernel_matrices": _kernel_matrices(info["kernel_matrices"]),
         "leave_one_out": _leave_one_out(info["leave_one_out"]),
     }
-    return figures | ({"training": _training(info["history"], info["least_squares_error"])} if info["history"] else {})
+    return figures | (
+        {"training": _training(info["history"], info["least_squares_error"])} if info["history"] else {}
+    )
 
 
 def _single(title: str, xlabel: str, ylabel: str) -> tuple[Plot, Any]:
@@ -93,8 +103,12 @@ def _leave_one_out(curves: dict[str, dict[str, list[float]]]) -> Plot:
 
 def _training(history: list[dict[str, float]], before: float) -> Plot:
     figure, axes = _single("Fine-tuning", "iteration", "free-run error, %")
-    axes.plot(range(1, len(history) + 1), [100 * row["training"] for row in history], color=_QUIET, label="training")
-    axes.plot([100 * before, *(100 * row["validation"] for row in history)], color=_REDUCED, label="validation")
+    axes.plot(
+        range(1, len(history) + 1), [100 * row["training"] for row in history], color=_QUIET, label="training"
+    )
+    axes.plot(
+        [100 * before, *(100 * row["validation"] for row in history)], color=_REDUCED, label="validation"
+    )
     axes.legend(frameon=False)
     return _tidied(figure)
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import ArrayLike, as_tensor, check_count, identity
+from kbrtorch.arrays import ArrayLike, as_tensor, check_count
 from kbrtorch.expansion import KernelExpansion
 from kbrtorch.kernels import Kernel, Linear, parse
 
@@ -35,7 +35,7 @@ class RidgeProblem:
     def __init__(self, design: Tensor, targets: Tensor, free: int) -> None:
         size = design[:, :free].norm(dim=0).clamp_min(torch.finfo(design.dtype).tiny)
         U, S, Vh = torch.linalg.svd(design[:, :free] / size, full_matrices=False)
-        kept = S > torch.finfo(S.dtype).eps ** 0.6 * S[0]
+        kept = torch.finfo(S.dtype).eps ** 0.6 * S[0] < S
         trend, to_free = U[:, kept], Vh[kept].T / S[kept] / size[:, None]
         penalised = design[:, free:]
         shadow, trend_targets = trend.T @ penalised, trend.T @ targets
@@ -53,7 +53,9 @@ class RidgeProblem:
         shrink = 1 / (self._energies[:, None] + len(self._rotated) * ridges)
         slack = (1 - self._trend_leverage - self._rotated.square() @ shrink).clamp_min(1e-12)
         errors = [
-            ((self._remainder - self._rotated @ (factors[:, None] * self._moments)) / room[:, None]).square().mean(0)
+            ((self._remainder - self._rotated @ (factors[:, None] * self._moments)) / room[:, None])
+            .square()
+            .mean(0)
             for factors, room in zip(shrink.T, slack.T, strict=True)
         ]
         return torch.stack(errors)
@@ -118,17 +120,17 @@ def blank_expansion(
     check_count(centres, "centres", 0)
     points = z if control_affine else torch.cat([z, u], 1)
     redundant = isinstance(kernel, Linear) and not (control_affine and u.shape[1])
-    chosen, whitening = nystrom_centres(points, kernel, 0 if redundant else centres)
+    chosen = nystrom_centres(points, kernel, 0 if redundant else centres)
     features = 1 - pinned + z.shape[1] + u.shape[1] + len(chosen) * (1 + u.shape[1] * control_affine)
     size = targets.square().mean(0).sqrt()
     scale = torch.where(size > 0, size, torch.finfo(size.dtype).tiny ** 0.25)
     weight = z.new_zeros(features, targets.shape[1])
-    return KernelExpansion(weight, scale, chosen, whitening, kernel, u.shape[1], control_affine, pinned)
+    return KernelExpansion(weight, scale, chosen, kernel, u.shape[1], control_affine, pinned)
 
 
 @torch.no_grad()
-def nystrom_centres(points: Tensor, kernel: Kernel, most: int) -> tuple[Tensor, Tensor]:
-    """Centres (M, d) and their whitening (M, M), by pivoted Cholesky.
+def nystrom_centres(points: Tensor, kernel: Kernel, most: int) -> Tensor:
+    """Centres (M, d), by pivoted Cholesky.
 
     Each new centre is the point farthest, in feature space, from the span of the others. The choice ends
     early once that span holds everything, as it does when a polynomial kernel has a centre per monomial.
@@ -148,5 +150,4 @@ def nystrom_centres(points: Tensor, kernel: Kernel, most: int) -> tuple[Tensor, 
         factor[:, k] = column / remaining[pivot].sqrt()
         remaining -= factor[:, k].square()
         pivots.append(pivot)
-    triangle = factor[pivots, : len(pivots)].tril()
-    return pool[pivots], torch.linalg.solve_triangular(triangle.T, identity(len(pivots), pool), upper=True)
+    return pool[pivots]

@@ -17,7 +17,7 @@ class Effort(NamedTuple):
 
 
 EFFORTS = {
-    "quick": Effort(0, 1, 12, 8.0),
+    "quick": Effort(24_000, 1, 12, 6.0),
     "normal": Effort(120_000, 3, 60, 110.0),
     "thorough": Effort(300_000, 5, 300, 1500.0),
 }
@@ -87,7 +87,9 @@ class Settings:
         counts = dict.fromkeys(("refreshes", "centres", "extra_runs", "iterations", "seed"), 0)
         for name, least in (counts | {"order": 1, "window": 1, "gramian_samples": 2}).items():
             value = getattr(self, name)
-            if value is not None and (isinstance(value, bool) or not isinstance(value, Integral) or value < least):
+            if value is not None and (
+                isinstance(value, bool) or not isinstance(value, Integral) or value < least
+            ):
                 raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
         for name in ("tol", "ridge", "time_budget"):
             value = getattr(self, name)

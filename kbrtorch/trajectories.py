@@ -70,7 +70,9 @@ class Trajectories:
         rows = torch.arange(len(self.t), device=self.t.device) if drive.rows is None else drive.rows
         rows = rows[kept]
         if len(rows) < 2:
-            raise ValueError(f"Samples {start} to {stop} of {len(self.t)} leave fewer than 2. Widen the range.")
+            raise ValueError(
+                f"Samples {start} to {stop} of {len(self.t)} leave fewer than 2. Widen the range."
+            )
         first, last = int(rows[0]), int(rows[-1])
         part = Drive(
             drive.grid[first : last + 1],
@@ -110,7 +112,9 @@ def relative_error(predicted: ArrayLike, true: ArrayLike, rest: ArrayLike = 0.0)
     """
     reference = as_tensor(true, "true").detach()
     estimate = as_tensor(predicted, "predicted", reference.device).detach()
-    reference, estimate = (values[:, None] if values.ndim == 1 else values for values in (reference, estimate))
+    reference, estimate = (
+        values[:, None] if values.ndim == 1 else values for values in (reference, estimate)
+    )
     if estimate.shape != reference.shape:
         raise ValueError(f"predicted has shape {tuple(estimate.shape)}, but true {tuple(reference.shape)}.")
     size = (reference - as_tensor(rest, "rest", reference.device)).flatten(0, -2).norm(dim=0)

@@ -25,13 +25,19 @@ def main() -> None:
     if {"linear", "recorded"} & set(suites) and not (options.data and options.data.is_dir()):
         parser.error("The linear and recorded suites need --data. docs/benchmarks.md lists the files.")
     for suite in suites:
-        tables = importlib.import_module(f"benchmarks.{suite}").run(Bench(options.data, options.jobs, PAGE.parent))
+        tables = importlib.import_module(f"benchmarks.{suite}").run(
+            Bench(options.data, options.jobs, PAGE.parent)
+        )
         page = PAGE.read_text(encoding="utf-8")
         for name, table in tables.items():
             print(f"\n{table}\n", flush=True)
             opening, closing = f"<!-- {name} -->\n", "<!-- end -->"
             old = re.search(f"{opening}.*?{closing}", page, re.DOTALL)
-            page = page.replace(old[0], f"{opening}{table}\n{closing}") if old else f"{page}\n{opening}{table}\n{closing}\n"
+            page = (
+                page.replace(old[0], f"{opening}{table}\n{closing}")
+                if old
+                else f"{page}\n{opening}{table}\n{closing}\n"
+            )
         write_atomically(PAGE, page)
 
 

@@ -10,7 +10,9 @@ import kbrtorch as kbr
 
 ROOT = Path(__file__).parents[1]
 
-hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=15, database=None
+)
 hypothesis.settings.load_profile("seeded")
 torch.set_num_threads(1)  # the problems are small, and the tests run side by side
 
@@ -32,11 +34,20 @@ def make_cascade(**options):
 T = grid(6, 100)
 U, U_TEST = (kbr.random_inputs(T, -1.5, 1.5, runs, hold=(0.3, 2), seed=runs) for runs in (24, 6))
 # One candidate and a few iterations, for tests of what surrounds the search.
-BRIEF = {"effort": "quick", "dynamics_kernel": "gaussian(3)", "control_affine": False, "centres": 20, "iterations": 5}
+BRIEF = {
+    "effort": "quick",
+    "dynamics_kernel": "gaussian(3)",
+    "control_affine": False,
+    "centres": 20,
+    "iterations": 5,
+    "extra_runs": 0,
+}
 
 
 def error_on(model, system, t=T, u=U_TEST, **start):
-    return kbr.relative_error(model.simulate(t, u, **start).y, system.simulate(t, u, **start).y, system.y_rest)
+    return kbr.relative_error(
+        model.simulate(t, u, **start).y, system.simulate(t, u, **start).y, system.y_rest
+    )
 
 
 @pytest.fixture(scope="session")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from conftest import U, T, cascade_rates, grid
+from conftest import T, U, cascade_rates, grid
 from scipy.linalg import solve_continuous_lyapunov
 
 import kbrtorch as kbr
@@ -18,7 +18,10 @@ SYSTEMS = {
     "matrices": lambda: kbr.systems.from_matrices(A, B, C),
     "with a mass": lambda: kbr.systems.from_matrices(E @ A, E @ B, C, E=E),
     "functions": lambda: kbr.System(
-        lambda x, u: (x - 7) @ torch.tensor(A).T + u @ torch.tensor(B).T, lambda x: x @ torch.tensor(C).T, 5, 2
+        lambda x, u: (x - 7) @ torch.tensor(A).T + u @ torch.tensor(B).T,
+        lambda x: x @ torch.tensor(C).T,
+        5,
+        2,
     ),
 }
 
@@ -69,14 +72,19 @@ def test_adjoints_match_finite_differences(cascade, kind):
     system = {
         "autograd": lambda: cascade,
         "numpy": lambda: kbr.systems.from_numpy(
-            lambda x, u: cascade_rates(torch.tensor(x), torch.tensor(u)).tolist(), lambda x: x[2] + 0.3 * x[0] ** 2, 3, 1
+            lambda x, u: cascade_rates(torch.tensor(x), torch.tensor(u)).tolist(),
+            lambda x: x[2] + 0.3 * x[0] ** 2,
+            3,
+            1,
         ),
         "mass": lambda: kbr.System(lambda x, u: cascade_rates(x, u) @ mass.T, cascade.h, 3, 1, mass=mass),
     }[kind]()
     t, u = T[:21], U[:1, :21]
     x = cascade.simulate(t, u, x0=[1, 0, 0]).x
     gradients, anchors, _ = output_gradients(system, t, u, x, torch.ones(1, 1).double(), torch.tensor([20]))
-    nudged = cascade.simulate(t, u[0], x0=anchors + 1e-4 * torch.cat([torch.eye(3), -torch.eye(3)]), tolerance=1e-10)
+    nudged = cascade.simulate(
+        t, u[0], x0=anchors + 1e-4 * torch.cat([torch.eye(3), -torch.eye(3)]), tolerance=1e-10
+    )
     ends = nudged.y[:, -1, 0]
     np.testing.assert_allclose(gradients[0], (ends[:3] - ends[3:]) / 2e-4, atol=1e-3)
 
@@ -84,8 +92,12 @@ def test_adjoints_match_finite_differences(cascade, kind):
 @pytest.mark.parametrize("kernel", ["linear", "gaussian(3)"])
 def test_gradient_balancing_has_no_units(cascade, kernel):
     units = torch.tensor([1e3, 1, 1e-3], dtype=torch.float64)
-    scaled = kbr.System(lambda x, u: cascade_rates(x / units, u) * units, lambda x: 50 * cascade.h(x / units), 3, 1)
-    first, second = (kbr.balance(each, T, U[:8], method="gradient", kernel=kernel) for each in (cascade, scaled))
+    scaled = kbr.System(
+        lambda x, u: cascade_rates(x / units, u) * units, lambda x: 50 * cascade.h(x / units), 3, 1
+    )
+    first, second = (
+        kbr.balance(each, T, U[:8], method="gradient", kernel=kernel) for each in (cascade, scaled)
+    )
     np.testing.assert_allclose(first.singular_values[:2], second.singular_values[:2], rtol=5e-3)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.io
 import yaml
-from conftest import BRIEF, ROOT, U, U_TEST, T
+from conftest import BRIEF, ROOT, U_TEST, T, U
 
 import kbrtorch as kbr
 from kbrtorch.cli import main
@@ -29,31 +29,45 @@ def test_the_main_job_meets_its_target_and_is_never_overwritten_unasked(tmp_path
     out = tmp_path / "runs" / "seven"
     assert re.search(r"unseen input: [\d.]+ % before fine-tuning, [\d.]+ % after", capsys.readouterr().out)
     assert json.loads((out / "metrics.json").read_text())["test_error"] < 0.05
-    assert {"outputs.png", "singular_values.png", "kernel_matrices.png", "report.html"} <= {f.name for f in out.iterdir()}
+    assert {"outputs.png", "singular_values.png", "kernel_matrices.png", "report.html"} <= {
+        f.name for f in out.iterdir()
+    }
     assert main(["train", "--out", str(out)]) == 1
     assert "--overwrite" in capsys.readouterr().err
     resume = ["--resume", str(out / "model.safetensors"), "--reduce.iterations", "1"]
     assert main(["train", "--config", str(out / "config.yaml"), *resume]) == 0
-    first, second = (kbr.load(tmp_path / "runs" / name / "model.safetensors") for name in ("seven", "seven-2"))
+    first, second = (
+        kbr.load(tmp_path / "runs" / name / "model.safetensors") for name in ("seven", "seven-2")
+    )
     assert len(second.info["history"]) == len(first.info["history"]) + 1
 
 
 @pytest.mark.parametrize("source", ["plant.py:make", "plant.mat"])
 def test_a_config_names_the_users_own_system(tmp_path, source):
     (folder := tmp_path / "project").mkdir()
-    (folder / "plant.py").write_text("import kbrtorch as kbr\ndef make(): return kbr.System(lambda x, u: u - x, lambda x: x, 1, 1)")
+    (folder / "plant.py").write_text(
+        "import kbrtorch as kbr\ndef make(): return kbr.System(lambda x, u: u - x, lambda x: x, 1, 1)"
+    )
     scipy.io.savemat(folder / "plant.mat", {"A": -1, "B": 1, "C": 1})
-    config = {"system": {"source": source}, "inputs": {"horizon": 3, "step": 0.1}, "reduce": BRIEF | {"order": 5}}
+    config = {
+        "system": {"source": source},
+        "inputs": {"horizon": 3, "step": 0.1},
+        "reduce": BRIEF | {"order": 5},
+    }
     (folder / "config.yaml").write_text(yaml.safe_dump(config), encoding="utf-16")
     assert main(["train", "--config", "project/config.yaml", "--out", "out", "--reduce.order", "1"]) == 0
-    assert kbr.load("out/model.safetensors").simulate([0, 1], [0.5, 0.5]).y[1].item() == pytest.approx(0.5 - 0.5 / np.e, rel=1e-3)
+    assert kbr.load("out/model.safetensors").simulate([0, 1], [0.5, 0.5]).y[1].item() == pytest.approx(
+        0.5 - 0.5 / np.e, rel=1e-3
+    )
 
 
 def test_training_from_a_file_of_recordings(cascade, tmp_path):
     for k, u in enumerate(U[:8]):
         np.savetxt(f"log{k}.dat", np.column_stack([T, u, cascade.simulate(T, u, tolerance=1e-4).x]))
     columns = {"files": "log*.dat", "time": 0, "inputs": 1, "outputs": 4, "states": [2, 3, 4]}
-    (tmp_path / "config.yaml").write_text(yaml.safe_dump({"recordings": columns, "reduce": BRIEF | {"order": 2}}))
+    (tmp_path / "config.yaml").write_text(
+        yaml.safe_dump({"recordings": columns, "reduce": BRIEF | {"order": 2}})
+    )
     assert main(["train", "--config", "config.yaml", "--out", "out"]) == 0
     assert kbr.load("out/model.safetensors").info["test_error"] < 0.1
 
@@ -62,11 +76,15 @@ def test_simulate_info_and_export(model, tmp_path, capsys):
     model.save("model.safetensors")
     np.savetxt("in.csv", np.column_stack([U_TEST[0], T]), delimiter=";", header="valve;Time", comments="")
     assert main(["simulate", "model.safetensors", "in.csv", "out.csv"]) == 0
-    np.testing.assert_allclose(np.loadtxt("out.csv", delimiter=",", skiprows=1)[:, 1:], model.simulate(T, U_TEST[0]).y)
+    np.testing.assert_allclose(
+        np.loadtxt("out.csv", delimiter=",", skiprows=1)[:, 1:], model.simulate(T, U_TEST[0]).y
+    )
     assert main(["simulate", "model.safetensors", "in.csv", "out.csv"]) == 1
     assert main(["info", "model.safetensors"]) == 0
     assert "order: 2, from 3 states" in capsys.readouterr().out
-    assert main(["export", "model.safetensors", "c"]) == main(["export", "model.safetensors", "model.fmu"]) == 0
+    assert (
+        main(["export", "model.safetensors", "c"]) == main(["export", "model.safetensors", "model.fmu"]) == 0
+    )
     assert all((tmp_path / name).exists() for name in ("c/model.c", "c/model.h", "model.fmu"))
 
 
@@ -112,13 +130,21 @@ def test_the_report_in_a_real_browser(model, cascade, tmp_path):
         images: [...document.images].map(image => image.naturalWidth), requests: performance.getEntriesByType('resource').length,
         overflows: document.documentElement.scrollWidth > innerWidth})</script>"""
     page.write_text(page.read_text(encoding="utf-8").replace("</body>", probe), encoding="utf-8")
-    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic", "--no-first-run"]
+    quiet = [
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--disable-quic",
+        "--no-first-run",
+    ]
     command = ["chromium", "--headless", "--disable-gpu", *quiet, f"--user-data-dir={tmp_path / 'profile'}"]
     command += ["--no-sandbox"] * (os.geteuid() == 0) + ["--dump-dom", page.resolve().as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=90, check=True).stdout
     seen = json.loads(re.search(r"<body>(.*)</body>", dom, re.DOTALL)[1])
     assert seen["title"].startswith("Reduced model of order 2")
-    assert all(words in seen["text"] for words in ("error on unseen inputs", "faster than", "Valid for script"))
+    assert all(
+        words in seen["text"] for words in ("error on unseen inputs", "faster than", "Valid for script")
+    )
     assert len(seen["images"]) == 5
     assert min(seen["images"]) > 0
     assert (seen["requests"], seen["overflows"]) == (0, False)

@@ -5,7 +5,7 @@ import control
 import fmpy
 import numpy as np
 import pytest
-from conftest import BRIEF, ROOT, U, U_TEST, T, error_on
+from conftest import BRIEF, ROOT, U_TEST, T, U, error_on
 from fmpy.validation import validate_fmu
 
 import kbrtorch as kbr
@@ -33,7 +33,11 @@ int main(void) {
 
 @pytest.mark.parametrize(
     ("name", "precision", "stiff", "tolerance"),
-    [("model", "double", False, 1e-8), ("explicit", "double", True, 1e-8), ("9 ../lives;", "float", False, 1e-3)],
+    [
+        ("model", "double", False, 1e-8),
+        ("explicit", "double", True, 1e-8),
+        ("9 ../lives;", "float", False, 1e-3),
+    ],
 )
 def test_c_compiles_cleanly_and_agrees(model, tmp_path, name, precision, stiff, tolerance):
     model.info["input_names"] = [HOSTILE]
@@ -43,7 +47,9 @@ def test_c_compiles_cleanly_and_agrees(model, tmp_path, name, precision, stiff, 
     strict = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-O2"]
     subprocess.run(["cc", *strict, source, "main.c", "-lm", "-o", "main"], cwd=tmp_path, check=True)
     inputs = " ".join(map(repr, U_TEST[0, :, 0].tolist()))
-    printed = subprocess.run([tmp_path / "main"], input=inputs, capture_output=True, text=True, check=True).stdout
+    printed = subprocess.run(
+        [tmp_path / "main"], input=inputs, capture_output=True, text=True, check=True
+    ).stdout
     run = model.simulate(T, U_TEST[0])
     expected = np.column_stack([run.y, model(0, run.z, run.u).detach()[:, 1]])
     np.testing.assert_allclose(np.loadtxt(printed.splitlines()), expected, atol=tolerance, rtol=0)
@@ -61,7 +67,9 @@ def test_fmpy_validates_and_runs_the_fmu(model, tmp_path, kind, tolerance):
     result = fmpy.simulate_fmu(path, fmi_type=kind, **options)
     if kind == "ModelExchange":
         model.envelope.max_step.fill_(0.005)  # its solver follows the equations, not our steps
-    np.testing.assert_allclose(result[output.name], model.simulate(T, np.full(101, 0.8)).y[:, 0], atol=tolerance, rtol=0)
+    np.testing.assert_allclose(
+        result[output.name], model.simulate(T, np.full(101, 0.8)).y[:, 0], atol=tolerance, rtol=0
+    )
 
 
 def test_a_nonlinear_fmu_reduces_as_well_as_its_torch_twin(model, tmp_path):
@@ -74,7 +82,9 @@ def test_a_nonlinear_fmu_reduces_as_well_as_its_torch_twin(model, tmp_path):
 
 
 def test_python_control_runs_the_model(model):
-    response = control.input_output_response(kbr.export.to_control(model), T.numpy(), 0.8, solve_ivp_kwargs={"rtol": 1e-7})
+    response = control.input_output_response(
+        kbr.export.to_control(model), T.numpy(), 0.8, solve_ivp_kwargs={"rtol": 1e-7}
+    )
     np.testing.assert_allclose(response.outputs, model.simulate(T, np.full(101, 0.8)).y[:, 0], atol=1e-4)
 
 

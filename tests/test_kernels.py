@@ -46,7 +46,9 @@ def test_matern_has_a_gradient_where_points_coincide():
     assert points.grad.isfinite().all()
 
 
-@pytest.mark.parametrize("formula", ["gauss", "gaussian(-1)", "matern(2)", "__import__('os').getpid()", "linear -"])
+@pytest.mark.parametrize(
+    "formula", ["gauss", "gaussian(-1)", "matern(2)", "__import__('os').getpid()", "linear -"]
+)
 def test_bad_formulas_are_refused(formula):
     with pytest.raises(ValueError, match="Cannot read"):
         kernels.parse(formula)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 import torchdiffeq
-from conftest import BRIEF, U, U_TEST, T, error_on, grid, make_cascade
+from conftest import BRIEF, U_TEST, T, U, error_on, grid, make_cascade
 
 import kbrtorch as kbr
 
@@ -16,20 +16,35 @@ def test_rollout_has_gradients_to_inputs_starts_and_weights(model):
         model.forward = lambda: model.rollout(T[:4], u, x0=x0).y
         return functional(model, {"closure.regression.weight": weight}, ())
 
-    point = U_TEST[0, :4].clone(), torch.tensor([0.2, 0.1, 0.0]).double(), model.closure.regression.weight.detach().clone()
-    assert torch.autograd.gradcheck(outputs, [each.requires_grad_() for each in point], fast_mode=True, atol=1e-5)
+    point = (
+        U_TEST[0, :4].clone(),
+        torch.tensor([0.2, 0.1, 0.0]).double(),
+        model.closure.regression.weight.detach().clone(),
+    )
+    assert torch.autograd.gradcheck(
+        outputs, [each.requires_grad_() for each in point], fast_mode=True, atol=1e-5
+    )
 
 
 def test_plain_odeint_and_its_adjoint_agree_with_rollout(model):
     t, gradients = grid(1, 4), []
     for solver in (torchdiffeq.odeint, torchdiffeq.odeint_adjoint, None):
         amplitude = torch.nn.Parameter(torch.tensor(0.8, dtype=torch.float64))
-        signal, x0 = kbr.signals.Sine(0.5, amplitude), torch.tensor([0.3, 0.1, 0.1], dtype=torch.float64, requires_grad=True)
+        signal, x0 = (
+            kbr.signals.Sine(0.5, amplitude),
+            torch.tensor([0.3, 0.1, 0.1], dtype=torch.float64, requires_grad=True),
+        )
         z0 = model.encode(x0)
-        z = solver(model.driven_by(signal), z0, t, rtol=1e-6, atol=1e-8) if solver else model.rollout(t, signal, z0=z0).z
+        z = (
+            solver(model.driven_by(signal), z0, t, rtol=1e-6, atol=1e-8)
+            if solver
+            else model.rollout(t, signal, z0=z0).z
+        )
         model.zero_grad()
         z.square().sum().backward()
-        gradients.append(torch.cat([amplitude.grad[None], x0.grad, model.closure.regression.weight.grad.flatten()]))
+        gradients.append(
+            torch.cat([amplitude.grad[None], x0.grad, model.closure.regression.weight.grad.flatten()])
+        )
     for other in gradients[1:]:
         assert (other - gradients[0]).norm() < 1e-3 * gradients[0].norm()
 
@@ -111,7 +126,7 @@ def test_it_is_an_ordinary_module(model):
     expected = model.simulate(T, U_TEST).y
     single = copy.deepcopy(model).float()
     assert single.rollout(T, U_TEST).y.dtype == single.simulate(T, U_TEST).y.dtype == torch.float32
-    np.testing.assert_allclose(single.rollout(T, U_TEST).y.detach(), expected, atol=1e-3)
+    np.testing.assert_allclose(single.rollout(T, U_TEST).y.detach(), expected, atol=1e-5)
     state = copy.deepcopy(model.state_dict())
     model.rollout(T, U_TEST).y.sum().backward()
     torch.optim.Adam(model.parameters(), 1e-4).step()
@@ -120,10 +135,20 @@ def test_it_is_an_ordinary_module(model):
     assert torch.equal(model.simulate(T, U_TEST).y, expected)
 
 
-@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA"))])
+@pytest.mark.parametrize(
+    "device",
+    [
+        "cpu",
+        pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")),
+    ],
+)
 @pytest.mark.parametrize(
     "settings",
-    [{"kernel": "gaussian(3)", "decoder": True}, {"method": "paper", "closure": "kernel", "gramian_samples": 30, "iterations": 0}, None],
+    [
+        {"kernel": "gaussian(3)", "decoder": True},
+        {"method": "paper", "closure": "kernel", "gramian_samples": 30, "iterations": 0},
+        None,
+    ],
     ids=["gradient", "paper", "recorded"],
 )
 def test_no_tensor_is_made_on_the_default_device(device, settings, tmp_path):

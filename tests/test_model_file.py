@@ -21,7 +21,9 @@ def test_a_model_comes_back_whole(model, tmp_path, dtype):
     model.to(dtype).save(tmp_path / "model")
     loaded = kbr.load(tmp_path / "model")
     torch.testing.assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
-    assert torch.equal(loaded.simulate(T, U_TEST, x0=[0.1, 0, 0]).y, model.simulate(T, U_TEST, x0=[0.1, 0, 0]).y)
+    assert torch.equal(
+        loaded.simulate(T, U_TEST, x0=[0.1, 0, 0]).y, model.simulate(T, U_TEST, x0=[0.1, 0, 0]).y
+    )
     assert (loaded.info, repr(loaded)) == (model.info, repr(model))
 
 
@@ -41,7 +43,10 @@ def test_files_of_every_released_format_still_open(version):
         (lambda content: b"", "cut short"),
         (lambda content: content[:-9] + bytes([content[-9] ^ 1]) + content[-8:], "checksum"),
         (lambda content: safetensors.torch.save({"w": torch.ones(2)}), "no kbrtorch model"),
-        (lambda content: content.replace(b'"format_version":"1"', b'"format_version":"9"'), "format 9.*Upgrade"),
+        (
+            lambda content: content.replace(b'"format_version":"1"', b'"format_version":"9"'),
+            "format 9.*Upgrade",
+        ),
     ],
 )
 def test_bad_files_are_explained(model, tmp_path, damage, message):

@@ -13,21 +13,32 @@ A, B, C = np.array([[-2.0, 1], [0, -3]]), np.array([[0], [200]], np.uint8), np.a
 
 def read(tmp_path, content, **options):
     (tmp_path / "run.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-    return kbr.read_trajectories(tmp_path / "run.csv", **{"time": "t", "inputs": "débit", "outputs": "y"} | options)
+    return kbr.read_trajectories(
+        tmp_path / "run.csv", **{"time": "t", "inputs": "débit", "outputs": "y"} | options
+    )
 
 
 def assert_clean(run):
-    assert np.column_stack([run.t, run.u, run.y]).tolist() == [[0, 1.5, -2], [0.5, 2.25, 1000.5], [1, 0.001, 4]]
+    assert np.column_stack([run.t, run.u, run.y]).tolist() == [
+        [0, 1.5, -2],
+        [0.5, 2.25, 1000.5],
+        [1, 0.001, 4],
+    ]
 
 
 def stamped(*stamps):
-    return "t,débit,y\n" + "".join(f"{stamp},{row.partition(',')[2]}\n" for stamp, row in zip(stamps, ROWS.split(), strict=True))
+    return "t,débit,y\n" + "".join(
+        f"{stamp},{row.partition(',')[2]}\n" for stamp, row in zip(stamps, ROWS.split(), strict=True)
+    )
 
 
 @pytest.mark.parametrize(
     "content",
     [
-        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac_roman")),
+        *(
+            CLEAN.encode(name)
+            for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac_roman")
+        ),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", ",\n", "\n\n", "\n,,\n")),
         *(CLEAN.replace(",", separator) for separator in ("\t", "  ", " | ", ", ")),
         CLEAN.replace(",", ";").replace(".", ","),
@@ -107,7 +118,10 @@ def save_market(path, ending):
 @pytest.mark.parametrize(
     ("name", "save"),
     [
-        ("s.mat", lambda path: scipy.io.savemat(path, {"a": sp.csc_array(A), "b": B.T, "c": C, "d": 0, "e": []})),
+        (
+            "s.mat",
+            lambda path: scipy.io.savemat(path, {"a": sp.csc_array(A), "b": B.T, "c": C, "d": 0, "e": []}),
+        ),
         ("s.mat", save_hdf5),
         ("s.npz", lambda path: np.savez(path, A=A, B=B[:, 0], C=C)),
         ("s", lambda path: save_market(path, "")),

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from conftest import BRIEF, U, U_TEST, T, error_on, grid
+from conftest import BRIEF, U_TEST, T, U, error_on, grid
 
 import kbrtorch as kbr
 
@@ -18,7 +18,9 @@ def test_noisy_runs_of_unequal_length_on_jittering_grids(cascade):
     for u in U[:16]:
         t = np.cumsum(random.uniform(0.04, 0.08, random.integers(60, 101)))
         run = cascade.simulate(t, u[: len(t)], tolerance=1e-4)
-        y, x = (values + 0.003 * torch.from_numpy(random.normal(size=values.shape)) for values in (run.y, run.x))
+        y, x = (
+            values + 0.003 * torch.from_numpy(random.normal(size=values.shape)) for values in (run.y, run.x)
+        )
         recordings.append(kbr.Trajectories(t, run.u, y, x))
     assert error_on(kbr.reduce(recordings, order=2, **BRIEF), cascade) < 0.05
 
@@ -39,10 +41,16 @@ def test_one_run_of_inputs_and_outputs(cascade, steps, limit):
     ("make", "message"),
     [
         (lambda: kbr.Trajectories(T, U, U[:3]), "y holds 3 runs, but u holds 24"),
-        (lambda: kbr.reduce([kbr.Trajectories(T, U, U), kbr.Trajectories(T, U, U, U)], order=1), "runs differ"),
+        (
+            lambda: kbr.reduce([kbr.Trajectories(T, U, U), kbr.Trajectories(T, U, U, U)], order=1),
+            "runs differ",
+        ),
         (lambda: kbr.reduce(kbr.Trajectories(T[:5], U[0, :5], U[1, :5]), order=1), "fewer than 10 samples"),
         (lambda: kbr.reduce(kbr.Trajectories(T, U[0], U[1]), order=1, window=90), "Lower order or window"),
-        (lambda: kbr.reduce(kbr.Trajectories(T, U, 0 * U + 1), order=1), "no effect on the outputs|never change"),
+        (
+            lambda: kbr.reduce(kbr.Trajectories(T, U, 0 * U + 1), order=1),
+            "no effect on the outputs|never change",
+        ),
     ],
 )
 def test_unusable_recordings_are_explained(make, message):

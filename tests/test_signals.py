@@ -15,8 +15,12 @@ integrator = kbr.System(lambda x, u: u + 0 * x, lambda x: x, 1, 1)
 
 def test_waveforms_match_scipy():
     t = TIMES.numpy()
-    np.testing.assert_allclose(signals.Square(3, 2, 0.4)(TIMES)[:, 0], 2 * scipy.signal.square(6 * np.pi * t + 0.4))
-    np.testing.assert_allclose(signals.Chirp(1, 5, 2)(TIMES)[:, 0], scipy.signal.chirp(t, 1, 2, 5, phi=-90), atol=1e-12)
+    np.testing.assert_allclose(
+        signals.Square(3, 2, 0.4)(TIMES)[:, 0], 2 * scipy.signal.square(6 * np.pi * t + 0.4)
+    )
+    np.testing.assert_allclose(
+        signals.Chirp(1, 5, 2)(TIMES)[:, 0], scipy.signal.chirp(t, 1, 2, 5, phi=-90), atol=1e-12
+    )
     joined = signals.Sampled([0.5, 1, 1.5], [1, 3, 2], "linear")
     np.testing.assert_allclose(joined(TIMES)[:, 0], np.interp(t, [0.5, 1, 1.5], [1, 3, 2]))
 
@@ -55,4 +59,6 @@ def test_a_float32_grid_beside_the_jumps_adds_no_flood_of_steps():
 
 def test_samples_hold_unless_interpolated():
     assert integrator.simulate([0, 1, 3], [1, 2, 9]).y[:, 0].tolist() == pytest.approx([0, 1, 5])
-    assert integrator.simulate([0, 1, 3], [1, 2, 9], interpolation="linear").y[-1].item() == pytest.approx(12.5)
+    assert integrator.simulate([0, 1, 3], [1, 2, 9], interpolation="linear").y[-1].item() == pytest.approx(
+        12.5
+    )

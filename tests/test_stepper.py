@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import torch
-from conftest import BRIEF, ROOT, U, U_TEST, T, grid
+from conftest import BRIEF, ROOT, U_TEST, T, U, grid
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -34,7 +34,10 @@ def test_c_agrees_with_torch(trained, seed, runs, stiff, interpolation):
 
 def test_composed_kernels_with_several_inputs_and_outputs():
     system = kbr.System(
-        lambda x, u: u.tanh() - x - x.flip(-1) ** 3 / 4, lambda x, u: torch.cat([x, x[..., :1] * u[..., 1:]], -1), 2, 2
+        lambda x, u: u.tanh() - x - x.flip(-1) ** 3 / 4,
+        lambda x, u: torch.cat([x, x[..., :1] * u[..., 1:]], -1),
+        2,
+        2,
     )
     kernels = {
         "dynamics_kernel": "matern(1.5, [1, 2, 3, 4]) * polynomial(2, 3) + 0.5 * matern(0.5)",
@@ -106,7 +109,9 @@ def test_without_a_compiler_it_warns_once_and_uses_torch(model, monkeypatch, rec
 def load_in_processes(cache, count=1):
     code = "from kbrtorch.reduced.native.compiler import load_library; exit(load_library('int f(void){return 7;}').f())"
     environment = os.environ | {"KBRTORCH_CACHE": str(cache)}
-    processes = [subprocess.Popen([sys.executable, "-c", code], env=environment, cwd=ROOT) for _ in range(count)]
+    processes = [
+        subprocess.Popen([sys.executable, "-c", code], env=environment, cwd=ROOT) for _ in range(count)
+    ]
     return [process.wait() for process in processes]
 
 

@@ -24,7 +24,8 @@ def lag(before_each_call=lambda: None, limit=np.inf):
 
 
 @pytest.mark.parametrize(
-    "pool", [lambda: ThreadPoolExecutor(3), lambda: ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))]
+    "pool",
+    [lambda: ThreadPoolExecutor(3), lambda: ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))],
 )
 def test_the_result_does_not_depend_on_the_workers(pool):
     with pool() as executor:

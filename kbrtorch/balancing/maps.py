@@ -38,11 +38,13 @@ class BalancingMap(nn.Module):
 
     def jacobian(self, x: Tensor) -> Tensor:
         """J_Π(x), (..., q, n), by autograd."""
-        return torch.func.jacrev(lambda at: self(at).reshape(-1, self.weights.shape[1]).sum(0))(x).movedim(0, -2)
+        return torch.func.jacrev(lambda at: self(at).reshape(-1, self.weights.shape[1]).sum(0))(x).movedim(
+            0, -2
+        )
 
     def with_weights(self, weights: Tensor) -> Self:
         changed = copy.deepcopy(self)
-        changed.weights = weights.clone()
+        changed.weights = weights.clone(memory_format=torch.contiguous_format)
         return changed
 
 
@@ -67,7 +69,13 @@ class GradientMap(KernelMap):
     relevance: Tensor
 
     def __init__(
-        self, weights: Tensor, x_rest: Tensor, kernel: Kernel, points: Tensor, gradients: Tensor, relevance: Tensor
+        self,
+        weights: Tensor,
+        x_rest: Tensor,
+        kernel: Kernel,
+        points: Tensor,
+        gradients: Tensor,
+        relevance: Tensor,
     ) -> None:
         super().__init__(weights, x_rest, kernel, points)
         self.register_buffer("gradients", gradients)

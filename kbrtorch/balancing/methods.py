@@ -58,7 +58,9 @@ def paper(reached: Samples, seen: Samples, kernel: Kernel, x_rest: Tensor, jitte
     squares, U = squares.flip(0).clamp_min(0), U.flip(1)
     rank = _rank(squares)
     weights = torch.linalg.solve_triangular(L.T, U[:, :rank], upper=True) * squares[:rank] ** 0.25
-    return Balancing(squares.sqrt(), KernelMap(weights, x_rest, kernel, reached.points), kernel, reached, seen)
+    return Balancing(
+        squares.sqrt(), KernelMap(weights, x_rest, kernel, reached.points), kernel, reached, seen
+    )
 
 
 @torch.no_grad()
@@ -88,7 +90,9 @@ def gradient(reached: Samples, seen: Samples, kernel: Kernel, x_rest: Tensor) ->
     relevance = seen.factor().norm(dim=0)
     relevance = relevance / (reached.points * relevance).var(0).sum().sqrt()
     slopes = seen.points / torch.where(relevance > 0, relevance, torch.inf)
-    sections = GradientMap(seen.weights.sqrt().diag(), x_rest, kernel, seen.anchors * relevance, slopes, relevance)
+    sections = GradientMap(
+        seen.weights.sqrt().diag(), x_rest, kernel, seen.anchors * relevance, slopes, relevance
+    )
     return _from_sections(sections, reached, seen, kernel)
 
 
@@ -105,7 +109,9 @@ def kernel_pca(samples: Samples, kernel: Kernel, x_rest: Tensor | None = None) -
     values, vectors = values.flip(0).clamp_min(0), vectors.flip(1)
     rank = _rank(values)
     origin = torch.zeros_like(samples.points[0]) if x_rest is None else x_rest
-    components = KernelMap(centring @ vectors[:, :rank] / values[:rank].sqrt(), origin, kernel, samples.points)
+    components = KernelMap(
+        centring @ vectors[:, :rank] / values[:rank].sqrt(), origin, kernel, samples.points
+    )
     return Balancing(values, components, kernel, samples, samples)
 
 
@@ -128,7 +134,9 @@ def _leading(left: Tensor, right: Tensor | None) -> tuple[Tensor, Tensor]:
     """Σ and U Σ^-½ of the product left · right. A large one is never formed, but sketched at random."""
     factors = [left] if right is None else [left, right]
     if not all(factor.isfinite().all() for factor in factors):
-        raise ValueError("The kernel overflows on these samples. Use a longer length scale or a lower degree.")
+        raise ValueError(
+            "The kernel overflows on these samples. Use a longer length scale or a lower degree."
+        )
     basis = None
     if min(len(left), factors[-1].shape[1]) > DENSE_STATES:
         basis = left.new_tensor(np.random.default_rng(0).standard_normal((len(left), MOST_DIRECTIONS + 20)))
@@ -146,5 +154,7 @@ def _leading(left: Tensor, right: Tensor | None) -> tuple[Tensor, Tensor]:
 
 def _rank(values: Tensor) -> int:
     if not values[0] > 0:
-        raise ValueError("The inputs have no effect on the outputs in these samples. Check f, h and the inputs.")
+        raise ValueError(
+            "The inputs have no effect on the outputs in these samples. Check f, h and the inputs."
+        )
     return int((values > 500 * torch.finfo(values.dtype).eps * values[0]).sum())

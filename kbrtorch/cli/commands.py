@@ -41,7 +41,9 @@ def simulate(flags: Namespace) -> None:
     table = io.StringIO()
     writer = csv.writer(table, lineterminator="\n")
     # A spreadsheet would run a label that begins like a formula.
-    writer.writerow(["t", *(f"'{name}" if name[:1] in tuple("=+-@") else name for name in model.info["output_names"])])
+    writer.writerow(
+        ["t", *(f"'{name}" if name[:1] in tuple("=+-@") else name for name in model.info["output_names"])]
+    )
     writer.writerows(torch.cat([result.t[:, None], result.y], 1).tolist())
     print(f"Wrote {len(t)} rows to {write_atomically(flags.output, table.getvalue())}")
 

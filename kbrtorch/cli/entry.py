@@ -74,7 +74,12 @@ def make_parser(command: str) -> ArgumentParser:
     if command == "train":
         parser.add_argument("--config", type=str | None, help="A YAML file. Flags override its keys.")
         parser.add_class_arguments(RunConfig)
-        sections = {"system": SystemConfig, "inputs": InputsConfig, "recordings": RecordingsConfig, "reduce": Settings}
+        sections = {
+            "system": SystemConfig,
+            "inputs": InputsConfig,
+            "recordings": RecordingsConfig,
+            "reduce": Settings,
+        }
         for name, section in sections.items():
             parser.add_class_arguments(section, name)
         return parser
@@ -83,13 +88,19 @@ def make_parser(command: str) -> ArgumentParser:
     if command == "simulate":
         parser.add_argument("input", help="Delimited text, .mat or .npz, with the times and the inputs.")
         parser.add_argument("output", help="The CSV file to write.")
-        parser.add_argument("--inputs", type=Columns | None, help="The input columns, if their names do not tell.")
-        parser.add_argument("--outputs", type=Columns | None, help="Measured outputs, whose first 50 fix the start.")
+        parser.add_argument(
+            "--inputs", type=Columns | None, help="The input columns, if their names do not tell."
+        )
+        parser.add_argument(
+            "--outputs", type=Columns | None, help="Measured outputs, whose first 50 fix the start."
+        )
         parser.add_class_arguments(FormatConfig)
     if command == "export":
         parser.add_argument("output", help="A file that ends in .fmu, or else a folder for the C files.")
         parser.add_argument("--name", default="model", help="The prefix of the C files and functions.")
-        parser.add_argument("--precision", choices=["double", "float"], default="double", help="Of the C code.")
+        parser.add_argument(
+            "--precision", choices=["double", "float"], default="double", help="Of the C code."
+        )
     if command != "info":
         parser.add_argument("--overwrite", action="store_true", help="Replace the output if it exists.")
     return parser
@@ -99,7 +110,9 @@ def _training_config(parser: ArgumentParser, options: list[str]) -> Namespace:
     # A switch may stand alone, without "true".
     switches = ("--overwrite", "--reduce.decoder")
     pairs = zip(options, [*options[1:], "--"], strict=False)
-    options = [f"{each}=true" if each in switches and after.startswith("--") else each for each, after in pairs]
+    options = [
+        f"{each}=true" if each in switches and after.startswith("--") else each for each, after in pairs
+    ]
     flags = parser.parse_args(options)
     if flags.config is None and (flags.system.source or flags.recordings.files):
         return flags

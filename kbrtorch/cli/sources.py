@@ -50,7 +50,9 @@ def _from_python(source: str, options: dict[str, Any]) -> System:
     file, _, name = source.rpartition(":")
     if not file.endswith(".py") or not Path(file).is_file():
         raise FileNotFoundError(f"Expected file.py:name with a file that exists, got {source}.")
-    sys.path.insert(0, str(Path(file).resolve().parent))  # as when the file is run, it can import its neighbours
+    sys.path.insert(
+        0, str(Path(file).resolve().parent)
+    )  # as when the file is run, it can import its neighbours
     names = runpy.run_path(file)
     if name not in names:
         raise ValueError(f"{file} defines no {name!r}. Name a System, or a function that returns one.")
@@ -58,7 +60,9 @@ def _from_python(source: str, options: dict[str, Any]) -> System:
     return as_system(found(**options) if callable(found) and not hasattr(found, "dynamics") else found)
 
 
-def design_inputs(system: System, source: str, config: InputsConfig, seed: int) -> tuple[Tensor, Input, Input]:
+def design_inputs(
+    system: System, source: str, config: InputsConfig, seed: int
+) -> tuple[Tensor, Input, Input]:
     """t, and inputs to train and to test on. What `config` left open is filled in."""
     if example := catalogue.EXAMPLES.get(source):
         config.horizon, config.step = config.horizon or example.horizon, config.step or example.step
@@ -67,9 +71,17 @@ def design_inputs(system: System, source: str, config: InputsConfig, seed: int) 
         config.horizon = float(gramians.settling_times(system, 2)[-1])
     config.step = config.step or config.horizon / 500
     if not 0 < 9 * config.step <= config.horizon < 1e7 * config.step:
-        raise ValueError(f"inputs.horizon must be 9 to 1e7 times inputs.step, got {config.horizon}, {config.step}.")
-    config.low = (list(example.low) if example else (system.u_rest - 1).tolist()) if config.low is None else config.low
-    config.high = (list(example.high) if example else (system.u_rest + 1).tolist()) if config.high is None else config.high
+        raise ValueError(
+            f"inputs.horizon must be 9 to 1e7 times inputs.step, got {config.horizon}, {config.step}."
+        )
+    config.low = (
+        (list(example.low) if example else (system.u_rest - 1).tolist()) if config.low is None else config.low
+    )
+    config.high = (
+        (list(example.high) if example else (system.u_rest + 1).tolist())
+        if config.high is None
+        else config.high
+    )
     low, high = (as_vector(each, "inputs.low or high", system.n_inputs) for each in (config.low, config.high))
     t = config.step * torch.arange(math.floor(config.horizon / config.step + 1.5), dtype=torch.float64)
 
@@ -78,7 +90,11 @@ def design_inputs(system: System, source: str, config: InputsConfig, seed: int) 
             return signals.parse(formula)
         return random_inputs(t, low, high, runs, hold=config.hold, rest=system.u_rest, seed=seed)
 
-    return t, inputs(config.signal, config.runs, 2 * seed), inputs(config.test_signal, config.test_runs, 2 * seed + 1)
+    return (
+        t,
+        inputs(config.signal, config.runs, 2 * seed),
+        inputs(config.test_signal, config.test_runs, 2 * seed + 1),
+    )
 
 
 def load_recordings(config: RecordingsConfig) -> tuple[list[Trajectories], list[Trajectories] | None]:
@@ -86,7 +102,9 @@ def load_recordings(config: RecordingsConfig) -> tuple[list[Trajectories], list[
     options = dict(vars(config))
     files, test_files, share = (options.pop(key) for key in ("files", "test_files", "test_share"))
     if config.inputs is None or config.outputs is None or not 0 <= share < 1:
-        raise ValueError("recordings needs inputs and outputs to name their columns, and a test_share below 1.")
+        raise ValueError(
+            "recordings needs inputs and outputs to name their columns, and a test_share below 1."
+        )
 
     def read(names: str | list[str]) -> list[Trajectories]:
         found = read_trajectories(names, **options)
@@ -96,7 +114,9 @@ def load_recordings(config: RecordingsConfig) -> tuple[list[Trajectories], list[
     if test_files or not share:
         return runs, read(test_files) if test_files else None
     cuts = [round((1 - share) * len(run.t)) for run in runs]
-    training, test = zip(*((run.between(0, k), run.between(k, None)) for run, k in zip(runs, cuts, strict=True)), strict=True)
+    training, test = zip(
+        *((run.between(0, k), run.between(k, None)) for run, k in zip(runs, cuts, strict=True)), strict=True
+    )
     return list(training), list(test)
 
 

@@ -38,7 +38,9 @@ def run(flags: Namespace) -> int:
     resolve_device(flags.device)
     earlier = None if flags.resume is None else load(flags.resume).to(flags.device)
     usual = earlier or catalogue.EXAMPLES.get(source)
-    settings["order"] = None if settings["tol"] else usual.order if usual and settings["order"] is None else settings["order"]
+    settings["order"] = (
+        None if settings["tol"] else usual.order if usual and settings["order"] is None else settings["order"]
+    )
     budget = Settings(**settings).budget
     out = _results_folder(flags.out, flags.overwrite, source or "recordings")
     old_events = list(out.glob("tensorboard/events.out.tfevents.*"))
@@ -46,7 +48,10 @@ def run(flags: Namespace) -> int:
 
     with sources.executor_for(flags.workers, flags.scheduler) as executor:
         if source:
-            system, inputs = sources.load_system(SystemConfig(**config["system"]), flags.device), InputsConfig(**config["inputs"])
+            system, inputs = (
+                sources.load_system(SystemConfig(**config["system"]), flags.device),
+                InputsConfig(**config["inputs"]),
+            )
             t, u, u_test = sources.design_inputs(system, source, inputs, settings["seed"])
             config["inputs"], spread = vars(inputs), {"executor": executor, "cache": flags.cache}
             test: Any = system.simulate(t, u_test, states=False, tolerance=TOLERANCE, **spread)
@@ -59,13 +64,20 @@ def run(flags: Namespace) -> int:
             before = model.info.get("least_squares_test_error")
         else:
             before = test and score(earlier, as_dataset(earlier, test))
-            limits = {"iterations": budget.iterations, "time_budget": budget.seconds, "seed": settings["seed"]}
+            limits = {
+                "iterations": budget.iterations,
+                "time_budget": budget.seconds,
+                "seed": settings["seed"],
+            }
             model = fine_tune(earlier, *data, **limits, **shown)
             if test is not None:
                 model.info["test_error"] = score(model, as_dataset(model, test))
 
     model.save(out / "model.safetensors")  # first, as it is what the time was spent on
-    write_atomically(out / "config.yaml", yaml.safe_dump(json.loads(json.dumps(config)) | {"out": None, "overwrite": False}, sort_keys=False))
+    write_atomically(
+        out / "config.yaml",
+        yaml.safe_dump(json.loads(json.dumps(config)) | {"out": None, "overwrite": False}, sort_keys=False),
+    )
     report.to_html(model, out / "report.html", test, system)
     write_atomically(out / "metrics.json", json.dumps(_metrics(model), indent=1))
     for name, figure in report.figures(model, test).items():
@@ -88,7 +100,9 @@ def _results_folder(out: str | None, overwrite: bool, source: str) -> Path:
         return next(folder for folder in numbered if not folder.exists())
     folder = Path(out)
     if not overwrite and (found := [name for name in _RESULTS if (folder / name).exists()]):
-        raise FileExistsError(f"{folder} already holds {found[0]}. Choose another --out, or pass --overwrite.")
+        raise FileExistsError(
+            f"{folder} already holds {found[0]}. Choose another --out, or pass --overwrite."
+        )
     existing = next(each for each in (folder, *folder.resolve().parents) if each.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise PermissionError(f"Cannot write results in {existing}. Choose another --out.")
@@ -105,4 +119,6 @@ def _metrics(model: ReducedODE) -> dict[str, Any]:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     errors = {key: value for key, value in model.info.items() if key.endswith("_error")}
-    return strict({"order": model.order} | errors | {k: v for k, v in model.info.items() if k != "kernel_matrices"})
+    return strict(
+        {"order": model.order} | errors | {k: v for k, v in model.info.items() if k != "kernel_matrices"}
+    )

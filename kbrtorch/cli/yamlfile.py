@@ -32,10 +32,16 @@ def read_config(path: Path, known: list[str]) -> dict[str, Any]:
     except (yaml.YAMLError, ValueError) as error:
         raise ValueError(f"{path} is not valid YAML: {error}") from error
     if not isinstance(content, dict):
-        raise ValueError(f"{path} must hold keys and values, such as 'system:' and below it '  source: ladder'.")
+        raise ValueError(
+            f"{path} must hold keys and values, such as 'system:' and below it '  source: ladder'."
+        )
     content = {key: value for key, value in content.items() if value is not None}
     for key in _unknown_keys(content, known, ""):
-        ending = [name for name in known if name.endswith(f".{key.rpartition('.')[2]}") or name.startswith(f"{key}.")]
+        ending = [
+            name
+            for name in known
+            if name.endswith(f".{key.rpartition('.')[2]}") or name.startswith(f"{key}.")
+        ]
         close = ending or difflib.get_close_matches(key.lower(), known, 1)
         hint = f"Did you mean {close[0]!r}?" if close else "See kbrtorch train --help."
         raise ValueError(f"{path} has the unknown key {key!r}. {hint}")

@@ -6,20 +6,37 @@ import json
 import math
 import re
 import textwrap
+import warnings
 from collections.abc import Iterable
 from importlib.resources import files
 from pathlib import Path
 from string import Template
 
+import torch
+
 from kbrtorch.arrays import check_choice
 from kbrtorch.files import PathLike, write_atomically
 from kbrtorch.reduced.native.layout import c_text, lay_out
 from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.reduced.summary import percent
 
-_SYSTEM_HEADERS = {"math", "string", "strings", "stdio", "stdlib", "stddef", "stdint", "float", "time", "features"}
+_SYSTEM_HEADERS = {
+    "math",
+    "string",
+    "strings",
+    "stdio",
+    "stdlib",
+    "stddef",
+    "stdint",
+    "float",
+    "time",
+    "features",
+}
 
 
-def to_c(model: ReducedODE, folder: PathLike, *, name: str = "model", precision: str = "double") -> list[Path]:
+def to_c(
+    model: ReducedODE, folder: PathLike, *, name: str = "model", precision: str = "double"
+) -> list[Path]:
     """Write `name.h` and `name.c`, with `name_init`, `name_step`, `name_output` and `name_derivative`.
 
     `name` is made a safe C identifier first. `precision` is "double" or "float". Returns the two paths.
@@ -27,6 +44,12 @@ def to_c(model: ReducedODE, folder: PathLike, *, name: str = "model", precision:
     check_choice(precision, "precision", ["double", "float"])
     name = identifier(name)
     header, source = c_sources(model, name, precision)
+    if precision == "float" and (noise := _float_noise(model)) > model.validation_error / 3:
+        warnings.warn(
+            f"In float, rounding adds about {percent(noise)} to this model's kernel sums, against its own error of "
+            f"{percent(model.validation_error)}. Export in double, or reduce with a larger ridge= or a polynomial kernel.",
+            stacklevel=2,
+        )
     return [
         write_atomically(Path(folder, f"{name}.h"), header),
         write_atomically(Path(folder, f"{name}.c"), f'#include "{name}.h"\n\n{source}'),
@@ -49,10 +72,22 @@ def c_sources(model: ReducedODE, name: str, real: str) -> tuple[str, str]:
         "output_names": _as_comment(model.info["output_names"]),
         "workspace": 6 * model.order**2 + model.order + model.n_outputs + 8,
         "count": len(weights),
-        "weights": textwrap.fill(literals(weights, real), 110, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False),
+        "weights": textwrap.fill(
+            literals(weights, real),
+            110,
+            initial_indent="    ",
+            subsequent_indent="    ",
+            break_on_hyphens=False,
+        ),
         "z_rest": literals(model.envelope.z_rest.tolist(), real),
     }
     return template("interface.h").substitute(values), core + template("interface.c").substitute(values)
+
+
+@torch.no_grad()
+def _float_noise(model: ReducedODE) -> float:
+    functions = model.closure.regression, model.output_map
+    return 2**-23 * max(float((each.coefficients() / each.scale).norm(dim=0).max()) for each in functions)
 
 
 def template(name: str) -> Template:

@@ -22,7 +22,9 @@ def to_control(model: ReducedODE | Linearization) -> Any:
     frozen = copy.deepcopy(model).to(CPU, torch.float64).requires_grad_(False)
 
     def wrapped(function: Callable[[torch.Tensor, torch.Tensor], torch.Tensor]) -> Callable[..., np.ndarray]:
-        return lambda t, z, u, params: function(*(frozen.envelope.z_rest.new_tensor(each) for each in (z, u))).numpy()
+        return lambda t, z, u, params: function(
+            *(frozen.envelope.z_rest.new_tensor(each) for each in (z, u))
+        ).numpy()
 
     def labels(names: list[str]) -> list[str] | int:
         safe = [name.replace(".", "_") for name in names]  # python-control reads a dot as system.signal

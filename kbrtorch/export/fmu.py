@@ -18,7 +18,9 @@ from kbrtorch.files import PathLike, write_atomically
 from kbrtorch.reduced.native.compiler import LIBRARY_SUFFIX, compile_library
 from kbrtorch.reduced.ode import ReducedODE
 
-_PLATFORM = {"win32": "win", "darwin": "darwin"}.get(sys.platform, "linux") + ("64" if sys.maxsize > 2**32 else "32")
+_PLATFORM = {"win32": "win", "darwin": "darwin"}.get(sys.platform, "linux") + (
+    "64" if sys.maxsize > 2**32 else "32"
+)
 _LABEL = re.compile(r"(?P<name>.*\S)\s+\[(?P<unit>[^\]]+)\]", re.DOTALL)
 
 
@@ -45,10 +47,16 @@ def to_fmu(model: ReducedODE, path: PathLike, *, units: Mapping[str, str] | None
     return write_atomically(path, buffer.getvalue())
 
 
-def _description(model: ReducedODE, name: str, guid: str, labels: list[str], units: Mapping[str, str]) -> bytes:
+def _description(
+    model: ReducedODE, name: str, guid: str, labels: list[str], units: Mapping[str, str]
+) -> bytes:
     q, m, p = model.order, model.n_inputs, model.n_outputs
     root = Element("fmiModelDescription", fmiVersion="2.0", modelName=name, guid=guid)
-    root.attrib |= {"generationTool": "kbrtorch", "variableNamingConvention": "flat", "numberOfEventIndicators": "0"}
+    root.attrib |= {
+        "generationTool": "kbrtorch",
+        "variableNamingConvention": "flat",
+        "numberOfEventIndicators": "0",
+    }
     for kind in ("ModelExchange", "CoSimulation"):
         interface = SubElement(root, kind, modelIdentifier=name, canNotUseMemoryManagementFunctions="true")
         SubElement(SubElement(interface, "SourceFiles"), "File", name=f"{name}.c")
@@ -63,8 +71,12 @@ def _description(model: ReducedODE, name: str, guid: str, labels: list[str], uni
 
     variables = SubElement(root, "ModelVariables")
     starts = [*model.envelope.u_rest.tolist(), *[None] * p, *model.envelope.z_rest.tolist(), *[None] * q]
-    roles = [{"causality": "input"}] * m + [{"causality": "output"}] * p + [{"initial": "exact"}] * q + [{}] * q
-    for k, (variable, start, role) in enumerate(zip([*channels, *states, *rates], starts, roles, strict=True)):
+    roles = (
+        [{"causality": "input"}] * m + [{"causality": "output"}] * p + [{"initial": "exact"}] * q + [{}] * q
+    )
+    for k, (variable, start, role) in enumerate(
+        zip([*channels, *states, *rates], starts, roles, strict=True)
+    ):
         details = {
             "start": "" if start is None else repr(start),
             "unit": channels.get(variable, ""),
@@ -77,7 +89,9 @@ def _description(model: ReducedODE, name: str, guid: str, labels: list[str], uni
     outputs, derivatives = range(m + 1, m + p + 1), range(m + p + q + 1, m + p + 2 * q + 1)
     # Saying that outputs do not depend on the inputs lets importers close loops without iterating.
     seen = " ".join(map(str, [*range(1, model.output_map.n_inputs + 1), *range(m + p + 1, m + p + q + 1)]))
-    SubElement(structure, "Outputs").extend(Element("Unknown", index=str(k), dependencies=seen) for k in outputs)
+    SubElement(structure, "Outputs").extend(
+        Element("Unknown", index=str(k), dependencies=seen) for k in outputs
+    )
     for section, indices in (("Derivatives", derivatives), ("InitialUnknowns", [*outputs, *derivatives])):
         SubElement(structure, section).extend(Element("Unknown", index=str(k)) for k in indices)
     ElementTree.indent(root)

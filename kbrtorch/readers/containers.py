@@ -60,11 +60,18 @@ def _matlab_arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 def _hdf5_arrays(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
     for name, node in group.items():
-        if name.startswith("#") or node.attrs.get("MATLAB_empty") or node.attrs.get("MATLAB_class") == b"char":
+        if (
+            name.startswith("#")
+            or node.attrs.get("MATLAB_empty")
+            or node.attrs.get("MATLAB_class") == b"char"
+        ):
             continue
         if "MATLAB_sparse" in node.attrs:
             parts = tuple(node[key][()] if key in node else np.zeros(0, int) for key in ("data", "ir", "jc"))
-            yield prefix + name, sp.csc_array(parts, shape=(int(node.attrs["MATLAB_sparse"]), len(parts[2]) - 1))
+            yield (
+                prefix + name,
+                sp.csc_array(parts, shape=(int(node.attrs["MATLAB_sparse"]), len(parts[2]) - 1)),
+            )
         elif hasattr(node, "items"):
             yield from _hdf5_arrays(node, f"{prefix}{name}.")
         elif node.dtype.kind in "biuf":

@@ -20,6 +20,7 @@ Column = str | int
 MOST_BYTES = 500_000_000
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _COMMENT = re.compile(r"\s*(#+|%+|//)(?!N/A|DIV/0|VALUE!|NUM!|REF!)")
+_DIGIT = re.compile(r"\d")
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf"}
 _UNIT = re.compile(r"\s*[\[(].*[\])]$")
 
@@ -92,7 +93,9 @@ class TextTable:
             except ValueError as error:
                 raise ValueError(f"{self.where(0, column)}: {error}.") from error
             if isinstance(found, int):
-                raise ValueError(f"{self.where(found, column)}: {cells[found]!r} is not a time. Fix it, or pass time_format=.")
+                raise ValueError(
+                    f"{self.where(found, column)}: {cells[found]!r} is not a time. Fix it, or pass time_format=."
+                )
             return np.array(found)[:, None]
         values = [text.to_number(cell, self._decimal) for cell in cells]
         for row, value in enumerate(values):
@@ -103,11 +106,17 @@ class TextTable:
         return np.array(values)[:, None]
 
     def _read(self, content: str, names: Sequence[str]) -> None:
-        lines = [(k, line) for k, line in enumerate(re.split(r"\r\n|\r|\n", content.rstrip("\x1a")), 1) if line.strip()]
+        lines = [
+            (k, line)
+            for k, line in enumerate(re.split(r"\r\n|\r|\n", content.rstrip("\x1a")), 1)
+            if line.strip()
+        ]
         delimiter = self._spelling.delimiter
         if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0][1], re.IGNORECASE)):
             delimiter, lines = delimiter or declared[1], lines[1:]
-        delimiter = delimiter or _find_delimiter([line for _, line in lines if not _COMMENT.match(line)])
+        delimiter = delimiter or _find_delimiter(
+            [line for _, line in lines if _DIGIT.search(line) and not _COMMENT.match(line)]
+        )
         rows = [row for row in _parse(lines, delimiter) if row.width]
         self._sideways: list[int] = []
         body = [row for row in rows if not row.comment]
@@ -127,13 +136,19 @@ class TextTable:
     def _index(self, column: Column) -> int:
         if isinstance(column, int):
             if not -self._width <= column < self._width:
-                raise ValueError(f"{self.path} has no column {column}: its {self._width} columns count from 0.")
+                raise ValueError(
+                    f"{self.path} has no column {column}: its {self._width} columns count from 0."
+                )
             return column % self._width
         found = _matches(self._header, column)
         if len(found) > 1:
-            raise ValueError(f"{self.path} has {len(found)} columns called {column!r}. Choose by position: {found}.")
+            raise ValueError(
+                f"{self.path} has {len(found)} columns called {column!r}. Choose by position: {found}."
+            )
         if not found and not self._header:
-            raise ValueError(f"{self.path} has no header that fits its data, so no {column!r}. Choose by position.")
+            raise ValueError(
+                f"{self.path} has no header that fits its data, so no {column!r}. Choose by position."
+            )
         if not found:
             close = difflib.get_close_matches(column, self._header, 1)
             hint = f"Did you mean {close[0]!r}?" if close else "If the labels look garbled, pass encoding=."
@@ -184,7 +199,9 @@ def _first_data_line(rows: list[_Row]) -> int:
     while first and _is_damaged_data(rows[first - 1], usual, width):
         first -= 1
     if rows[first].cells[:width] == [str(k) for k in range(width)] and width > 2 and not first:
-        raise ValueError(f"line {rows[0].line} may be data or numbered labels. Give the columns a header of names")
+        raise ValueError(
+            f"line {rows[0].line} may be data or numbered labels. Give the columns a header of names"
+        )
     return rows[first].line
 
 
@@ -195,7 +212,10 @@ def _is_damaged_data(row: _Row, usual: frozenset[int], width: int) -> bool:
 
 def _check_widths(rows: list[_Row]) -> int:
     """A row with more or fewer cells would shift its values into other columns."""
-    (length, _), (width, _) = (Counter(sizes).most_common(1)[0] for sizes in zip(*((len(r.cells), r.width) for r in rows), strict=True))
+    (length, _), (width, _) = (
+        Counter(sizes).most_common(1)[0]
+        for sizes in zip(*((len(r.cells), r.width) for r in rows), strict=True)
+    )
     for row in rows:
         if len(row.cells) != length and row.width != width:
             raise ValueError(
@@ -209,7 +229,9 @@ def _find_header(preamble: list[_Row], width: int, delimiter: str, names: Sequen
     candidates = [row.cells[: row.width] for row in sorted(preamble, key=lambda row: row.comment)]
     if delimiter == " ":  # a unit belongs to the label before it, and any other extra word would shift them
         candidates = [re.findall(r"[^\0]+(?:\0[\[(][^\0]*[\])])?", "\0".join(cells)) for cells in candidates]
-        candidates = [[cell.replace("\0", " ") for cell in cells] for cells in candidates if len(cells) == width]
+        candidates = [
+            [cell.replace("\0", " ") for cell in cells] for cells in candidates if len(cells) == width
+        ]
     fitting = [cells for cells in candidates if len(cells) >= width]
     return max(fitting, key=lambda cells: sum(bool(_matches(cells, name)) for name in names), default=[])
 

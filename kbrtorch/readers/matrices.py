@@ -18,7 +18,9 @@ from kbrtorch.systems.system import System
 
 _MATRICES = "ABCDE"
 # rail.A, rail_A.mtx, A.npz, rail.a.mtx.gz
-_MEMBER = re.compile(r"(?P<stem>.*?)(?:^|[._-])(?P<letter>[A-E])(?:\.mtx|\.mm|\.npz|\.txt)?(?:\.gz)?", re.IGNORECASE)
+_MEMBER = re.compile(
+    r"(?P<stem>.*?)(?:^|[._-])(?P<letter>[A-E])(?:\.mtx|\.mm|\.npz|\.txt)?(?:\.gz)?", re.IGNORECASE
+)
 _NUMBER_LINE = re.compile(r"\s*([-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(\s+|$))+")
 
 
@@ -43,7 +45,9 @@ def read_system(path: PathLike, **options: Any) -> System:
         options["C"] = options["B"].T
     if missing := [name for name in "ABC" if options.get(name) is None]:
         remedy = "Pass it as C=, or C='B.T' for outputs at the inputs." if missing == ["C"] else "Add it."
-        raise ValueError(f"{source} has no matrix {missing[0]}, only {', '.join(arrays) or 'nothing'}. {remedy}")
+        raise ValueError(
+            f"{source} has no matrix {missing[0]}, only {', '.join(arrays) or 'nothing'}. {remedy}"
+        )
     try:
         return from_matrices(**options)
     except ValueError as error:
@@ -60,11 +64,15 @@ def _read_family(source: Path) -> dict[str, Any]:
     if not members:
         if not source.exists():
             raise FileNotFoundError(f"There is no file {source}, and none like {source.name}.A beside it.")
-        raise ValueError(f"{source} holds no matrices. Use .mat, .npz, or files named like model.A and model.B.")
+        raise ValueError(
+            f"{source} holds no matrices. Use .mat, .npz, or files named like model.A and model.B."
+        )
     arrays = {}
     for match in members:
         if (letter := match["letter"].upper()) in arrays:
-            raise ValueError(f"{folder} has two files for the matrix {letter}, one being {match.string}. Keep one.")
+            raise ValueError(
+                f"{folder} has two files for the matrix {letter}, one being {match.string}. Keep one."
+            )
         file = folder / match.string
         arrays[letter] = next(iter(read_arrays(file).values())) if is_container(file) else _read_market(file)
     return arrays
@@ -73,14 +81,18 @@ def _read_family(source: Path) -> dict[str, Any]:
 def _read_market(path: Path) -> Any:
     try:
         content = path.read_bytes()
-        text = decode(gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content, None) 
+        text = decode(gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content, None)
         lines = [line.strip() for line in text.splitlines()]
         for number, line in enumerate(lines, 1):
             # SciPy would read "1,5" as 1, without a word.
             if line and not line.startswith("%") and not _NUMBER_LINE.fullmatch(line):
                 raise ValueError(f"line {number} is not plain numbers: {line[:60]!r}")
         banner, *body = filter(None, lines)
-        clean = "\n".join([banner.lower().replace("matrixmarket", "MatrixMarket"), *(b for b in body if b[0] != "%")])
+        clean = "\n".join(
+            [banner.lower().replace("matrixmarket", "MatrixMarket"), *(b for b in body if b[0] != "%")]
+        )
         return scipy.io.mmread(io.BytesIO(f"{clean}\n".encode()))
     except (ValueError, EOFError, OverflowError, gzip.BadGzipFile) as error:
-        raise ValueError(f"{path} is not a readable Matrix Market file ({error}). Export it again.") from error
+        raise ValueError(
+            f"{path} is not a readable Matrix Market file ({error}). Export it again."
+        ) from error

@@ -58,7 +58,9 @@ def read_trajectories(
 
     def read(path: PathLike) -> Trajectories:
         t, signals, labels = read_signals(path, wanted, time, step, spelling)
-        return Trajectories(t, **signals, interpolation=interpolation, input_names=labels["u"], output_names=labels["y"])
+        return Trajectories(
+            t, **signals, interpolation=interpolation, input_names=labels["u"], output_names=labels["y"]
+        )
 
     if isinstance(files, str | os.PathLike) and Path(files).exists():
         return read(files)
@@ -83,16 +85,26 @@ def read_signals(
     length = max(shape[-1] for shape in shapes)
     if len(shapes) > 1 or length < 2 or (times is not None and times.shape != (length, 1)):
         found = sorted(shapes | (set() if times is None else {times.shape[:-1]}))
-        raise ValueError(f"{path}: the signals need one length, of at least 2 samples, but have shapes {found}.")
+        raise ValueError(
+            f"{path}: the signals need one length, of at least 2 samples, but have shapes {found}."
+        )
     t = np.arange(length) * float(step or 0) if times is None else times[:, 0]
     if time is not None:
         _check_times(t, table, time)
-    labels = {name: [label for column in columns for label in table.labels(column)] for name, columns in lists.items()}
+    labels = {
+        name: [label for column in columns for label in table.labels(column)]
+        for name, columns in lists.items()
+    }
     return t, {name: np.concatenate(arrays, -1) for name, arrays in values.items()}, labels
 
 
 def find_inputs(
-    path: PathLike, names: list[str], time: Column | None, timed: bool, inputs: Columns | None, spelling: Spelling
+    path: PathLike,
+    names: list[str],
+    time: Column | None,
+    timed: bool,
+    inputs: Columns | None,
+    spelling: Spelling,
 ) -> tuple[Column | None, Columns]:
     """The columns of the times and of a model's inputs, unless given: by name, or by position if that is clear."""
     table = _open(path, spelling, [], None)
@@ -106,13 +118,19 @@ def find_inputs(
         return time, "u"
     others = table.positions_besides(time)
     if len(others) != len(names):
-        raise ValueError(f"{path} has no columns called {names}, and {len(others)} others. Name them with --inputs.")
+        raise ValueError(
+            f"{path} has no columns called {names}, and {len(others)} others. Name them with --inputs."
+        )
     return time, others
 
 
-def _open(path: PathLike, spelling: Spelling, names: list[str], time: Column | None) -> TextTable | _ArrayTable:
+def _open(
+    path: PathLike, spelling: Spelling, names: list[str], time: Column | None
+) -> TextTable | _ArrayTable:
     if not (source := Path(path)).is_file():
-        raise FileNotFoundError(f"There is no file {source}. For a folder, pass a pattern such as 'logs/*.csv'.")
+        raise FileNotFoundError(
+            f"There is no file {source}. For a folder, pass a pattern such as 'logs/*.csv'."
+        )
     return _ArrayTable(source, time) if is_container(source) else TextTable(source, spelling, names)
 
 
@@ -169,21 +187,33 @@ class _ArrayTable:
     def numbers(self, column: Column, stamps: bool = False) -> np.ndarray:
         """(T, channels), or (runs, T, channels) for an array with three axes."""
         matrices = [name for name, array in self._arrays.items() if math.prod(array.shape) > 1]
-        key = find_array(self._arrays, column, self.path) if isinstance(column, str) else matrices[0] if len(matrices) == 1 else None
+        key = (
+            find_array(self._arrays, column, self.path)
+            if isinstance(column, str)
+            else matrices[0]
+            if len(matrices) == 1
+            else None
+        )
         if key is None:
             raise ValueError(f"{self.path} has no variable {column!r}. Choose by name among {matrices[:30]}.")
         array = self._arrays[key]
         array = np.atleast_2d(array.toarray() if sp.issparse(array) else array)
         if array.dtype.kind == "c" or array.ndim > 3:
-            raise ValueError(f"{self.path}: {key!r} must be real with at most 3 axes, not {array.dtype} {array.shape}.")
+            raise ValueError(
+                f"{self.path}: {key!r} must be real with at most 3 axes, not {array.dtype} {array.shape}."
+            )
         # Time runs along the axis as long as the times, or else along the longer one.
         if array.ndim == 2 and len(array) != (self._length or max(array.shape)):
             array = array.T
         if isinstance(column, int):
             if not -array.shape[-1] <= column < array.shape[-1]:
-                raise ValueError(f"{self.path} has no column {column}: its {array.shape[-1]} columns count from 0.")
+                raise ValueError(
+                    f"{self.path} has no column {column}: its {array.shape[-1]} columns count from 0."
+                )
             array = array[..., [column]]
         if not np.isfinite(array).all():
             row = int(np.argwhere(~np.isfinite(array))[0, -2])
-            raise ValueError(f"{self.where(row, column)} is a gap (NaN or infinite). Fill it in, or split the run.")
+            raise ValueError(
+                f"{self.where(row, column)} is a gap (NaN or infinite). Fill it in, or split the run."
+            )
         return array.astype(float)

@@ -14,17 +14,40 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gbk", "cp949")
+_CODE_PAGES = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp850",
+    "mac_roman",
+    "cp932",
+    "gbk",
+    "cp949",
+)
 
 _LOOSE_NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eEdD][-+]?\d+)?")
 _GROUPING_SPACE = re.compile(r"(?<=\d)[ '’](?=\d{3}(\D|$))")
 _NUMBERS = {
-    point: re.compile(rf"[-+]?(([1-9]\d{{0,2}}(\{group}\d{{3}})+|\d+)(\{point}\d*)?|\{point}\d+)([eEdD][-+]?\d+)?")
+    point: re.compile(
+        rf"[-+]?(([1-9]\d{{0,2}}(\{group}\d{{3}})+|\d+)(\{point}\d*)?|\{point}\d+)([eEdD][-+]?\d+)?"
+    )
     for point, group in (".,", ",.")
 }
 _STAMP = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?|\d+:\d\d(:\d\d)?([.,]\d+)?( ?[AaPp][Mm])?")
 _ELAPSED = re.compile(r"(\d+):(\d\d):(\d\d([.,]\d+)?)")
-_DATES = ("%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%Y/%m/%d", "%d-%m-%Y", "%m-%d-%Y", "%d.%m.%y", "%d/%m/%y", "%m/%d/%y")
+_DATES = (
+    "%d.%m.%Y",
+    "%d/%m/%Y",
+    "%m/%d/%Y",
+    "%Y/%m/%d",
+    "%d-%m-%Y",
+    "%m-%d-%Y",
+    "%d.%m.%y",
+    "%d/%m/%y",
+    "%m/%d/%y",
+)
 _CLOCKS = (" %H:%M:%S", " %H:%M:%S.%f", " %H:%M", " %I:%M:%S %p", " %I:%M %p", "")
 
 
@@ -38,9 +61,15 @@ def decode(content: bytes, encoding: str | None, names: Iterable[str] = ()) -> s
         return content.decode(encoding or "utf-8").lstrip("\ufeff")
     except (UnicodeError, LookupError) as error:
         if encoding is not None:
-            raise ValueError(f"it cannot be read as {encoding} ({error}). Pass the right encoding=") from error
+            raise ValueError(
+                f"it cannot be read as {encoding} ({error}). Pass the right encoding="
+            ) from error
     wanted = [plain(name) for name in names]
-    spelt = (page for page in _CODE_PAGES if all(n in plain(content[:20_000].decode(page, "replace")) for n in wanted))
+    spelt = (
+        page
+        for page in _CODE_PAGES
+        if all(n in plain(content[:20_000].decode(page, "replace")) for n in wanted)
+    )
     return content.decode(next(spelt, "cp1252"), "replace")
 
 
@@ -83,7 +112,9 @@ def find_decimal_point(cells: Iterable[str], delimiter: str) -> str:
         if readings["."] != readings[","] and ("," in cell or delimiter == ";"):
             doubtful = doubtful or cell
     if doubtful:
-        raise ValueError(f"{doubtful!r} may have a decimal or a thousands mark. Pass decimal='.' or decimal=','")
+        raise ValueError(
+            f"{doubtful!r} may have a decimal or a thousands mark. Pass decimal='.' or decimal=','"
+        )
     return "."
 
 
@@ -103,7 +134,9 @@ def to_seconds(stamps: Sequence[str], time_format: str | None) -> list[float] | 
         except (ValueError, TypeError):
             furthest = max(furthest, len(seconds))
     if any(reading != readings[0] for reading in readings):
-        raise ValueError(f"in {stamps[0]!r} the day or the month may come first. Pass time_format=, such as '%d/%m/%Y'")
+        raise ValueError(
+            f"in {stamps[0]!r} the day or the month may come first. Pass time_format=, such as '%d/%m/%Y'"
+        )
     return readings[0] if readings else furthest
 
 

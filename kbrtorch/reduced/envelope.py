@@ -34,7 +34,9 @@ class Envelope(nn.Module):
             self.register_buffer(name, buffers[name].detach().clone())
 
     @classmethod
-    def blank(cls, order: int, u_shift: Tensor, u_scale: Tensor, y_shift: Tensor, y_scale: Tensor) -> Envelope:
+    def blank(
+        cls, order: int, u_shift: Tensor, u_scale: Tensor, y_shift: Tensor, y_scale: Tensor
+    ) -> Envelope:
         """Units alone: no limits, no region and one step for each interval."""
         everything = u_shift.new_tensor([[-torch.inf], [torch.inf]])
         return cls(
@@ -63,4 +65,8 @@ class Envelope(nn.Module):
     def leaves_region(self, z: Tensor, u: Tensor) -> Tensor:
         """For z (runs, T, q) and u (runs, T, m), whether each run goes outside, (runs,)."""
         pairs = (z, self.z_region), (u, self.u_region)
-        return torch.cat([(values < low) | (values > high) for values, (low, high) in pairs], 2).flatten(1).any(1)
+        return (
+            torch.cat([(values < low) | (values > high) for values, (low, high) in pairs], 2)
+            .flatten(1)
+            .any(1)
+        )

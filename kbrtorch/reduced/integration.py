@@ -32,7 +32,9 @@ def too_coarse(max_step: float) -> ValueError:
     )
 
 
-def integrate(field: Function, envelope: Envelope, durations: Tensor, pieces: Tensor, start: Tensor) -> Tensor:
+def integrate(
+    field: Function, envelope: Envelope, durations: Tensor, pieces: Tensor, start: Tensor
+) -> Tensor:
     """z at the ends of all intervals, (runs, K + 1, q).
 
     torchdiffeq sees a clock that counts steps. It can then neither miss a switch of the input nor
@@ -49,7 +51,9 @@ def integrate(field: Function, envelope: Envelope, durations: Tensor, pieces: Te
     counts = substeps(durations.amax(0), envelope.max_step)
     steps = (durations / counts).to(start.dtype).repeat_interleave(counts, 1).T[..., None]
     stiff = bool(envelope.stiff)
-    inputs = _stage_inputs(pieces.to(start.dtype), counts.tolist(), _EXPONENTIAL_TIMES if stiff else _RK4_TIMES)
+    inputs = _stage_inputs(
+        pieces.to(start.dtype), counts.tolist(), _EXPONENTIAL_TIMES if stiff else _RK4_TIMES
+    )
     if stiff:
         slope, method = _exponential_increments(field, envelope.dynamics_slope, steps, inputs), "euler"
     else:
@@ -72,7 +76,9 @@ def _exponential_increments(
     """Krogstad's fourth-order steps, exact for the linear part L z, as increments for Euler's method."""
     # Steps that differ only by rounding share their matrices.
     _, group = (steps.detach().double().log() * 1e11).round().unique(return_inverse=True)
-    distinct = steps.new_zeros(int(group.max()) + 1).scatter(0, group.flatten(), steps.flatten())[:, None, None]
+    distinct = steps.new_zeros(int(group.max()) + 1).scatter(0, group.flatten(), steps.flatten())[
+        :, None, None
+    ]
     half_1, half_2, _ = (distinct * phi for phi in _phi_functions(distinct / 2 * L))
     phi_1, phi_2, phi_3 = (distinct * phi for phi in _phi_functions(distinct * L))
     table = torch.stack([half_1 / 2, half_2, phi_1, 2 * phi_2, 2 * phi_2 - 4 * phi_3, 4 * phi_3 - phi_2], 1)
@@ -103,4 +109,6 @@ def _phi_functions(A: Tensor) -> tuple[Tensor, ...]:
     """φ₁, φ₂ and φ₃ of the matrices A (N, q, q), where φ_k(A) = Σ_j A^j/(j + k)!."""
     q = A.shape[-1]
     shift = identity(4 * q, A).roll(q, 1).triu()
-    return torch.linalg.matrix_exp(shift + torch.nn.functional.pad(A, (0, 3 * q, 0, 3 * q)))[:, :q].split(q, 2)[1:]
+    return torch.linalg.matrix_exp(shift + torch.nn.functional.pad(A, (0, 3 * q, 0, 3 * q)))[:, :q].split(
+        q, 2
+    )[1:]

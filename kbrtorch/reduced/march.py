@@ -38,7 +38,13 @@ def march_in_torch(model: Dynamics, durations: Tensor, pieces: Tensor, nodes: Te
 
 @torch.no_grad()
 def fit_starts(
-    model: Dynamics, durations: Tensor, pieces: Tensor, nodes: Tensor, y: Tensor, observed: Tensor, noise: float
+    model: Dynamics,
+    durations: Tensor,
+    pieces: Tensor,
+    nodes: Tensor,
+    y: Tensor,
+    observed: Tensor,
+    noise: float,
 ) -> Tensor:
     """The starts (runs, q) that best explain the outputs y (runs, K + 1, p) where `observed` (runs, K + 1).
 
@@ -57,7 +63,9 @@ def fit_starts(
         trials = starts[:, :, None] + nudges
         outputs = march(model, *inputs, trials.view(-1, q))[0].unflatten(0, (runs, tries, q + 1))
         misfit = (outputs - y[:, None, None]) / model.envelope.y_scale * observed[:, None, None, :, None]
-        residuals = torch.cat([misfit.flatten(3), noise * (trials - middle) / width], 3).nan_to_num(1e6, 1e6, 1e6)
+        residuals = torch.cat([misfit.flatten(3), noise * (trials - middle) / width], 3).nan_to_num(
+            1e6, 1e6, 1e6
+        )
         return residuals[:, :, 0], (residuals[:, :, 1:] - residuals[:, :, :1]) / nudge
 
     starts = anchors.repeat(runs, 1, 1)
@@ -66,7 +74,9 @@ def fit_starts(
     for _ in range(_START_ITERATIONS):
         normal = slopes @ slopes.mT
         size = normal.diagonal(0, -2, -1).mean(-1)[..., None, None] + 1e-300
-        steps = torch.linalg.solve_ex(normal + damping * size * identity(q, normal), slopes @ residuals[..., None])[0]
+        steps = torch.linalg.solve_ex(
+            normal + damping * size * identity(q, normal), slopes @ residuals[..., None]
+        )[0]
         trial = starts - steps[..., 0].nan_to_num(0, 0, 0)
         new_residuals, new_slopes = linearise(trial)
         better = new_residuals.norm(dim=-1, keepdim=True) < residuals.norm(dim=-1, keepdim=True)

@@ -40,10 +40,14 @@ def write(model: nn.Module, path: PathLike) -> None:
         for name, values in model.state_dict().items()
     }
     if broken := [name for name, values in tensors.items() if values.isnan().any()]:
-        raise ValueError(f"The model holds NaN in {broken[0]}, so it was not saved. Train with smaller steps.")
+        raise ValueError(
+            f"The model holds NaN in {broken[0]}, so it was not saved. Train with smaller steps."
+        )
     structure = json.dumps(_describe_arguments(model, ""))
     metadata = {"format": "kbrtorch", "format_version": str(FORMAT_VERSION), "model": structure}
-    write_atomically(path, safetensors.torch.save(tensors, metadata | {"sha256": _checksum(structure, tensors)}))
+    write_atomically(
+        path, safetensors.torch.save(tensors, metadata | {"sha256": _checksum(structure, tensors)})
+    )
 
 
 def read(path: PathLike, kind: type[Model]) -> Model:
@@ -59,7 +63,9 @@ def read(path: PathLike, kind: type[Model]) -> Model:
     if metadata.get("format") != "kbrtorch" or not version.isdigit():
         raise ValueError(f"{path} holds tensors, but no kbrtorch model. Load a file written by model.save.")
     if int(version) > FORMAT_VERSION:
-        raise ValueError(f"{path} has format {version}, but this kbrtorch reads up to {FORMAT_VERSION}. Upgrade it.")
+        raise ValueError(
+            f"{path} has format {version}, but this kbrtorch reads up to {FORMAT_VERSION}. Upgrade it."
+        )
     if metadata.get("sha256") != _checksum(metadata.get("model", ""), tensors):
         raise ValueError(f"{path} is damaged: its checksum does not match. Copy it again.")
     try:
@@ -71,13 +77,19 @@ def read(path: PathLike, kind: type[Model]) -> Model:
 
 
 def _describe_arguments(module: nn.Module, prefix: str) -> dict[str, Any]:
-    names = Envelope.__annotations__ if isinstance(module, Envelope) else inspect.signature(type(module)).parameters
+    names = (
+        Envelope.__annotations__
+        if isinstance(module, Envelope)
+        else inspect.signature(type(module)).parameters
+    )
     return {name: _describe(getattr(module, name), prefix + name) for name in names}
 
 
 def _describe(value: Any, path: str) -> dict[str, Any]:
     if isinstance(value, nn.Module) and type(value) not in _PARTS:
-        raise ValueError(f"{type(value).__name__} cannot be stored without pickle. Use the library's own parts.")
+        raise ValueError(
+            f"{type(value).__name__} cannot be stored without pickle. Use the library's own parts."
+        )
     if isinstance(value, kernels.Kernel):
         return {"kernel": str(value)}  # its exact length scales are among the tensors
     if isinstance(value, nn.Module):

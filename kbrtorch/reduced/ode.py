@@ -115,7 +115,11 @@ class ReducedODE(Dynamics):
         """
         if x0 is None and z0 is None and y_start is None and interpolation == "hold":
             times, samples = _shared(t), _shared(u)
-            if times is not None and samples is not None and (plain := run_plain(self, times, samples, self.envelope.z_rest)):
+            if (
+                times is not None
+                and samples is not None
+                and (plain := run_plain(self, times, samples, self.envelope.z_rest))
+            ):
                 return Prediction(times, samples, *plain, torch.from_numpy(np.zeros((), bool)))
         return self._run(march, t, u, x0, z0, y_start, interpolation)
 
@@ -135,7 +139,9 @@ class ReducedODE(Dynamics):
     def driven_by(self, signal: Callable[[Tensor], Any]) -> DrivenODE:
         """The module (t, z) → ż under `signal`, for `torchdiffeq.odeint` and `odeint_adjoint`."""
         if not callable(signal):
-            raise TypeError("driven_by takes a signal or a function of time. Wrap samples in kbr.signals.Sampled.")
+            raise TypeError(
+                "driven_by takes a signal or a function of time. Wrap samples in kbr.signals.Sampled."
+            )
         return DrivenODE(self, signal)
 
     def stepper(self, dt: float) -> Stepper:
@@ -178,7 +184,9 @@ class ReducedODE(Dynamics):
                 raise ValueError("Give only one of x0, z0 and y_start.")
             if y_start is not None:
                 z0 = self._start_from_outputs(drive, y_start)
-            starts = as_starts(self.encode(x0) if x0 is not None else z0, "The start", drive.runs, self.order, device)  # type: ignore[arg-type]
+            starts = as_starts(
+                self.encode(x0) if x0 is not None else z0, "The start", drive.runs, self.order, device
+            )  # type: ignore[arg-type]
             drive = drive.repeated(len(starts))
         y, z, flags = solver(self, durations, drive.pieces, drive.nodes, starts)
         if flags.any():
@@ -198,7 +206,10 @@ class ReducedODE(Dynamics):
             raise ValueError(f"y_start holds {len(measured)} runs, but u holds {drive.runs}.")
         rows = torch.searchsorted(drive.grid, drive.t[:count].contiguous())
         last = int(rows[-1])
-        y, observed = measured.new_zeros(drive.runs, last + 1, self.n_outputs), measured.new_zeros(drive.runs, last + 1)
+        y, observed = (
+            measured.new_zeros(drive.runs, last + 1, self.n_outputs),
+            measured.new_zeros(drive.runs, last + 1),
+        )
         y[:, rows], observed[:, rows] = measured, 1
         inputs = drive.grid[: last + 1].diff(), drive.pieces[:, :last], drive.nodes[:, : last + 1]
         return fit_starts(self, *inputs, y, observed, self.validation_error)

@@ -49,7 +49,9 @@ class Stepper:
         """Go to rest, or to an original state x0 (n,), or to a reduced state z0 (q,). Returns y there."""
         if x0 is not None and z0 is not None:
             raise ValueError("Give x0 or z0, not both.")
-        start = self._model.encode(x0) if x0 is not None else self._model.envelope.z_rest if z0 is None else z0
+        start = (
+            self._model.encode(x0) if x0 is not None else self._model.envelope.z_rest if z0 is None else z0
+        )
         state = as_vector(start, "The start", self._model.order, CPU)
         self._start[:], self._output = to_numpy(state), to_numpy(self._model.output(state))
         self.t, self.outside = 0.0, False
@@ -58,8 +60,14 @@ class Stepper:
     def step(self, u: ArrayLike, dt: float | None = None) -> np.ndarray:
         """Hold u (m,) for dt, or for the stepper's own. Returns y (p,) at the end. A failure changes nothing."""
         duration, inputs = self.dt if dt is None else dt, np.asarray(u, dtype=float).ravel()
-        if len(inputs) != self._model.n_inputs or not math.isfinite(inputs.sum()) or not 0 < duration < math.inf:
-            raise ValueError(f"Expected {self._model.n_inputs} finite inputs and dt > 0, got {u} and {duration}.")
+        if (
+            len(inputs) != self._model.n_inputs
+            or not math.isfinite(inputs.sum())
+            or not 0 < duration < math.inf
+        ):
+            raise ValueError(
+                f"Expected {self._model.n_inputs} finite inputs and dt > 0, got {u} and {duration}."
+            )
         self._u[:], self._duration[0], self._flags[0] = inputs, duration, 0
         if self._runner is None:
             self._y[:], self._z[:], self._flags[:] = map(np.asarray, march(self._model, *self._arrays))
@@ -69,7 +77,9 @@ class Stepper:
         if flags & binding.TOO_COARSE:
             raise too_coarse(float(self._model.envelope.max_step))
         if flags & binding.NOT_FINITE:
-            raise SimulationError("the reduced model diverged. Keep to inputs like its training ones.", 0, self.t)
+            raise SimulationError(
+                "the reduced model diverged. Keep to inputs like its training ones.", 0, self.t
+            )
         self._start[:], self._output = self._z[0, 1], self._y[0, 1].copy()
         self.t += duration
         self.outside |= bool(flags)

@@ -27,7 +27,9 @@ Runs = Trajectories | Sequence[Trajectories]
 
 def figures(model: ReducedODE, test: Runs | None = None) -> dict[str, plots.Plot]:
     """Matplotlib figures by name. With `test` runs, "outputs" compares the model with the first of them."""
-    outputs = {} if test is None else {"outputs": plots.compare(model, *as_dataset(model, test).first_run(model))}
+    outputs = (
+        {} if test is None else {"outputs": plots.compare(model, *as_dataset(model, test).first_run(model))}
+    )
     return outputs | plots.training_figures(model)
 
 
@@ -36,11 +38,17 @@ def measure_speed_up(model: ReducedODE, system: System, test: Runs) -> float:
     drive = as_recordings(test)[0].drive.select(slice(1))
     with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
         times = [timeit.timeit(lambda: model.simulate(drive.t, drive), number=1)]
-        times += timeit.repeat(lambda: model.simulate(drive.t, drive), number=1, repeat=5 if times[0] < 5 else 0)
-    return timeit.timeit(lambda: system.simulate(drive.t, drive, states=False, tolerance=TOLERANCE), number=1) / min(times)
+        times += timeit.repeat(
+            lambda: model.simulate(drive.t, drive), number=1, repeat=5 if times[0] < 5 else 0
+        )
+    return timeit.timeit(
+        lambda: system.simulate(drive.t, drive, states=False, tolerance=TOLERANCE), number=1
+    ) / min(times)
 
 
-def to_html(model: ReducedODE, path: PathLike, test: Runs | None = None, system: System | None = None) -> Path:
+def to_html(
+    model: ReducedODE, path: PathLike, test: Runs | None = None, system: System | None = None
+) -> Path:
     """Write the report. `test` adds the error on unseen runs, and `system` with it the measured speed-up."""
     summary = facts(model)
     verdict = {"order": str(model.order), "error on held-out runs": percent(model.validation_error)}
@@ -51,10 +59,14 @@ def to_html(model: ReducedODE, path: PathLike, test: Runs | None = None, system:
     if "speed_up" in model.info:
         verdict["faster than the original in torch"] = f"{model.info['speed_up']:,.0f}×"
     drawn = {name: _image(name, figure) for name, figure in figures(model, test).items()}
-    notes = ["Training was interrupted, and this is the best model up to then."] * ("interrupted" in model.info)
+    notes = ["Training was interrupted, and this is the best model up to then."] * (
+        "interrupted" in model.info
+    )
     page = Template(files("kbrtorch.report").joinpath("page.html").read_text(encoding="utf-8")).substitute(
         title=escape(f"Reduced model of order {summary['order']}"),
-        verdict="".join(f"<div><b>{escape(value)}</b>{escape(name)}</div>" for name, value in verdict.items()),
+        verdict="".join(
+            f"<div><b>{escape(value)}</b>{escape(name)}</div>" for name, value in verdict.items()
+        ),
         validity=escape(" ".join([f"Valid for {summary['valid for']}.", *notes])),
         outputs=drawn.get("outputs", "<p>No test runs were given.</p>"),
         balancing=drawn["singular_values"] + drawn["kernel_matrices"],
@@ -72,13 +84,18 @@ def _image(name: str, figure: plots.Plot) -> str:
 
 
 def _pairs(values: Mapping[str, Any]) -> str:
-    return "".join(f"<tr><th>{escape(name)}</th><td>{escape(str(value))}</td></tr>" for name, value in values.items())
+    return "".join(
+        f"<tr><th>{escape(name)}</th><td>{escape(str(value))}</td></tr>" for name, value in values.items()
+    )
 
 
 def _table(rows: list[dict[str, Any]]) -> str:
     names = list(dict.fromkeys(name for row in rows for name in row))
     lines = ["".join(f"<th>{escape(name.replace('_', ' '))}</th>" for name in names)]
     for row in rows:
-        cells = (percent(row[name]) if name in row and name.endswith("error") else row.get(name, "") for name in names)
+        cells = (
+            percent(row[name]) if name in row and name.endswith("error") else row.get(name, "")
+            for name in names
+        )
         lines.append("".join(f"<td>{escape(str(cell))}</td>" for cell in cells))
     return "".join(f"<tr>{line}</tr>" for line in lines)

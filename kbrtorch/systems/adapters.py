@@ -68,7 +68,9 @@ def _of_state_and_input(function: Callable[..., Any]) -> RowFunction:
     if count == 3:
         return lambda x, u: function(0.0, x, u)
     if count != 2:
-        raise TypeError(f"Expected a function of (t, x, u) or (x, u), but {function} takes {count} arguments.")
+        raise TypeError(
+            f"Expected a function of (t, x, u) or (x, u), but {function} takes {count} arguments."
+        )
     if getattr(getattr(function, "__code__", None), "co_varnames", "x")[0] in ("t", "time"):
         raise TypeError("A function of (t, x) has no input. Write it as f(t, x, u).")
     return function

@@ -110,7 +110,9 @@ def _final_gradients(equations: Equations, x: Tensor, u: Tensor, directions: Ten
             return gradients
     x = x.detach()
     rows = []
-    for state, held, direction, steps in zip(x, u, directions, equations.difference_steps(x, size), strict=True):
+    for state, held, direction, steps in zip(
+        x, u, directions, equations.difference_steps(x, size), strict=True
+    ):
         jacobian = column_differences(lambda at, held=held: equations.output(at, held), state, steps)  # type: ignore[misc]
         rows.append(on_rows(jacobian.T.dot, direction))
     return torch.stack(rows)

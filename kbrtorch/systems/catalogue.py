@@ -154,7 +154,9 @@ class Example:
 
     def inputs(self, runs: int, seed: int = 0) -> tuple[Tensor, Tensor]:
         """t (T,) and u (runs, T, m)."""
-        t = self.step * torch.arange(math.floor(self.horizon / self.step + 1.5), dtype=torch.float64, device=CPU)
+        t = self.step * torch.arange(
+            math.floor(self.horizon / self.step + 1.5), dtype=torch.float64, device=CPU
+        )
         return t, random_inputs(t, self.low, self.high, runs, hold=self.hold, rest=self.rest, seed=seed)
 
 

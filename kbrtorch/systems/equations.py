@@ -129,7 +129,9 @@ class Equations:
             if not self.force(x[None], u).isfinite().all():
                 continue
             if self._jacobian is None:
-                structure += abs(column_differences(lambda at, u=u: self.force(at, u), x, 1e-2 * step_scale(x)))  # type: ignore[misc]
+                structure += abs(
+                    column_differences(lambda at, u=u: self.force(at, u), x, 1e-2 * step_scale(x))
+                )  # type: ignore[misc]
             else:
                 structure += abs(self._given_jacobian(x, u))
         return Pattern(structure, self.mass)
@@ -141,7 +143,9 @@ class Equations:
     def jacobians(self, x: Tensor, u: Tensor, size: Tensor) -> np.ndarray:
         """∂force/∂x on `pattern`, at x (states, n) and u (states, m). `size` is how far each state moves."""
         if self._jacobian is not None:
-            return np.stack([self.pattern.pick(self._given_jacobian(*pair)) for pair in zip(x, u, strict=True)])
+            return np.stack(
+                [self.pattern.pick(self._given_jacobian(*pair)) for pair in zip(x, u, strict=True)]
+            )
         return self.pattern.differences(lambda at: self.force(at, u), x, self.difference_steps(x, size))
 
     def difference_steps(self, x: Tensor, size: Tensor) -> Tensor:

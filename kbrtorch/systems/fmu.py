@@ -58,7 +58,9 @@ def from_fmu(
     if unknown := [name for name in (*inputs, *outputs, *(parameters or {})) if name not in reals]:
         raise ValueError(f"{path} has no real variable {unknown[0]!r}. It has {', '.join(list(reals)[:20])}.")
     if not inputs or not outputs or not description.numberOfContinuousStates:
-        raise ValueError(f"{path} needs real inputs, outputs and states. Name them with inputs= and outputs=.")
+        raise ValueError(
+            f"{path} needs real inputs, outputs and states. Name them with inputs= and outputs=."
+        )
     unit = _Unit(
         content,
         [reals[name].valueReference for name in inputs],
@@ -73,7 +75,9 @@ def from_fmu(
 class _Unit:
     """The FMU's file and settings, which can be sent to a worker."""
 
-    def __init__(self, content: bytes, inputs: list[int], outputs: list[int], values: dict[int, float]) -> None:
+    def __init__(
+        self, content: bytes, inputs: list[int], outputs: list[int], values: dict[int, float]
+    ) -> None:
         self.content, self.inputs, self.outputs, self.values = content, inputs, outputs, values
         self._key = os.urandom(16)
 

@@ -90,7 +90,10 @@ class Integrator:
             growth = (0.9 * excess ** (-0.25 if self.stiff else -0.2)).clamp(0.1, 5.0)
             self._steps[runs] = share * duration * growth
             if not accepted.all():
-                there, reach = torch.where(accepted, there, here), torch.where(accepted, reach, self.reach[runs])
+                there, reach = (
+                    torch.where(accepted, there, here),
+                    torch.where(accepted, reach, self.reach[runs]),
+                )
             x[runs], self.reach[runs], done[runs] = there, reach, fraction + share * accepted
             stuck = (share < 1e-13)[:, 0] | (reach.amax(1) > 1e100)
             if stuck.any():
@@ -161,6 +164,8 @@ class Integrator:
         error, later = stages[5].view_as(x), (1 - fraction - share) / 4
         if later.max() < 1e-9:
             return point + error, error
-        shifts = 1 / (duration * later.clamp_min(1e-9).log2().floor().exp2())  # few values, for shared factors
+        shifts = 1 / (
+            duration * later.clamp_min(1e-9).log2().floor().exp2()
+        )  # few values, for shared factors
         survive = factor(shifts[:, 0])
         return point + error, survive(shifts * (error if self.mass is None else self.mass.times(error)))

@@ -42,7 +42,11 @@ def from_matrices(
     B = as_matrix(B.T if B.shape == (1, n) else B, "B", (n, None))
     C = as_matrix(C.T if C.shape == (n, 1) and n > 1 else C, "C", (None, n))
     shape = C.shape[0], B.shape[1]
-    D = sp.csr_array(shape) if D is None or not as_matrix(D, "D").count_nonzero() else as_matrix(D, "D", shape)
+    D = (
+        sp.csr_array(shape)
+        if D is None or not as_matrix(D, "D").count_nonzero()
+        else as_matrix(D, "D", shape)
+    )
     device = resolve_device(options.get("device", "cpu"))
     force, output = _Products(A, B, device), _Products(C, D, device)
     if nonlinear is None:
@@ -93,7 +97,9 @@ class LinearSystem(System):
         integrator = Integrator(starts, self.x_rest, equations.mass, tolerance, halving=True)
         integrator.stiff, integrator.floor = True, 1e-2  # the factors are reused, so implicit steps are cheap
         runs = torch.arange(len(starts), device=starts.device)
-        return lambda x, pieces, *span: integrator.advance(_SharedFlow(equations, pieces, factor), x, *span, runs)
+        return lambda x, pieces, *span: integrator.advance(
+            _SharedFlow(equations, pieces, factor), x, *span, runs
+        )
 
     def _exact_advancer(self) -> Advance:
         n, m = self.n_states, self.n_inputs

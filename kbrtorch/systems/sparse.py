@@ -173,7 +173,9 @@ class Pattern:
         def solve_tensor(b: Tensor) -> Tensor:
             rows = to_numpy(b)
             broken = ~np.isfinite(rows.sum(1, keepdims=True))  # one run's NaN must not reach the next
-            solution = np.where(broken, np.nan, solve(np.where(broken, 0, rows))) if broken.any() else solve(rows)
+            solution = (
+                np.where(broken, np.nan, solve(np.where(broken, 0, rows))) if broken.any() else solve(rows)
+            )
             return torch.from_numpy(solution).to(b.device)
 
         return solve_tensor

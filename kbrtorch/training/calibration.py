@@ -88,7 +88,9 @@ def calibrate(model: ReducedODE, data: Dataset, starts: Tensor, error: float) ->
 def _interval(data: Dataset) -> float:
     """The usual interval, taken long enough to cover jitter but not gaps."""
     lengths = data.durations.flatten().sort().values
-    median = lengths[torch.searchsorted(lengths.cumsum(0), lengths.sum() / 2)]  # by time, so slivers do not count
+    median = lengths[
+        torch.searchsorted(lengths.cumsum(0), lengths.sum() / 2)
+    ]  # by time, so slivers do not count
     return min(float(lengths[-1]), 1.5 * float(median))
 
 

@@ -73,14 +73,19 @@ class Projection:
         self.z = z / scale
         self.envelope = evidence.blank_envelope(order)
         places = self.pilot.observed.nonzero()
-        self.places = tuple(places[np.random.default_rng(settings.seed).permutation(len(places))[:_SAMPLES]].T)
+        self.places = tuple(
+            places[np.random.default_rng(settings.seed).permutation(len(places))[:_SAMPLES]].T
+        )
 
     @torch.no_grad()
     def fit(self, recipe: Recipe) -> Candidate:
         """The RLS model, with the regularisation that does best in free run."""
         settings, pinned = self.settings, self.evidence.pinned
         z, raw_u = self.z[self.places], self.pilot.nodes[self.places]
-        u, y = self.envelope.scaled_input(raw_u), (self.pilot.y[self.places] - self.envelope.y_shift) / self.envelope.y_scale
+        u, y = (
+            self.envelope.scaled_input(raw_u),
+            (self.pilot.y[self.places] - self.envelope.y_shift) / self.envelope.y_scale,
+        )
         ridges = RIDGES if settings.ridge is None else (settings.ridge,)
         order, copies = z.shape[1], 1 + u.shape[1] * recipe.control_affine
         centres = self._centres(order, copies)
@@ -95,7 +100,9 @@ class Projection:
 
         info = {"input_names": self.evidence.input_names, "output_names": self.evidence.output_names}
         envelope = self.evidence.blank_envelope(order)
-        model = ReducedODE(self._closure(field), output, envelope, self.map, None, info | {"balancing": recipe.balancing})
+        model = ReducedODE(
+            self._closure(field), output, envelope, self.map, None, info | {"balancing": recipe.balancing}
+        )
 
         def use(factor: float) -> float:
             field.weight.copy_(field_problem.solve(factor * field_fit.chosen))
@@ -109,18 +116,25 @@ class Projection:
         model.info["validation_error"] = error = errors[factor] if factor == factors[-1] else use(factor)
         model.info["fixed_ridge"] = settings.ridge
         model.info["ridges"] = (factor * field_fit.chosen).tolist()
-        return Candidate(recipe, copy.deepcopy(model), model, error, {"dynamics": field_fit, "output": output_fit})
+        return Candidate(
+            recipe, copy.deepcopy(model), model, error, {"dynamics": field_fit, "output": output_fit}
+        )
 
     @torch.no_grad()
     def extend(self, linear: Candidate, recipe: Recipe) -> Candidate:
         """A trained linear model, with the kernels of `recipe` added at zero weight on its own states."""
         model = copy.deepcopy(linear.model)
-        z, u = free_run(model, self.pilot)[1][self.places], self.envelope.scaled_input(self.pilot.nodes[self.places])
+        z, u = (
+            free_run(model, self.pilot)[1][self.places],
+            self.envelope.scaled_input(self.pilot.nodes[self.places]),
+        )
         centres = self._centres(model.order, 1 + u.shape[1] * recipe.control_affine)
 
         def extended(old: KernelExpansion, kernel: Kernel) -> KernelExpansion:
             inputs = u[:, : old.n_inputs]
-            new = blank_expansion(z, inputs, old(z, inputs), kernel, centres, recipe.control_affine, old.pinned)
+            new = blank_expansion(
+                z, inputs, old(z, inputs), kernel, centres, recipe.control_affine, old.pinned
+            )
             new.weight[: len(old.weight)] = old.weight * old.scale / new.scale
             return new
 
@@ -138,7 +152,9 @@ class Projection:
     def _closure(self, field: KernelExpansion) -> Closure:
         if self.settings.closure == "taylor":
             return TaylorClosure(field, self.map, self.settings.refreshes)
-        return KernelClosure(field, self.map) if self.settings.closure == "kernel" else ProjectedClosure(field)
+        return (
+            KernelClosure(field, self.map) if self.settings.closure == "kernel" else ProjectedClosure(field)
+        )
 
     @cached_property
     def _velocities(self) -> Tensor:
@@ -173,5 +189,7 @@ class Projection:
             k = firsts + offset
             for end in (0, 1):
                 u = self.envelope.scaled_input(evaluate(self.pilot.pieces[runs, k], end))
-                total = total + field.terms(self.z[runs, k + end], u) * self.pilot.durations[runs, k, None] / 2
+                total = (
+                    total + field.terms(self.z[runs, k + end], u) * self.pilot.durations[runs, k, None] / 2
+                )
         return total / lengths

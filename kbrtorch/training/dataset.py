@@ -65,7 +65,14 @@ class Dataset:
         y, x = on_grid(runs.y), on_grid(runs.x)
         assert y is not None
         inputs = drive.grid.diff().expand(drive.runs, -1), drive.pieces.detach(), drive.nodes.detach()
-        return cls(*inputs, y, observed, None if runs.x0 is None else runs.x0.detach().clone(), x, on_grid(runs.x_dot))
+        return cls(
+            *inputs,
+            y,
+            observed,
+            None if runs.x0 is None else runs.x0.detach().clone(),
+            x,
+            on_grid(runs.x_dot),
+        )
 
     @classmethod
     def joined(cls, parts: Sequence[Dataset]) -> Dataset:
@@ -73,11 +80,15 @@ class Dataset:
         intervals, terms = max(part.intervals for part in parts), max(part.pieces.shape[2] for part in parts)
         padded = [part.padded(intervals) for part in parts]
         padded = [
-            replace(part, pieces=torch.nn.functional.pad(part.pieces, (0, 0, 0, terms - part.pieces.shape[2])))
+            replace(
+                part, pieces=torch.nn.functional.pad(part.pieces, (0, 0, 0, terms - part.pieces.shape[2]))
+            )
             for part in padded
         ]
         columns = ([getattr(part, field.name) for part in padded] for field in fields(cls))
-        return cls(*(None if any(each is None for each in column) else torch.cat(column) for column in columns))  # type: ignore[arg-type]
+        return cls(
+            *(None if any(each is None for each in column) else torch.cat(column) for column in columns)
+        )  # type: ignore[arg-type]
 
     def select(self, runs: Tensor | np.ndarray | slice) -> Dataset:
         return self._mapped(lambda values: values[runs])
@@ -99,7 +110,14 @@ class Dataset:
         x0 = self.x0 if first == 0 else None if x is None else x[:, 0].clone()
         observed = self.observed[:, rows] * (nodes == rows)
         return Dataset(
-            self.durations[:, steps], self.pieces[:, steps], self.nodes[:, rows], self.y[:, rows], observed, x0, x, x_dot
+            self.durations[:, steps],
+            self.pieces[:, steps],
+            self.nodes[:, rows],
+            self.y[:, rows],
+            observed,
+            x0,
+            x,
+            x_dot,
         )
 
     def padded(self, intervals: int) -> Dataset:
@@ -147,13 +165,19 @@ def stack(parts: Sequence[Dataset]) -> Dataset:
 def as_recordings(runs: Trajectories | Sequence[Trajectories]) -> list[Trajectories]:
     """A checked, non-empty list of recordings with the same channels."""
     recordings = [runs] if isinstance(runs, Trajectories) else runs
-    if not isinstance(recordings, Sequence) or not recordings or not all(isinstance(r, Trajectories) for r in recordings):
+    if (
+        not isinstance(recordings, Sequence)
+        or not recordings
+        or not all(isinstance(r, Trajectories) for r in recordings)
+    ):
         raise TypeError("Expected a kbr.Trajectories, or a list of them that is not empty.")
     shapes = {(r.u.shape[-1], r.y.shape[-1], 0 if r.x is None else r.x.shape[-1]) for r in recordings}
     if len(shapes) > 1:
         raise ValueError(f"The runs differ in their numbers of (inputs, outputs, states): {sorted(shapes)}.")
     if min(len(r.t) for r in recordings) < 10:
-        raise ValueError("A run has fewer than 10 samples, too few to train on. Leave it out, or record more.")
+        raise ValueError(
+            "A run has fewer than 10 samples, too few to train on. Leave it out, or record more."
+        )
     return list(recordings)
 
 
@@ -164,7 +188,9 @@ def as_dataset(model: ReducedODE, runs: Trajectories | Sequence[Trajectories]) -
     if data.x0 is not None and model.encoder is not None:
         found, expected = [*found, data.x0.shape[1]], [*expected, len(model.encoder.x_rest)]
     if found != expected:
-        raise ValueError(f"The runs have {found} inputs, outputs and states, but the model expects {expected}.")
+        raise ValueError(
+            f"The runs have {found} inputs, outputs and states, but the model expects {expected}."
+        )
     return data
 
 

@@ -40,4 +40,6 @@ class Evidence:
         if not moves.any():
             raise ValueError("The outputs never change in these runs. Use inputs that excite the system.")
         y_scale = size.where(moves, spread(self.y_shift[None]))
-        return Envelope.blank(order, self.u_shift, spread(self.training.nodes[seen] - self.u_shift), self.y_shift, y_scale)
+        return Envelope.blank(
+            order, self.u_shift, spread(self.training.nodes[seen] - self.u_shift), self.y_shift, y_scale
+        )

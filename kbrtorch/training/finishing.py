@@ -54,7 +54,9 @@ def _pairs(model: ReducedODE, pilot: Dataset, most: int) -> tuple[Tensor, Tensor
 def _refine_encoder(model: ReducedODE, evidence: Evidence) -> None:
     """Train Π towards the model's own states. Kept if starts in mid-run gain more than true starts lose."""
     pilot, q, plain = evidence.pilot, model.order, model.encoder
-    if not len(trial := pilot.select(slice(None, None, 4)).windows(max(8, pilot.intervals // 8), keep_states=False)):
+    if not len(
+        trial := pilot.select(slice(None, None, 4)).windows(max(8, pilot.intervals // 8), keep_states=False)
+    ):
         return
     x, z = _pairs(model, pilot.select(np.arange(len(pilot)) % 4 > 0) if len(pilot) >= 4 else pilot, _SAMPLES)
     if not z.isfinite().all():
@@ -73,7 +75,9 @@ def _refine_encoder(model: ReducedODE, evidence: Evidence) -> None:
         kernel = Gaussian(1.5 * math.sqrt(order))
         # The floor on the ridge keeps Π tame for states that no run visited.
         ridges = [10.0**power for power in range(-8, 1)]
-        fit = fit_rls(coordinates, z - coordinates[:, :q], kernel=kernel, ridges=ridges, pinned=evidence.pinned)
+        fit = fit_rls(
+            coordinates, z - coordinates[:, :q], kernel=kernel, ridges=ridges, pinned=evidence.pinned
+        )
         model.encoder = RefinedMap(wide, fit.function)
         if (reached := error()) < lowest:
             best, lowest = model.encoder, reached

@@ -39,7 +39,12 @@ class Monitor:
         """Announce the next stage, with a bar if it has `total` steps."""
         self._close_bar()
         if self._progress and total:
-            self._bar = tqdm(desc=title, total=total, mininterval=0.2 if sys.stderr.isatty() else 10, bar_format="{desc}: {n}/{total} |{bar:20}| {elapsed}{postfix}")
+            self._bar = tqdm(
+                desc=title,
+                total=total,
+                mininterval=0.2 if sys.stderr.isatty() else 10,
+                bar_format="{desc}: {n}/{total} |{bar:20}| {elapsed}{postfix}",
+            )
         elif self._progress:
             print(title, file=sys.stderr, flush=True)
 
@@ -48,7 +53,9 @@ class Monitor:
         for name, error in errors.items():
             self.scalar(f"{series}{name}_error", error, step)
         if self._bar is not None:
-            self._bar.set_postfix_str(", ".join(f"{name} {percent(e)}" for name, e in errors.items()), refresh=False)
+            self._bar.set_postfix_str(
+                ", ".join(f"{name} {percent(e)}" for name, e in errors.items()), refresh=False
+            )
             self._bar.update()
 
     def scalar(self, tag: str, value: float, step: int) -> None:
@@ -65,7 +72,9 @@ class Monitor:
 
     def hyperparameters(self, values: dict[str, Any], errors: dict[str, float]) -> None:
         if self._writer is not None:
-            plain = {name: each if isinstance(each, int | float) else str(each) for name, each in values.items()}
+            plain = {
+                name: each if isinstance(each, int | float) else str(each) for name, each in values.items()
+            }
             self._writer.add_hparams(plain, errors, run_name=".")
 
     def _close_bar(self) -> None:

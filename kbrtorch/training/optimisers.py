@@ -58,7 +58,9 @@ class LevenbergMarquardt(Optimiser):
         self._unknowns = [model.closure.regression.weight.T, model.output_map.weight.T]
         self._unknowns += [self.starts] * self._free_starts
         self._ridge = self.starts.new_zeros(sum(each.numel() for each in self._unknowns))
-        places = torch.arange(len(self._ridge), device=self._ridge.device).split([each.numel() for each in self._unknowns])
+        places = torch.arange(len(self._ridge), device=self._ridge.device).split(
+            [each.numel() for each in self._unknowns]
+        )
         self._kernel_parts = [
             indices.view(function.weight.T.shape)[:, function.n_unpenalised :].flatten()
             for indices, function in zip(places, (model.closure.regression, model.output_map), strict=False)
@@ -72,7 +74,9 @@ class LevenbergMarquardt(Optimiser):
         loss = float(residuals.square().sum())
         if not 0 < loss < math.inf:
             return False
-        linear = linearise(self.model, self.data, z.nan_to_num(0, 0, 0), residuals, self._free_starts, self._random)
+        linear = linearise(
+            self.model, self.data, z.nan_to_num(0, 0, 0), residuals, self._free_starts, self._random
+        )
         normal = _gram(linear.rows)
         noise = loss / self._count * _correlation_length(residuals) * (1 if self._scarce else _PRUDENCE)
         ridge = self._update_ridge(normal, origin, noise)
@@ -119,11 +123,15 @@ class LevenbergMarquardt(Optimiser):
             determined = 1 - ridge * torch.cholesky_inverse(factor).diagonal()
             for part in self._kernel_parts:
                 if (size := point[part].square().sum()) > 0:
-                    self._ridge[part] = (noise * determined[part].sum().clamp_min(1e-3) / size).clamp_min(floor)
+                    self._ridge[part] = (noise * determined[part].sum().clamp_min(1e-3) / size).clamp_min(
+                        floor
+                    )
         return self._ridge
 
     def _assign(self, point: Tensor) -> None:
-        for unknown, values in zip(self._unknowns, point.split([each.numel() for each in self._unknowns]), strict=True):
+        for unknown, values in zip(
+            self._unknowns, point.split([each.numel() for each in self._unknowns]), strict=True
+        ):
             unknown.copy_(values.view(unknown.shape))
 
     def _residuals_at(self, point: Tensor) -> Tensor:
@@ -168,7 +176,9 @@ class LBFGS(Optimiser):
 def _correlation_length(residuals: Tensor) -> float:
     """How many successive residuals (runs, K, p) are worth one independent one."""
     length = residuals.shape[1]
-    correlation = torch.fft.irfft(torch.fft.rfft(residuals, 2 * length, 1).abs().square().sum((0, 2)))[:length]
+    correlation = torch.fft.irfft(torch.fft.rfft(residuals, 2 * length, 1).abs().square().sum((0, 2)))[
+        :length
+    ]
     return float(2 * (correlation / correlation[0]).square().sum() - 1)
 
 

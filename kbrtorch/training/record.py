@@ -22,7 +22,9 @@ def describe_training(winner: Search, searches: list[Search]) -> dict[str, Any]:
     balancing = winner.evidence.balancings[candidate.recipe.balancing]
     settings = {name: each for name, each in vars(winner.settings).items() if each is not None}
     return {
-        "settings": {name: each if isinstance(each, int | float) else str(each) for name, each in settings.items()},
+        "settings": {
+            name: each if isinstance(each, int | float) else str(each) for name, each in settings.items()
+        },
         "choices": candidate.recipe.describe() | {"centres": len(candidate.model.closure.regression.centres)},
         "runs": {"training": len(winner.evidence.training), "validation": len(winner.evidence.validation)},
         "least_squares_error": candidate.error,

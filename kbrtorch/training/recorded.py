@@ -36,13 +36,17 @@ def gather(recordings: list[Trajectories], settings: Settings) -> Evidence:
         raise ValueError("Recordings cannot be probed or extended. Leave method and extra_runs unset.")
     if settings.closure != "projected":
         raise ValueError(f"The {settings.closure!r} closure needs the equations. Use closure='projected'.")
-    check_memory(sum(4 * r.x.numel() for r in recordings if r.x is not None), "Training on these runs", "Pass fewer.")
+    check_memory(
+        sum(4 * r.x.numel() for r in recordings if r.x is not None), "Training on these runs", "Pass fewer."
+    )
     data = stack([Dataset.of(each) for each in recordings])
     data = replace(data, x0=None) if data.x is None else data
     seen = data.observed > 0
     u_shift, y_shift = data.nodes[seen].mean(0), data.y[seen].mean(0)
     if not (data.nodes[seen].std(0) > 0).any() and data.x is None and len(data) == 1:
-        raise ValueError("The inputs never change in this run, so their effect is unknown. Record with varied ones.")
+        raise ValueError(
+            "The inputs never change in this run, so their effect is unknown. Record with varied ones."
+        )
     if data.x is not None and data.x0 is not None:
         origin = data.x[seen].mean(0)
         if len(data) > 1 and data.x0.var(0).sum() < 0.05**2 * data.x[seen].var(0).sum():
@@ -119,7 +123,9 @@ def _balance(
     runs, times = complete[evenly_spaced(len(complete), _REGRESSION_ROWS, origin.device)].T
     runs, times = runs[:, None], times[:, None]
     lags = gramians.graded_lags(future, 32, origin.device)
-    edges = evenly_spaced(future + 2, min(_INPUT_BINS, len(runs) // (4 * pilot.nodes.shape[2]) + 2), origin.device)
+    edges = evenly_spaced(
+        future + 2, min(_INPUT_BINS, len(runs) // (4 * pilot.nodes.shape[2]) + 2), origin.device
+    )
     areas = pad((pilot.nodes - pilot.nodes.mean((0, 1))).cumsum(1), (0, 0, 1, 0))
     inputs = areas[runs, times + edges].diff(dim=1).flatten(1)
     states = (pilot.x[runs[:, 0], times[:, 0]] - origin) * gain
@@ -127,9 +133,13 @@ def _balance(
 
     # What the later inputs explain is taken out of both sides.
     U, S, _ = torch.linalg.svd(torch.cat([inputs / spread(inputs), torch.ones_like(inputs[:, :1])], 1), False)
-    explained = U[:, S > 1e-3 * S[0]]
+    explained = U[:, 1e-3 * S[0] < S]
     states, outputs = (each - explained @ (explained.T @ each) for each in (states, outputs))
-    basis = identity(len(origin), origin) if len(origin) <= 500 else torch.linalg.qr(states[:: len(states) // 300 + 1].T).Q
+    basis = (
+        identity(len(origin), origin)
+        if len(origin) <= 500
+        else torch.linalg.qr(states[:: len(states) // 300 + 1].T).Q
+    )
     U, S, Vh = torch.linalg.svd(states @ basis, full_matrices=False)
     reached = gramians.states(pilot.x[pilot.observed > 0], origin)
     weights = gramians.quadrature(lags.double()).repeat_interleave(pilot.y.shape[2])

@@ -89,12 +89,23 @@ def reduce(
         else:
             system = as_system(source)
             if order is not None and order > system.n_states and chosen.kernel is None:
-                raise ValueError(f"order is {order}, above the numerical rank: there are {system.n_states} states.")
-            drive = make_drive(*_typical_inputs(system, t, u, input_range, horizon, chosen.seed), system.n_inputs, interpolation, system.device)
-            starts = as_starts(system.x_rest if x0 is None else x0, "x0", drive.runs, system.n_states, system.device)
+                raise ValueError(
+                    f"order is {order}, above the numerical rank: there are {system.n_states} states."
+                )
+            drive = make_drive(
+                *_typical_inputs(system, t, u, input_range, horizon, chosen.seed),
+                system.n_inputs,
+                interpolation,
+                system.device,
+            )
+            starts = as_starts(
+                system.x_rest if x0 is None else x0, "x0", drive.runs, system.n_states, system.device
+            )
             simulate = partial(system.simulate, tolerance=simulated.TOLERANCE, executor=executor, cache=cache)
             with torch.no_grad():
-                evidence = simulated.gather(system, drive.repeated(len(starts)), starts, chosen, simulate, monitor)
+                evidence = simulated.gather(
+                    system, drive.repeated(len(starts)), starts, chosen, simulate, monitor
+                )
         model, untrained = _best_model(evidence, chosen, monitor)
         model.info["seconds"] = time.monotonic() - began
         unseen = evidence.validation if test is None else as_dataset(model, test)
@@ -106,8 +117,12 @@ def reduce(
         reached = f"The best is order {model.order}, with {percent(model.validation_error)}"
         warnings.warn(f"No order met tol = {percent(tol)}. {reached}. Try effort='thorough'.", stacklevel=2)
     elif model.validation_error > _POOR:
-        advice = "Do not trust it. Try a higher order, or a shorter horizon if the system is unstable or chaotic."
-        warnings.warn(f"The model's validation error is {percent(model.validation_error)}. {advice}", stacklevel=2)
+        advice = (
+            "Do not trust it. Try a higher order, or a shorter horizon if the system is unstable or chaotic."
+        )
+        warnings.warn(
+            f"The model's validation error is {percent(model.validation_error)}. {advice}", stacklevel=2
+        )
     return model
 
 
@@ -127,7 +142,9 @@ def _typical_inputs(
         t = torch.linspace(0, horizon or 0, _DESIGNED_STEPS + 1, dtype=torch.float64, device=CPU)
     if input_range is not None:
         if len(input_range) != 2:
-            raise ValueError(f"input_range must be (low, high), each a number or one per input, got {input_range}.")
+            raise ValueError(
+                f"input_range must be (low, high), each a number or one per input, got {input_range}."
+            )
         low, high = (as_vector(bound, "Each end of input_range", system.n_inputs) for bound in input_range)
         u = random_inputs(t, low, high, _DESIGNED_RUNS, rest=system.u_rest, seed=seed)
     assert u is not None

@@ -5,18 +5,22 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
+
+import torch
 
 from kbrtorch.kernels import Gaussian, Kernel, Linear, Polynomial, parse
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.settings import Settings
 from kbrtorch.training.candidates import Candidate, Projection, Recipe
+from kbrtorch.training.dataset import Dataset
 from kbrtorch.training.evidence import Evidence
 from kbrtorch.training.monitor import Monitor
 from kbrtorch.training.tuning import Tuner, default_method
 
 _RACE_ITERATIONS = 6
+_FINAL_ITERATIONS = 4
 _RACE_STEPS = 30_000
 _NOISY = 0.1  # a least-squares error above which its model is a doubtful start
 _RECORDED_TIME = 2  # recordings cost no simulation, and need a wider race
@@ -76,7 +80,9 @@ class Search:
         for index in finalists:
             self._start(index)
         if projected and not self.evidence.linear and self.candidates[ranked[0]].error > _NOISY:
-            self.monitor.stage("Least squares was poor, so also training a linear model and adding kernels to it")
+            self.monitor.stage(
+                "Least squares was poor, so also training a linear model and adding kernels to it"
+            )
             self._grow_from_linear(self.candidates[ranked[0]].recipe)
 
     def _grow_from_linear(self, best: Recipe) -> None:
@@ -100,17 +106,46 @@ class Search:
             self.candidates.append(self._projection(recipe.balancing).extend(linear, recipe))
             self._start(len(self.candidates) - 1)
 
+    @cached_property
+    def _sample(self) -> Dataset:
+        """Training runs for the race. A third are the largest ones, so that no candidate has to extrapolate."""
+        training = self.evidence.training
+        count = max(1, _RACE_STEPS // training.intervals)
+        size = (
+            ((training.y - self.evidence.y_shift) / self.candidates[0].model.envelope.y_scale)
+            .abs()
+            .amax((1, 2))
+        )
+        priority = -torch.arange(len(training), device=size.device)
+        priority[size.argsort(descending=True)[: count // 3]] = 1
+        return training.select(priority.argsort(descending=True, stable=True)[:count].sort().values)
+
     def _start(self, index: int) -> None:
         candidate, evidence = self.candidates[index], self.evidence
-        sample = evidence.training.select(slice(max(1, _RACE_STEPS // evidence.training.intervals)))
-        tuner = Tuner(candidate.model, sample, evidence.validation, default_method(candidate.model), self.settings.seed)
+        tuner = Tuner(
+            candidate.model,
+            self._sample,
+            evidence.validation,
+            default_method(candidate.model),
+            self.settings.seed,
+        )
         self.tuners[index] = tuner
         if not candidate.recipe.from_linear:
             tuner.warm_up(evidence.pilot, self._deadline)
-        iterations = min(_RACE_ITERATIONS * (1 if evidence.everything is None else 3), self.settings.budget.iterations)
+        self._train(index, _RACE_ITERATIONS * (1 if evidence.everything is None else 3))
+
+    def _train(self, index: int, iterations: int) -> None:
+        tuner = self.tuners[index]
+        iterations = min(iterations, self.settings.budget.iterations - len(tuner.history))
         tuner.train(iterations, self._deadline, self.monitor, f"order_{self.order}_race/candidate_{index}_")
 
     def train_leader(self) -> None:
+        if len(self.tuners) > 1 and len(self._sample) < len(self.evidence.training):
+            for index in sorted(self.tuners, key=self.error)[
+                :2
+            ]:  # a final between the best two, on all the runs
+                self.tuners[index].widen(self.evidence.training)
+                self._train(index, _FINAL_ITERATIONS)
         if (tuner := self.tuners.get(self.leader)) is not None:
             for step, errors in enumerate(tuner.history, 1):
                 for name, error in errors.items():
@@ -129,7 +164,9 @@ class Search:
 
     def _try(self, recipe: Recipe) -> None:
         self.candidates.append(self._projection(recipe.balancing).fit(recipe))
-        self.monitor.advance(f"order_{self.order}_search/", len(self.candidates) - 1, validation=self.candidates[-1].error)
+        self.monitor.advance(
+            f"order_{self.order}_search/", len(self.candidates) - 1, validation=self.candidates[-1].error
+        )
 
     def _axes(self) -> list[list[dict[str, Any]]]:
         """The choices to vary in turn. The first of each is where the search begins."""
@@ -147,7 +184,9 @@ class Search:
     def _usable_balancings(self) -> list[str]:
         """Those of enough rank. With none, the one of highest rank, which will explain the refusal."""
         ranks = {name: each.rank for name, each in self.evidence.balancings.items()}
-        return [name for name, rank in ranks.items() if rank >= self.order] or [max(ranks, key=ranks.__getitem__)]
+        return [name for name, rank in ranks.items() if rank >= self.order] or [
+            max(ranks, key=ranks.__getitem__)
+        ]
 
     def _feedthroughs(self) -> list[bool]:
         known = self.evidence.feedthrough if self.settings.feedthrough is None else self.settings.feedthrough
@@ -162,17 +201,25 @@ class Search:
             (Linear(), False),
         ]
         if settings.effort != "quick" and settings.closure == "projected":
-            forms += [(Gaussian(factor * width), affine) for factor in (1.5, 0.75) for affine in (True, False)]
+            forms += [
+                (Gaussian(factor * width), affine) for factor in (1.5, 0.75) for affine in (True, False)
+            ]
         if self.evidence.linear:
             forms = [(Linear(), False)]
         if settings.dynamics_kernel is not None:
             forms = [(parse(settings.dynamics_kernel), affine) for affine in (True, False)]
         if settings.control_affine is not None:
             # A purely linear model is control-affine as it is.
-            fixed = [(k, settings.control_affine and (affine or not isinstance(k, Linear))) for k, affine in forms]
+            fixed = [
+                (k, settings.control_affine and (affine or not isinstance(k, Linear))) for k, affine in forms
+            ]
             forms = list({(str(kernel), affine): (kernel, affine) for kernel, affine in fixed}.values())
         return [
-            {"dynamics_kernel": kernel, "output_kernel": self._output_kernel(kernel), "control_affine": affine}
+            {
+                "dynamics_kernel": kernel,
+                "output_kernel": self._output_kernel(kernel),
+                "control_affine": affine,
+            }
             for kernel, affine in forms
         ]
 

@@ -62,7 +62,12 @@ class _Recorded(torch.autograd.Function):
 
 @torch.no_grad()
 def linearise(
-    model: ReducedODE, data: Dataset, z: Tensor, residuals: Tensor, free_starts: bool, random: np.random.Generator
+    model: ReducedODE,
+    data: Dataset,
+    z: Tensor,
+    residuals: Tensor,
+    free_starts: bool,
+    random: np.random.Generator,
 ) -> Linearisation:
     """Linearise the residuals (runs, K, p), in units of y_scale, about the runs z (runs, K + 1, q)."""
     field, output = model.closure.regression, model.output_map
@@ -80,10 +85,15 @@ def linearise(
     stages = 4 * length * int(substeps(data.durations.max(), model.envelope.max_step))
     chunk = max(1, _CHUNK_NUMBERS // (runs * stages * (len(field_basis) + 2 * q * q)))
     by_weights, by_start = z.new_zeros(runs, q, q * len(field_basis)), identity(q, z).repeat(runs, 1, 1)
-    workspace = z.new_empty(stages, chunk * runs, len(field_basis))  # reused, as fresh memory is slow to touch
+    workspace = z.new_empty(
+        stages, chunk * runs, len(field_basis)
+    )  # reused, as fresh memory is slow to touch
     result, gradient = z.new_empty(len(starts), runs, p, unknowns), z.new_zeros(unknowns)
     for first in range(0, len(starts), chunk):
-        part = (each[first : first + chunk].flatten(0, 1) for each in (durations, pieces, nodes, starts, signs, residuals))
+        part = (
+            each[first : first + chunk].flatten(0, 1)
+            for each in (durations, pieces, nodes, starts, signs, residuals)
+        )
         arrays = (each.unflatten(0, (-1, runs)) for each in _differentiate_blocks(model, workspace, *part))
         for block, (to_start, to_stages, terms, output_rows) in enumerate(zip(*arrays, strict=True), first):
             chained = (to_start @ by_weights).view(runs, -1, terms.shape[2]).baddbmm_(to_stages, terms)
@@ -126,7 +136,9 @@ def _differentiate_blocks(
     def field(z: Tensor, u: Tensor) -> Tensor:
         nonlocal stages
         with torch.no_grad():
-            value, slope, terms[stages] = _linearised(regression, coefficients, envelope, envelope.dynamics_slope, z, u)
+            value, slope, terms[stages] = _linearised(
+                regression, coefficients, envelope, envelope.dynamics_slope, z, u
+            )
         stages += 1
         return _Recorded.apply(z, value, slope, iter(adjoints[stages - 1]))
 
@@ -139,7 +151,9 @@ def _differentiate_blocks(
 
     ends = [pad(row.expand(len(path), 1, q), (0, 0, path.shape[1] - 1, 0)) for row in identity(q, path)]
     seeds = [*ends, *(slope * signs[..., None]).unbind(2), (slope * residuals[..., None]).sum(2)]
-    to_start = torch.stack([torch.autograd.grad(path, starts, seed, retain_graph=True)[0] for seed in seeds], 1)
+    to_start = torch.stack(
+        [torch.autograd.grad(path, starts, seed, retain_graph=True)[0] for seed in seeds], 1
+    )
     to_stages = adjoints[:stages].flatten(0, 2).T.contiguous().view(len(starts), stages, -1).mT
     signed = (signs.mT @ at)[:, :, None] * identity(signs.shape[2], at)[:, :, None]
     output_rows = torch.cat([signed, (residuals.mT @ at)[:, None]], 1)

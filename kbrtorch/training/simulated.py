@@ -51,15 +51,22 @@ def gather(
     given = drive.runs
     drive, starts, held_out = with_extra_runs(system, drive, starts, extra, settings.seed)
     chosen = np.flatnonzero(~held_out)[: max(1, min(_PILOT_NUMBERS // per_run, _PILOT_STEPS // times))]
-    if not held_out.any():
-        chosen = np.arange(drive.runs)
-    pilot_runs, kept = _simulate(simulate, drive, starts, chosen, given, states=True)
-    pilot = Dataset.of(pilot_runs)
-    parts, numbers = [pilot.without_states()], [kept]
-    if len(others := np.setdiff1d(np.arange(drive.runs), chosen)):
-        runs, others = _simulate(simulate, drive, starts, others, given, states=False)
-        parts, numbers = [*parts, Dataset.of(runs)], [*numbers, others]
-    data, held_out = Dataset.joined(parts), held_out[np.concatenate(numbers)]
+    # A batch costs about as much as a single run of a small system, so everything goes together if it fits.
+    together = drive.runs * per_run <= _PILOT_NUMBERS // 3 or not held_out.any()
+    runs, kept = _simulate(
+        simulate, drive, starts, np.arange(drive.runs) if together else chosen, given, True
+    )
+    assert runs.x is not None
+    parts, numbers = [Dataset.of(runs).without_states()], [kept]
+    if together and held_out.any():
+        members = np.flatnonzero(np.isin(kept, chosen))
+        runs = Trajectories(runs.t, runs.drive.select(members), runs.y[members], runs.x[members])
+    if not together:
+        others, kept = _simulate(
+            simulate, drive, starts, np.setdiff1d(np.arange(drive.runs), chosen), given, False
+        )
+        parts, numbers = [*parts, Dataset.of(others)], [*numbers, kept]
+    pilot, data, held_out = Dataset.of(runs), Dataset.joined(parts), held_out[np.concatenate(numbers)]
     if held_out.any():
         training, validation = data.select(~held_out), data.select(held_out)
     else:
@@ -71,7 +78,7 @@ def gather(
         training,
         validation.without_states(),
         pilot,
-        _balancings(system, pilot_runs, settings),
+        _balancings(system, runs, settings),
         system.u_rest,
         system.y_rest,
         system.input_names,
@@ -86,7 +93,9 @@ def gather(
 def count_extra_runs(system: System, drive: Drive, settings: Settings) -> int:
     if settings.extra_runs is not None:
         return settings.extra_runs
-    steps = settings.budget.steps // (4 if isinstance(system, LinearSystem) else 1)  # it has few weights to fit
+    steps = settings.budget.steps // (
+        4 if isinstance(system, LinearSystem) else 1
+    )  # it has few weights to fit
     wanted = max(min(steps, _SIMULATED_NUMBERS // system.n_states) // len(drive.grid), 3 * _FEW_RUNS)
     return min(max(wanted - drive.runs, 0), _MOST_EXTRA_RUNS)
 
@@ -114,7 +123,12 @@ def with_extra_runs(
     more = make_drive(drive.grid, inputs, system.n_inputs, "linear" if terms == 2 else "hold").pieces
     pieces = torch.cat([drive.pieces, torch.nn.functional.pad(more, (0, 0, 0, terms - more.shape[2]))])
     drive = Drive(drive.grid, pieces, torch.cat([drive.nodes, inputs]))
-    return drive, torch.cat([starts, starts[random.integers(given, size=extra)]]), held_out
+    first, second = (starts[random.integers(given, size=extra)] for _ in range(2))
+    return (
+        drive,
+        torch.cat([starts, first.lerp(second, starts.new_tensor(random.beta(0.5, 0.5, (extra, 1))))]),
+        held_out,
+    )
 
 
 def _simulate(
@@ -130,7 +144,9 @@ def _simulate(
                 raise SimulationError(error.reason, failed, error.time) from None
             runs = runs[runs != failed] if failures < 3 else runs[runs < given]
             if failures == 3:
-                warnings.warn("The system blows up under inputs like the given ones, so few were added.", stacklevel=5)
+                warnings.warn(
+                    "The system blows up under inputs like the given ones, so few were added.", stacklevel=5
+                )
             if not len(runs):
                 break
     raise ValueError("The system blows up under inputs like the given ones. Pass extra_runs=0.")
@@ -159,9 +175,13 @@ def _balancings(system: System, runs: Trajectories, settings: Settings) -> dict[
         if method != "gradient":
             reached, seen = _responses(system, runs, settings, method, kernels[0])
         elif isinstance(system, LinearSystem) and isinstance(kernels[0], Linear):
-            reached, seen = gramians.states(runs.x, system.x_rest), _responses(system, runs, settings, "hankel", Linear())[1]
+            reached, seen = (
+                gramians.states(runs.x, system.x_rest),
+                _responses(system, runs, settings, "hankel", Linear())[1],
+            )
         else:
-            reached, seen = gramians.states(runs.x, system.x_rest), gramians.gradients(system, runs)
+            swept = runs.between(0, len(runs.t) // 2 + 1) if settings.effort == "quick" else runs
+            reached, seen = gramians.states(runs.x, system.x_rest), gramians.gradients(system, swept)
         for kernel in kernels:
             found[f"{method}, {kernel}"] = METHODS[method](reached, seen, kernel, system.x_rest)
     return found
@@ -175,12 +195,18 @@ def _fitting_methods(system: System, settings: Settings) -> list[str]:
     # Without autograd, each of 32 adjoints takes an evaluation of f per colour, in every interval.
     # Initial-condition responses take about 12 for each state.
     equations = system.equations
-    by_responses = not equations.differentiable and 16 * (equations.pattern.colours.max() + 2) > 12 * system.n_states
+    by_responses = (
+        not equations.differentiable and 16 * (equations.pattern.colours.max() + 2) > 12 * system.n_states
+    )
     return ["hankel" if by_responses and system.n_states > 20 else "gradient"]
 
 
 def _worth_a_kernel(system: System, settings: Settings) -> bool:
-    return settings.effort != "quick" and system.n_states <= DENSE_STATES and not isinstance(system, LinearSystem)
+    return (
+        settings.effort != "quick"
+        and system.n_states <= DENSE_STATES
+        and not isinstance(system, LinearSystem)
+    )
 
 
 def _responses(

@@ -31,7 +31,9 @@ _GOOD_ENOUGH = 1e-7  # the original's own runs are no more exact than this
 class Tuner:
     """Trains a model in place, in as many sittings as wanted. After each the model is its best so far."""
 
-    def __init__(self, model: ReducedODE, training: Dataset, validation: Dataset, method: str, seed: int) -> None:
+    def __init__(
+        self, model: ReducedODE, training: Dataset, validation: Dataset, method: str, seed: int
+    ) -> None:
         self.model, self.training, self.validation = model, training, validation
         self.method, self.seed = method, seed
         self.best_error = score(model, validation)
@@ -64,7 +66,11 @@ class Tuner:
         try:
             optimiser = self._optimiser = self._optimiser or self._make_optimiser(self.training)
             for _ in range(iterations):
-                if self._stalled >= _PATIENCE or self.best_error < _GOOD_ENOUGH or time.monotonic() > deadline:
+                if (
+                    self._stalled >= _PATIENCE
+                    or self.best_error < _GOOD_ENOUGH
+                    or time.monotonic() > deadline
+                ):
                     break
                 self._iterate(optimiser)
                 monitor.advance(series, len(self.history), **self.history[-1])
@@ -92,7 +98,7 @@ class Tuner:
         error = score(model, self.validation)
         self.history.append({"training": optimiser.error(), "validation": error})
         self._latest = copy.deepcopy(model.state_dict())
-        flat = done and abs(self.history[-1]["training"] / (self.history[-2]["training"] or 1) - 1) < 1e-3
+        flat = done and abs(self.history[-1]["training"] / (self.history[-2]["training"] or 1) - 1) < 3e-4
         self._stalled += _PATIENCE // 3 if flat or not moved else 1
         if error < 0.99 * self._last_gain:
             self._stalled, self._last_gain = 0, error
@@ -168,7 +174,9 @@ def fine_tune(
         finally:
             model.to(dtype)
     if not math.isfinite(tuner.best_error):
-        raise RuntimeError("The model diverges on these runs, and training could not mend it. Reduce it anew.")
+        raise RuntimeError(
+            "The model diverges on these runs, and training could not mend it. Reduce it anew."
+        )
     # What the model learned before still counts as trained.
     for now, before in zip((model.envelope.u_region, model.envelope.z_region), region, strict=True):
         now.copy_(torch.stack([now[0].minimum(before[0]), now[1].maximum(before[1])]))

@@ -34,16 +34,25 @@ def theirs(name: str, seed: int) -> dict[str, dict[str, float]]:
     for variant, inputs in {"given": u, "extra": more}.items():
         runs = system.simulate(t, inputs, tolerance=TOLERANCE)
         with torch.no_grad():
-            models = [make(system, runs, order) for make in (peers.pod_galerkin, peers.cobras, peers.operator_inference)]
-        errors[variant] = {peer: peers.error_of(m, truth, system.y_rest) for peer, m in zip(PEERS, models, strict=True)}
+            models = [
+                make(system, runs, order)
+                for make in (peers.pod_galerkin, peers.cobras, peers.operator_inference)
+            ]
+        errors[variant] = {
+            peer: peers.error_of(m, truth, system.y_rest) for peer, m in zip(PEERS, models, strict=True)
+        }
     return errors
 
 
 def run(bench: Bench) -> dict[str, str]:
-    calls: list[tuple[Any, ...]] = [(ours, name, seed, v) for v in ("extra", "given") for name in SYSTEMS for seed in SEEDS]
+    calls: list[tuple[Any, ...]] = [
+        (ours, name, seed, v) for v in ("extra", "given") for name in SYSTEMS for seed in SEEDS
+    ]
     calls += [(theirs, name, seed) for name in SYSTEMS for seed in SEEDS]
-    calls += [*((ours, name, 0, "quick") for name in SYSTEMS), *((ours, "reducible", seed, "extra") for seed in SEEDS)]
-    results = dict(zip((call[1:] for call in calls), bench.measure(calls), strict=True))
+    calls += [(ours, "reducible", seed, "extra") for seed in SEEDS]
+    brief = [(ours, name, 0, "quick") for name in SYSTEMS]
+    measured = bench.measure(brief, alone=True) + bench.measure(calls)
+    results = dict(zip((call[1:] for call in brief + calls), measured, strict=True))
     tables = {}
     for variant in ("extra", "given"):
         rows, ratios = [], []
@@ -51,9 +60,22 @@ def run(bench: Bench) -> dict[str, str]:
             others = [mean(results[name, seed][variant][peer] for seed in SEEDS) for peer in PEERS]
             error = mean(results[name, seed, variant]["error"] for seed in SEEDS)
             ratios.append(min(others) / error)
-            rows.append([name, EXAMPLES[name].order, *map(percent, others), f"**{percent(error)}**", f"{ratios[-1]:.1f}"])
-        rows.insert(len(FOUR), ["*geometric mean of the four*", *[""] * 5, f"**{geometric_mean(ratios[: len(FOUR)]):.2f}**"])
-        tables[f"accuracy-{variant}"] = table(["System", "Order", *PEERS, "kbrtorch", "Best peer ÷ ours"], rows)
+            rows.append(
+                [
+                    name,
+                    EXAMPLES[name].order,
+                    *map(percent, others),
+                    f"**{percent(error)}**",
+                    f"{ratios[-1]:.1f}",
+                ]
+            )
+        rows.insert(
+            len(FOUR),
+            ["*geometric mean of the four*", *[""] * 5, f"**{geometric_mean(ratios[: len(FOUR)]):.2f}**"],
+        )
+        tables[f"accuracy-{variant}"] = table(
+            ["System", "Order", *PEERS, "kbrtorch", "Best peer ÷ ours"], rows
+        )
     rows = []
     for name in (*SYSTEMS, "reducible"):
         each, quick = [results[name, seed, "extra"] for seed in SEEDS], results.get((name, 0, "quick"))
@@ -66,4 +88,8 @@ def run(bench: Bench) -> dict[str, str]:
                 f"{percent(quick['error'])} in {quick['seconds']:.0f} s" if quick else "",
             ]
         )
-    return tables | {"cost": table(["System", "Test error by seed", "Validation ÷ test", "Most time, memory", "Quick"], rows)}
+    return tables | {
+        "cost": table(
+            ["System", "Test error by seed", "Validation ÷ test", "Most time, memory", "Quick"], rows
+        )
+    }

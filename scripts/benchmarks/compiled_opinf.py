@@ -28,7 +28,9 @@ def compile_model(peer: OperatorInference, dt: float) -> Callable[[np.ndarray], 
     h = dt / substeps
 
     @numba.njit(fastmath=True, inline="always")
-    def polynomial(v: np.ndarray, terms: np.ndarray, weights: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
+    def polynomial(
+        v: np.ndarray, terms: np.ndarray, weights: np.ndarray, work: np.ndarray, out: np.ndarray
+    ) -> None:
         for j in range(len(terms)):
             work[j] = v[terms[j, 0]] * v[terms[j, 1]] * v[terms[j, 2]]
         for i in range(len(weights)):

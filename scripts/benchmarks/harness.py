@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+import cloudpickle
 from torch import Tensor
 
 import kbrtorch as kbr
@@ -29,19 +30,31 @@ class Bench:
     jobs: int
     docs: Path
 
-    def measure(self, calls: Iterable[tuple[Any, ...]]) -> list[Any]:
-        """Each (function, *arguments) in a process of its own on one thread, so that its memory is its own."""
-        one_thread = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    def measure(self, calls: Iterable[tuple[Any, ...]], alone: bool = False) -> list[Any]:
+        """Each (function, *arguments) in a process of its own, so that its memory is its own.
+
+        They run side by side on one thread each, or `alone` with all the cores.
+        """
+        threads = (
+            {}
+            if alone
+            else dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+        )
         context = multiprocessing.get_context("spawn")
-        with patch.dict(os.environ, one_thread), ProcessPoolExecutor(self.jobs, context, max_tasks_per_child=1) as pool:
-            return [future.result() for future in [pool.submit(_call, *call) for call in calls]]
+        with (
+            patch.dict(os.environ, threads),
+            ProcessPoolExecutor(1 if alone else self.jobs, context, max_tasks_per_child=1) as pool,
+        ):
+            return [
+                cloudpickle.loads(future.result()) for future in [pool.submit(_call, *call) for call in calls]
+            ]
 
 
-def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+def _call(function: Callable[..., Any], *arguments: Any) -> bytes:
     warnings.simplefilter("ignore")
     result = function(*arguments)
     print(function.__name__, arguments, str(result)[:300], file=sys.stderr, flush=True)
-    return result
+    return cloudpickle.dumps(result)
 
 
 def protocol(name: str, seed: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -50,7 +63,9 @@ def protocol(name: str, seed: int) -> tuple[Tensor, Tensor, Tensor]:
     return t, u, EXAMPLES[name].inputs(TEST_RUNS, 2 * seed + 1)[1]
 
 
-def timed_reduction(system: kbr.System, t: Tensor, u: Tensor, u_test: Tensor, **settings: Any) -> dict[str, float]:
+def timed_reduction(
+    system: kbr.System, t: Tensor, u: Tensor, u_test: Tensor, **settings: Any
+) -> dict[str, float]:
     began = time.perf_counter()
     model = kbr.reduce(system, t, u, **settings)
     seconds, gigabytes = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
@@ -64,4 +79,6 @@ def percent(error: float) -> str:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
+    return "\n".join(
+        "| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows]
+    )

@@ -22,12 +22,16 @@ def against_truncation(path: Path, order: int, horizon: float | None) -> dict[st
     horizon = horizon or float(kbr.gramians.settling_times(system, 2)[-1])
     t = torch.linspace(0, horizon, 501, dtype=torch.float64)
     ones = torch.ones(system.n_inputs)
-    u, u_test = (kbr.random_inputs(t, -ones, ones, runs, seed=k) for k, runs in enumerate((TRAINING_RUNS, TEST_RUNS)))
+    u, u_test = (
+        kbr.random_inputs(t, -ones, ones, runs, seed=k) for k, runs in enumerate((TRAINING_RUNS, TEST_RUNS))
+    )
     result = timed_reduction(system, t, u, u_test, order=order)
 
     import_extra("pymor.core.logger", "benchmark").set_log_levels({"pymor": "ERROR"})
     pymor, mass = import_extra("pymor.basic", "benchmark"), system.equations.mass
-    full = pymor.LTIModel.from_matrices(system.A.tocsc(), system.B.toarray(), system.C.toarray(), E=mass and mass.matrix.tocsc())
+    full = pymor.LTIModel.from_matrices(
+        system.A.tocsc(), system.B.toarray(), system.C.toarray(), E=mass and mass.matrix.tocsc()
+    )
     truncated = kbr.systems.from_matrices(*pymor.BTReductor(full).reduce(order).to_matrices()[:5])
     truth = system.simulate(t, u_test, states=False, tolerance=1e-6)
     return result | {"truncation": kbr.relative_error(truncated.simulate(t, u_test).y, truth.y)}
@@ -40,9 +44,17 @@ def run(bench: Bench) -> dict[str, str]:
         "building, 48 states to 10": (bench.data / "slicot" / "building.mat", 10, None),
     }
     calls = [(against_truncation, *case) for case in cases.values()]
-    results = bench.measure([*calls, *((singular_values, bench.data / "slicot" / f"{name}.mat") for name in names)])
+    results = bench.measure(
+        [*calls, *((singular_values, bench.data / "slicot" / f"{name}.mat") for name in names)]
+    )
     rows = [
-        [name, percent(each["error"]), percent(each["truncation"]), f"{each['seconds']:.0f} s", f"{each['GB']:.2f} GB"]
+        [
+            name,
+            percent(each["error"]),
+            percent(each["truncation"]),
+            f"{each['seconds']:.0f} s",
+            f"{each['GB']:.2f} GB",
+        ]
         for name, each in zip(cases, results, strict=False)
     ]
     return {

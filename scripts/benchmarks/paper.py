@@ -29,7 +29,9 @@ def least_squares(method: str, closure: str) -> str:
     if method == "gradient":
         settings["kernel"] = "linear"
     try:
-        return percent(kbr.reduce(system, t, u, test=system.simulate(t, u_test), **settings).info["test_error"])
+        return percent(
+            kbr.reduce(system, t, u, test=system.simulate(t, u_test), **settings).info["test_error"]
+        )
     except ValueError:
         return "not defined"
     except RuntimeError:
@@ -39,10 +41,20 @@ def least_squares(method: str, closure: str) -> str:
 def script(config: str) -> list[str]:
     with tempfile.TemporaryDirectory() as out:
         began = time.perf_counter()
-        command = [sys.executable, ROOT / "scripts" / "train_reduced.py", "--config", ROOT / "configs" / config]
+        command = [
+            sys.executable,
+            ROOT / "scripts" / "train_reduced.py",
+            "--config",
+            ROOT / "configs" / config,
+        ]
         subprocess.run([*command, "--out", out], check=True, capture_output=True)
         seconds, info = time.perf_counter() - began, kbr.load(Path(out, "model.safetensors")).info
-    return [f"`{config}`", percent(info["least_squares_test_error"]), percent(info["test_error"]), f"{seconds:.0f} s"]
+    return [
+        f"`{config}`",
+        percent(info["least_squares_test_error"]),
+        percent(info["test_error"]),
+        f"{seconds:.0f} s",
+    ]
 
 
 def run(bench: Bench) -> dict[str, str]:
@@ -52,5 +64,7 @@ def run(bench: Bench) -> dict[str, str]:
     cells = iter(results[2:])
     return {
         "script": table(["Config", "Before fine-tuning", "After", "Whole run"], results[:2]),
-        "closures": table(["Map", *CLOSURES], [[f"`{method}`", *(next(cells) for _ in CLOSURES)] for method in methods]),
+        "closures": table(
+            ["Map", *CLOSURES], [[f"`{method}`", *(next(cells) for _ in CLOSURES)] for method in methods]
+        ),
     }

@@ -75,7 +75,9 @@ class OperatorInference:
         z = np.zeros((self.model.state_dimension, len(u)))
 
         def rate(z: np.ndarray, u: np.ndarray) -> np.ndarray:
-            return sum(operator.entries.reshape(len(z), -1) @ operator.datablock(z, u) for operator in operators)
+            return sum(
+                operator.entries.reshape(len(z), -1) @ operator.datablock(z, u) for operator in operators
+            )
 
         path = [z]
         with np.errstate(all="ignore"):
@@ -91,7 +93,11 @@ class OperatorInference:
 
 
 def operator_inference(
-    system: kbr.System, runs: kbr.Trajectories, order: int, exact: bool = True, forms: tuple[str, ...] = OPERATORS
+    system: kbr.System,
+    runs: kbr.Trajectories,
+    order: int,
+    exact: bool = True,
+    forms: tuple[str, ...] = OPERATORS,
 ) -> OperatorInference:
     """The best of the `forms` and six ridges, by free-run error on the training runs.
 
@@ -101,7 +107,9 @@ def operator_inference(
     units = state_units(runs.x, system.x_rest)
     basis = pod_basis((runs.x - system.x_rest) / units, order) / units[:, None]
     z, u = ((runs.x - system.x_rest) @ basis).numpy(), (runs.u - system.u_rest).numpy()
-    readout = np.linalg.lstsq(OperatorInference.monomials(z).reshape(z[..., 0].size, -1), runs.y.flatten(0, 1).numpy())[0]
+    readout = np.linalg.lstsq(
+        OperatorInference.monomials(z).reshape(z[..., 0].size, -1), runs.y.flatten(0, 1).numpy()
+    )[0]
     if exact:
         data = z, (system.f(runs.x, runs.u) @ basis).numpy(), u
     else:
@@ -110,7 +118,9 @@ def operator_inference(
 
     def fit(form: str, ridge: float) -> OperatorInference:
         with warnings.catch_warnings(action="ignore"):
-            model = opinf.models.ContinuousModel(form, solver=opinf.lstsq.L2Solver(ridge)).fit(states, rates, inputs)
+            model = opinf.models.ContinuousModel(form, solver=opinf.lstsq.L2Solver(ridge)).fit(
+                states, rates, inputs
+            )
         return OperatorInference(model, readout, system.u_rest.numpy())
 
     candidates = itertools.starmap(fit, itertools.product(forms, RIDGES))

@@ -36,7 +36,12 @@ def silverbox(folder: Path) -> list[str]:
     record = kbr.read_trajectories(folder / "SNLS80mV.mat", inputs="V1", outputs="V2", step=1 / 610.35)
     cut = 40650 + 3 * (127400 - 40650) // 4
     model, seconds = trained(record.between(40650, cut), 2)
-    return [" / ".join(f"{1e3 * rmse(model, record.between(*span)):.3g}" for span in ((cut, 127400), (100, 40575))), seconds]
+    return [
+        " / ".join(
+            f"{1e3 * rmse(model, record.between(*span)):.3g}" for span in ((cut, 127400), (100, 40575))
+        ),
+        seconds,
+    ]
 
 
 def stirred_tank(folder: Path) -> list[str]:
@@ -55,7 +60,10 @@ def from_states(name: str, noise: float) -> list[float]:
     y, x = (values + noise * values.std((0, 1)) * torch.randn_like(values) for values in (clean.y, clean.x))
     runs = kbr.Trajectories(t, u, y, x)
     model, peer = kbr.reduce(runs, order=order), peers.operator_inference(system, runs, order, exact=False)
-    return [kbr.relative_error(model.simulate(t, u_test).y, truth.y), peers.error_of(peer, truth, system.y_rest)]
+    return [
+        kbr.relative_error(model.simulate(t, u_test).y, truth.y),
+        peers.error_of(peer, truth, system.y_rest),
+    ]
 
 
 def run(bench: Bench) -> dict[str, str]:
@@ -64,6 +72,12 @@ def run(bench: Bench) -> dict[str, str]:
     rigs = ["Tanks, V", "Silverbox multisine / arrow, mV", "Stirred tank"]
     rows = [[name, *map(percent, results[3 + 2 * k] + results[4 + 2 * k])] for k, name in enumerate(FOUR)]
     return {
-        "rigs": table(["", *rigs], [[label, *(each[k] for each in results[:3])] for k, label in enumerate(["kbrtorch, order 2", "Training time"])]),
+        "rigs": table(
+            ["", *rigs],
+            [
+                [label, *(each[k] for each in results[:3])]
+                for k, label in enumerate(["kbrtorch, order 2", "Training time"])
+            ],
+        ),
         "states": table(["System", "Clean: kbrtorch", "opinf", "1 % noise: kbrtorch", "opinf"], rows),
     }

@@ -61,7 +61,9 @@ def stiff_solvers() -> dict[str, float]:
             x, changes = np.zeros(1000), [0, *np.flatnonzero(np.diff(run[:-1, 0])) + 1, 100]
             for first, last in zip(changes, changes[1:], strict=False):
                 span = t[first], t[last]
-                x = solve_ivp(numpy_burgers, span, x, method, args=(run[first],), rtol=TOLERANCE, atol=1e-6, **options).y[:, -1]
+                x = solve_ivp(
+                    numpy_burgers, span, x, method, args=(run[first],), rtol=TOLERANCE, atol=1e-6, **options
+                ).y[:, -1]
         seconds[f"SciPy {method}"] = (time.perf_counter() - began) / len(u)
     system, began = EXAMPLES["burgers"].make(1000), time.perf_counter()
     system.simulate(t, u, tolerance=TOLERANCE)

@@ -52,7 +52,9 @@ def best_plan(predict: Predict, z: np.ndarray, wanted: np.ndarray, guess: np.nda
     return least_squares(lambda plan: misses(plan[None])[0], guess, jacobian, LIMITS, ftol=1e-4, gtol=1e-6).x
 
 
-def track(plant: kbr.System, model: kbr.ReducedODE, predict: Predict, steps: int = 160) -> tuple[float, float]:
+def track(
+    plant: kbr.System, model: kbr.ReducedODE, predict: Predict, steps: int = 160
+) -> tuple[float, float]:
     """The relative tracking error of the plant, and the controller's seconds for each step."""
     x, plan, outputs, thinking = plant.x_rest, np.full(HORIZON, 0.5), [], 0.0
     for k in range(steps):

@@ -34,14 +34,20 @@ class Compiled:
 
     def __init__(self, model: Dynamics) -> None:
         self._model = weakref.ref(model)
-        modules = [each for part in (model.closure, model.output_map, model.envelope) for each in part.modules()]
-        tables = (table for each in (model, *modules) for table in (each._modules, each._parameters, each._buffers))
+        modules = [
+            each for part in (model.closure, model.output_map, model.envelope) for each in part.modules()
+        ]
+        tables = (
+            table for each in (model, *modules) for table in (each._modules, each._parameters, each._buffers)
+        )
         self._tables = [table.values() for table in tables if table]  # live views of the modules' own dicts
         self._members = list(chain.from_iterable(self._tables))
         self._tensors = [each for each in self._members if isinstance(each, Tensor)]
         self._addresses = list(map(Tensor.data_ptr, self._tensors))
         # Contents, not version counters: a change through `.data` or NumPy leaves those as they were.
-        storages = (each.new_empty(0, dtype=torch.uint8).set_(each.untyped_storage()) for each in self._tensors)
+        storages = (
+            each.new_empty(0, dtype=torch.uint8).set_(each.untyped_storage()) for each in self._tensors
+        )
         self._memory = [storage.numpy().data for storage in storages]
         self._contents = b"".join(self._memory)
         self._runners: dict[bool, Runner] = {}
@@ -124,13 +130,18 @@ def run_plain(model: Dynamics, t: Tensor, u: Tensor, start: Tensor) -> tuple[Ten
         return None
     grid, flag, samples = t.numpy(), ctypes.c_ubyte(), u.data_ptr()
     durations = torch.from_numpy(grid[1:] - grid[:-1])
-    y, z = torch.from_numpy(np.empty((times, model.n_outputs))), torch.from_numpy(np.empty((times, model.order)))
+    y, z = (
+        torch.from_numpy(np.empty((times, model.n_outputs))),
+        torch.from_numpy(np.empty((times, model.order))),
+    )
     inputs = times - 1, 1, durations.data_ptr(), 0, samples, 0, m, 0, samples, 0, m, start.data_ptr(), 0
     runner(_JOB.pack(*inputs, y.data_ptr(), z.data_ptr(), ctypes.addressof(flag)), 0, 1)
     return None if flag else (y, z)
 
 
-def describe_job(durations: Tensor, pieces: Tensor, nodes: Tensor, starts: Tensor, *results: np.ndarray) -> bytes:
+def describe_job(
+    durations: Tensor, pieces: Tensor, nodes: Tensor, starts: Tensor, *results: np.ndarray
+) -> bytes:
     """`struct job`. It holds addresses, so the arrays must outlive it."""
     return _JOB.pack(
         *pieces.shape[1:3],

@@ -68,7 +68,9 @@ def load_library(source: str) -> ctypes.CDLL:
                 # Loaders ignore what follows a library, so the file carries its own checksum.
                 write_atomically(path, content + hashlib.sha256(content).digest())
             return ctypes.CDLL(str(path))
-    raise CompilerError("The compiled stepper cannot be stored or loaded. Set KBRTORCH_CACHE to a usable folder.")
+    raise CompilerError(
+        "The compiled stepper cannot be stored or loaded. Set KBRTORCH_CACHE to a usable folder."
+    )
 
 
 def _build(source: str) -> bytes:

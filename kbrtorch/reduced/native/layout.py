@@ -65,7 +65,9 @@ def lay_out(
         ("FIELD", model.closure.regression, envelope["dynamics_slope"]),
         ("OUTPUT", model.output_map, envelope["output_slope"]),
     ):
-        shape, arrays, blocks = _expansion(function, beyond, model.order + model.n_inputs, 1 if across_runs else lanes)
+        shape, arrays, blocks = _expansion(
+            function, beyond, model.order + model.n_inputs, 1 if across_runs else lanes
+        )
         macros |= {f"{prefix}_{name}": value for name, value in shape.items()}
         parts += [*arrays, np.array([sum(each[..., 0].size for each in centres), len(blocks)])]
         centres.append(blocks)
@@ -77,7 +79,9 @@ def _expansion(
     function: KernelExpansion, beyond: np.ndarray, width: int, block: int
 ) -> tuple[dict[str, object], list[np.ndarray], np.ndarray]:
     """Its macros, its part of `struct weights`, and its centres (blocks, rows, block)."""
-    centres, coefficients = (to_numpy(each).astype(float) for each in (function.centres, function.coefficients()))
+    centres, coefficients = (
+        to_numpy(each).astype(float) for each in (function.centres, function.coefficients())
+    )
     count, dimensions = centres.shape
     leaves: list[_Leaf] = []
     formula = _formula(function.kernel, centres, leaves)
@@ -124,4 +128,8 @@ def _formula(kernel: kernels.Kernel, centres: np.ndarray, leaves: list[_Leaf]) -
         return f"power({a}, {kernel.degree})"
     metric = metric * (2 * kernel.nu if isinstance(kernel, kernels.Matern) else -_LOG2_E / 2)
     leaves.append(_Leaf(centres**2 @ metric, -2 * centres * metric, metric))
-    return f"matern({a}, {_MATERN_TERMS[kernel.nu]})" if isinstance(kernel, kernels.Matern) else f"power_of_two({a})"
+    return (
+        f"matern({a}, {_MATERN_TERMS[kernel.nu]})"
+        if isinstance(kernel, kernels.Matern)
+        else f"power_of_two({a})"
+    )
