@@ -66,6 +66,11 @@ def as_times(t: ArrayLike, device: Device | None = None) -> Tensor:
     return times
 
 
+def even_times(horizon: float, step: float) -> Tensor:
+    """0, step, 2 · step, ..., to the multiple nearest to `horizon`."""
+    return step * torch.arange(round(horizon / step) + 1, dtype=torch.float64, device=CPU)
+
+
 def as_signal(
     values: ArrayLike, name: str, length: int, channels: int | None = None, device: Device | None = None
 ) -> Tensor:

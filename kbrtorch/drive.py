@@ -13,8 +13,6 @@ from torch import Tensor
 from kbrtorch.arrays import ArrayLike, Device, as_signal, as_tensor, as_times, check_choice
 from kbrtorch.signals import INTERPOLATIONS, Signal
 
-Input = ArrayLike | Signal | Callable[[Any], Any]
-
 # Gauss nodes lie inside an interval, so a jump at either end is never sampled from the wrong side.
 _NODES = (np.polynomial.legendre.leggauss(4)[0] + 1) / 2
 _VALUES_TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True))
@@ -45,6 +43,10 @@ class Drive:
     def select(self, runs: Tensor | np.ndarray | slice) -> Drive:
         return replace(self, pieces=self.pieces[runs], nodes=self.nodes[runs], single=False)
 
+    def to(self, device: Device) -> Drive:
+        rows = None if self.rows is None else self.rows.to(device)
+        return Drive(self.grid.to(device), self.pieces.to(device), self.nodes.to(device), rows, self.single)
+
     def repeated(self, runs: int) -> Drive:
         """A single run's input, shared by `runs` runs."""
         if runs == self.runs:
@@ -57,6 +59,9 @@ class Drive:
         return values[0] if self.single else values
 
 
+Input = ArrayLike | Signal | Callable[[Any], Any] | Drive
+
+
 def evaluate(pieces: Tensor, fraction: Tensor | float) -> Tensor:
     """The polynomials `pieces` (..., degree + 1, m) at τ = `fraction`, a number or (..., 1)."""
     *lower, value = pieces.unbind(-2)
@@ -67,7 +72,7 @@ def evaluate(pieces: Tensor, fraction: Tensor | float) -> Tensor:
 
 def make_drive(
     t: ArrayLike,
-    u: Input | Drive,
+    u: Input,
     channels: int | None,
     interpolation: str = "hold",
     device: Device | None = None,
@@ -102,16 +107,11 @@ def _follow(times: Tensor, functions: Sequence[Callable[[Any], Any]], channels: 
     starts, ends = grid[:-1], grid[1:]
     kept_starts, kept_pieces, size = [], [], times.new_zeros(())
     for halvings in range(_MOST_HALVINGS + 1):
-        widths, blur = (
-            ends - starts,
-            1e-12 * ends.abs(),
-        )  # rounding decides the side of a jump this close to it
+        widths = ends - starts
+        blur = 1e-12 * ends.abs()  # rounding decides the side of a jump this close to it
         inset = blur.minimum(widths / 100)[:, None]
-        values = sample(
-            (starts[:, None] + widths[:, None] * offsets).clamp(
-                starts[:, None] + inset, ends[:, None] - inset
-            )
-        )
+        at = starts[:, None] + widths[:, None] * offsets
+        values = sample(at.clamp(starts[:, None] + inset, ends[:, None] - inset))
         fitted = values[:, :, :4]
         pieces = to_cubic @ (fitted - fitted[:, :, :1])  # a constant stays exactly constant
         pieces = torch.cat([pieces[:, :, :1] + fitted[:, :, :1], pieces[:, :, 1:]], 2)

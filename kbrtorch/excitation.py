@@ -49,12 +49,11 @@ def random_inputs(
         quickest = min(max(8 * horizon / len(times), horizon / 50), horizon / 3)
         pace = np.exp(random.uniform(np.log(quickest), np.log(horizon / 3)))
         shape = "linear" if run % 2 else "hold"
-        levels = [
-            RandomLevels(lo, hi, hold or (pace / 5, pace), horizon, interpolation=shape, seed=int(draw))(
-                elapsed
-            )
+        signals = [
+            RandomLevels(lo, hi, hold or (pace / 5, pace), horizon, interpolation=shape, seed=int(draw))
             for lo, hi, draw in zip(lows, highs, random.integers(2**32, size=channels), strict=True)
         ]
+        levels = [signal(elapsed) for signal in signals]
         inputs.append(centre + random.uniform(0.3, 1) * (torch.cat(levels, -1) - centre))
     return torch.stack(inputs).to(times.device)
 
@@ -64,8 +63,8 @@ def similar_inputs(
 ) -> Tensor:
     """New inputs (runs, T, m) with the pace, shapes and sizes of `donors` (R, T, m), within `bounds` (2, m).
 
-    Each splices two stretches of donors, shifted in time, slightly stretched, and scaled about `rest` by its gain.
-    A channel that never changes within a run is a parameter, and gets a new constant value.
+    Each splices two stretches of donors, shifted in time, slightly stretched, and scaled about `rest` by
+    its gain. A channel that never changes within a run is a parameter, and gets a new constant value.
     """
     elapsed, samples = to_numpy(t - t[0]), to_numpy(donors)
     (low, high), centre = to_numpy(bounds), to_numpy(rest.clamp(*bounds))

@@ -21,8 +21,8 @@ class KernelExpansion(nn.Module):
 
     `weight` holds the coefficients in a basis that is orthonormal in the kernel's own norm, so that a ridge
     is its sum of squares, and any optimiser can train it. The α_j of a wide kernel are large and cancel, so
-    they are derived from it, and summed, in float64 whatever the module's dtype. The centres and length scales
-    are frozen until `requires_grad_()` is called on them.
+    they are derived from it, and summed, in float64 whatever the module's dtype. The centres and length
+    scales are frozen until `requires_grad_()` is called on them.
 
     Args:
         weight: (features, outputs).

@@ -52,7 +52,7 @@ class Samples:
     def check_size(self) -> None:
         if len(self.points) > MOST_KERNEL_SAMPLES:
             raise ValueError(
-                f"A kernel matrix over {len(self.points)} samples is past the limit of {MOST_KERNEL_SAMPLES}. "
+                f"A kernel matrix of {len(self.points)} samples is past the limit of {MOST_KERNEL_SAMPLES}. "
                 "Use fewer times, amplitudes or rotations, or a linear kernel."
             )
 
@@ -94,7 +94,7 @@ class Probes:
 def controllability(
     system: System, t: ArrayLike, probes: Probes | None = None, *, scale: ArrayLike = 1.0
 ) -> Samples:
-    """Impulse responses at times t. An impulse moves the state by its area, times `scale` (m,), times ∂ẋ/∂u."""
+    """Impulse responses at times t. An impulse moves the state by area · `scale` (m,) · ∂ẋ/∂u."""
     probes, times = probes or Probes(), as_times(t, system.device)
     areas = as_vector(scale, "scale", system.n_inputs, system.device)
     directions = system.equations.input_directions(system.x_rest, system.u_rest, step_scale(system.u_rest))
@@ -192,7 +192,7 @@ def settling_times(system: System, samples: int, horizon: float | None = None) -
         horizon = 8 / decay.min()
         if len(decay) < len(rates):
             warnings.warn(
-                f"Some modes do not decay at rest, so the Gramians end at t = {horizon:.3g}. Pass t to choose.",
+                f"Some modes do not decay at rest, so the Gramians end at {horizon:.3g}. Pass t to choose.",
                 stacklevel=3,
             )
     return graded_times(1 / max(fastest, 1 / horizon), horizon, samples)

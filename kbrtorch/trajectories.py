@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import ArrayLike, as_signal, as_starts, as_tensor
+from kbrtorch.arrays import ArrayLike, Device, as_signal, as_starts, as_tensor
 from kbrtorch.drive import Drive, Input, make_drive
 
 
@@ -29,7 +29,7 @@ class Trajectories:
     def __init__(
         self,
         t: ArrayLike,
-        u: Input | Drive,
+        u: Input,
         y: ArrayLike,
         x: ArrayLike | None = None,
         x_dot: ArrayLike | None = None,
@@ -82,10 +82,17 @@ class Trajectories:
             drive.single,
         )
         x, x_dot = (None if values is None else values[..., kept, :] for values in (self.x, self.x_dot))
-        y = self.y[..., kept, :]
-        x0 = None if first else self.x0
+        return self._with(part, self.y[..., kept, :], x, x_dot, None if first else self.x0)
+
+    def to(self, device: Device) -> Trajectories:
+        """The same runs on `device`, where `reduce` then works."""
+        return self._with(self.drive.to(device), self.y, self.x, self.x_dot, self.x0)
+
+    def _with(
+        self, drive: Drive, y: Tensor, x: Tensor | None, x_dot: Tensor | None, x0: Tensor | None
+    ) -> Trajectories:
         return Trajectories(
-            part.t, part, y, x, x_dot, x0=x0, input_names=self.input_names, output_names=self.output_names
+            drive.t, drive, y, x, x_dot, x0=x0, input_names=self.input_names, output_names=self.output_names
         )
 
     def __repr__(self) -> str:
@@ -94,6 +101,9 @@ class Trajectories:
             f"Trajectories(runs={self.drive.runs}, times={len(self.t)}, "
             f"inputs={self.u.shape[-1]}, outputs={self.y.shape[-1]}{states})"
         )
+
+
+Runs = Trajectories | Sequence[Trajectories]
 
 
 def channel_names(names: Sequence[str] | None, prefix: str, count: int) -> list[str]:

@@ -127,7 +127,8 @@ def test_the_report_in_a_real_browser(model, cascade, tmp_path):
     page = kbr.report.to_html(model, "report.html", cascade.simulate(T, U_TEST), cascade)
     probe = """<script>onload = () => document.body.innerHTML = JSON.stringify({
         title: document.title, text: document.body.innerText.slice(0, 400).replace(/[<>]/g, ''),
-        images: [...document.images].map(image => image.naturalWidth), requests: performance.getEntriesByType('resource').length,
+        images: [...document.images].map(image => image.naturalWidth),
+        requests: performance.getEntriesByType('resource').length,
         overflows: document.documentElement.scrollWidth > innerWidth})</script>"""
     page.write_text(page.read_text(encoding="utf-8").replace("</body>", probe), encoding="utf-8")
     quiet = [

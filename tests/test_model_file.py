@@ -71,6 +71,7 @@ def test_a_full_disk_harms_no_earlier_model(model, tmp_path):
 def test_being_killed_in_mid_save_harms_no_earlier_model(model, tmp_path):
     model.save(path := tmp_path / "model")
     earlier = path.read_bytes()
-    code = "import os, sys, kbrtorch as k; os.fsync = lambda _: os.kill(os.getpid(), 9); k.load(sys.argv[1]).float().save(sys.argv[1])"
+    code = "import os, sys, kbrtorch as k; os.fsync = lambda _: os.kill(os.getpid(), 9)\n"
+    code += "k.load(sys.argv[1]).float().save(sys.argv[1])"
     assert subprocess.run([sys.executable, "-c", code, path], check=False).returncode == -signal.SIGKILL
     assert path.read_bytes() == earlier

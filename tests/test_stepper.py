@@ -107,7 +107,8 @@ def test_without_a_compiler_it_warns_once_and_uses_torch(model, monkeypatch, rec
 
 
 def load_in_processes(cache, count=1):
-    code = "from kbrtorch.reduced.native.compiler import load_library; exit(load_library('int f(void){return 7;}').f())"
+    code = "from kbrtorch.reduced.native.compiler import load_library\n"
+    code += "exit(load_library('int f(void){return 7;}').f())"
     environment = os.environ | {"KBRTORCH_CACHE": str(cache)}
     processes = [
         subprocess.Popen([sys.executable, "-c", code], env=environment, cwd=ROOT) for _ in range(count)

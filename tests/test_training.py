@@ -207,5 +207,5 @@ def test_bad_settings_are_explained(cascade, settings, message):
 
 
 def test_inputs_that_excite_nothing_are_explained(cascade):
-    with pytest.raises(ValueError, match="no effect on the outputs|never change"):
+    with pytest.raises(ValueError, match=r"no effect on the outputs|never change"):
         kbr.reduce(cascade, T, 0 * U, order=2, **BRIEF)

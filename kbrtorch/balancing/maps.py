@@ -38,9 +38,8 @@ class BalancingMap(nn.Module):
 
     def jacobian(self, x: Tensor) -> Tensor:
         """J_Π(x), (..., q, n), by autograd."""
-        return torch.func.jacrev(lambda at: self(at).reshape(-1, self.weights.shape[1]).sum(0))(x).movedim(
-            0, -2
-        )
+        order = self.weights.shape[1]
+        return torch.func.jacrev(lambda at: self(at).reshape(-1, order).sum(0))(x).movedim(0, -2)
 
     def with_weights(self, weights: Tensor) -> Self:
         changed = copy.deepcopy(self)

@@ -44,11 +44,11 @@ class Balancing:
 
 @torch.no_grad()
 def paper(reached: Samples, seen: Samples, kernel: Kernel, x_rest: Tensor, jitter: float = 1e-3) -> Balancing:
-    """K_c and K_o diagonalised together: Lᵀ K_o L = U Σ² Uᵀ and T = Σ^½ Uᵀ L⁻¹, for L Lᵀ = K_c + jitter · I."""
+    """K_c and K_o diagonalised together: L Lᵀ = K_c + jitter · I, Lᵀ K_o L = U Σ² Uᵀ, T = Σ^½ Uᵀ L⁻¹."""
     if len(reached.points) != len(seen.points):
         raise ValueError(
             f"The paper's method pairs its samples, but there are {len(reached.points)} for controllability "
-            f"and {len(seen.points)} for observability. Use method='hankel' if inputs and outputs differ in number."
+            f"and {len(seen.points)} for observability. Use method='hankel', which takes any numbers."
         )
     K_c, K_o = reached.kernel_matrix(kernel), seen.kernel_matrix(kernel)
     L, failed = torch.linalg.cholesky_ex(K_c + jitter * identity(len(K_c), K_c))
@@ -58,9 +58,8 @@ def paper(reached: Samples, seen: Samples, kernel: Kernel, x_rest: Tensor, jitte
     squares, U = squares.flip(0).clamp_min(0), U.flip(1)
     rank = _rank(squares)
     weights = torch.linalg.solve_triangular(L.T, U[:, :rank], upper=True) * squares[:rank] ** 0.25
-    return Balancing(
-        squares.sqrt(), KernelMap(weights, x_rest, kernel, reached.points), kernel, reached, seen
-    )
+    full_map = KernelMap(weights, x_rest, kernel, reached.points)
+    return Balancing(squares.sqrt(), full_map, kernel, reached, seen)
 
 
 @torch.no_grad()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import multiprocessing
 import runpy
 import sys
@@ -16,7 +15,7 @@ import torch
 from torch import Tensor
 
 from kbrtorch import gramians, signals
-from kbrtorch.arrays import as_vector, check_count
+from kbrtorch.arrays import as_vector, check_count, even_times
 from kbrtorch.cli.config import InputsConfig, RecordingsConfig, SystemConfig
 from kbrtorch.drive import Input
 from kbrtorch.errors import import_extra
@@ -50,9 +49,7 @@ def _from_python(source: str, options: dict[str, Any]) -> System:
     file, _, name = source.rpartition(":")
     if not file.endswith(".py") or not Path(file).is_file():
         raise FileNotFoundError(f"Expected file.py:name with a file that exists, got {source}.")
-    sys.path.insert(
-        0, str(Path(file).resolve().parent)
-    )  # as when the file is run, it can import its neighbours
+    sys.path.insert(0, str(Path(file).resolve().parent))  # so that it can import its neighbours
     names = runpy.run_path(file)
     if name not in names:
         raise ValueError(f"{file} defines no {name!r}. Name a System, or a function that returns one.")
@@ -74,30 +71,25 @@ def design_inputs(
         raise ValueError(
             f"inputs.horizon must be 9 to 1e7 times inputs.step, got {config.horizon}, {config.step}."
         )
-    config.low = (
-        (list(example.low) if example else (system.u_rest - 1).tolist()) if config.low is None else config.low
-    )
-    config.high = (
-        (list(example.high) if example else (system.u_rest + 1).tolist())
-        if config.high is None
-        else config.high
-    )
+    if config.low is None:
+        config.low = list(example.low) if example else (system.u_rest - 1).tolist()
+    if config.high is None:
+        config.high = list(example.high) if example else (system.u_rest + 1).tolist()
     low, high = (as_vector(each, "inputs.low or high", system.n_inputs) for each in (config.low, config.high))
-    t = config.step * torch.arange(math.floor(config.horizon / config.step + 1.5), dtype=torch.float64)
+    t = even_times(config.horizon, config.step)
 
     def inputs(formula: str | None, runs: int, seed: int) -> Input:
         if formula is not None:
             return signals.parse(formula)
         return random_inputs(t, low, high, runs, hold=config.hold, rest=system.u_rest, seed=seed)
 
-    return (
-        t,
-        inputs(config.signal, config.runs, 2 * seed),
-        inputs(config.test_signal, config.test_runs, 2 * seed + 1),
-    )
+    training = inputs(config.signal, config.runs, 2 * seed)
+    return t, training, inputs(config.test_signal, config.test_runs, 2 * seed + 1)
 
 
-def load_recordings(config: RecordingsConfig) -> tuple[list[Trajectories], list[Trajectories] | None]:
+def load_recordings(
+    config: RecordingsConfig, device: str
+) -> tuple[list[Trajectories], list[Trajectories] | None]:
     """Runs to train on, and runs to test on."""
     options = dict(vars(config))
     files, test_files, share = (options.pop(key) for key in ("files", "test_files", "test_share"))
@@ -108,16 +100,13 @@ def load_recordings(config: RecordingsConfig) -> tuple[list[Trajectories], list[
 
     def read(names: str | list[str]) -> list[Trajectories]:
         found = read_trajectories(names, **options)
-        return found if isinstance(found, list) else [found]
+        return [run.to(device) for run in (found if isinstance(found, list) else [found])]
 
     runs = read(files)
     if test_files or not share:
         return runs, read(test_files) if test_files else None
-    cuts = [round((1 - share) * len(run.t)) for run in runs]
-    training, test = zip(
-        *((run.between(0, k), run.between(k, None)) for run, k in zip(runs, cuts, strict=True)), strict=True
-    )
-    return list(training), list(test)
+    cuts = [(run, round((1 - share) * len(run.t))) for run in runs]
+    return [run.between(0, cut) for run, cut in cuts], [run.between(cut, None) for run, cut in cuts]
 
 
 @contextmanager

@@ -6,6 +6,9 @@ import itertools
 import json
 import math
 import os
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,74 +19,56 @@ from kbrtorch import report
 from kbrtorch.arrays import resolve_device
 from kbrtorch.cli import sources
 from kbrtorch.cli.config import InputsConfig, RecordingsConfig, SystemConfig
+from kbrtorch.drive import Input
 from kbrtorch.files import write_atomically
 from kbrtorch.reduced.ode import ReducedODE, load
 from kbrtorch.reduced.summary import percent
 from kbrtorch.settings import Settings
 from kbrtorch.systems import catalogue
+from kbrtorch.systems.system import System
 from kbrtorch.training.dataset import as_dataset, score
 from kbrtorch.training.reduction import reduce
 from kbrtorch.training.simulated import TOLERANCE
 from kbrtorch.training.tuning import fine_tune
+from kbrtorch.trajectories import Runs
 
 _RESULTS = ("model.safetensors", "config.yaml", "metrics.json", "report.html")
 
 
+@dataclass(frozen=True)
+class _Problem:
+    arguments: dict[str, Any]  # of `reduce`
+    runs: Callable[[], Runs]  # what to fine-tune an earlier model on
+    test: Runs | None
+    system: System | None = None
+
+
 def run(flags: Namespace) -> int:
     config = flags.as_dict()
-    del config["config"]
-    source, settings = config["system"]["source"], config["reduce"]
+    source, choices = config["system"]["source"], config["reduce"]
     if bool(source) == bool(config["recordings"]["files"]):
         raise ValueError("Set either system.source or recordings.files.")
     resolve_device(flags.device)
     earlier = None if flags.resume is None else load(flags.resume).to(flags.device)
-    usual = earlier or catalogue.EXAMPLES.get(source)
-    settings["order"] = (
-        None if settings["tol"] else usual.order if usual and settings["order"] is None else settings["order"]
-    )
-    budget = Settings(**settings).budget
+    if choices["tol"]:
+        choices["order"] = None
+    elif choices["order"] is None and (usual := earlier or catalogue.EXAMPLES.get(source)):
+        choices["order"] = usual.order
+    settings = Settings(**choices)
     out = _results_folder(flags.out, flags.overwrite, source or "recordings")
-    old_events = list(out.glob("tensorboard/events.out.tfevents.*"))
-    shown: dict[str, Any] = {"log_dir": out / "tensorboard", "progress": True}
+    events = out / "tensorboard"
+    old_events = list(events.glob("events.out.tfevents.*"))
 
     with sources.executor_for(flags.workers, flags.scheduler) as executor:
-        if source:
-            system, inputs = (
-                sources.load_system(SystemConfig(**config["system"]), flags.device),
-                InputsConfig(**config["inputs"]),
-            )
-            t, u, u_test = sources.design_inputs(system, source, inputs, settings["seed"])
-            config["inputs"], spread = vars(inputs), {"executor": executor, "cache": flags.cache}
-            test: Any = system.simulate(t, u_test, states=False, tolerance=TOLERANCE, **spread)
-            data: Any = (system.simulate(t, u, tolerance=TOLERANCE, **spread),) if earlier else (system, t, u)
-        else:
-            training, test = sources.load_recordings(RecordingsConfig(**config["recordings"]))
-            system, data, spread = None, (training,), {}
+        problem = _from_system(config, executor) if source else _from_recordings(config)
         if earlier is None:
-            model = reduce(*data, test=test, **spread, **shown, **settings)
+            model = reduce(**problem.arguments, test=problem.test, log_dir=events, progress=True, **choices)
             before = model.info.get("least_squares_test_error")
         else:
-            before = test and score(earlier, as_dataset(earlier, test))
-            limits = {
-                "iterations": budget.iterations,
-                "time_budget": budget.seconds,
-                "seed": settings["seed"],
-            }
-            model = fine_tune(earlier, *data, **limits, **shown)
-            if test is not None:
-                model.info["test_error"] = score(model, as_dataset(model, test))
-
-    model.save(out / "model.safetensors")  # first, as it is what the time was spent on
-    write_atomically(
-        out / "config.yaml",
-        yaml.safe_dump(json.loads(json.dumps(config)) | {"out": None, "overwrite": False}, sort_keys=False),
-    )
-    report.to_html(model, out / "report.html", test, system)
-    write_atomically(out / "metrics.json", json.dumps(_metrics(model), indent=1))
-    for name, figure in report.figures(model, test).items():
-        write_atomically(out / f"{name}.png", figure.png())
-    for events in old_events:
-        events.unlink()
+            model, before = earlier, _resume(earlier, problem, settings, events)
+    _write_results(model, problem, config, out)
+    for file in old_events:
+        file.unlink()
 
     print(model)
     if before is not None:
@@ -91,6 +76,56 @@ def run(flags: Namespace) -> int:
         print(f"Error on unseen input: {percent(before)} before fine-tuning, {percent(after)} after.")
     print(f"Results are in {out}: open report.html, or run: tensorboard --logdir {out}")
     return 130 if "interrupted" in model.info else 0
+
+
+def _from_system(config: dict[str, Any], executor: Executor | None) -> _Problem:
+    """Also fills in what `config` left open of the inputs."""
+    named, inputs = SystemConfig(**config["system"]), InputsConfig(**config["inputs"])
+    system = sources.load_system(named, config["device"])
+    t, u, u_test = sources.design_inputs(system, named.source or "", inputs, config["reduce"]["seed"])
+    config["inputs"] = vars(inputs)
+    spread = {"executor": executor, "cache": config["cache"]}
+
+    def simulate(drive: Input) -> Runs:
+        return system.simulate(t, drive, states=False, tolerance=TOLERANCE, **spread)
+
+    arguments = {"source": system, "t": t, "u": u, **spread}
+    return _Problem(arguments, lambda: simulate(u), simulate(u_test), system)
+
+
+def _from_recordings(config: dict[str, Any]) -> _Problem:
+    training, test = sources.load_recordings(RecordingsConfig(**config["recordings"]), config["device"])
+    return _Problem({"source": training}, lambda: training, test)
+
+
+def _resume(model: ReducedODE, problem: _Problem, settings: Settings, events: Path) -> float | None:
+    """Fine-tune `model` further. Returns the test error that it had before."""
+    test = None if problem.test is None else as_dataset(model, problem.test)
+    before = None if test is None else score(model, test)
+    fine_tune(
+        model,
+        problem.runs(),
+        iterations=settings.budget.iterations,
+        time_budget=settings.budget.seconds,
+        seed=settings.seed,
+        log_dir=events,
+        progress=True,
+    )
+    if test is not None:
+        model.info["test_error"] = score(model, test)
+    return before
+
+
+def _write_results(model: ReducedODE, problem: _Problem, config: dict[str, Any], out: Path) -> None:
+    model.save(out / "model.safetensors")  # first, as it is what the time was spent on
+    # Run again as it stands, the resolved config must not write over this run.
+    resolved = json.loads(json.dumps(config)) | {"out": None, "overwrite": False}
+    del resolved["config"]
+    write_atomically(out / "config.yaml", yaml.safe_dump(resolved, sort_keys=False))
+    report.to_html(model, out / "report.html", problem.test, problem.system)
+    write_atomically(out / "metrics.json", json.dumps(_metrics(model), indent=1))
+    for name, figure in report.figures(model, problem.test).items():
+        write_atomically(out / f"{name}.png", figure.png())
 
 
 def _results_folder(out: str | None, overwrite: bool, source: str) -> Path:

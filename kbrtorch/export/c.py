@@ -20,18 +20,7 @@ from kbrtorch.reduced.native.layout import c_text, lay_out
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.reduced.summary import percent
 
-_SYSTEM_HEADERS = {
-    "math",
-    "string",
-    "strings",
-    "stdio",
-    "stdlib",
-    "stddef",
-    "stdint",
-    "float",
-    "time",
-    "features",
-}
+_SYSTEM_HEADERS = re.compile(r"math|strings?|std(io|lib|def|int)|float|time|features", re.IGNORECASE)
 
 
 def to_c(
@@ -46,8 +35,8 @@ def to_c(
     header, source = c_sources(model, name, precision)
     if precision == "float" and (noise := _float_noise(model)) > model.validation_error / 3:
         warnings.warn(
-            f"In float, rounding adds about {percent(noise)} to this model's kernel sums, against its own error of "
-            f"{percent(model.validation_error)}. Export in double, or reduce with a larger ridge= or a polynomial kernel.",
+            f"In float, rounding adds about {percent(noise)} to this model's kernel sums, against its own "
+            f"error of {percent(model.validation_error)}. Export in double, or reduce with a larger ridge=.",
             stacklevel=2,
         )
     return [
@@ -95,10 +84,10 @@ def template(name: str) -> Template:
 
 
 def identifier(name: str) -> str:
-    """`name` as a prefix that is valid C, and clashes with nothing in the model's source or a system header."""
+    """`name` as a prefix that is valid C, and clashes with neither the source nor a system header."""
     safe = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:48] or "model"
     taken = rf"\b{safe}_(init|step|output|derivative|state|real|order|inputs|outputs|h)\b"
-    clashes = safe.lower() in _SYSTEM_HEADERS or re.search(taken, c_text("core.c"), re.IGNORECASE)
+    clashes = _SYSTEM_HEADERS.fullmatch(safe) or re.search(taken, c_text("core.c"), re.IGNORECASE)
     return f"model_{safe}" if clashes or safe[0].isdigit() else safe
 
 

@@ -94,7 +94,8 @@ class TextTable:
                 raise ValueError(f"{self.where(0, column)}: {error}.") from error
             if isinstance(found, int):
                 raise ValueError(
-                    f"{self.where(found, column)}: {cells[found]!r} is not a time. Fix it, or pass time_format=."
+                    f"{self.where(found, column)}: {cells[found]!r} is not a time. "
+                    "Fix it, or pass time_format=."
                 )
             return np.array(found)[:, None]
         values = [text.to_number(cell, self._decimal) for cell in cells]

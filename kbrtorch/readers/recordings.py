@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import glob
 import math
-import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -62,10 +61,9 @@ def read_trajectories(
             t, **signals, interpolation=interpolation, input_names=labels["u"], output_names=labels["y"]
         )
 
-    if isinstance(files, str | os.PathLike) and Path(files).exists():
-        return read(files)
-    patterns = [files] if isinstance(files, str | os.PathLike) else files
-    return [read(path) for pattern in patterns for path in _expand(pattern)]
+    if isinstance(files, Sequence) and not isinstance(files, str):
+        return [read(path) for pattern in files for path in _expand(pattern)]
+    return read(files) if Path(files).exists() else list(map(read, _expand(files)))
 
 
 def read_signals(
@@ -106,7 +104,7 @@ def find_inputs(
     inputs: Columns | None,
     spelling: Spelling,
 ) -> tuple[Column | None, Columns]:
-    """The columns of the times and of a model's inputs, unless given: by name, or by position if that is clear."""
+    """The columns of the times and of a model's inputs, unless given: by name, or else by position."""
     table = _open(path, spelling, [], None)
     if timed and time is None:
         time = next((name for name in ("t", "time") if table.has(name)), 0)
@@ -153,8 +151,8 @@ def _check_times(t: np.ndarray, table: TextTable | _ArrayTable, column: Column) 
     if np.mean(abs(steps / usual - 1) < 0.45) > 0.9 and steps.max() > 1.9 * usual:
         row = int(steps.argmax()) + 1
         warnings.warn(
-            f"{table.where(row, column)}: a gap of {steps.max():.6g} in times that are usually {usual:.6g} apart. "
-            "The last input is taken to hold across it. If it did not, split the file there.",
+            f"{table.where(row, column)}: a gap of {steps.max():.6g} in times that are usually "
+            f"{usual:.6g} apart. The input is taken to hold across it. If not so, split the file there.",
             stacklevel=5,
         )
 
@@ -187,13 +185,10 @@ class _ArrayTable:
     def numbers(self, column: Column, stamps: bool = False) -> np.ndarray:
         """(T, channels), or (runs, T, channels) for an array with three axes."""
         matrices = [name for name, array in self._arrays.items() if math.prod(array.shape) > 1]
-        key = (
-            find_array(self._arrays, column, self.path)
-            if isinstance(column, str)
-            else matrices[0]
-            if len(matrices) == 1
-            else None
-        )
+        if isinstance(column, str):
+            key = find_array(self._arrays, column, self.path)
+        else:
+            key = matrices[0] if len(matrices) == 1 else None
         if key is None:
             raise ValueError(f"{self.path} has no variable {column!r}. Choose by name among {matrices[:30]}.")
         array = self._arrays[key]

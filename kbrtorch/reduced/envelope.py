@@ -65,8 +65,5 @@ class Envelope(nn.Module):
     def leaves_region(self, z: Tensor, u: Tensor) -> Tensor:
         """For z (runs, T, q) and u (runs, T, m), whether each run goes outside, (runs,)."""
         pairs = (z, self.z_region), (u, self.u_region)
-        return (
-            torch.cat([(values < low) | (values > high) for values, (low, high) in pairs], 2)
-            .flatten(1)
-            .any(1)
-        )
+        beyond = [(values < low) | (values > high) for values, (low, high) in pairs]
+        return torch.cat(beyond, 2).flatten(1).any(1)

@@ -76,9 +76,8 @@ def _exponential_increments(
     """Krogstad's fourth-order steps, exact for the linear part L z, as increments for Euler's method."""
     # Steps that differ only by rounding share their matrices.
     _, group = (steps.detach().double().log() * 1e11).round().unique(return_inverse=True)
-    distinct = steps.new_zeros(int(group.max()) + 1).scatter(0, group.flatten(), steps.flatten())[
-        :, None, None
-    ]
+    distinct = steps.new_zeros(int(group.max()) + 1, 1, 1)
+    distinct = distinct.scatter(0, group.reshape(-1, 1, 1), steps.reshape(-1, 1, 1))
     half_1, half_2, _ = (distinct * phi for phi in _phi_functions(distinct / 2 * L))
     phi_1, phi_2, phi_3 = (distinct * phi for phi in _phi_functions(distinct * L))
     table = torch.stack([half_1 / 2, half_2, phi_1, 2 * phi_2, 2 * phi_2 - 4 * phi_3, 4 * phi_3 - phi_2], 1)
@@ -109,6 +108,5 @@ def _phi_functions(A: Tensor) -> tuple[Tensor, ...]:
     """φ₁, φ₂ and φ₃ of the matrices A (N, q, q), where φ_k(A) = Σ_j A^j/(j + k)!."""
     q = A.shape[-1]
     shift = identity(4 * q, A).roll(q, 1).triu()
-    return torch.linalg.matrix_exp(shift + torch.nn.functional.pad(A, (0, 3 * q, 0, 3 * q)))[:, :q].split(
-        q, 2
-    )[1:]
+    exponential = torch.linalg.matrix_exp(shift + torch.nn.functional.pad(A, (0, 3 * q, 0, 3 * q)))
+    return exponential[:, :q, q:].split(q, 2)

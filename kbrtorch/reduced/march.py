@@ -11,12 +11,12 @@ from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.integration import integrate, too_coarse
 from kbrtorch.reduced.native import binding
 
-Runs = tuple[Tensor, Tensor, np.ndarray]  # y (runs, K + 1, p), z (runs, K + 1, q), flags (runs,)
+Marched = tuple[Tensor, Tensor, np.ndarray]  # y (runs, K + 1, p), z (runs, K + 1, q), flags (runs,)
 
 _START_ITERATIONS = 12
 
 
-def march(model: Dynamics, durations: Tensor, pieces: Tensor, nodes: Tensor, starts: Tensor) -> Runs:
+def march(model: Dynamics, durations: Tensor, pieces: Tensor, nodes: Tensor, starts: Tensor) -> Marched:
     """The model's runs, in float64 if made by C. Runs that diverge are flagged, not raised."""
     result = binding.run(model, durations, pieces, nodes, starts)
     if result is None:
@@ -27,7 +27,9 @@ def march(model: Dynamics, durations: Tensor, pieces: Tensor, nodes: Tensor, sta
     return result
 
 
-def march_in_torch(model: Dynamics, durations: Tensor, pieces: Tensor, nodes: Tensor, starts: Tensor) -> Runs:
+def march_in_torch(
+    model: Dynamics, durations: Tensor, pieces: Tensor, nodes: Tensor, starts: Tensor
+) -> Marched:
     envelope = model.envelope
     starts = starts.to(envelope.z_rest.dtype).expand(len(nodes), -1)
     z = integrate(model.vector_field(), envelope, durations, pieces, starts)
@@ -63,9 +65,8 @@ def fit_starts(
         trials = starts[:, :, None] + nudges
         outputs = march(model, *inputs, trials.view(-1, q))[0].unflatten(0, (runs, tries, q + 1))
         misfit = (outputs - y[:, None, None]) / model.envelope.y_scale * observed[:, None, None, :, None]
-        residuals = torch.cat([misfit.flatten(3), noise * (trials - middle) / width], 3).nan_to_num(
-            1e6, 1e6, 1e6
-        )
+        oddness = noise * (trials - middle) / width
+        residuals = torch.cat([misfit.flatten(3), oddness], 3).nan_to_num(1e6, 1e6, 1e6)
         return residuals[:, :, 0], (residuals[:, :, 1:] - residuals[:, :, :1]) / nudge
 
     starts = anchors.repeat(runs, 1, 1)
@@ -74,9 +75,8 @@ def fit_starts(
     for _ in range(_START_ITERATIONS):
         normal = slopes @ slopes.mT
         size = normal.diagonal(0, -2, -1).mean(-1)[..., None, None] + 1e-300
-        steps = torch.linalg.solve_ex(
-            normal + damping * size * identity(q, normal), slopes @ residuals[..., None]
-        )[0]
+        damped = normal + damping * size * identity(q, normal)
+        steps = torch.linalg.solve_ex(damped, slopes @ residuals[..., None])[0]
         trial = starts - steps[..., 0].nan_to_num(0, 0, 0)
         new_residuals, new_slopes = linearise(trial)
         better = new_residuals.norm(dim=-1, keepdim=True) < residuals.norm(dim=-1, keepdim=True)

@@ -22,7 +22,7 @@ from kbrtorch.reduced import modelfile
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.envelope import Envelope
-from kbrtorch.reduced.march import Runs, fit_starts, march, march_in_torch
+from kbrtorch.reduced.march import Marched, fit_starts, march, march_in_torch
 from kbrtorch.reduced.native.binding import NOT_FINITE, run_plain
 from kbrtorch.reduced.stepper import Stepper
 from kbrtorch.reduced.summary import summarise
@@ -115,12 +115,9 @@ class ReducedODE(Dynamics):
         """
         if x0 is None and z0 is None and y_start is None and interpolation == "hold":
             times, samples = _shared(t), _shared(u)
-            if (
-                times is not None
-                and samples is not None
-                and (plain := run_plain(self, times, samples, self.envelope.z_rest))
-            ):
-                return Prediction(times, samples, *plain, torch.from_numpy(np.zeros((), bool)))
+            plain = None if times is None or samples is None else run_plain(self, times, samples)
+            if plain is not None:
+                return Prediction(*plain)
         return self._run(march, t, u, x0, z0, y_start, interpolation)
 
     def rollout(
@@ -167,7 +164,7 @@ class ReducedODE(Dynamics):
 
     def _run(
         self,
-        solver: Callable[..., Runs],
+        solver: Callable[..., Marched],
         t: ArrayLike,
         u: Input,
         x0: ArrayLike | None,
@@ -179,14 +176,14 @@ class ReducedODE(Dynamics):
         device, dtype = starts.device, starts.dtype
         drive = make_drive(t, u, self.n_inputs, interpolation, device)
         durations = drive.grid.diff()
-        if given := [start for start in (x0, z0, y_start) if start is not None]:
-            if len(given) > 1:
-                raise ValueError("Give only one of x0, z0 and y_start.")
-            if y_start is not None:
-                z0 = self._start_from_outputs(drive, y_start)
-            starts = as_starts(
-                self.encode(x0) if x0 is not None else z0, "The start", drive.runs, self.order, device
-            )  # type: ignore[arg-type]
+        if sum(start is not None for start in (x0, z0, y_start)) > 1:
+            raise ValueError("Give only one of x0, z0 and y_start.")
+        if x0 is not None:
+            z0 = self.encode(x0)
+        if y_start is not None:
+            z0 = self._start_from_outputs(drive, y_start)
+        if z0 is not None:
+            starts = as_starts(z0, "The start", drive.runs, self.order, device)
             drive = drive.repeated(len(starts))
         y, z, flags = solver(self, durations, drive.pieces, drive.nodes, starts)
         if flags.any():
@@ -206,10 +203,8 @@ class ReducedODE(Dynamics):
             raise ValueError(f"y_start holds {len(measured)} runs, but u holds {drive.runs}.")
         rows = torch.searchsorted(drive.grid, drive.t[:count].contiguous())
         last = int(rows[-1])
-        y, observed = (
-            measured.new_zeros(drive.runs, last + 1, self.n_outputs),
-            measured.new_zeros(drive.runs, last + 1),
-        )
+        observed = measured.new_zeros(drive.runs, last + 1)
+        y = measured.new_zeros(*observed.shape, self.n_outputs)
         y[:, rows], observed[:, rows] = measured, 1
         inputs = drive.grid[: last + 1].diff(), drive.pieces[:, :last], drive.nodes[:, : last + 1]
         return fit_starts(self, *inputs, y, observed, self.validation_error)
@@ -222,8 +217,9 @@ class ReducedODE(Dynamics):
             raise SimulationError(reason, run, float(grid[first]))
         runs = np.flatnonzero(flags)
         warnings.warn(
-            f"{len(runs)} of {len(flags)} runs (first: run {runs[0]}) left the region that the model was trained "
-            "on, so its validation error does not hold for them. See `.outside`, or reduce with larger inputs.",
+            f"{len(runs)} of {len(flags)} runs (first: run {runs[0]}) left the region that the model was "
+            "trained on, so its validation error does not hold for them. See `.outside`, or reduce again "
+            "with larger inputs.",
             ExtrapolationWarning,
             stacklevel=4,
         )

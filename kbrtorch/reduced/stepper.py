@@ -34,7 +34,7 @@ class Stepper:
         self._y, self._z, self._flags = np.zeros((1, 2, p)), np.zeros((1, 2, q)), np.zeros(1, np.uint8)
         duration, u, start = (torch.from_numpy(array) for array in (self._duration, self._u, self._start))
         self._arrays = duration, u[:, :1, None], u, start
-        self._job = binding.describe_job(*self._arrays, self._y, self._z, self._flags)
+        self._job = binding.describe_job(self._arrays, (self._y, self._z, self._flags))
         self._runner = binding.find_runner(self._model, across_runs=False)
         self.reset()
 
@@ -49,25 +49,19 @@ class Stepper:
         """Go to rest, or to an original state x0 (n,), or to a reduced state z0 (q,). Returns y there."""
         if x0 is not None and z0 is not None:
             raise ValueError("Give x0 or z0, not both.")
-        start = (
-            self._model.encode(x0) if x0 is not None else self._model.envelope.z_rest if z0 is None else z0
-        )
-        state = as_vector(start, "The start", self._model.order, CPU)
+        if x0 is not None:
+            z0 = self._model.encode(x0)
+        state = as_vector(self._model.envelope.z_rest if z0 is None else z0, "z0", self._model.order, CPU)
         self._start[:], self._output = to_numpy(state), to_numpy(self._model.output(state))
         self.t, self.outside = 0.0, False
         return self.y
 
     def step(self, u: ArrayLike, dt: float | None = None) -> np.ndarray:
-        """Hold u (m,) for dt, or for the stepper's own. Returns y (p,) at the end. A failure changes nothing."""
+        """Hold u (m,) for dt, by default the stepper's, and return y (p,). A failure changes nothing."""
         duration, inputs = self.dt if dt is None else dt, np.asarray(u, dtype=float).ravel()
-        if (
-            len(inputs) != self._model.n_inputs
-            or not math.isfinite(inputs.sum())
-            or not 0 < duration < math.inf
-        ):
-            raise ValueError(
-                f"Expected {self._model.n_inputs} finite inputs and dt > 0, got {u} and {duration}."
-            )
+        count = self._model.n_inputs
+        if len(inputs) != count or not math.isfinite(inputs.sum()) or not 0 < duration < math.inf:
+            raise ValueError(f"Expected {count} finite inputs and dt > 0, got {u} and {duration}.")
         self._u[:], self._duration[0], self._flags[0] = inputs, duration, 0
         if self._runner is None:
             self._y[:], self._z[:], self._flags[:] = map(np.asarray, march(self._model, *self._arrays))

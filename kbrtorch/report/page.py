@@ -5,7 +5,8 @@ from __future__ import annotations
 import base64
 import timeit
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from functools import partial
 from html import escape
 from importlib.resources import files
 from pathlib import Path
@@ -20,30 +21,26 @@ from kbrtorch.reduced.summary import facts, percent
 from kbrtorch.systems.system import System
 from kbrtorch.training.dataset import as_dataset, as_recordings, score
 from kbrtorch.training.simulated import TOLERANCE
-from kbrtorch.trajectories import Trajectories
-
-Runs = Trajectories | Sequence[Trajectories]
+from kbrtorch.trajectories import Runs
 
 
 def figures(model: ReducedODE, test: Runs | None = None) -> dict[str, plots.Plot]:
     """Matplotlib figures by name. With `test` runs, "outputs" compares the model with the first of them."""
-    outputs = (
-        {} if test is None else {"outputs": plots.compare(model, *as_dataset(model, test).first_run(model))}
-    )
-    return outputs | plots.training_figures(model)
+    drawn = plots.training_figures(model)
+    if test is None:
+        return drawn
+    return {"outputs": plots.compare(model, *as_dataset(model, test).first_run(model))} | drawn
 
 
 def measure_speed_up(model: ReducedODE, system: System, test: Runs) -> float:
     """How many times faster the model does the first test run than the library's solver does the system."""
     drive = as_recordings(test)[0].drive.select(slice(1))
+    reduced = partial(model.simulate, drive.t, drive)
+    original = partial(system.simulate, drive.t, drive, states=False, tolerance=TOLERANCE)
     with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
-        times = [timeit.timeit(lambda: model.simulate(drive.t, drive), number=1)]
-        times += timeit.repeat(
-            lambda: model.simulate(drive.t, drive), number=1, repeat=5 if times[0] < 5 else 0
-        )
-    return timeit.timeit(
-        lambda: system.simulate(drive.t, drive, states=False, tolerance=TOLERANCE), number=1
-    ) / min(times)
+        first = timeit.timeit(reduced, number=1)  # which may have to compile
+        least = min([first, *timeit.repeat(reduced, number=1, repeat=5 if first < 5 else 0)])
+    return timeit.timeit(original, number=1) / least
 
 
 def to_html(
@@ -59,15 +56,15 @@ def to_html(
     if "speed_up" in model.info:
         verdict["faster than the original in torch"] = f"{model.info['speed_up']:,.0f}×"
     drawn = {name: _image(name, figure) for name, figure in figures(model, test).items()}
-    notes = ["Training was interrupted, and this is the best model up to then."] * (
-        "interrupted" in model.info
-    )
+    validity = f"Valid for {summary['valid for']}."
+    if "interrupted" in model.info:
+        validity = f"Training was interrupted, and this is the best model up to then. {validity}"
     page = Template(files("kbrtorch.report").joinpath("page.html").read_text(encoding="utf-8")).substitute(
         title=escape(f"Reduced model of order {summary['order']}"),
         verdict="".join(
             f"<div><b>{escape(value)}</b>{escape(name)}</div>" for name, value in verdict.items()
         ),
-        validity=escape(" ".join([f"Valid for {summary['valid for']}.", *notes])),
+        validity=escape(validity),
         outputs=drawn.get("outputs", "<p>No test runs were given.</p>"),
         balancing=drawn["singular_values"] + drawn["kernel_matrices"],
         training=drawn.get("training", "") + drawn["leave_one_out"],

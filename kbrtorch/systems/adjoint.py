@@ -92,8 +92,7 @@ def output_gradients(
             middle = (x[active, k] + x[active, k + 1]) / 2
             autograd = equations.differentiable and not integrator.stiff
             flow = _AdjointFlow(equations, middle, u[active, k], size[:started], autograd)
-            moving = torch.arange(started, device=t.device)
-            adjoints = integrator.advance(flow, adjoints, times[k], times[k + 1] - times[k], moving)
+            adjoints = integrator.advance(flow, adjoints, times[k], times[k + 1] - times[k], started)
         due = [b for b, end in enumerate(ends) if end - k in index_of]
         gradients.append(adjoints[due])
         states.append(x[runs[due], k])
@@ -108,11 +107,9 @@ def _final_gradients(equations: Equations, x: Tensor, u: Tensor, directions: Ten
             (gradients,) = torch.autograd.grad(equations.output(x.requires_grad_(), u), x, directions)
         if gradients.isfinite().all():
             return gradients
-    x = x.detach()
-    rows = []
-    for state, held, direction, steps in zip(
-        x, u, directions, equations.difference_steps(x, size), strict=True
-    ):
-        jacobian = column_differences(lambda at, held=held: equations.output(at, held), state, steps)  # type: ignore[misc]
+    x, rows = x.detach(), []
+    steps = equations.difference_steps(x, size)
+    for state, held, direction, step in zip(x, u, directions, steps, strict=True):
+        jacobian = column_differences(partial(equations.output, u=held), state, step)
         rows.append(on_rows(jacobian.T.dot, direction))
     return torch.stack(rows)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kbrtorch.arrays import CPU, Device, check_choice
+from kbrtorch.arrays import Device, even_times
 from kbrtorch.excitation import random_inputs
 from kbrtorch.systems.system import System
 
@@ -19,7 +18,7 @@ def seven(device: Device = "cpu") -> System:
     """The seven-state polynomial system in Bouvrie and Hamzi (2010)."""
 
     def f(x: Tensor, inputs: Tensor) -> Tensor:
-        x1, x2, x3, x4, x5, x6, x7 = x.unbind(-1)
+        x1, x2, x3, _, x5, _, x7 = x.unbind(-1)
         c1, c2, c3, c4, c5, c6, _ = (x**3).unbind(-1)
         u = inputs[..., 0]
         rates = [
@@ -154,9 +153,7 @@ class Example:
 
     def inputs(self, runs: int, seed: int = 0) -> tuple[Tensor, Tensor]:
         """t (T,) and u (runs, T, m)."""
-        t = self.step * torch.arange(
-            math.floor(self.horizon / self.step + 1.5), dtype=torch.float64, device=CPU
-        )
+        t = even_times(self.horizon, self.step)
         return t, random_inputs(t, self.low, self.high, runs, hold=self.hold, rest=self.rest, seed=seed)
 
 
@@ -169,8 +166,3 @@ EXAMPLES = {
     "reactor": Example(reactor, 4, 80, 0.2, (0.05, 325), (0.15, 355), (3, 20), (0.1, 340)),
     "pendulums": Example(pendulums, 4, 20, 0.04, (-2,), (2,), (0.3, 2.5)),
 }
-
-
-def example(name: str) -> Example:
-    check_choice(name, "The catalogue system", list(EXAMPLES))
-    return EXAMPLES[name]

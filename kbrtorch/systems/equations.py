@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from torch import Tensor, nn
 
 from kbrtorch.arrays import to_numpy
 from kbrtorch.systems.sparse import Mass, Pattern, as_matrix, column_differences
+
+DENSE_STATES = 500  # no n × n dense matrix is formed above this size
 
 
 def required_arguments(function: Callable[..., Any]) -> int:
@@ -129,9 +131,7 @@ class Equations:
             if not self.force(x[None], u).isfinite().all():
                 continue
             if self._jacobian is None:
-                structure += abs(
-                    column_differences(lambda at, u=u: self.force(at, u), x, 1e-2 * step_scale(x))
-                )  # type: ignore[misc]
+                structure += abs(column_differences(partial(self.force, u=u), x, 1e-2 * step_scale(x)))
             else:
                 structure += abs(self._given_jacobian(x, u))
         return Pattern(structure, self.mass)
@@ -169,9 +169,6 @@ class Equations:
         # A shift just off zero, so that a singular Jacobian can be factored.
         slow = sp.linalg.eigs(matrix, 6, weights.tocsc(), sigma=1e-12 * fastest, v0=start, tol=1e-3)[0]
         return np.append(slow, -fastest)
-
-
-DENSE_STATES = 500  # no n × n dense matrix is formed above this size
 
 
 def step_scale(size: Tensor) -> Tensor:

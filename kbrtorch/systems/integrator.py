@@ -70,9 +70,12 @@ class Integrator:
         self._tableau = x.new_tensor([[*row, 0.0] for row in RK45.A] + [list(RK45.B)])
         self._error_weights = x.new_tensor(RK45.E)
 
-    def advance(self, flow: Flow, x: Tensor, start: float, duration: float, runs: Tensor) -> Tensor:
-        """x at the end of the interval. Only the rows `runs` move."""
+    def advance(
+        self, flow: Flow, x: Tensor, start: float, duration: float, moving: int | None = None
+    ) -> Tensor:
+        """x at the end of the interval. With `moving`, only that many of its first rows move."""
         x, done = x.clone(), torch.zeros_like(self._steps)
+        runs = torch.arange(moving or len(x), device=x.device)
         limited = 0
         for _ in range(_MOST_STEPS):
             here, fraction = x[runs], done[runs]
@@ -90,10 +93,7 @@ class Integrator:
             growth = (0.9 * excess ** (-0.25 if self.stiff else -0.2)).clamp(0.1, 5.0)
             self._steps[runs] = share * duration * growth
             if not accepted.all():
-                there, reach = (
-                    torch.where(accepted, there, here),
-                    torch.where(accepted, reach, self.reach[runs]),
-                )
+                there, reach = there.where(accepted, here), reach.where(accepted, self.reach[runs])
             x[runs], self.reach[runs], done[runs] = there, reach, fraction + share * accepted
             stuck = (share < 1e-13)[:, 0] | (reach.amax(1) > 1e100)
             if stuck.any():
@@ -164,8 +164,7 @@ class Integrator:
         error, later = stages[5].view_as(x), (1 - fraction - share) / 4
         if later.max() < 1e-9:
             return point + error, error
-        shifts = 1 / (
-            duration * later.clamp_min(1e-9).log2().floor().exp2()
-        )  # few values, for shared factors
+        # Powers of two take few values, so that a linear system can share its factors.
+        shifts = 1 / (duration * later.clamp_min(1e-9).log2().floor().exp2())
         survive = factor(shifts[:, 0])
         return point + error, survive(shifts * (error if self.mass is None else self.mass.times(error)))

@@ -42,11 +42,8 @@ def from_matrices(
     B = as_matrix(B.T if B.shape == (1, n) else B, "B", (n, None))
     C = as_matrix(C.T if C.shape == (n, 1) and n > 1 else C, "C", (None, n))
     shape = C.shape[0], B.shape[1]
-    D = (
-        sp.csr_array(shape)
-        if D is None or not as_matrix(D, "D").count_nonzero()
-        else as_matrix(D, "D", shape)
-    )
+    direct = D is not None and as_matrix(D, "D").count_nonzero()  # a plain 0 stands for any shape
+    D = as_matrix(D, "D", shape) if direct else sp.csr_array(shape)
     device = resolve_device(options.get("device", "cpu"))
     force, output = _Products(A, B, device), _Products(C, D, device)
     if nonlinear is None:
@@ -63,9 +60,9 @@ class _Products:
         if min(left.shape) <= 64:
             self._left = torch.from_numpy(left.toarray()).to(device)
             return
-        parts = (torch.from_numpy(part) for part in (left.indptr, left.indices, left.data))
+        starts, columns, values = map(torch.from_numpy, (left.indptr, left.indices, left.data))
         with warnings.catch_warnings(action="ignore"):  # torch calls its CSR format a beta
-            self._left = torch.sparse_csr_tensor(*parts, size=left.shape, device=device)
+            self._left = torch.sparse_csr_tensor(starts, columns, values, left.shape, device=device)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Products, (self.left, self.right, self._device)
@@ -96,10 +93,7 @@ class LinearSystem(System):
         factor = lru_cache(24)(lambda shift: pattern.factor_shared(values, shift))
         integrator = Integrator(starts, self.x_rest, equations.mass, tolerance, halving=True)
         integrator.stiff, integrator.floor = True, 1e-2  # the factors are reused, so implicit steps are cheap
-        runs = torch.arange(len(starts), device=starts.device)
-        return lambda x, pieces, *span: integrator.advance(
-            _SharedFlow(equations, pieces, factor), x, *span, runs
-        )
+        return lambda x, pieces, *span: integrator.advance(_SharedFlow(equations, pieces, factor), x, *span)
 
     def _exact_advancer(self) -> Advance:
         n, m = self.n_states, self.n_inputs
@@ -108,7 +102,7 @@ class LinearSystem(System):
 
         @lru_cache(4)
         def transition(duration: float, terms: int) -> Tensor:
-            """Maps x and the input's Taylor coefficients, which obey c_d' = (d + 1) c_{d+1}, to the next x."""
+            """Maps x and the input's coefficients, which obey c_d' = (d + 1) c_{d+1}, to the next x."""
             joint = generator.new_zeros(n + terms * m, n + terms * m)
             joint[:n, : n + m] = duration * generator
             for d in range(1, terms):

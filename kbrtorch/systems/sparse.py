@@ -160,7 +160,7 @@ class Pattern:
         return order, place, int(abs(place[self.rows] - place[self.columns]).max())
 
     def factor(self, values: np.ndarray, shifts: Tensor, transpose: bool = False) -> Solve:
-        """A solver for (shift · E − J) x = b, or its transpose, with one row of b for each row of `values`."""
+        """A solver for (shift · E − J) x = b, or its transpose, with a row of b for each row of `values`."""
         entries = to_numpy(shifts)[:, None] * self._mass_values - values
         if self._band[2] <= _WIDEST_BAND:
             solve = self._factor_banded(entries, transpose)

@@ -98,15 +98,8 @@ class System:
         starts = as_starts(self.x_rest if x0 is None else x0, "x0", drive.runs, self.n_states, self.device)
         drive = drive.repeated(len(starts))
         y, x = simulate_in_chunks(self, drive, starts, states, tolerance, executor, cache)
-        return Trajectories(
-            drive.t,
-            drive,
-            y,
-            x,
-            x0=starts.detach(),
-            input_names=self.input_names,
-            output_names=self.output_names,
-        )
+        names: dict[str, Any] = {"input_names": self.input_names, "output_names": self.output_names}
+        return Trajectories(drive.t, drive, y, x, x0=starts.detach(), **names)
 
     def advancer(self, starts: Tensor, tolerance: float) -> Advance:
         """A function that takes runs from `starts` across one interval after another."""
@@ -114,8 +107,7 @@ class System:
         integrator = Integrator(starts, self.x_rest, self.equations.mass, tolerance)
         if self.equations.dtype == torch.float32:
             integrator.floor = 1e-2
-        runs = torch.arange(len(starts), device=starts.device)
-        return lambda x, pieces, *span: integrator.advance(ForcedFlow(self.equations, pieces), x, *span, runs)
+        return lambda x, pieces, *span: integrator.advance(ForcedFlow(self.equations, pieces), x, *span)
 
     def __repr__(self) -> str:
         return f"System(states={self.n_states}, inputs={self.n_inputs}, outputs={self.n_outputs})"

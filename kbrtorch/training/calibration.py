@@ -88,10 +88,8 @@ def calibrate(model: ReducedODE, data: Dataset, starts: Tensor, error: float) ->
 def _interval(data: Dataset) -> float:
     """The usual interval, taken long enough to cover jitter but not gaps."""
     lengths = data.durations.flatten().sort().values
-    median = lengths[
-        torch.searchsorted(lengths.cumsum(0), lengths.sum() / 2)
-    ]  # by time, so slivers do not count
-    return min(float(lengths[-1]), 1.5 * float(median))
+    middle = torch.searchsorted(lengths.cumsum(0), lengths.sum() / 2)  # by time, so slivers do not count
+    return min(float(lengths[-1]), 1.5 * float(lengths[middle]))
 
 
 def _set_step(model: ReducedODE, step: float, stiff: bool) -> None:

@@ -73,19 +73,16 @@ class Projection:
         self.z = z / scale
         self.envelope = evidence.blank_envelope(order)
         places = self.pilot.observed.nonzero()
-        self.places = tuple(
-            places[np.random.default_rng(settings.seed).permutation(len(places))[:_SAMPLES]].T
-        )
+        drawn = np.random.default_rng(settings.seed).permutation(len(places))[:_SAMPLES]
+        self.places = tuple(places[drawn].T)
 
     @torch.no_grad()
     def fit(self, recipe: Recipe) -> Candidate:
         """The RLS model, with the regularisation that does best in free run."""
         settings, pinned = self.settings, self.evidence.pinned
         z, raw_u = self.z[self.places], self.pilot.nodes[self.places]
-        u, y = (
-            self.envelope.scaled_input(raw_u),
-            (self.pilot.y[self.places] - self.envelope.y_shift) / self.envelope.y_scale,
-        )
+        u = self.envelope.scaled_input(raw_u)
+        y = (self.pilot.y[self.places] - self.envelope.y_shift) / self.envelope.y_scale
         ridges = RIDGES if settings.ridge is None else (settings.ridge,)
         order, copies = z.shape[1], 1 + u.shape[1] * recipe.control_affine
         centres = self._centres(order, copies)
@@ -124,10 +121,8 @@ class Projection:
     def extend(self, linear: Candidate, recipe: Recipe) -> Candidate:
         """A trained linear model, with the kernels of `recipe` added at zero weight on its own states."""
         model = copy.deepcopy(linear.model)
-        z, u = (
-            free_run(model, self.pilot)[1][self.places],
-            self.envelope.scaled_input(self.pilot.nodes[self.places]),
-        )
+        z = free_run(model, self.pilot)[1][self.places]
+        u = self.envelope.scaled_input(self.pilot.nodes[self.places])
         centres = self._centres(model.order, 1 + u.shape[1] * recipe.control_affine)
 
         def extended(old: KernelExpansion, kernel: Kernel) -> KernelExpansion:
@@ -152,9 +147,9 @@ class Projection:
     def _closure(self, field: KernelExpansion) -> Closure:
         if self.settings.closure == "taylor":
             return TaylorClosure(field, self.map, self.settings.refreshes)
-        return (
-            KernelClosure(field, self.map) if self.settings.closure == "kernel" else ProjectedClosure(field)
-        )
+        if self.settings.closure == "kernel":
+            return KernelClosure(field, self.map)
+        return ProjectedClosure(field)
 
     @cached_property
     def _velocities(self) -> Tensor:
@@ -189,7 +184,6 @@ class Projection:
             k = firsts + offset
             for end in (0, 1):
                 u = self.envelope.scaled_input(evaluate(self.pilot.pieces[runs, k], end))
-                total = (
-                    total + field.terms(self.z[runs, k + end], u) * self.pilot.durations[runs, k, None] / 2
-                )
+                half = self.pilot.durations[runs, k, None] / 2
+                total = total + half * field.terms(self.z[runs, k + end], u)
         return total / lengths

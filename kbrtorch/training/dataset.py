@@ -9,10 +9,11 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from kbrtorch.reduced.march import fit_starts, march
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.trajectories import Trajectories
+from kbrtorch.trajectories import Runs, Trajectories
 
 START_SAMPLES = 50  # outputs that fix an unknown start, and are left out of the score
 _HELD_OUT = 0.2
@@ -65,30 +66,18 @@ class Dataset:
         y, x = on_grid(runs.y), on_grid(runs.x)
         assert y is not None
         inputs = drive.grid.diff().expand(drive.runs, -1), drive.pieces.detach(), drive.nodes.detach()
-        return cls(
-            *inputs,
-            y,
-            observed,
-            None if runs.x0 is None else runs.x0.detach().clone(),
-            x,
-            on_grid(runs.x_dot),
-        )
+        x0 = None if runs.x0 is None else runs.x0.detach().clone()
+        return cls(*inputs, y, observed, x0, x, on_grid(runs.x_dot))
 
     @classmethod
     def joined(cls, parts: Sequence[Dataset]) -> Dataset:
         """All the runs together. States are kept only if every part has them."""
         intervals, terms = max(part.intervals for part in parts), max(part.pieces.shape[2] for part in parts)
         padded = [part.padded(intervals) for part in parts]
-        padded = [
-            replace(
-                part, pieces=torch.nn.functional.pad(part.pieces, (0, 0, 0, terms - part.pieces.shape[2]))
-            )
-            for part in padded
-        ]
-        columns = ([getattr(part, field.name) for part in padded] for field in fields(cls))
-        return cls(
-            *(None if any(each is None for each in column) else torch.cat(column) for column in columns)
-        )  # type: ignore[arg-type]
+        padded = [replace(p, pieces=pad(p.pieces, (0, 0, 0, terms - p.pieces.shape[2]))) for p in padded]
+        columns = {field.name: [getattr(part, field.name) for part in padded] for field in fields(cls)}
+        whole = {name: column for name, column in columns.items() if all(c is not None for c in column)}
+        return cls(**{name: torch.cat(column) for name, column in whole.items()})
 
     def select(self, runs: Tensor | np.ndarray | slice) -> Dataset:
         return self._mapped(lambda values: values[runs])
@@ -109,16 +98,8 @@ class Dataset:
         x, x_dot = (None if each is None else each[:, rows] for each in (self.x, self.x_dot))
         x0 = self.x0 if first == 0 else None if x is None else x[:, 0].clone()
         observed = self.observed[:, rows] * (nodes == rows)
-        return Dataset(
-            self.durations[:, steps],
-            self.pieces[:, steps],
-            self.nodes[:, rows],
-            self.y[:, rows],
-            observed,
-            x0,
-            x,
-            x_dot,
-        )
+        inputs = self.durations[:, steps], self.pieces[:, steps], self.nodes[:, rows]
+        return Dataset(*inputs, self.y[:, rows], observed, x0, x, x_dot)
 
     def padded(self, intervals: int) -> Dataset:
         return self if intervals == self.intervals else self.between(0, intervals)
@@ -133,7 +114,8 @@ class Dataset:
     def split(self, seed: int) -> tuple[Dataset, Dataset]:
         """Training and validation data: whole runs where there are enough, else stretches of each."""
         if len(self) >= FEWEST_TO_HOLD_OUT:
-            return tuple(self.select(runs) for runs in split_runs(len(self), seed))  # type: ignore[return-value]
+            training, validation = split_runs(len(self), seed)
+            return self.select(training), self.select(validation)
         # Stretches all along the run, so that training and validation both meet every regime in it.
         seen = self.observed.cumsum(1) - 1
         kept = (_STRETCHES * seen / (seen[:, -1:] + 1)).frac() < 1 - _HELD_OUT
@@ -144,7 +126,7 @@ class Dataset:
     def first_run(self, model: ReducedODE) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """t, u, y and the model's y, where the first run was observed. t counts from its start."""
         run, seen = self.select(slice(1)), self.observed[0] > 0
-        t = torch.nn.functional.pad(run.durations[0].cumsum(0), (1, 0))
+        t = pad(run.durations[0].cumsum(0), (1, 0))
         return t[seen], run.nodes[0, seen], run.y[0, seen], free_run(model, run)[0][0, seen]
 
 
@@ -162,14 +144,10 @@ def stack(parts: Sequence[Dataset]) -> Dataset:
     return Dataset.joined([part.windows(longest) if part.intervals > longest else part for part in parts])
 
 
-def as_recordings(runs: Trajectories | Sequence[Trajectories]) -> list[Trajectories]:
+def as_recordings(runs: Runs) -> list[Trajectories]:
     """A checked, non-empty list of recordings with the same channels."""
     recordings = [runs] if isinstance(runs, Trajectories) else runs
-    if (
-        not isinstance(recordings, Sequence)
-        or not recordings
-        or not all(isinstance(r, Trajectories) for r in recordings)
-    ):
+    if not isinstance(recordings, Sequence) or {type(each) for each in recordings} != {Trajectories}:
         raise TypeError("Expected a kbr.Trajectories, or a list of them that is not empty.")
     shapes = {(r.u.shape[-1], r.y.shape[-1], 0 if r.x is None else r.x.shape[-1]) for r in recordings}
     if len(shapes) > 1:
@@ -181,7 +159,7 @@ def as_recordings(runs: Trajectories | Sequence[Trajectories]) -> list[Trajector
     return list(recordings)
 
 
-def as_dataset(model: ReducedODE, runs: Trajectories | Sequence[Trajectories]) -> Dataset:
+def as_dataset(model: ReducedODE, runs: Runs) -> Dataset:
     """Whole runs that `model` can be run on."""
     data = Dataset.joined([Dataset.of(each) for each in as_recordings(runs)]).to(model.envelope.z_rest.device)
     found, expected = [data.nodes.shape[2], data.y.shape[2]], [model.n_inputs, model.n_outputs]

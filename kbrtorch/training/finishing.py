@@ -1,4 +1,4 @@
-"""What a model needs once its dynamics are trained: a final envelope, a rest point, an encoder and a decoder."""
+"""What a model needs once its dynamics are trained: its envelope, rest point, encoder and decoder."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from scipy.optimize import least_squares
 from torch import Tensor
 
 from kbrtorch.arrays import evenly_spaced, spread, to_numpy
+from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.kernels import Gaussian
 from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.march import march
@@ -54,9 +55,8 @@ def _pairs(model: ReducedODE, pilot: Dataset, most: int) -> tuple[Tensor, Tensor
 def _refine_encoder(model: ReducedODE, evidence: Evidence) -> None:
     """Train Π towards the model's own states. Kept if starts in mid-run gain more than true starts lose."""
     pilot, q, plain = evidence.pilot, model.order, model.encoder
-    if not len(
-        trial := pilot.select(slice(None, None, 4)).windows(max(8, pilot.intervals // 8), keep_states=False)
-    ):
+    trial = pilot.select(slice(None, None, 4)).windows(max(8, pilot.intervals // 8), keep_states=False)
+    if not len(trial) or not isinstance(plain, BalancingMap):
         return
     x, z = _pairs(model, pilot.select(np.arange(len(pilot)) % 4 > 0) if len(pilot) >= 4 else pilot, _SAMPLES)
     if not z.isfinite().all():
@@ -66,11 +66,12 @@ def _refine_encoder(model: ReducedODE, evidence: Evidence) -> None:
     def error() -> float:
         return score(model, trial) * score(model, evidence.validation)
 
-    best, lowest = plain, error()
+    best: BalancingMap | RefinedMap = plain
+    lowest = error()
     for order in sorted({q, min(2 * q, balancing.rank)}):
         wide = balancing.truncate(order)
         wide = wide.with_weights(wide.weights / spread(in_batches(wide, x)))
-        wide.weights[:, :q] = plain.weights  # type: ignore[union-attr]
+        wide.weights[:, :q] = plain.weights
         coordinates = in_batches(wide, x)
         kernel = Gaussian(1.5 * math.sqrt(order))
         # The floor on the ridge keeps Π tame for states that no run visited.
@@ -94,7 +95,7 @@ def _fit_decoder(model: ReducedODE, evidence: Evidence) -> None:
 
 
 def _find_rest(model: ReducedODE, data: Dataset, first_start: Tensor) -> None:
-    """Recordings name no rest point. Take their start if the model can rest there, else settle at the mean input."""
+    """For recordings: their start if the model can rest there, else where it settles at the mean input."""
     envelope = model.envelope
     z, seen = free_run(model, data)[1], data.observed > 0
     usual = model(0.0, z[seen], data.nodes[seen]).square().mean(0).sqrt()

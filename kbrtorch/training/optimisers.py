@@ -57,10 +57,9 @@ class LevenbergMarquardt(Optimiser):
         self._free_starts = unknown and self.starts.numel() <= _MOST_FREE_STARTS
         self._unknowns = [model.closure.regression.weight.T, model.output_map.weight.T]
         self._unknowns += [self.starts] * self._free_starts
-        self._ridge = self.starts.new_zeros(sum(each.numel() for each in self._unknowns))
-        places = torch.arange(len(self._ridge), device=self._ridge.device).split(
-            [each.numel() for each in self._unknowns]
-        )
+        self._sizes = [each.numel() for each in self._unknowns]
+        self._ridge = self.starts.new_zeros(sum(self._sizes))
+        places = torch.arange(len(self._ridge), device=self._ridge.device).split(self._sizes)
         self._kernel_parts = [
             indices.view(function.weight.T.shape)[:, function.n_unpenalised :].flatten()
             for indices, function in zip(places, (model.closure.regression, model.output_map), strict=False)
@@ -112,7 +111,7 @@ class LevenbergMarquardt(Optimiser):
         return best[0] < before
 
     def _update_ridge(self, normal: Tensor, point: Tensor, noise: float) -> Tensor:
-        """MacKay's rule for each kernel part: ridge = noise · (weights that the data determine) / ‖weights‖²."""
+        """MacKay's rule for each kernel part: ridge = noise · (weights that the data fix) / ‖weights‖²."""
         if (fixed := self.model.info.get("fixed_ridge")) is not None:
             return self._ridge.index_fill_(0, torch.cat(self._kernel_parts), fixed * self._count)
         ridge = self._ridge.maximum(1e-11 * normal.diagonal() + 1e-9 * noise)
@@ -123,15 +122,12 @@ class LevenbergMarquardt(Optimiser):
             determined = 1 - ridge * torch.cholesky_inverse(factor).diagonal()
             for part in self._kernel_parts:
                 if (size := point[part].square().sum()) > 0:
-                    self._ridge[part] = (noise * determined[part].sum().clamp_min(1e-3) / size).clamp_min(
-                        floor
-                    )
+                    wanted = noise * determined[part].sum().clamp_min(1e-3) / size
+                    self._ridge[part] = wanted.clamp_min(floor)
         return self._ridge
 
     def _assign(self, point: Tensor) -> None:
-        for unknown, values in zip(
-            self._unknowns, point.split([each.numel() for each in self._unknowns]), strict=True
-        ):
+        for unknown, values in zip(self._unknowns, point.split(self._sizes), strict=True):
             unknown.copy_(values.view(unknown.shape))
 
     def _residuals_at(self, point: Tensor) -> Tensor:
@@ -140,12 +136,12 @@ class LevenbergMarquardt(Optimiser):
 
 
 class LBFGS(Optimiser):
-    """L-BFGS by backpropagation through whole runs: any closure, and every parameter that requires a gradient."""
+    """L-BFGS through whole runs: any closure, and every parameter that requires a gradient."""
 
     def __init__(self, model: ReducedODE, data: Dataset) -> None:
         super().__init__(model, data)
         self._parameters = [each for each in model.parameters() if each.requires_grad]
-        self._latest: tuple[Tensor, Tensor, list[Tensor | None]] | None = None
+        self._latest: tuple[Tensor, Tensor, tuple[Tensor, ...]] | None = None
         self._optimiser = torch.optim.LBFGS(
             self._parameters, max_iter=1, max_eval=12, line_search_fn="strong_wolfe", tolerance_grad=0
         )
@@ -158,15 +154,15 @@ class LBFGS(Optimiser):
         return improved
 
     def _loss(self) -> Tensor:
-        """The log of the loss, which has no scale. torch asks again at each accepted point, so that is kept."""
+        """The log of the loss, which has no scale. The latest is kept, as torch asks for it twice."""
         point = torch.cat([each.detach().flatten() for each in self._parameters])
         if self._latest is None or not torch.equal(point, self._latest[0]):
             with torch.enable_grad():
                 y = march_in_torch(self.model, *self.data.inputs, self.starts)[0]
                 loss = self.residuals(y).square().sum().log()
-                gradients = list(torch.autograd.grad(loss, self._parameters, allow_unused=True))
-            if not all(each.isfinite().all() for each in [loss, *gradients] if each is not None):
-                loss, gradients = loss.new_tensor(1e3), [None] * len(gradients)  # the line search backs off
+                gradients = torch.autograd.grad(loss, self._parameters, materialize_grads=True)
+            if not all(each.isfinite().all() for each in (loss, *gradients)):  # the line search backs off
+                loss, gradients = loss.new_tensor(1e3), tuple(map(torch.zeros_like, gradients))
             self._latest = point, loss.detach(), gradients
         for parameter, gradient in zip(self._parameters, self._latest[2], strict=True):
             parameter.grad = gradient
@@ -176,9 +172,8 @@ class LBFGS(Optimiser):
 def _correlation_length(residuals: Tensor) -> float:
     """How many successive residuals (runs, K, p) are worth one independent one."""
     length = residuals.shape[1]
-    correlation = torch.fft.irfft(torch.fft.rfft(residuals, 2 * length, 1).abs().square().sum((0, 2)))[
-        :length
-    ]
+    power = torch.fft.rfft(residuals, 2 * length, 1).abs().square().sum((0, 2))
+    correlation = torch.fft.irfft(power)[:length]
     return float(2 * (correlation / correlation[0]).square().sum() - 1)
 
 

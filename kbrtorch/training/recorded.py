@@ -36,9 +36,10 @@ def gather(recordings: list[Trajectories], settings: Settings) -> Evidence:
         raise ValueError("Recordings cannot be probed or extended. Leave method and extra_runs unset.")
     if settings.closure != "projected":
         raise ValueError(f"The {settings.closure!r} closure needs the equations. Use closure='projected'.")
-    check_memory(
-        sum(4 * r.x.numel() for r in recordings if r.x is not None), "Training on these runs", "Pass fewer."
-    )
+    if settings.decoder and recordings[0].x is None:
+        raise ValueError("A decoder needs recorded states. Pass x, or leave decoder unset.")
+    states = sum(each.x.numel() for each in recordings if each.x is not None)
+    check_memory(4 * states, "Training on these runs", "Pass fewer.")
     data = stack([Dataset.of(each) for each in recordings])
     data = replace(data, x0=None) if data.x is None else data
     seen = data.observed > 0
@@ -117,7 +118,7 @@ def _from_windows(pilot: Dataset, settings: Settings) -> tuple[Dataset, dict[str
 def _balance(
     pilot: Dataset, origin: Tensor, gain: Tensor, future: int, ridges: tuple[float, ...], settings: Settings
 ) -> dict[float, Balancing]:
-    """For each ridge, states against the slopes of the next `future` outputs, with states weighted by `gain`."""
+    """For each ridge, states (weighted by `gain`) against the slopes of the next `future` outputs."""
     assert pilot.x is not None
     complete = (pilot.observed[:, :-future] * pilot.observed[:, future:]).nonzero()
     runs, times = complete[evenly_spaced(len(complete), _REGRESSION_ROWS, origin.device)].T

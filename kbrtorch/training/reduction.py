@@ -6,14 +6,13 @@ import itertools
 import math
 import time
 import warnings
-from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
 import torch
 
-from kbrtorch.arrays import CPU, ArrayLike, as_starts, as_vector
+from kbrtorch.arrays import CPU, ArrayLike, as_vector
 from kbrtorch.drive import Input, make_drive
 from kbrtorch.excitation import random_inputs
 from kbrtorch.files import PathLike
@@ -30,7 +29,7 @@ from kbrtorch.training.monitor import Monitor
 from kbrtorch.training.record import describe_training, log_result
 from kbrtorch.training.search import Search
 from kbrtorch.training.tuning import note_interruption
-from kbrtorch.trajectories import Trajectories
+from kbrtorch.trajectories import Runs, Trajectories
 
 _DESIGNED_RUNS, _DESIGNED_STEPS = 48, 500
 _HIGHEST_ORDER = {False: 12, True: 60}  # that `tol` tries, for nonlinear and linear systems
@@ -40,7 +39,7 @@ _POOR = 0.25
 
 
 def reduce(
-    source: System | Trajectories | Sequence[Trajectories] | Any,
+    source: System | Runs | Any,
     t: ArrayLike | None = None,
     u: Input | None = None,
     *,
@@ -50,7 +49,7 @@ def reduce(
     interpolation: str = "hold",
     input_range: tuple[ArrayLike, ArrayLike] | None = None,
     horizon: float | None = None,
-    test: Trajectories | Sequence[Trajectories] | None = None,
+    test: Runs | None = None,
     executor: Executor | None = None,
     cache: PathLike | None = None,
     log_dir: PathLike | None = None,
@@ -82,30 +81,13 @@ def reduce(
         if isinstance(source, Trajectories | list | tuple):
             if any(each is not None for each in (t, u, x0, input_range, horizon)):
                 raise ValueError("Recordings bring their own times, inputs and starts. Pass them alone.")
-            recordings = as_recordings(source)
-            if chosen.decoder and recordings[0].x is None:
-                raise ValueError("A decoder needs recorded states. Pass x, or leave decoder unset.")
-            evidence = recorded.gather(recordings, chosen)
+            evidence = recorded.gather(as_recordings(source), chosen)
         else:
             system = as_system(source)
-            if order is not None and order > system.n_states and chosen.kernel is None:
-                raise ValueError(
-                    f"order is {order}, above the numerical rank: there are {system.n_states} states."
-                )
-            drive = make_drive(
-                *_typical_inputs(system, t, u, input_range, horizon, chosen.seed),
-                system.n_inputs,
-                interpolation,
-                system.device,
-            )
-            starts = as_starts(
-                system.x_rest if x0 is None else x0, "x0", drive.runs, system.n_states, system.device
-            )
+            t, u = _typical_inputs(system, t, u, input_range, horizon, chosen.seed)
+            drive = make_drive(t, u, system.n_inputs, interpolation, system.device)
             simulate = partial(system.simulate, tolerance=simulated.TOLERANCE, executor=executor, cache=cache)
-            with torch.no_grad():
-                evidence = simulated.gather(
-                    system, drive.repeated(len(starts)), starts, chosen, simulate, monitor
-                )
+            evidence = simulated.gather(system, drive, x0, chosen, simulate, monitor)
         model, untrained = _best_model(evidence, chosen, monitor)
         model.info["seconds"] = time.monotonic() - began
         unseen = evidence.validation if test is None else as_dataset(model, test)
@@ -113,17 +95,18 @@ def reduce(
             model.info["test_error"] = score(model, unseen)
             model.info["least_squares_test_error"] = score(untrained, unseen)
         log_result(model, unseen, monitor)
-    if tol is not None and model.validation_error > tol:
-        reached = f"The best is order {model.order}, with {percent(model.validation_error)}"
-        warnings.warn(f"No order met tol = {percent(tol)}. {reached}. Try effort='thorough'.", stacklevel=2)
-    elif model.validation_error > _POOR:
-        advice = (
-            "Do not trust it. Try a higher order, or a shorter horizon if the system is unstable or chaotic."
-        )
-        warnings.warn(
-            f"The model's validation error is {percent(model.validation_error)}. {advice}", stacklevel=2
-        )
+    _warn_if_poor(model, tol)
     return model
+
+
+def _warn_if_poor(model: ReducedODE, tol: float | None) -> None:
+    error = percent(model.validation_error)
+    if tol is not None and model.validation_error > tol:
+        reached = f"The best is order {model.order}, with {error}"
+        warnings.warn(f"No order met tol = {percent(tol)}. {reached}. Try effort='thorough'.", stacklevel=3)
+    elif tol is None and model.validation_error > _POOR:
+        advice = "Try a higher order, or a shorter horizon if the system is unstable or chaotic."
+        warnings.warn(f"The model's validation error is {error}. Do not trust it. {advice}", stacklevel=3)
 
 
 def _typical_inputs(

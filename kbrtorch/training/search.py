@@ -35,13 +35,23 @@ class Search:
         self.tuners: dict[int, Tuner] = {}  # by candidate
         self._projection = cache(lambda name: Projection(evidence, name, order, settings))
         self._deadline = math.inf
+        self._seconds_left: float | None = None  # between the race and the training of its winner
 
     def error(self, index: int) -> float:
         return self.tuners[index].best_error if index in self.tuners else self.candidates[index].error
 
     @property
     def leader(self) -> int:
-        return min(range(len(self.candidates)), key=self.error)
+        return min(filter(self._as_asked, range(len(self.candidates))), key=self.error)
+
+    def _as_asked(self, index: int) -> bool:
+        """A linear model that only serves as a start may not win if the user named a kernel."""
+        recipe, settings = self.candidates[index].recipe, self.settings
+        pairs = (
+            (settings.dynamics_kernel, recipe.dynamics_kernel),
+            (settings.output_kernel, recipe.output_kernel),
+        )
+        return all(asked is None or str(parse(asked)) == str(kernel) for asked, kernel in pairs)
 
     @property
     def lowest_error(self) -> float:
@@ -65,7 +75,7 @@ class Search:
             best = self.candidates[self.leader].recipe
 
     def race(self) -> None:
-        """Least squares is a rough guide to what training can reach, so several kinds of model get a start."""
+        """Least squares is a rough guide to what training can reach, so several kinds of model start."""
         budget, projected = self.settings.budget, self.settings.closure == "projected"
         self._deadline = time.monotonic() + budget.seconds * (1 if self.evidence.velocity else _RECORDED_TIME)
         if not budget.iterations:
@@ -84,6 +94,7 @@ class Search:
                 "Least squares was poor, so also training a linear model and adding kernels to it"
             )
             self._grow_from_linear(self.candidates[ranked[0]].recipe)
+        self._seconds_left = self._deadline - time.monotonic()
 
     def _grow_from_linear(self, best: Recipe) -> None:
         """Noise in the states biases least squares, but a linear model trains well from almost anywhere."""
@@ -108,27 +119,19 @@ class Search:
 
     @cached_property
     def _sample(self) -> Dataset:
-        """Training runs for the race. A third are the largest ones, so that no candidate has to extrapolate."""
+        """Training runs for the race. A third are the largest, so that no candidate has to extrapolate."""
         training = self.evidence.training
         count = max(1, _RACE_STEPS // training.intervals)
-        size = (
-            ((training.y - self.evidence.y_shift) / self.candidates[0].model.envelope.y_scale)
-            .abs()
-            .amax((1, 2))
-        )
+        y_scale = self.candidates[0].model.envelope.y_scale
+        size = ((training.y - self.evidence.y_shift) / y_scale).abs().amax((1, 2))
         priority = -torch.arange(len(training), device=size.device)
         priority[size.argsort(descending=True)[: count // 3]] = 1
         return training.select(priority.argsort(descending=True, stable=True)[:count].sort().values)
 
     def _start(self, index: int) -> None:
         candidate, evidence = self.candidates[index], self.evidence
-        tuner = Tuner(
-            candidate.model,
-            self._sample,
-            evidence.validation,
-            default_method(candidate.model),
-            self.settings.seed,
-        )
+        method = default_method(candidate.model)
+        tuner = Tuner(candidate.model, self._sample, evidence.validation, method, self.settings.seed)
         self.tuners[index] = tuner
         if not candidate.recipe.from_linear:
             tuner.warm_up(evidence.pilot, self._deadline)
@@ -140,10 +143,12 @@ class Search:
         tuner.train(iterations, self._deadline, self.monitor, f"order_{self.order}_race/candidate_{index}_")
 
     def train_leader(self) -> None:
+        """Spend the rest of the budget, once. Other orders may have been tried since the race."""
+        if self._seconds_left is None:
+            return
+        self._deadline, self._seconds_left = time.monotonic() + self._seconds_left, None
         if len(self.tuners) > 1 and len(self._sample) < len(self.evidence.training):
-            for index in sorted(self.tuners, key=self.error)[
-                :2
-            ]:  # a final between the best two, on all the runs
+            for index in sorted(self.tuners, key=self.error)[:2]:  # a final, on all the runs
                 self.tuners[index].widen(self.evidence.training)
                 self._train(index, _FINAL_ITERATIONS)
         if (tuner := self.tuners.get(self.leader)) is not None:
@@ -184,9 +189,8 @@ class Search:
     def _usable_balancings(self) -> list[str]:
         """Those of enough rank. With none, the one of highest rank, which will explain the refusal."""
         ranks = {name: each.rank for name, each in self.evidence.balancings.items()}
-        return [name for name, rank in ranks.items() if rank >= self.order] or [
-            max(ranks, key=ranks.__getitem__)
-        ]
+        usable = [name for name, rank in ranks.items() if rank >= self.order]
+        return usable or [max(ranks, key=ranks.__getitem__)]
 
     def _feedthroughs(self) -> list[bool]:
         known = self.evidence.feedthrough if self.settings.feedthrough is None else self.settings.feedthrough

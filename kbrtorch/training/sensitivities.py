@@ -85,9 +85,7 @@ def linearise(
     stages = 4 * length * int(substeps(data.durations.max(), model.envelope.max_step))
     chunk = max(1, _CHUNK_NUMBERS // (runs * stages * (len(field_basis) + 2 * q * q)))
     by_weights, by_start = z.new_zeros(runs, q, q * len(field_basis)), identity(q, z).repeat(runs, 1, 1)
-    workspace = z.new_empty(
-        stages, chunk * runs, len(field_basis)
-    )  # reused, as fresh memory is slow to touch
+    workspace = z.new_empty(stages, chunk * runs, len(field_basis))  # reused: fresh memory is slow to touch
     result, gradient = z.new_empty(len(starts), runs, p, unknowns), z.new_zeros(unknowns)
     for first in range(0, len(starts), chunk):
         part = (
@@ -97,7 +95,7 @@ def linearise(
         arrays = (each.unflatten(0, (-1, runs)) for each in _differentiate_blocks(model, workspace, *part))
         for block, (to_start, to_stages, terms, output_rows) in enumerate(zip(*arrays, strict=True), first):
             chained = (to_start @ by_weights).view(runs, -1, terms.shape[2]).baddbmm_(to_stages, terms)
-            # The end state's rows go on. Then come a row for each output, and the block's share of the gradient.
+            # The end state's rows go on. Then come the outputs' rows, and the block's part of the gradient.
             by_weights, rows = chained.view(runs, q + p + 1, -1).split([q, p + 1], 1)
             columns = [
                 (rows.reshape(runs, p + 1, q, -1), field_basis, field.scale),

@@ -10,22 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch import gramians
-from kbrtorch.arrays import evenly_spaced, spread
-from kbrtorch.balancing.balance import METHODS, default_samples
-from kbrtorch.balancing.methods import Balancing
+from kbrtorch.arrays import ArrayLike, as_starts, evenly_spaced
 from kbrtorch.drive import Drive, make_drive
 from kbrtorch.errors import SimulationError
 from kbrtorch.excitation import random_inputs, similar_inputs
-from kbrtorch.kernels import Gaussian, Kernel, Linear, parse
 from kbrtorch.memory import check_memory
 from kbrtorch.settings import Settings
-from kbrtorch.systems.equations import DENSE_STATES
 from kbrtorch.systems.linear import LinearSystem
 from kbrtorch.systems.system import System
 from kbrtorch.training.dataset import FEWEST_TO_HOLD_OUT, Dataset, split_runs, stack
 from kbrtorch.training.evidence import Evidence
 from kbrtorch.training.monitor import Monitor
+from kbrtorch.training.probing import candidate_balancings
 from kbrtorch.trajectories import Trajectories
 
 Simulate = Callable[..., Trajectories]
@@ -38,35 +34,43 @@ _MOST_EXTRA_RUNS = 400
 _FEW_RUNS = 8  # too few to show what inputs are typical
 
 
+@torch.no_grad()
 def gather(
-    system: System, drive: Drive, starts: Tensor, settings: Settings, simulate: Simulate, monitor: Monitor
+    system: System,
+    drive: Drive,
+    x0: ArrayLike | None,
+    settings: Settings,
+    simulate: Simulate,
+    monitor: Monitor,
 ) -> Evidence:
     """Simulate the given runs and more like them, hold some out, and balance."""
-    drive = replace(drive, rows=None, single=False)  # the times that a signal added are trained on too
-    times, per_run = len(drive.grid), len(drive.grid) * system.n_states
-    check_memory(6 * per_run + 8000 * system.n_states, "Reducing this system", "Use fewer times in t.")
+    n = system.n_states
+    if (settings.order or 0) > n and settings.kernel is None:
+        raise ValueError(f"order is {settings.order}, above the numerical rank of {n} states. Lower it.")
+    starts = as_starts(system.x_rest if x0 is None else x0, "x0", drive.runs, n, system.device)
+    # The times that a signal added are trained on too.
+    drive = replace(drive.repeated(len(starts)), rows=None, single=False)
+    times, per_run = len(drive.grid), len(drive.grid) * n
+    check_memory(6 * per_run + 8000 * n, "Reducing this system", "Use fewer times in t.")
     extra = count_extra_runs(system, drive, settings)
-    monitor.stage(f"Simulating {drive.runs} given and {extra} extra runs of {system.n_states} states")
+    monitor.stage(f"Simulating {drive.runs} given and {extra} extra runs of {n} states")
 
     given = drive.runs
     drive, starts, held_out = with_extra_runs(system, drive, starts, extra, settings.seed)
-    chosen = np.flatnonzero(~held_out)[: max(1, min(_PILOT_NUMBERS // per_run, _PILOT_STEPS // times))]
+    pilots = np.flatnonzero(~held_out)[: max(1, min(_PILOT_NUMBERS // per_run, _PILOT_STEPS // times))]
     # A batch costs about as much as a single run of a small system, so everything goes together if it fits.
     together = drive.runs * per_run <= _PILOT_NUMBERS // 3 or not held_out.any()
-    runs, kept = _simulate(
-        simulate, drive, starts, np.arange(drive.runs) if together else chosen, given, True
-    )
-    assert runs.x is not None
-    parts, numbers = [Dataset.of(runs).without_states()], [kept]
-    if together and held_out.any():
-        members = np.flatnonzero(np.isin(kept, chosen))
+    first = np.arange(drive.runs) if together else pilots
+    runs, numbers = _simulate(simulate, drive, starts, first, given, states=True)
+    data = Dataset.of(runs).without_states()
+    if len(rest := np.setdiff1d(np.arange(drive.runs), first)):
+        others, more = _simulate(simulate, drive, starts, rest, given, states=False)
+        data, numbers = Dataset.joined([data, Dataset.of(others)]), np.concatenate([numbers, more])
+    elif held_out.any():
+        assert runs.x is not None
+        members = np.flatnonzero(np.isin(numbers, pilots))
         runs = Trajectories(runs.t, runs.drive.select(members), runs.y[members], runs.x[members])
-    if not together:
-        others, kept = _simulate(
-            simulate, drive, starts, np.setdiff1d(np.arange(drive.runs), chosen), given, False
-        )
-        parts, numbers = [*parts, Dataset.of(others)], [*numbers, kept]
-    pilot, data, held_out = Dataset.of(runs), Dataset.joined(parts), held_out[np.concatenate(numbers)]
+    pilot, held_out = Dataset.of(runs), held_out[numbers]
     if held_out.any():
         training, validation = data.select(~held_out), data.select(held_out)
     else:
@@ -78,7 +82,7 @@ def gather(
         training,
         validation.without_states(),
         pilot,
-        _balancings(system, runs, settings),
+        candidate_balancings(system, runs, settings),
         system.u_rest,
         system.y_rest,
         system.input_names,
@@ -93,9 +97,9 @@ def gather(
 def count_extra_runs(system: System, drive: Drive, settings: Settings) -> int:
     if settings.extra_runs is not None:
         return settings.extra_runs
-    steps = settings.budget.steps // (
-        4 if isinstance(system, LinearSystem) else 1
-    )  # it has few weights to fit
+    steps = settings.budget.steps
+    if isinstance(system, LinearSystem):  # its model has few weights to fit
+        steps //= 4
     wanted = max(min(steps, _SIMULATED_NUMBERS // system.n_states) // len(drive.grid), 3 * _FEW_RUNS)
     return min(max(wanted - drive.runs, 0), _MOST_EXTRA_RUNS)
 
@@ -124,11 +128,8 @@ def with_extra_runs(
     pieces = torch.cat([drive.pieces, torch.nn.functional.pad(more, (0, 0, 0, terms - more.shape[2]))])
     drive = Drive(drive.grid, pieces, torch.cat([drive.nodes, inputs]))
     first, second = (starts[random.integers(given, size=extra)] for _ in range(2))
-    return (
-        drive,
-        torch.cat([starts, first.lerp(second, starts.new_tensor(random.beta(0.5, 0.5, (extra, 1))))]),
-        held_out,
-    )
+    between = first.lerp(second, starts.new_tensor(random.beta(0.5, 0.5, (extra, 1))))
+    return drive, torch.cat([starts, between]), held_out
 
 
 def _simulate(
@@ -158,73 +159,3 @@ def _has_feedthrough(system: System, pilot: Dataset) -> bool:
     some = evenly_spaced(pilot.nodes[..., 0].numel(), 200, system.device)
     x, u, output = pilot.x.flatten(0, 1)[some], pilot.nodes.flatten(0, 1)[some], system.equations.output
     return not torch.equal(output(x, u), output(x, system.u_rest))
-
-
-def _balancings(system: System, runs: Trajectories, settings: Settings) -> dict[str, Balancing]:
-    assert runs.x is not None
-    methods = [settings.method] if settings.method else _fitting_methods(system, settings)
-    found = {}
-    for method in methods:
-        kernels: list[Kernel] = [Linear()]
-        if settings.kernel is not None:
-            kernels = [parse(settings.kernel)]
-        elif method == "paper" or settings.closure == "kernel":
-            kernels = [parse("polynomial(3)")]
-        elif method == "gradient" and _worth_a_kernel(system, settings):
-            kernels.append(Gaussian(3.0))
-        if method != "gradient":
-            reached, seen = _responses(system, runs, settings, method, kernels[0])
-        elif isinstance(system, LinearSystem) and isinstance(kernels[0], Linear):
-            reached, seen = (
-                gramians.states(runs.x, system.x_rest),
-                _responses(system, runs, settings, "hankel", Linear())[1],
-            )
-        else:
-            swept = runs.between(0, len(runs.t) // 2 + 1) if settings.effort == "quick" else runs
-            reached, seen = gramians.states(runs.x, system.x_rest), gramians.gradients(system, swept)
-        for kernel in kernels:
-            found[f"{method}, {kernel}"] = METHODS[method](reached, seen, kernel, system.x_rest)
-    return found
-
-
-def _fitting_methods(system: System, settings: Settings) -> list[str]:
-    if settings.closure == "kernel":
-        return ["hankel"]
-    if isinstance(system, LinearSystem):
-        return ["gradient", "hankel"]
-    # Without autograd, each of 32 adjoints takes an evaluation of f per colour, in every interval.
-    # Initial-condition responses take about 12 for each state.
-    equations = system.equations
-    by_responses = (
-        not equations.differentiable and 16 * (equations.pattern.colours.max() + 2) > 12 * system.n_states
-    )
-    return ["hankel" if by_responses and system.n_states > 20 else "gradient"]
-
-
-def _worth_a_kernel(system: System, settings: Settings) -> bool:
-    return (
-        settings.effort != "quick"
-        and system.n_states <= DENSE_STATES
-        and not isinstance(system, LinearSystem)
-    )
-
-
-def _responses(
-    system: System, runs: Trajectories, settings: Settings, method: str, kernel: Kernel
-) -> tuple[gramians.Samples, gramians.Samples]:
-    """Impulse and initial-condition responses over the runs' horizon."""
-    assert runs.x is not None
-    probes = gramians.Probes(**settings.probes) if isinstance(settings.probes, dict) else settings.probes
-    horizon = float(runs.t[-1] - runs.t[0])
-    if settings.gramian_samples:
-        t = torch.linspace(0, horizon, settings.gramian_samples, dtype=torch.float64, device=system.device)
-    else:
-        t = gramians.settling_times(system, default_samples(system, method, kernel, probes), horizon)
-    if probes is not None or not isinstance(kernel, Linear):  # sizes are then in the user's own units
-        return gramians.controllability(system, t, probes), gramians.observability(system, t, probes)
-    areas = spread((runs.u - system.u_rest).flatten(0, 1)) * horizon / len(runs.t)
-    offsets = runs.x.amax((0, 1)) - runs.x.amin((0, 1))
-    reached = gramians.controllability(system, t, scale=areas)
-    seen = gramians.observability(system, t, scale=0.01 * (offsets + 1e-6 * offsets.max()))
-    importance = spread((runs.y - system.y_rest).flatten(0, 1)) ** -2
-    return reached, replace(seen, weights=seen.weights * importance.repeat_interleave(len(t)))

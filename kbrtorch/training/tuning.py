@@ -6,7 +6,6 @@ import copy
 import math
 import time
 import warnings
-from collections.abc import Sequence
 
 import torch
 
@@ -18,7 +17,7 @@ from kbrtorch.training.calibration import calibrate
 from kbrtorch.training.dataset import START_SAMPLES, Dataset, as_dataset, score, stack
 from kbrtorch.training.monitor import Monitor
 from kbrtorch.training.optimisers import LBFGS, LevenbergMarquardt, Optimiser
-from kbrtorch.trajectories import Trajectories
+from kbrtorch.trajectories import Runs
 
 MOST_WEIGHTS = 4000  # for Levenberg–Marquardt, whose matrices are this size squared
 _PATIENCE = 12  # iterations without a gain of 1 % in validation
@@ -37,7 +36,6 @@ class Tuner:
         self.model, self.training, self.validation = model, training, validation
         self.method, self.seed = method, seed
         self.best_error = score(model, validation)
-        self.best_iteration = 0
         self.history: list[dict[str, float]] = []
         self._best = copy.deepcopy(model.state_dict())
         self._latest = self._best
@@ -66,17 +64,17 @@ class Tuner:
         try:
             optimiser = self._optimiser = self._optimiser or self._make_optimiser(self.training)
             for _ in range(iterations):
-                if (
-                    self._stalled >= _PATIENCE
-                    or self.best_error < _GOOD_ENOUGH
-                    or time.monotonic() > deadline
-                ):
+                done = self._stalled >= _PATIENCE or self.best_error < _GOOD_ENOUGH
+                if done or time.monotonic() > deadline:
                     break
                 self._iterate(optimiser)
                 monitor.advance(series, len(self.history), **self.history[-1])
         finally:
-            self.model.load_state_dict(self._best)
-            self.model.info["validation_error"] = self.best_error
+            self.restore_best()
+
+    def restore_best(self) -> None:
+        self.model.load_state_dict(self._best)
+        self.model.info["validation_error"] = self.best_error
 
     def widen(self, training: Dataset) -> None:
         """Go on with more data, from the best model so far."""
@@ -84,7 +82,7 @@ class Tuner:
             self.training, self._optimiser, self._latest, self._stalled = training, None, self._best, 0
 
     def absorb(self, everything: Dataset) -> None:
-        """Go on from the best model with the held-out data too. The ridge alone then guards against overfit."""
+        """Go on from the best model with the held-out data too. Only the ridge then limits overfit."""
         optimiser = self._make_optimiser(everything)
         for _ in range(_ABSORB_ITERATIONS):
             optimiser.step()
@@ -103,7 +101,7 @@ class Tuner:
         if error < 0.99 * self._last_gain:
             self._stalled, self._last_gain = 0, error
         if error < self.best_error:
-            self._best, self.best_error, self.best_iteration = self._latest, error, done + 1
+            self._best, self.best_error = self._latest, error
             model.info["validation_error"] = error
         if isinstance(optimiser, LevenbergMarquardt):
             model.info["damping"] = optimiser.damping
@@ -126,9 +124,9 @@ def note_interruption(model: ReducedODE) -> None:
 
 def fine_tune(
     model: ReducedODE,
-    runs: Trajectories | Sequence[Trajectories],
+    runs: Runs,
     *,
-    validation: Trajectories | Sequence[Trajectories] | None = None,
+    validation: Runs | None = None,
     method: str | None = None,
     iterations: int = 60,
     time_budget: float = 100.0,
@@ -161,7 +159,8 @@ def fine_tune(
     dtype, deadline = model.envelope.z_rest.dtype, time.monotonic() + time_budget
     region = model.envelope.u_region.clone(), model.envelope.z_region.clone()
     tuner = Tuner(model.double(), training.without_states(), held_out.without_states(), method, seed)
-    model.info.pop("interrupted", None)
+    for outdated in ("interrupted", "test_error", "least_squares_test_error", "trained_on_everything"):
+        model.info.pop(outdated, None)
     with Monitor(log_dir, progress) as monitor:
         try:
             monitor.stage("Fine-tuning", iterations)
@@ -169,7 +168,7 @@ def fine_tune(
                 tuner.warm_up(training, deadline)
             tuner.train(iterations, deadline, monitor)
         except KeyboardInterrupt:
-            tuner.train(0, deadline, monitor)
+            tuner.restore_best()
             note_interruption(model)
         finally:
             model.to(dtype)

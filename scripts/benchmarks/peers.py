@@ -69,7 +69,7 @@ class OperatorInference:
         return np.concatenate([np.ones_like(z[..., :1]), z, z[..., first] * z[..., second]], -1)
 
     def __call__(self, t: Tensor, u: Tensor) -> Tensor:
-        """All runs at once, by RK4 on the package's own operators, with steps well inside the stable range."""
+        """All runs at once, by RK4 on the package's own operators, with steps that are safely stable."""
         inputs, operators = (u.numpy() - self.u_rest).transpose(1, 2, 0), self.model.operators
         fastest = abs(scipy.linalg.eigvals(self.model.A_.entries)).max()
         z = np.zeros((self.model.state_dimension, len(u)))

@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -59,7 +60,7 @@ def stiff_solvers() -> dict[str, float]:
         began = time.perf_counter()
         for run in u:
             x, changes = np.zeros(1000), [0, *np.flatnonzero(np.diff(run[:-1, 0])) + 1, 100]
-            for first, last in zip(changes, changes[1:], strict=False):
+            for first, last in pairwise(changes):
                 span = t[first], t[last]
                 x = solve_ivp(
                     numpy_burgers, span, x, method, args=(run[first],), rtol=TOLERANCE, atol=1e-6, **options

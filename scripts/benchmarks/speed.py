@@ -52,7 +52,7 @@ def seconds(call: Callable[[], Any]) -> float:
 def fastest(
     solvers: dict[str, Callable[..., np.ndarray]], u: np.ndarray, y: np.ndarray, error: float
 ) -> list[Any]:
-    """The quickest solver, each at its loosest tolerance that reaches `error` on the runs u: name, error, time."""
+    """The quickest solver, each at its loosest tolerance that reaches `error`: name, error, time."""
     found = []
     for name, solve in solvers.items():
         for tolerance in TOLERANCES:

@@ -45,9 +45,7 @@ def train(plant: kbr.System, model: kbr.ReducedODE, steps: int = 100) -> tuple[f
 def main() -> None:
     plant = kbr.systems.catalogue.ladder()
     before, after = train(plant, kbr.reduce(plant, order=3, input_range=(0, 1), horizon=10, effort="quick"))
-    print(
-        f"The ladder misses its levels by {100 * before:.1f} % before training, and {100 * after:.1f} % after."
-    )
+    print(f"The ladder misses its levels by {100 * before:.1f} % at first, and {100 * after:.1f} % after.")
 
 
 if __name__ == "__main__":

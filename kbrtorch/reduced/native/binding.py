@@ -7,7 +7,7 @@ import operator
 import struct
 import warnings
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import chain
@@ -34,12 +34,9 @@ class Compiled:
 
     def __init__(self, model: Dynamics) -> None:
         self._model = weakref.ref(model)
-        modules = [
-            each for part in (model.closure, model.output_map, model.envelope) for each in part.modules()
-        ]
-        tables = (
-            table for each in (model, *modules) for table in (each._modules, each._parameters, each._buffers)
-        )
+        parts = model.closure, model.output_map, model.envelope
+        modules = [model, *(each for part in parts for each in part.modules())]
+        tables = (table for each in modules for table in (each._modules, each._parameters, each._buffers))
         self._tables = [table.values() for table in tables if table]  # live views of the modules' own dicts
         self._members = list(chain.from_iterable(self._tables))
         self._tensors = [each for each in self._members if isinstance(each, Tensor)]
@@ -103,7 +100,7 @@ def run(
     y, z = np.empty((runs, times, model.n_outputs)), np.empty((runs, times, model.order))
     flags = np.zeros(runs, np.uint8)
     arrays = [_with_dense_rows(array) for array in (durations, pieces, nodes, starts)]
-    job = describe_job(*arrays, y, z, flags)
+    job = describe_job(arrays, (y, z, flags))
     threads = min(torch.get_num_threads(), runs // _LANES, runs * times // _STEPS_PER_THREAD)
     if threads <= 1:
         runner(job, 0, runs)
@@ -116,11 +113,12 @@ def run(
     return torch.from_numpy(y), torch.from_numpy(z), flags
 
 
-def run_plain(model: Dynamics, t: Tensor, u: Tensor, start: Tensor) -> tuple[Tensor, Tensor] | None:
-    """y (T, p) and z (T, q) for one run of held samples, with as little Python around the call as can be.
+def run_plain(model: Dynamics, t: Tensor, u: Tensor) -> tuple[Tensor, ...] | None:
+    """The fields of a `Prediction` for one run of held samples from rest, with very little Python.
 
     C checks the values as it goes. For anything unusual the answer is None, and the general path explains.
     """
+    start = model.envelope.z_rest
     if not (t.dtype is u.dtype is start.dtype is torch.float64 and t.is_cpu and u.is_cpu and t.ndim == 1):
         return None
     times, m = t.shape[0], model.n_inputs
@@ -130,19 +128,16 @@ def run_plain(model: Dynamics, t: Tensor, u: Tensor, start: Tensor) -> tuple[Ten
         return None
     grid, flag, samples = t.numpy(), ctypes.c_ubyte(), u.data_ptr()
     durations = torch.from_numpy(grid[1:] - grid[:-1])
-    y, z = (
-        torch.from_numpy(np.empty((times, model.n_outputs))),
-        torch.from_numpy(np.empty((times, model.order))),
-    )
+    y = torch.from_numpy(np.empty((times, model.n_outputs)))
+    z = torch.from_numpy(np.empty((times, model.order)))
     inputs = times - 1, 1, durations.data_ptr(), 0, samples, 0, m, 0, samples, 0, m, start.data_ptr(), 0
     runner(_JOB.pack(*inputs, y.data_ptr(), z.data_ptr(), ctypes.addressof(flag)), 0, 1)
-    return None if flag else (y, z)
+    return None if flag else (t, u, y, z, torch.from_numpy(np.zeros((), bool)))
 
 
-def describe_job(
-    durations: Tensor, pieces: Tensor, nodes: Tensor, starts: Tensor, *results: np.ndarray
-) -> bytes:
+def describe_job(inputs: Sequence[Tensor], results: Sequence[np.ndarray]) -> bytes:
     """`struct job`. It holds addresses, so the arrays must outlive it."""
+    durations, pieces, nodes, starts = inputs
     return _JOB.pack(
         *pieces.shape[1:3],
         *(durations.data_ptr(), durations.stride(0) if durations.ndim == 2 else 0),

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint installations benchmark
+
+demo: .venv/.library
+	$(BIN)/python scripts/train_reduced.py
+
+test: .venv/.dev
+	$(BIN)/pytest --numprocesses 2
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+installations: .venv/.dev
+	bash .ci/installations
+
+benchmark: .venv/.benchmark
+	$(BIN)/python scripts/benchmark.py $(SUITES)
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/.library: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/.dev .venv/.benchmark: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) --editable ".[$*]"
+	touch $@

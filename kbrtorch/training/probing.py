@@ -1,0 +1,87 @@
+"""Which balancings of a system are worth trying, and the Gramian samples that each needs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+
+from kbrtorch import gramians
+from kbrtorch.arrays import spread
+from kbrtorch.balancing.balance import METHODS, default_samples
+from kbrtorch.balancing.methods import Balancing
+from kbrtorch.kernels import Gaussian, Kernel, Linear, parse
+from kbrtorch.settings import Settings
+from kbrtorch.systems.equations import DENSE_STATES
+from kbrtorch.systems.linear import LinearSystem
+from kbrtorch.systems.system import System
+from kbrtorch.trajectories import Trajectories
+
+
+def candidate_balancings(system: System, runs: Trajectories, settings: Settings) -> dict[str, Balancing]:
+    """By description. `runs` are typical ones, with their states."""
+    assert runs.x is not None
+    methods = [settings.method] if settings.method else _fitting_methods(system, settings)
+    found = {}
+    for method in methods:
+        kernels: list[Kernel] = [Linear()]
+        if settings.kernel is not None:
+            kernels = [parse(settings.kernel)]
+        elif method == "paper" or settings.closure == "kernel":
+            kernels = [parse("polynomial(3)")]
+        elif method == "gradient" and _worth_a_kernel(system, settings):
+            kernels.append(Gaussian(3.0))
+        if method != "gradient":
+            reached, seen = _responses(system, runs, settings, method, kernels[0])
+        elif isinstance(system, LinearSystem) and isinstance(kernels[0], Linear):
+            reached = gramians.states(runs.x, system.x_rest)
+            seen = _responses(system, runs, settings, "hankel", Linear())[1]
+        else:
+            swept = runs.between(0, len(runs.t) // 2 + 1) if settings.effort == "quick" else runs
+            reached, seen = gramians.states(runs.x, system.x_rest), gramians.gradients(system, swept)
+        for kernel in kernels:
+            found[f"{method}, {kernel}"] = METHODS[method](reached, seen, kernel, system.x_rest)
+    return found
+
+
+def _fitting_methods(system: System, settings: Settings) -> list[str]:
+    if settings.closure == "kernel":
+        return ["hankel"]
+    if isinstance(system, LinearSystem):
+        return ["gradient", "hankel"]
+    # Without autograd, each of 32 adjoints takes an evaluation of f per colour, in every interval.
+    # Initial-condition responses take about 12 for each state.
+    equations = system.equations
+    by_responses = (
+        not equations.differentiable and 16 * (equations.pattern.colours.max() + 2) > 12 * system.n_states
+    )
+    return ["hankel" if by_responses and system.n_states > 20 else "gradient"]
+
+
+def _worth_a_kernel(system: System, settings: Settings) -> bool:
+    return (
+        settings.effort != "quick"
+        and system.n_states <= DENSE_STATES
+        and not isinstance(system, LinearSystem)
+    )
+
+
+def _responses(
+    system: System, runs: Trajectories, settings: Settings, method: str, kernel: Kernel
+) -> tuple[gramians.Samples, gramians.Samples]:
+    """Impulse and initial-condition responses over the runs' horizon."""
+    assert runs.x is not None
+    probes = gramians.Probes(**settings.probes) if isinstance(settings.probes, dict) else settings.probes
+    horizon = float(runs.t[-1] - runs.t[0])
+    if settings.gramian_samples:
+        t = torch.linspace(0, horizon, settings.gramian_samples, dtype=torch.float64, device=system.device)
+    else:
+        t = gramians.settling_times(system, default_samples(system, method, kernel, probes), horizon)
+    if probes is not None or not isinstance(kernel, Linear):  # sizes are then in the user's own units
+        return gramians.controllability(system, t, probes), gramians.observability(system, t, probes)
+    areas = spread((runs.u - system.u_rest).flatten(0, 1)) * horizon / len(runs.t)
+    offsets = runs.x.amax((0, 1)) - runs.x.amin((0, 1))
+    reached = gramians.controllability(system, t, scale=areas)
+    seen = gramians.observability(system, t, scale=0.01 * (offsets + 1e-6 * offsets.max()))
+    importance = spread((runs.y - system.y_rest).flatten(0, 1)) ** -2
+    return reached, replace(seen, weights=seen.weights * importance.repeat_interleave(len(t)))
