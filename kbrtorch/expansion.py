@@ -13,6 +13,8 @@ from kbrtorch.kernels import Gaussian, Kernel
 
 Function = Callable[[Tensor, Tensor], Tensor]
 
+MOST_CANCELLATION = 3e5  # fits stay near or below this, so that their sums keep ten digits
+
 
 class KernelExpansion(nn.Module):
     """g(z, u) = a + A z + B u + Σ_j K(v, c_j) (α_j + β_j u), for z (..., q) and u (..., m).
@@ -71,6 +73,11 @@ class KernelExpansion(nn.Module):
     def basis(self) -> Tensor:
         """(terms, features): `terms @ basis` are the features that `weight` multiplies."""
         return self._unwhiten(identity(len(self.weight), self.weight).double())
+
+    @torch.no_grad()
+    def cancellation(self) -> float:
+        """How many times larger the coefficients are than g itself. Rounding errors grow by as much."""
+        return float((self.coefficients() / self.scale).norm(dim=0).max())
 
     def bind(self) -> Function:
         """g, with the coefficients worked out once for many calls."""

@@ -12,8 +12,6 @@ from importlib.resources import files
 from pathlib import Path
 from string import Template
 
-import torch
-
 from kbrtorch.arrays import check_choice
 from kbrtorch.files import PathLike, write_atomically
 from kbrtorch.reduced.native.layout import c_text, lay_out
@@ -73,10 +71,8 @@ def c_sources(model: ReducedODE, name: str, real: str) -> tuple[str, str]:
     return template("interface.h").substitute(values), core + template("interface.c").substitute(values)
 
 
-@torch.no_grad()
 def _float_noise(model: ReducedODE) -> float:
-    functions = model.closure.regression, model.output_map
-    return 2**-23 * max(float((each.coefficients() / each.scale).norm(dim=0).max()) for each in functions)
+    return 2**-23 * max(model.closure.regression.cancellation(), model.output_map.cancellation())
 
 
 def template(name: str) -> Template:

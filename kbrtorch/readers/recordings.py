@@ -6,6 +6,7 @@ import glob
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -75,7 +76,7 @@ def read_signals(
     lists = {name: [each] if isinstance(each, str | int) else list(each) for name, each in groups.items()}
     if not all(lists.values()):
         raise ValueError("A list of columns is empty. Name at least one input and one output.")
-    names = [column for columns in ([time], *lists.values()) for column in columns if isinstance(column, str)]
+    names = [column for column in chain([time], *lists.values()) if isinstance(column, str)]
     table = _open(path, spelling, names, time)
     values = {name: [table.numbers(column) for column in columns] for name, columns in lists.items()}
     times = None if time is None else table.numbers(time, stamps=True)

@@ -15,10 +15,10 @@ from kbrtorch.arrays import spread
 from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.closures import Closure, KernelClosure, ProjectedClosure, TaylorClosure
 from kbrtorch.drive import evaluate
-from kbrtorch.expansion import KernelExpansion
+from kbrtorch.expansion import MOST_CANCELLATION, KernelExpansion
 from kbrtorch.kernels import Kernel
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.regression import RIDGES, Fit, blank_expansion, fit_terms
+from kbrtorch.regression import RIDGES, Fit, RidgeProblem, blank_expansion, fit_terms
 from kbrtorch.settings import Settings
 from kbrtorch.training.calibration import enclose, guess_step
 from kbrtorch.training.dataset import free_run, score
@@ -58,6 +58,15 @@ def in_batches(function: torch.nn.Module, x: Tensor) -> Tensor:
     """A map of x (..., n), a few rows at a time, since a kernel map makes a long row for each."""
     flat = x.flatten(0, -2)
     return torch.cat([function(part) for part in flat.split(2000)]).unflatten(0, x.shape[:-1])
+
+
+def _solve(function: KernelExpansion, problem: RidgeProblem, ridges: Tensor) -> Tensor:
+    """Set the weights, raising the ridges while rounding would spoil the sums. Returns the ridges."""
+    while True:
+        function.weight.copy_(problem.solve(ridges))
+        if ridges.min() >= 1 or not function.cancellation() > MOST_CANCELLATION:
+            return ridges
+        ridges = 10 * ridges
 
 
 class Projection:
@@ -102,8 +111,8 @@ class Projection:
         )
 
         def use(factor: float) -> float:
-            field.weight.copy_(field_problem.solve(factor * field_fit.chosen))
-            output.weight.copy_(output_problem.solve(math.sqrt(factor) * output_fit.chosen))
+            model.info["ridges"] = _solve(field, field_problem, factor * field_fit.chosen).tolist()
+            _solve(output, output_problem, math.sqrt(factor) * output_fit.chosen)
             guess_step(model, self.pilot, enclose(model, z, raw_u, self.pilot.horizon))
             return score(model, self.evidence.validation)
 
@@ -112,7 +121,6 @@ class Projection:
         factor = min(errors, key=errors.__getitem__)
         model.info["validation_error"] = error = errors[factor] if factor == factors[-1] else use(factor)
         model.info["fixed_ridge"] = settings.ridge
-        model.info["ridges"] = (factor * field_fit.chosen).tolist()
         return Candidate(
             recipe, copy.deepcopy(model), model, error, {"dynamics": field_fit, "output": output_fit}
         )

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kbrtorch.expansion import MOST_CANCELLATION
 from kbrtorch.reduced.march import march_in_torch
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.training.dataset import FEWEST_TO_HOLD_OUT, Dataset, free_run, starts_of
@@ -16,6 +17,7 @@ from kbrtorch.training.sensitivities import linearise
 _MOST_FREE_STARTS = 1000
 _BEND_STEP = 0.1
 _LEAST_RIDGE = 1e-6
+_CANCELLATION_COST = 0.02  # the share of the loss that it adds, at the limit
 _PRUDENCE = 0.3  # the share of the evidence's ridge that is used where many runs also guard against overfit
 
 
@@ -60,10 +62,15 @@ class LevenbergMarquardt(Optimiser):
         self._sizes = [each.numel() for each in self._unknowns]
         self._ridge = self.starts.new_zeros(sum(self._sizes))
         places = torch.arange(len(self._ridge), device=self._ridge.device).split(self._sizes)
+        functions = model.closure.regression, model.output_map
         self._kernel_parts = [
             indices.view(function.weight.T.shape)[:, function.n_unpenalised :].flatten()
-            for indices, function in zip(places, (model.closure.regression, model.output_map), strict=False)
+            for indices, function in zip(places, functions, strict=False)
         ]
+        self._cancellation = torch.zeros_like(self._ridge)  # how much each weight adds to its square
+        for part, function in zip(self._kernel_parts, functions, strict=True):
+            sizes = function.basis().detach()[:, function.n_unpenalised :].square().sum(0)
+            self._cancellation[part] = sizes.repeat(function.weight.shape[1])
 
     @torch.no_grad()
     def step(self) -> bool:
@@ -79,6 +86,7 @@ class LevenbergMarquardt(Optimiser):
         normal = _gram(linear.rows)
         noise = loss / self._count * _correlation_length(residuals) * (1 if self._scarce else _PRUDENCE)
         ridge = self._update_ridge(normal, origin, noise)
+        ridge = ridge + _CANCELLATION_COST * loss / MOST_CANCELLATION**2 * self._cancellation
         normal.diagonal().add_(ridge)
         gradient, before = linear.gradient + ridge * origin, loss + float(ridge @ origin.square())
 

@@ -4,6 +4,8 @@ import tempfile
 import timeit
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +14,13 @@ import scipy.sparse as sp
 import torch
 from matplotlib.figure import Figure
 from scipy.integrate import odeint, solve_ivp
-from threadpoolctl import threadpool_limits
 
 import kbrtorch as kbr
 from benchmarks import peers
 from benchmarks.compiled_opinf import compile_model
 from benchmarks.harness import Bench, percent, protocol, table
 from benchmarks.scale import numpy_ladder
+from kbrtorch.reduced.native.compiler import load_library
 from kbrtorch.systems.catalogue import EXAMPLES, ladder
 
 DEFAULT = "`simulate`"
@@ -27,8 +29,44 @@ VARIANTS = {
     "`simulate`, model reduced from 1,000 states": (1000, {"order": 3, "extra_runs": 0}),
     "`simulate`, `centres=16`": (100, {"order": 3, "centres": 16}),
 }
-ORDERS, OPINF_ORDERS = (1, 2, 3, 4, 5), (2, 3, 5, 7, 9, 12)
+ORDERS, OPINF_ORDERS = (1, 2, 3, 4, 5), (2, 3, 4, 5, 6, 7, 8, 9)
 TOLERANCES = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5)
+ROUNDS = 4
+# Twelve independent chains of multiply-adds on 8 numbers, which is all that a core can do.
+PEAK_SOURCE = """
+typedef double pack __attribute__((vector_size(64)));
+int spin(int rounds) {
+    pack x[12] = {{0}}, total = {0};
+    for (int i = 0; i < 12; i++) x[i] += i + rounds;
+    while (rounds--) for (int i = 0; i < 12; i++) x[i] = x[i] * 0.999 + 0.001;
+    for (int i = 0; i < 12; i++) total += x[i];
+    return total[0] + total[7];
+}"""
+PEAK_ROUNDS = 100_000
+
+Solver = Callable[[np.ndarray, float], np.ndarray]  # u (T, 1), relative tolerance → y (T, 1)
+
+
+@dataclass
+class Timer:
+    """The least time for each run that `call` has taken."""
+
+    call: Callable[[], Any]
+    runs: int = 1
+    seconds: float = np.inf
+
+    def measure(self) -> float:
+        once = timeit.timeit(self.call, number=1)
+        more = timeit.repeat(self.call, number=1, repeat=min(int(0.2 / once), 1000))
+        self.seconds = min(self.seconds, min([once, *more]) / self.runs)
+        return self.seconds
+
+
+@dataclass
+class Entry:
+    error: float
+    single: Timer
+    batch: Timer | None = None
 
 
 def saved_model(folder: str, n_states: int, settings: dict[str, Any]) -> Path:
@@ -43,76 +81,53 @@ def opinf_models() -> list[peers.OperatorInference]:
     return [peers.operator_inference(system, runs, order) for order in OPINF_ORDERS]
 
 
-def seconds(call: Callable[[], Any]) -> float:
-    """The least time that a call takes, over about a second of them."""
-    once = timeit.timeit(call, number=1)
-    return min(timeit.repeat(call, number=1, repeat=min(max(int(1 / once), 3), 2000)))
+def fastest(solvers: dict[str, Solver], u: np.ndarray, y: np.ndarray, error: float) -> tuple[str, Entry]:
+    """The quickest solver, each at its loosest tolerance that reaches `error` on the runs u."""
 
+    def solve_all(solve: Solver, tolerance: float) -> list[np.ndarray]:
+        return [solve(run, tolerance) for run in u]
 
-def fastest(
-    solvers: dict[str, Callable[..., np.ndarray]], u: np.ndarray, y: np.ndarray, error: float
-) -> list[Any]:
-    """The quickest solver, each at its loosest tolerance that reaches `error`: name, error, time."""
-    found = []
+    found = {}
     for name, solve in solvers.items():
         for tolerance in TOLERANCES:
-            outputs = [solve(run, tolerance) for run in u]
+            outputs = solve_all(solve, tolerance)
             whole = all(each.shape == y[0].shape and np.isfinite(each).all() for each in outputs)
             if whole and (reached := kbr.relative_error(np.stack(outputs), y)) <= error:
-                calls = (lambda run=run, solve=solve, tolerance=tolerance: solve(run, tolerance) for run in u)
-                found.append([f"{name}, rtol {tolerance:g}", reached, np.mean(list(map(seconds, calls)))])
+                timer = Timer(partial(solve_all, solve, tolerance), len(u))
+                found[f"{name}, rtol {tolerance:g}"] = Entry(reached, timer)
                 break
-    return min(found, key=lambda each: each[2])
+    return min(found.items(), key=lambda each: each[1].single.measure())
 
 
 def held(t: np.ndarray, u: np.ndarray) -> Callable[[float], np.ndarray]:
     return lambda time: u[min(int(time / t[1]), len(u) - 1)]
 
 
-def full_solvers(t: np.ndarray, n: int) -> dict[str, Callable[..., np.ndarray]]:
+def full_solvers(t: np.ndarray, n: int) -> dict[str, Solver]:
     def rate(time: float, x: np.ndarray, u: Callable[[float], np.ndarray]) -> np.ndarray:
         return numpy_ladder(time, x, u(time))
 
-    def by_odeint(u: np.ndarray, rtol: float) -> np.ndarray:
-        return odeint(
-            rate, np.zeros(n), t, (held(t, u),), ml=1, mu=1, rtol=rtol, atol=rtol / 100, tfirst=True
-        )[:, :1]
-
-    def by(method: str, **options: Any) -> Callable[..., np.ndarray]:
-        return lambda u, rtol: (
-            solve_ivp(
-                rate,
-                t[[0, -1]],
-                np.zeros(n),
-                method,
-                t,
-                args=(held(t, u),),
-                rtol=rtol,
-                atol=rtol / 100,
-                **options,
-            )
-            .y[:1]
-            .T
-        )
+    def solve(method: str, u: np.ndarray, rtol: float, **options: Any) -> np.ndarray:
+        options |= {"args": (held(t, u),), "rtol": rtol, "atol": rtol / 100}
+        if method == "odeint":
+            return odeint(rate, np.zeros(n), t, tfirst=True, **options)[:, :1]
+        return solve_ivp(rate, t[[0, -1]], np.zeros(n), method, t, **options).y[:1].T
 
     sparsity = sp.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
     return {
-        "banded odeint": by_odeint,
-        "banded LSODA": by("LSODA", lband=1, uband=1),
-        "RK23": by("RK23"),
-        "BDF": by("BDF", jac_sparsity=sparsity),
+        "banded odeint": partial(solve, "odeint", ml=1, mu=1),
+        "banded LSODA": partial(solve, "LSODA", lband=1, uband=1),
+        "RK23": partial(solve, "RK23"),
+        "BDF": partial(solve, "BDF", jac_sparsity=sparsity),
     }
 
 
-def opinf_solvers(t: np.ndarray, peer: peers.OperatorInference) -> dict[str, Callable[..., np.ndarray]]:
+def opinf_solvers(t: np.ndarray, peer: peers.OperatorInference) -> dict[str, Solver]:
     def solve(method: str, u: np.ndarray, rtol: float) -> np.ndarray:
         z = peer.model.predict(np.zeros(3), t, held(t, u), method=method, rtol=rtol, atol=rtol / 100)
         return peer.monomials(z.T) @ peer.readout
 
-    return {
-        method: lambda u, rtol, method=method: solve(method, u, rtol)
-        for method in ("LSODA", "RK23", "RK45", "BDF")
-    }
+    return {method: partial(solve, method) for method in ("LSODA", "RK23", "RK45", "BDF")}
 
 
 def arithmetic(model: kbr.ReducedODE, steps: int, dt: float) -> float:
@@ -126,12 +141,12 @@ def arithmetic(model: kbr.ReducedODE, steps: int, dt: float) -> float:
     )
 
 
-def plot(curves: dict[str, dict[int, list[float]]], path: Path) -> None:
+def plot(curves: dict[str, dict[int, Entry]], path: Path) -> None:
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     axes = figure.subplots()
     for name, points in curves.items():
         finite = {
-            order: (1e3 * time, 100 * error) for order, (error, time, *_) in points.items() if error < 1
+            q: (1e3 * each.single.seconds, 100 * each.error) for q, each in points.items() if each.error < 1
         }
         axes.loglog(*zip(*finite.values(), strict=True), "o-", label=name)
         for order, point in finite.items():
@@ -144,61 +159,66 @@ def plot(curves: dict[str, dict[int, list[float]]], path: Path) -> None:
 def run(bench: Bench) -> dict[str, str]:
     warnings.simplefilter("ignore")
     t, _, u = protocol("ladder", 0)
-    many, truth = (
-        EXAMPLES["ladder"].inputs(1000, 2)[1],
-        ladder(1000).simulate(t, u, states=False, tolerance=1e-6).y,
-    )
+    many = EXAMPLES["ladder"].inputs(1000, 2)[1]
+    truth = ladder(1000).simulate(t, u, states=False, tolerance=1e-6).y
     cases = [*VARIANTS.values(), *((100, {"order": order, "effort": "quick"}) for order in ORDERS)]
     with tempfile.TemporaryDirectory() as folder:
         opinfs, *paths = bench.measure([(opinf_models,), *((saved_model, folder, *case) for case in cases)])
         models = list(map(kbr.load, paths))
 
-    def measured(simulate: Callable[..., Any], inputs: Any, batch: Any, first: Any) -> list[float]:
+    def entry(simulate: Callable[..., Any], inputs: Any, batch: Any, first: Any) -> Entry:
         y = torch.as_tensor(simulate(inputs))
         error = kbr.relative_error(y, truth) if y.isfinite().all() else np.inf
-        return [error, seconds(lambda: simulate(first)), seconds(lambda: simulate(batch)) / len(batch)]
+        return Entry(error, Timer(partial(simulate, first)), Timer(partial(simulate, batch), len(batch)))
 
-    ours = [measured(lambda v, model=model: model.simulate(t, v).y, u, many, u[0]) for model in models]
-    compiled = [
-        measured(compile_model(peer, float(t[1])), u.numpy(), many.numpy(), u[:1].numpy()) for peer in opinfs
-    ]
-    rows = dict(zip(VARIANTS, ours, strict=False))
-    with torch.no_grad():
-        rows["`rollout`, without gradients"] = measured(lambda v: models[0].rollout(t, v).y, u, many, u[0])
-    rows |= {
-        f"opinf with numba, order {order}": each for order, each in zip(OPINF_ORDERS, compiled, strict=True)
-    }
-
-    pair, third = (
-        (u[:2].numpy(), truth[:2].numpy()),
-        opinfs[OPINF_ORDERS.index(3)],
-    )  # one run steps, one ramps
-    error = 1.1 * kbr.relative_error(third(t, u[:2]), truth[:2])
-    solver, *result = fastest(opinf_solvers(t.numpy(), third), *pair, error)
-    rows[f"opinf, order 3 ({solver})"] = result
-    solver, *result = fastest(full_solvers(t.numpy(), 1000), *pair, rows[DEFAULT][0])
-    rows[f"the full system, 1,000 states ({solver})"] = result
-
-    quick = dict(zip(ORDERS, ours[len(VARIANTS) :], strict=True))
-    plot(
-        {"kbrtorch, quick": quick, "opinf with numba": dict(zip(OPINF_ORDERS, compiled, strict=True))},
-        bench.docs / "speed.png",
+    ours = [entry(lambda v, model=model: model.simulate(t, v).y, u, many, u[0]) for model in models]
+    rows, quick = (
+        dict(zip(VARIANTS, ours, strict=False)),
+        dict(zip(ORDERS, ours[len(VARIANTS) :], strict=True)),
     )
-    with threadpool_limits(1):
-        matrix = np.ones((1500, 1500))
-        peak = 2 * 1500**3 / seconds(lambda: matrix @ matrix[::-1].copy())
-    work, (_, single, batched) = arithmetic(models[0], len(t) - 1, float(t[1])), rows[DEFAULT]
-    shares = [f"{100 * work / time / peak:.0f} %" for time in (single, batched * torch.get_num_threads())]
+    rollout = torch.no_grad()(lambda v: models[0].rollout(t, v).y)
+    rows["`rollout`, without gradients"] = entry(rollout, u, many, u[0])
+    compiled = {
+        order: entry(compile_model(peer, float(t[1])), u.numpy(), many.numpy(), u[:1].numpy())
+        for order, peer in zip(OPINF_ORDERS, opinfs, strict=True)
+    }
+    rows |= {f"opinf with numba, order {order}": each for order, each in compiled.items()}
+
+    pair, third = (u[:2].numpy(), truth[:2].numpy()), opinfs[OPINF_ORDERS.index(3)]  # one steps, one ramps
+    error = 1.1 * kbr.relative_error(third(t, u[:2]), truth[:2])
+    solver, best = fastest(opinf_solvers(t.numpy(), third), *pair, error)
+    rows[f"opinf, order 3 ({solver})"] = best
+    solver, best = fastest(full_solvers(t.numpy(), 1000), *pair, rows[DEFAULT].error)
+    rows[f"the full system, 1,000 states ({solver})"] = best
+
+    spin = Timer(partial(load_library(PEAK_SOURCE).spin, PEAK_ROUNDS))
+    timers = [
+        spin,
+        *(timer for each in (*rows.values(), *quick.values()) for timer in (each.single, each.batch)),
+    ]
+    for timer in filter(
+        None, ROUNDS * timers
+    ):  # in turns, so that a slow spell of the machine hits all alike
+        timer.measure()
+    plot({"kbrtorch, quick": quick, "opinf with numba": compiled}, bench.docs / "speed.png")
+    return tables(
+        rows, arithmetic(models[0], len(t) - 1, float(t[1])), 2 * 8 * 12 * PEAK_ROUNDS / spin.seconds
+    )
+
+
+def tables(rows: dict[str, Entry], work: float, peak: float) -> dict[str, str]:
+    ours = rows[DEFAULT]
     lines = [
         [
             name,
-            percent(error),
-            *(f"{1e3 * time:.3g} ms" for time in times),
-            *[""] * (2 - len(times)),
-            f"{times[0] / single:,.1f}",
+            percent(each.error),
+            *(f"{1e3 * timer.seconds:.3g} ms" if timer else "" for timer in (each.single, each.batch)),
+            f"{each.single.seconds / ours.single.seconds:,.1f}",
         ]
-        for name, (error, *times) in rows.items()
+        for name, each in rows.items()
     ]
+    core_seconds = ours.single.seconds, ours.batch.seconds * torch.get_num_threads()
+    shares = [f"{100 * work / seconds / peak:.0f} %" for seconds in core_seconds]
     return {
         "speed": table(["", "Error", "One run", "Each of 1,000", "One run ÷ ours"], lines),
         "peak": table(["One core's peak", "One run", "1,000 runs"], [[f"{peak / 1e9:.0f} GFLOP/s", *shares]]),

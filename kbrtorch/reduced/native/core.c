@@ -34,7 +34,7 @@ typedef pack weight;
 #define EACH(i, count) for (int i = 0; i < (count); i++)
 #define LARGER(a, b) ((a) > (b) ? (a) : (b))
 #define WIDEST LARGER(KBR_ORDER, KBR_OUTPUTS)
-#define TILE 32
+#define TILE 16
 #define MOST_SUBSTEPS 1000000
 
 static const pack no_pack;
@@ -68,9 +68,11 @@ INLINE number total(pack x) {
 #if KBR_ACROSS_RUNS || KBR_LANES == 1
     return x;
 #else
-    real sum = 0;
-    EACH(lane, KBR_LANES / 2) sum = (lane ? sum : -0.0) + (x[lane] + x[lane + KBR_LANES / 2]);
-    return sum;
+    typedef real pair __attribute__((vector_size(2 * sizeof(real))));
+    pair parts[KBR_LANES / 2];
+    memcpy(parts, &x, sizeof x);
+    for (int half = KBR_LANES / 4; half; half /= 2) EACH(i, half) parts[i] += parts[i + half];
+    return parts[0][0] + parts[0][1];
 #endif
 }
 
@@ -99,9 +101,10 @@ INLINE pack matern(pack squared, real first, real second) {
 /* ---- Kernel expansions ---- */
 
 /* A kernel is a formula in `leaves` quadratics a[i] of the point. Each centre also has `copies` rows of
- * coefficients: one plain, and, if the model is control-affine, one for each input. */
+ * coefficients: one plain, and, if the model is control-affine, one for each input. The centres follow
+ * `struct weights` in memory, in blocks of as many as are in hand: the field's, then the output's. */
 struct shape {
-    int outputs, inputs, dimensions, copies, leaves, is_field;
+    int outputs, inputs, dimensions, copies, leaves, blocks, is_field;
 };
 
 #define EXPANSION(X, outputs)                                                                              \
@@ -109,7 +112,6 @@ struct shape {
         real affine[outputs][1 + KBR_ORDER + KBR_INPUTS];                                                  \
         real beyond[outputs][KBR_ORDER]; /* the slope outside the limits */                                \
         real curvature[X##_LEAVES][KBR_ORDER + KBR_INPUTS];                                                \
-        real first, blocks; /* where its centres begin after `struct weights`, and how many blocks */      \
     }
 
 struct weights {
@@ -129,8 +131,7 @@ struct model {
 INLINE void expand(const struct shape s, const struct weights *w, const number *z, const number *u,
                    const number *at_rest, number *out) {
     const int arguments = s.leaves * (1 + s.dimensions), rows = arguments + s.copies * s.outputs;
-    const int blocks = (int)(s.is_field ? w->field.blocks : w->output.blocks);
-    const weight *row = (const weight *)(w + 1) + (int)(s.is_field ? w->field.first : w->output.first);
+    const weight *row = (const weight *)(w + 1) + (s.is_field ? 0 : FIELD_BLOCKS * FIELD_ROWS);
     number v[KBR_ORDER + KBR_INPUTS], shared[LARGER(FIELD_LEAVES, OUTPUT_LEAVES)];
     pack sums[1 + KBR_INPUTS][WIDEST];
 
@@ -144,7 +145,7 @@ INLINE void expand(const struct shape s, const struct weights *w, const number *
     EACH(copy, s.copies) EACH(o, s.outputs) sums[copy][o] = no_pack;
 
     /* Three short loops, not one long one: the processor then overlaps many more of their rounds. */
-    for (int left = blocks; left > 0; left -= TILE, row += TILE * rows) {
+    for (int left = s.blocks; left > 0; left -= TILE, row += TILE * rows) {
         const int count = left < TILE ? left : TILE;
         pack a[TILE][LARGER(FIELD_LEAVES, OUTPUT_LEAVES)], k[TILE];
         EACH(block, count) EACH(leaf, s.leaves) {
@@ -171,12 +172,14 @@ INLINE void expand(const struct shape s, const struct weights *w, const number *
 
 /* One compiled copy of each, so that rounding at rest cancels exactly. Inputs and outputs are scaled. */
 SINGLE_COPY void field(const struct model *m, const number *z, const number *u, number *rate) {
-    const struct shape s = {KBR_ORDER, FIELD_INPUTS, FIELD_DIMENSIONS, FIELD_COPIES, FIELD_LEAVES, 1};
+    const struct shape s = {KBR_ORDER, FIELD_INPUTS, FIELD_DIMENSIONS, FIELD_COPIES, FIELD_LEAVES,
+                            FIELD_BLOCKS, 1};
     expand(s, m->weights, z, u, m->field_at_rest, rate);
 }
 
 SINGLE_COPY void scaled_output(const struct model *m, const number *z, const number *u, number *y) {
-    const struct shape s = {KBR_OUTPUTS, OUTPUT_INPUTS, OUTPUT_DIMENSIONS, OUTPUT_COPIES, OUTPUT_LEAVES, 0};
+    const struct shape s = {KBR_OUTPUTS, OUTPUT_INPUTS, OUTPUT_DIMENSIONS, OUTPUT_COPIES, OUTPUT_LEAVES,
+                            OUTPUT_BLOCKS, 0};
     expand(s, m->weights, z, u, m->output_at_rest, y);
 }
 

@@ -69,7 +69,7 @@ def lay_out(
             function, beyond, model.order + model.n_inputs, 1 if across_runs else lanes
         )
         macros |= {f"{prefix}_{name}": value for name, value in shape.items()}
-        parts += [*arrays, np.array([sum(each[..., 0].size for each in centres), len(blocks)])]
+        parts += arrays
         centres.append(blocks)
     source = "".join(f"#define {name} {value}\n" for name, value in macros.items())
     return f"{source}\n{c_text('core.c')}", np.concatenate([part.ravel() for part in parts + centres])
@@ -93,6 +93,8 @@ def _expansion(
     shape: dict[str, object] = {
         "INPUTS": function.n_inputs,
         "DIMENSIONS": dimensions,
+        "BLOCKS": len(padded) // block,
+        "ROWS": rows.shape[1],
         "COPIES": function.n_copies,
         "LEAVES": len(leaves),
         "PINNED": int(function.pinned),
