@@ -92,7 +92,7 @@ def test_a_lightly_damped_oscillator_with_a_parameter_a_squared_input_and_feedth
 
 def test_starts_away_from_rest(cascade):
     x0 = torch.from_numpy(np.random.default_rng(0).uniform(-0.5, 0.5, (30, 3)))
-    model = kbr.reduce(cascade, T, U, x0=x0[:24], order=3, **BRIEF | {"centres": 40, "extra_runs": 72})
+    model = kbr.reduce(cascade, T, U, x0=x0[:24], order=3, effort="quick", extra_runs=72)
     assert error_on(model, cascade, x0=x0[24:]) < 0.01
 
 
@@ -153,9 +153,9 @@ def test_fine_tuning_on_misleading_runs_leaves_the_model_no_worse(model, cascade
 
 def test_fine_tuning_resumes_from_a_file_and_keeps_its_time_budget(cascade, tmp_path):
     model, runs = kbr.reduce(cascade, T, U, order=2, **BRIEF | {"iterations": 0}), cascade.simulate(T, U)
-    first = kbr.fine_tune(model, runs, iterations=1).validation_error
+    first = kbr.fine_tune(model, runs, validation=runs, iterations=1).validation_error
     model.save(tmp_path / "model")
-    resumed = kbr.fine_tune(kbr.load(tmp_path / "model"), runs, iterations=4)
+    resumed = kbr.fine_tune(kbr.load(tmp_path / "model"), runs, validation=runs, iterations=4)
     assert resumed.validation_error < first
     assert len(resumed.info["history"]) == 5
     assert len(kbr.fine_tune(copy.deepcopy(resumed), runs, time_budget=1e-9).info["history"]) == 5

@@ -30,7 +30,9 @@ TOLERANCE = 5e-5  # per step; the outputs are then right to about 1e-5
 _PILOT_NUMBERS = 60_000_000  # states kept in memory; all other runs keep their outputs alone
 _PILOT_STEPS = 25_000
 _SIMULATED_NUMBERS = 300_000_000  # states at all times of all runs, past which no extra runs are drawn
-_MOST_EXTRA_RUNS = 400
+_CHEAP_NUMBERS = 20_000_000  # likewise, past which a small model gets no more runs than any other
+_USUAL_SIZE = 28  # order² (1 + inputs), which the cost of a training step follows
+_MOST_EXTRA_RUNS = 800
 _FEW_RUNS = 8  # too few to show what inputs are typical
 
 
@@ -100,6 +102,10 @@ def count_extra_runs(system: System, drive: Drive, settings: Settings) -> int:
     steps = settings.budget.steps
     if isinstance(system, LinearSystem):  # its model has few weights to fit
         steps //= 4
+    elif settings.order and settings.effort != "quick" and system.equations.differentiable:
+        # The error of a small model lies mostly in rare, large excursions, and it trains fast on many runs.
+        factor = _USUAL_SIZE / (max(settings.order, 2) ** 2 * (1 + system.n_inputs))
+        steps = max(steps, min(int(factor * steps), _CHEAP_NUMBERS // system.n_states))
     wanted = max(min(steps, _SIMULATED_NUMBERS // system.n_states) // len(drive.grid), 3 * _FEW_RUNS)
     return min(max(wanted - drive.runs, 0), _MOST_EXTRA_RUNS)
 
