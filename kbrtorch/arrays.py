@@ -63,6 +63,11 @@ def as_times(t: ArrayLike, device: Device | None = None) -> Tensor:
             f"t must increase, but t[{k}] = {grid[k]:.10g} and t[{k + 1}] = {grid[k + 1]:.10g}. "
             "Sort the samples and remove repeated times."
         )
+    # Rounding makes an even float32 grid uneven, and each new step length costs a matrix exponential.
+    if getattr(t, "dtype", None) in (torch.float32, np.float32) and not times.requires_grad:
+        even = np.linspace(grid[0], grid[-1], len(grid))
+        if abs(grid - even).max() <= min(2**-22 * abs(grid).max(), 0.01 * (even[1] - even[0])):
+            return torch.from_numpy(even).to(times.device)
     return times
 
 

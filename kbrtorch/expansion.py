@@ -61,10 +61,7 @@ class KernelExpansion(nn.Module):
 
     def terms(self, z: Tensor, u: Tensor) -> Tensor:
         """[1, z, u, k, u₁k, u₂k, ...], which `coefficients` multiply."""
-        z, u = z.double(), u[..., : self.n_inputs].double()
-        sections = self._sections(z, u)
-        driven = [sections * u[..., i : i + 1] for i in range(self.n_copies - 1)]
-        return torch.cat([torch.ones_like(z[..., :1]), z, u, sections, *driven], -1)
+        return self._bound_terms()(z, u)
 
     def coefficients(self) -> Tensor:
         """(terms, outputs)."""
@@ -81,9 +78,9 @@ class KernelExpansion(nn.Module):
 
     def bind(self) -> Function:
         """g, with the coefficients worked out once for many calls."""
-        coefficients = self.coefficients()
+        coefficients, terms = self.coefficients(), self._bound_terms()
         at_rest = self._terms_at_rest() if self.pinned else 0  # taken off term by term, so that rest is exact
-        return lambda z, u: ((self.terms(z, u) - at_rest) @ coefficients).to(z.dtype)
+        return lambda z, u: ((terms(z, u) - at_rest) @ coefficients).to(z.dtype)
 
     def forward(self, z: Tensor, u: Tensor | None = None) -> Tensor:
         if u is None and self.n_inputs:
@@ -113,10 +110,16 @@ class KernelExpansion(nn.Module):
         slope = slope + (sums[..., 1:] - sums[..., :1] * z[:, None]) * curvature
         return terms[:, : self.n_affine] @ affine + sums[..., 0], slope, terms
 
-    def _sections(self, z: Tensor, u: Tensor) -> Tensor:
-        if not len(self.centres):
-            return z[..., :0]
-        return self.kernel(z if self.control_affine else torch.cat([z, u], -1), self.centres.double())
+    def _bound_terms(self) -> Function:
+        kernel = self.kernel.against(self.centres.double()) if len(self.centres) else lambda v: v[..., :0]
+
+        def terms(z: Tensor, u: Tensor) -> Tensor:
+            z, u = z.double(), u[..., : self.n_inputs].double()
+            sections = kernel(z if self.control_affine else torch.cat([z, u], -1))
+            driven = [sections * u[..., i : i + 1] for i in range(self.n_copies - 1)]
+            return torch.cat([torch.ones_like(z[..., :1]), z, u, sections, *driven], -1)
+
+        return terms
 
     def _terms_at_rest(self) -> Tensor:
         return self.terms(self.weight.new_zeros(self.n_states), self.weight.new_zeros(self.n_inputs))

@@ -7,6 +7,7 @@ and is a trainable parameter.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +20,10 @@ __all__ = ["Constant", "Gaussian", "Kernel", "Linear", "Matern", "Polynomial", "
 
 class Kernel(nn.Module):
     """Base class. `str(kernel)` is a formula for `parse`, with length scales to four digits."""
+
+    def against(self, b: Tensor) -> Callable[[Tensor], Tensor]:
+        """a → K(a, b), with whatever depends on b alone worked out once."""
+        return lambda a: self(a, b)
 
     def __add__(self, other: Kernel | float) -> Kernel:
         return Sum(self, other if isinstance(other, Kernel) else Constant(other))
@@ -105,14 +110,22 @@ class Gaussian(ScaledKernel):
     """K(a, b) = exp(−r²/2), with r = ‖(a − b)/ℓ‖."""
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
-        a, b = self.scaled(a), self.scaled(b)
+        return self.against(b)(a)
+
+    def against(self, b: Tensor) -> Callable[[Tensor], Tensor]:
+        b, scale = self.scaled(b), self.length_scale.to(b)
         # Moving the origin to far points keeps the expanded square from cancelling.
         origin = (b.detach().mean(0) / 16).round() * 16
-        a, b = a - origin, b - origin
-        half_a, half_b = (a * a).sum(-1, keepdim=True) / 2, (b * b).sum(-1, keepdim=True) / 2
-        left = torch.cat([a, -half_a, torch.ones_like(half_a)], -1)
-        right = torch.cat([b, torch.ones_like(half_b), -half_b], -1)
-        return (left @ (right.T / math.log(2))).exp2()  # quicker than exp
+        b = b - origin
+        ones = torch.ones_like(b[:, :1])
+        right = torch.cat([b, -ones / 2, (b * b).sum(1, keepdim=True) / -2], 1).T / math.log(2)
+
+        def sections(a: Tensor) -> Tensor:
+            a = a / scale - origin
+            square = (a * a).sum(-1, keepdim=True)
+            return (torch.cat([a, square, torch.ones_like(square)], -1) @ right).exp2()  # quicker than exp
+
+        return sections
 
 
 class Matern(ScaledKernel):

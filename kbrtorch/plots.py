@@ -6,6 +6,7 @@ import io
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
@@ -87,7 +88,9 @@ def _singular_values(values: np.ndarray, order: int) -> Plot:
 def _kernel_matrices(matrices: dict[str, list[list[float]]]) -> Plot:
     figure = Plot(figsize=(8, 3.4), layout="constrained")
     for axes, (name, matrix) in zip(figure.subplots(1, 2), matrices.items(), strict=True):
-        figure.colorbar(axes.imshow(matrix), shrink=0.9)
+        # Responses decay by orders of magnitude, which a linear scale would show as one bright corner.
+        norm = SymLogNorm(1e-4 * np.abs(matrix).max() or 1)
+        figure.colorbar(axes.imshow(matrix, norm=norm), shrink=0.9)
         axes.set(title=f"${name}$, at evenly spaced samples", xticks=[], yticks=[])
     return figure
 

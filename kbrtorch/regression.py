@@ -100,15 +100,22 @@ def fit_rls(
 
 
 def fit_terms(
-    function: KernelExpansion, terms: Tensor, targets: Tensor, ridges: Sequence[float]
+    function: KernelExpansion,
+    terms: Tensor,
+    targets: Tensor,
+    ridges: Sequence[float],
+    fixed: float | None = None,
 ) -> tuple[Fit, RidgeProblem]:
-    """Set `function.weight` so that terms · coefficients ≈ targets. The terms may be integrals of its own."""
+    """Set `function.weight` so that terms · coefficients ≈ targets. The terms may be integrals of its own.
+
+    A `fixed` ridge overrules leave-one-out, whose curve is then only for show.
+    """
     if not len(ridges) or min(ridges) <= 0:
         raise ValueError(f"ridges must be positive, got {list(ridges)}.")
     problem = RidgeProblem(terms @ function.basis(), targets / function.scale, function.n_unpenalised)
     grid = targets.new_tensor(ridges)
     errors = problem.leave_one_out(grid)
-    chosen = grid[errors.argmin(0)]
+    chosen = grid[errors.argmin(0)] if fixed is None else torch.full_like(errors[0], fixed)
     function.weight.copy_(problem.solve(chosen))
     return Fit(function, grid, errors, chosen), problem
 

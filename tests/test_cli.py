@@ -107,6 +107,14 @@ def test_mistakes_get_a_message_and_write_nothing(tmp_path, capsys, config, flag
     assert not (tmp_path / "runs").exists()
 
 
+def test_a_config_in_a_legacy_code_page_warns_only_if_a_value_depends_on_it(tmp_path, recwarn):
+    (path := tmp_path / "config.yaml").write_text("out:\xa0run  # débit", encoding="cp1252")
+    assert (read_config(path, KEYS), len(recwarn)) == ({"out": "run"}, 0)
+    path.write_text("out: débit", encoding="cp1252")
+    with pytest.warns(UserWarning, match="save it as UTF-8"):
+        assert read_config(path, KEYS) == {"out": "débit"}
+
+
 def test_help_does_not_wait_for_torch():
     command = [sys.executable, "-X", "importtime", ROOT / "scripts" / "train_reduced.py", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)

@@ -8,6 +8,7 @@ from conftest import grid
 
 import kbrtorch as kbr
 from kbrtorch import signals
+from kbrtorch.excitation import similar_inputs
 
 TIMES = grid(2, 97)[1:-1] + 1e-3
 integrator = kbr.System(lambda x, u: u + 0 * x, lambda x: x, 1, 1)
@@ -62,3 +63,14 @@ def test_samples_hold_unless_interpolated():
     assert integrator.simulate([0, 1, 3], [1, 2, 9], interpolation="linear").y[-1].item() == pytest.approx(
         12.5
     )
+
+
+def test_extra_inputs_resemble_their_donors():
+    t = torch.linspace(0, 10, 201, dtype=torch.float64)
+    pulses = torch.stack([kbr.signals.Pulse(k, 0.5)(t) for k in range(8)])
+    parameters = torch.linspace(2, 3, 8).view(-1, 1, 1).expand_as(pulses)
+    donors, bounds = torch.cat([pulses, parameters], 2), t.new_tensor([[0, 2], [1, 3]])
+    inputs = similar_inputs(t, donors, bounds, bounds[0], np.ones(200), np.random.default_rng(0))
+    assert inputs[..., 0].mean().item() == pytest.approx(pulses.mean().item(), rel=0.25)
+    assert (inputs[:, :, 1] == inputs[:, :1, 1]).all()
+    assert ((bounds[0] <= inputs) & (inputs <= bounds[1])).all()

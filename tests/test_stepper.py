@@ -49,6 +49,18 @@ def test_composed_kernels_with_several_inputs_and_outputs():
     assert_agree(model, T[:20], kbr.signals.Sine(1, [1, 0.5]))
 
 
+def test_an_even_grid_in_float32_is_even_and_an_uneven_one_is_kept(model):
+    torch.testing.assert_close(model.simulate(T.float(), U_TEST).t, T, rtol=0, atol=1e-14)
+    uneven = T.float() ** 1.001
+    assert torch.equal(model.simulate(uneven, U_TEST).t, uneven.double())
+
+
+def test_a_very_wide_kernel_keeps_the_agreement(cascade):
+    settings = BRIEF | {"dynamics_kernel": "gaussian(6)", "control_affine": True, "centres": 40}
+    model = kbr.reduce(cascade, T, U, order=2, **settings | {"ridge": 1e-22, "iterations": 0})
+    assert_agree(model, T, U[:3])
+
+
 def test_threads_change_nothing(model):
     u = kbr.random_inputs(T, -1, 1, 203)
     alone = model.simulate(T, u).y

@@ -107,6 +107,14 @@ def test_one_run_or_only_ranges_will_do(cascade):
     assert error_on(kbr.reduce(cascade, input_range=(-1.5, 1.5), horizon=6, order=2, **BRIEF), cascade) < 0.03
 
 
+def test_a_fixed_kernel_is_kept_even_where_a_linear_model_is_as_good(cascade):
+    runs = cascade.simulate(T, U)
+    noisy = runs.y + 0.3 * torch.from_numpy(np.random.default_rng(0).normal(size=runs.y.shape))
+    model = kbr.reduce(kbr.Trajectories(T, U, noisy), order=1, **BRIEF | {"iterations": 1})
+    assert any(row["from_linear"] for row in model.info["search"])
+    assert model.info["choices"]["dynamics_kernel"] == "gaussian(length_scale=3)"
+
+
 def test_tol_picks_the_smallest_order_or_says_what_it_reached(cascade):
     assert kbr.reduce(cascade, T, U, tol=0.03, **BRIEF).order == 2
     with pytest.warns(UserWarning, match="No order met tol .* The best is order"):

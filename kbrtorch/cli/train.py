@@ -45,6 +45,8 @@ class _Problem:
 
 def run(flags: Namespace) -> int:
     config = flags.as_dict()
+    if (name := str(flags.system.source).lower()) in catalogue.EXAMPLES:
+        config["system"]["source"] = name
     source, choices = config["system"]["source"], config["reduce"]
     if bool(source) == bool(config["recordings"]["files"]):
         raise ValueError("Set either system.source or recordings.files.")

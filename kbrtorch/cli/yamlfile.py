@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import glob
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -28,12 +29,17 @@ def read_config(path: Path, known: list[str]) -> dict[str, Any]:
     if not path.is_file():
         raise FileNotFoundError(f"There is no config file {path}. Check the path.")
     try:
-        content = yaml.load(decode(path.read_bytes(), None), _Loader)
+        text = decode(saved := path.read_bytes(), None)
+        content = yaml.load(text.replace("\N{NO-BREAK SPACE}", " "), _Loader)
     except (yaml.YAMLError, ValueError) as error:
         raise ValueError(f"{path} is not valid YAML: {error}") from error
     if not isinstance(content, dict):
         raise ValueError(
             f"{path} must hold keys and values, such as 'system:' and below it '  source: ladder'."
+        )
+    if not str(content).isascii() and text == saved.decode("cp1252", "replace"):
+        warnings.warn(
+            f"{path} was read as Windows-1252. If its names look wrong, save it as UTF-8.", stacklevel=2
         )
     content = {key: value for key, value in content.items() if value is not None}
     for key in _unknown_keys(content, known, ""):

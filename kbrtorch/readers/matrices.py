@@ -82,7 +82,9 @@ def _read_market(path: Path) -> Any:
     try:
         content = path.read_bytes()
         text = decode(gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content, None)
-        lines = [line.strip() for line in text.splitlines()]
+        lines = [" ".join(line.split()) for line in text.splitlines()]
+        if not any(lines):
+            raise ValueError("it is empty")
         for number, line in enumerate(lines, 1):
             # SciPy would read "1,5" as 1, without a word.
             if line and not line.startswith("%") and not _NUMBER_LINE.fullmatch(line):

@@ -22,7 +22,7 @@ def facts(model: ReducedODE) -> dict[str, str]:
     method = "exponential RK4" if envelope.stiff else "RK4"
     return {
         "order": f"{model.order}, from {origin}",
-        "validation error": percent(model.validation_error),
+        "validation error": f"{percent(model.validation_error)}, on {info['validated_on']}",
         "valid for": ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, low, high in ranges),
         "outputs": ", ".join(info["output_names"]),
         "balancing": info["balancing"],

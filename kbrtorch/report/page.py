@@ -48,7 +48,10 @@ def to_html(
 ) -> Path:
     """Write the report. `test` adds the error on unseen runs, and `system` with it the measured speed-up."""
     summary = facts(model)
-    verdict = {"order": str(model.order), "error on held-out runs": percent(model.validation_error)}
+    verdict = {
+        "order": str(model.order),
+        f"error on {model.info['validated_on']}": percent(model.validation_error),
+    }
     if test is not None:
         verdict["error on unseen inputs"] = percent(score(model, as_dataset(model, test)))
         if system is not None:

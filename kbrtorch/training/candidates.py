@@ -92,17 +92,16 @@ class Projection:
         z, raw_u = self.z[self.places], self.pilot.nodes[self.places]
         u = self.envelope.scaled_input(raw_u)
         y = (self.pilot.y[self.places] - self.envelope.y_shift) / self.envelope.y_scale
-        ridges = RIDGES if settings.ridge is None else (settings.ridge,)
         order, copies = z.shape[1], 1 + u.shape[1] * recipe.control_affine
         centres = self._centres(order, copies)
 
         direct = u if recipe.feedthrough else u[:, :0]
         output = blank_expansion(z, direct, y, recipe.output_kernel, centres, recipe.control_affine, pinned)
-        output_fit, output_problem = fit_terms(output, output.terms(z, direct), y, ridges)
+        output_fit, output_problem = fit_terms(output, output.terms(z, direct), y, RIDGES, settings.ridge)
         targets = self._mean_slopes(recipe.span) if recipe.span else self._velocities
         field = blank_expansion(z, u, targets, recipe.dynamics_kernel, centres, recipe.control_affine, pinned)
         terms = self._mean_terms(field, recipe.span) if recipe.span else field.terms(z, u)
-        field_fit, field_problem = fit_terms(field, terms, targets, ridges)
+        field_fit, field_problem = fit_terms(field, terms, targets, RIDGES, settings.ridge)
 
         info = {"input_names": self.evidence.input_names, "output_names": self.evidence.output_names}
         envelope = self.evidence.blank_envelope(order)

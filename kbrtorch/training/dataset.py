@@ -51,6 +51,11 @@ class Dataset:
     def horizon(self) -> float:
         return float(self.durations.sum(1).max())
 
+    @property
+    def kind(self) -> str:
+        """What it is, as validation data. Stretches flatter a model, as it was trained on their like."""
+        return "stretches of the training runs" if (self.observed == 0.5).any() else "held-out runs"
+
     @classmethod
     def of(cls, runs: Trajectories) -> Dataset:
         drive = runs.drive

@@ -27,6 +27,7 @@ def describe_training(winner: Search, searches: list[Search]) -> dict[str, Any]:
         },
         "choices": candidate.recipe.describe() | {"centres": len(candidate.model.closure.regression.centres)},
         "runs": {"training": len(winner.evidence.training), "validation": len(winner.evidence.validation)},
+        "validated_on": winner.evidence.validation.kind,
         "least_squares_error": candidate.error,
         "search": [row for search in searches for row in search.table()],
         "history": [] if tuner is None else tuner.history,

@@ -21,6 +21,7 @@ from kbrtorch.training.tuning import Tuner, default_method
 
 _RACE_ITERATIONS = 6
 _FINAL_ITERATIONS = 4
+_RACE_SHARE, _FINAL_SHARE = 0.6, 0.15  # of the time that is left: for the race, and for each finalist
 _RACE_STEPS = 30_000
 _NOISY = 0.1  # a least-squares error above which its model is a doubtful start
 _RECORDED_TIME = 2  # recordings cost no simulation, and need a wider race
@@ -86,9 +87,9 @@ class Search:
             recipe = self.candidates[index].recipe
             kinds.setdefault((type(recipe.dynamics_kernel), recipe.control_affine), index)
         finalists = list(dict.fromkeys([*kinds.values(), *ranked]))[: budget.finalists if projected else 1]
-        self.monitor.stage(f"Training {len(finalists)} candidates a little")
+        self.monitor.stage("Training the best candidates a little")
         for index in finalists:
-            self._start(index)
+            self._start(index, _RACE_SHARE / len(finalists))
         if projected and not self.evidence.linear and self.candidates[ranked[0]].error > _NOISY:
             self.monitor.stage(
                 "Least squares was poor, so also training a linear model and adding kernels to it"
@@ -128,19 +129,24 @@ class Search:
         priority[size.argsort(descending=True)[: count // 3]] = 1
         return training.select(priority.argsort(descending=True, stable=True)[:count].sort().values)
 
-    def _start(self, index: int) -> None:
-        candidate, evidence = self.candidates[index], self.evidence
+    def _start(self, index: int, share: float = _RACE_SHARE) -> None:
+        candidate, evidence, deadline = self.candidates[index], self.evidence, self._deadline_for(share)
         method = default_method(candidate.model)
         tuner = Tuner(candidate.model, self._sample, evidence.validation, method, self.settings.seed)
         self.tuners[index] = tuner
         if not candidate.recipe.from_linear:
-            tuner.warm_up(evidence.pilot, self._deadline)
-        self._train(index, _RACE_ITERATIONS * (1 if evidence.everything is None else 3))
+            tuner.warm_up(evidence.pilot, deadline)
+        self._train(index, _RACE_ITERATIONS * (1 if evidence.everything is None else 3), deadline)
 
-    def _train(self, index: int, iterations: int) -> None:
+    def _deadline_for(self, share: float) -> float:
+        """Where iterations are slow, rivals must not use up the time that the winner needs."""
+        now = time.monotonic()
+        return now + share * (self._deadline - now)
+
+    def _train(self, index: int, iterations: int, deadline: float) -> None:
         tuner = self.tuners[index]
         iterations = min(iterations, self.settings.budget.iterations - len(tuner.history))
-        tuner.train(iterations, self._deadline, self.monitor, f"order_{self.order}_race/candidate_{index}_")
+        tuner.train(iterations, deadline, self.monitor, f"order_{self.order}_race/candidate_{index}_")
 
     def train_leader(self) -> None:
         """Spend the rest of the budget, once. Other orders may have been tried since the race."""
@@ -150,7 +156,7 @@ class Search:
         if len(self.tuners) > 1 and len(self._sample) < len(self.evidence.training):
             for index in sorted(self.tuners, key=self.error)[:2]:  # a final, on all the runs
                 self.tuners[index].widen(self.evidence.training)
-                self._train(index, _FINAL_ITERATIONS)
+                self._train(index, _FINAL_ITERATIONS, self._deadline_for(_FINAL_SHARE))
         if (tuner := self.tuners.get(self.leader)) is not None:
             for step, errors in enumerate(tuner.history, 1):
                 for name, error in errors.items():

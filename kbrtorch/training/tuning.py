@@ -24,7 +24,7 @@ _PATIENCE = 12  # iterations without a gain of 1 % in validation
 _RECALIBRATE_EVERY = 6
 _WINDOW_ITERATIONS = 2
 _ABSORB_ITERATIONS = 10
-_GOOD_ENOUGH = 1e-7  # the original's own runs are no more exact than this
+_GOOD_ENOUGH = 3e-6  # the original's own runs are no more exact than this
 
 
 class Tuner:
@@ -179,5 +179,6 @@ def fine_tune(
     # What the model learned before still counts as trained.
     for now, before in zip((model.envelope.u_region, model.envelope.z_region), region, strict=True):
         now.copy_(torch.stack([now[0].minimum(before[0]), now[1].maximum(before[1])]))
+    model.info["validated_on"] = held_out.kind
     model.info["history"] = model.info.get("history", []) + tuner.history
     return model
