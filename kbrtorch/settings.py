@@ -95,6 +95,9 @@ class Settings:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
                 raise ValueError(f"{name} must be a positive number, got {value!r}.")
+        for name, value in vars(self).items():
+            if isinstance(value, Real) and hasattr(value, "item"):  # JSON cannot hold NumPy's numbers
+                object.__setattr__(self, name, value.item())
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> Settings:

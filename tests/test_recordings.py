@@ -45,6 +45,7 @@ def test_one_run_of_inputs_and_outputs(cascade, steps, limit):
             lambda: kbr.reduce([kbr.Trajectories(T, U, U), kbr.Trajectories(T, U, U, U)], order=1),
             "runs differ",
         ),
+        (lambda: kbr.reduce(kbr.Trajectories(T, U, U, U), order=2), "not the whole state"),
         (lambda: kbr.reduce(kbr.Trajectories(T[:5], U[0, :5], U[1, :5]), order=1), "fewer than 10 samples"),
         (lambda: kbr.reduce(kbr.Trajectories(T, U[0], U[1]), order=1, window=90), "Lower order or window"),
         (

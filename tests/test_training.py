@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import kbrtorch as kbr
 from kbrtorch.training import optimisers
-from kbrtorch.training.dataset import Dataset, as_dataset, free_run, score
+from kbrtorch.training.dataset import Dataset, as_dataset, free_run, score, split_runs
 from kbrtorch.training.sensitivities import linearise
 
 
@@ -113,6 +113,14 @@ def test_a_fixed_kernel_is_kept_even_where_a_linear_model_is_as_good(cascade):
     model = kbr.reduce(kbr.Trajectories(T, U, noisy), order=1, **BRIEF | {"iterations": 1})
     assert any(row["from_linear"] for row in model.info["search"])
     assert model.info["choices"]["dynamics_kernel"] == "gaussian(length_scale=3)"
+
+
+def test_numpy_settings_and_inference_mode_give_a_model_that_saves_and_knows_its_own_runs(cascade, tmp_path):
+    u = 0.5 * U[:5]
+    u[split_runs(5, seed=0)[1]] *= 4  # only the held-out run is large
+    with torch.inference_mode():
+        kbr.reduce(cascade, T, u, order=np.int64(2), ridge=np.float32(1e-6), **BRIEF).save(tmp_path / "model")
+    assert not kbr.load(tmp_path / "model").simulate(T, u).outside.any()
 
 
 def test_tol_picks_the_smallest_order_or_says_what_it_reached(cascade):

@@ -62,6 +62,11 @@ class Envelope(nn.Module):
     def within_limits(self, z: Tensor) -> Tensor:
         return torch.clamp(z, self.z_limits[0], self.z_limits[1])
 
+    def widen_region(self, z: Tensor, u: Tensor) -> None:
+        """Take in the states z (N, q) and the inputs u (N, m)."""
+        for region, values in ((self.z_region, z), (self.u_region, u)):
+            region.copy_(torch.stack(torch.cat([region, values]).aminmax(dim=0)))
+
     def leaves_region(self, z: Tensor, u: Tensor) -> Tensor:
         """For z (runs, T, q) and u (runs, T, m), whether each run goes outside, (runs,)."""
         pairs = (z, self.z_region), (u, self.u_region)

@@ -174,6 +174,8 @@ class ReducedODE(Dynamics):
     ) -> Prediction:
         starts = self.envelope.z_rest
         device, dtype = starts.device, starts.dtype
+        if dtype not in (torch.float64, torch.float32):
+            raise ValueError(f"A model in {dtype} has too few digits to integrate. Use float32 or float64.")
         drive = make_drive(t, u, self.n_inputs, interpolation, device)
         durations = drive.grid.diff()
         if sum(start is not None for start in (x0, z0, y_start)) > 1:

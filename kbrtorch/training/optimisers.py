@@ -149,6 +149,8 @@ class LBFGS(Optimiser):
     def __init__(self, model: ReducedODE, data: Dataset) -> None:
         super().__init__(model, data)
         self._parameters = [each for each in model.parameters() if each.requires_grad]
+        if not self._parameters:
+            raise ValueError("Every parameter of the model is frozen. Call model.requires_grad_() first.")
         self._latest: tuple[Tensor, Tensor, tuple[Tensor, ...]] | None = None
         self._optimiser = torch.optim.LBFGS(
             self._parameters, max_iter=1, max_eval=12, line_search_fn="strong_wolfe", tolerance_grad=0

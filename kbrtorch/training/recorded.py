@@ -38,6 +38,11 @@ def gather(recordings: list[Trajectories], settings: Settings) -> Evidence:
         raise ValueError(f"The {settings.closure!r} closure needs the equations. Use closure='projected'.")
     if settings.decoder and recordings[0].x is None:
         raise ValueError("A decoder needs recorded states. Pass x, or leave decoder unset.")
+    if (x := recordings[0].x) is not None and (settings.order or 0) > x.shape[-1] and settings.kernel is None:
+        raise ValueError(
+            f"order is {settings.order}, above the numerical rank of {x.shape[-1]} recorded states. "
+            "If those are not the whole state, leave them out."
+        )
     states = sum(each.x.numel() for each in recordings if each.x is not None)
     check_memory(4 * states, "Training on these runs", "Pass fewer.")
     data = stack([Dataset.of(each) for each in recordings])

@@ -77,7 +77,7 @@ def reduce(
     """
     chosen = Settings.from_keywords({"order": order, "tol": tol, **settings})
     began = time.monotonic()
-    with Monitor(log_dir, progress) as monitor:
+    with Monitor(log_dir, progress) as monitor, torch.inference_mode(False):
         if isinstance(source, Trajectories | list | tuple):
             if any(each is not None for each in (t, u, x0, input_range, horizon)):
                 raise ValueError("Recordings bring their own times, inputs and starts. Pass them alone.")

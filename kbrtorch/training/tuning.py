@@ -7,8 +7,6 @@ import math
 import time
 import warnings
 
-import torch
-
 from kbrtorch.arrays import check_choice, check_count
 from kbrtorch.closures import ProjectedClosure
 from kbrtorch.files import PathLike
@@ -157,7 +155,7 @@ def fine_tune(
     data = stack([as_dataset(model, runs)])
     training, held_out = data.split(seed) if validation is None else (data, as_dataset(model, validation))
     dtype, deadline = model.envelope.z_rest.dtype, time.monotonic() + time_budget
-    region = model.envelope.u_region.clone(), model.envelope.z_region.clone()
+    region = model.envelope.z_region.clone(), model.envelope.u_region.clone()
     tuner = Tuner(model.double(), training.without_states(), held_out.without_states(), method, seed)
     for outdated in ("interrupted", "test_error", "least_squares_test_error", "trained_on_everything"):
         model.info.pop(outdated, None)
@@ -176,9 +174,7 @@ def fine_tune(
         raise RuntimeError(
             "The model diverges on these runs, and training could not mend it. Reduce it anew."
         )
-    # What the model learned before still counts as trained.
-    for now, before in zip((model.envelope.u_region, model.envelope.z_region), region, strict=True):
-        now.copy_(torch.stack([now[0].minimum(before[0]), now[1].maximum(before[1])]))
+    model.envelope.widen_region(*region)  # what the model learned before still counts as trained
     model.info["validated_on"] = held_out.kind
     model.info["history"] = model.info.get("history", []) + tuner.history
     return model
