@@ -79,17 +79,25 @@ def run(bench: Bench) -> dict[str, str]:
     rows = []
     for name in (*SYSTEMS, "reducible"):
         each, quick = [results[name, seed, "extra"] for seed in SEEDS], results.get((name, 0, "quick"))
+        overall = mean(one["validation"] for one in each) / mean(one["error"] for one in each)
         rows.append(
             [
                 name,
                 ", ".join(percent(one["error"]) for one in each),
-                ", ".join(f"{one['validation'] / one['error']:.2f}" for one in each),
+                ", ".join(f"{one['validation'] / one['error']:.2f}" for one in each) + f" ({overall:.2f})",
                 f"{max(one['seconds'] for one in each):.0f} s, {max(one['GB'] for one in each):.2f} GB",
                 f"{percent(quick['error'])} in {quick['seconds']:.0f} s" if quick else "",
             ]
         )
     return tables | {
         "cost": table(
-            ["System", "Test error by seed", "Validation ÷ test", "Most time, memory", "Quick"], rows
+            [
+                "System",
+                "Test error by seed",
+                "Validation ÷ test, by seed (of the means)",
+                "Most time, memory",
+                "Quick",
+            ],
+            rows,
         )
     }

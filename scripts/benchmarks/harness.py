@@ -3,7 +3,7 @@
 import math
 import multiprocessing
 import os
-import resource
+import re
 import sys
 import time
 import warnings
@@ -68,10 +68,15 @@ def timed_reduction(
 ) -> dict[str, float]:
     began = time.perf_counter()
     model = kbr.reduce(system, t, u, **settings)
-    seconds, gigabytes = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    seconds, gigabytes = time.perf_counter() - began, _peak_gigabytes()
     truth = system.simulate(t, u_test, states=False, tolerance=1e-6)
     error = kbr.relative_error(model.simulate(t, u_test).y, truth.y, system.y_rest)
     return {"error": error, "validation": model.validation_error, "seconds": seconds, "GB": gigabytes}
+
+
+def _peak_gigabytes() -> float:
+    # getrusage would count the parent's memory at the fork too.
+    return 1024e-9 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def percent(error: float) -> str:

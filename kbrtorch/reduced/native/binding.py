@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import math
 import operator
 import struct
 import warnings
@@ -105,11 +106,17 @@ def run(
     if threads <= 1:
         runner(job, 0, runs)
     else:
-        share = _LANES * -(-runs // (_LANES * threads))
+        share = _LANES * math.ceil(_STEPS_PER_THREAD / (_LANES * times))
+        firsts = iter(range(0, runs, share))  # handed out as threads come free, since cores differ in pace
+
+        def work() -> None:
+            for first in firsts:
+                runner(job, first, min(first + share, runs))
+
         with ThreadPoolExecutor(threads - 1) as pool:  # ctypes lets go of the interpreter lock
-            for first in range(share, runs, share):
-                pool.submit(runner, job, first, min(first + share, runs))
-            runner(job, 0, share)
+            for _ in range(threads - 1):
+                pool.submit(work)
+            work()
     return torch.from_numpy(y), torch.from_numpy(z), flags
 
 
