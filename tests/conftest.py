@@ -41,6 +41,7 @@ BRIEF = {
     "centres": 20,
     "iterations": 5,
     "extra_runs": 0,
+    "time_budget": 100,  # so that a slow machine changes no result
 }
 
 
