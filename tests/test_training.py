@@ -167,6 +167,16 @@ def test_fine_tuning_on_misleading_runs_leaves_the_model_no_worse(model, cascade
     assert score(model, as_dataset(model, validation)) <= before
 
 
+def test_fine_tuning_takes_a_subclass_of_runs_and_does_not_flag_its_validation_runs(model, cascade):
+    class Log(kbr.Trajectories):
+        pass
+
+    runs, larger = cascade.simulate(T, U[:4]), cascade.simulate(T, 1.5 * U[:4])
+    assert model.simulate(T, larger.u).outside.any()
+    kbr.fine_tune(model, Log(T, runs.u, runs.y, runs.x), validation=larger, iterations=1)
+    assert not model.simulate(T, larger.u).outside.any()
+
+
 def test_fine_tuning_resumes_from_a_file_and_keeps_its_time_budget(cascade, tmp_path):
     model, runs = kbr.reduce(cascade, T, U, order=2, **BRIEF | {"iterations": 0}), cascade.simulate(T, U)
     first = kbr.fine_tune(model, runs, validation=runs, iterations=1).validation_error

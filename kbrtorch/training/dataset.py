@@ -152,7 +152,8 @@ def stack(parts: Sequence[Dataset]) -> Dataset:
 def as_recordings(runs: Runs) -> list[Trajectories]:
     """A checked, non-empty list of recordings with the same channels."""
     recordings = [runs] if isinstance(runs, Trajectories) else runs
-    if not isinstance(recordings, Sequence) or {type(each) for each in recordings} != {Trajectories}:
+    listed = isinstance(recordings, Sequence) and len(recordings) > 0
+    if not listed or not all(isinstance(each, Trajectories) for each in recordings):
         raise TypeError("Expected a kbr.Trajectories, or a list of them that is not empty.")
     shapes = {(r.u.shape[-1], r.y.shape[-1], 0 if r.x is None else r.x.shape[-1]) for r in recordings}
     if len(shapes) > 1:

@@ -16,7 +16,7 @@ from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.march import march
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.regression import fit_rls
-from kbrtorch.training.calibration import calibrate
+from kbrtorch.training.calibration import calibrate, cover
 from kbrtorch.training.candidates import in_batches
 from kbrtorch.training.dataset import Dataset, free_run, score, starts_of
 from kbrtorch.training.evidence import Evidence
@@ -38,9 +38,7 @@ def finish(model: ReducedODE, evidence: Evidence, decoder: bool) -> None:
         model.info["validation_error"] = score(model, evidence.validation)
     if not math.isfinite(model.validation_error):
         raise RuntimeError("Every model diverged on the held-out runs. Try another order, or a larger ridge.")
-    # The validation error speaks for the held-out runs too, so they must not be flagged.
-    held_out, seen = evidence.validation, evidence.validation.observed > 0
-    model.envelope.widen_region(1.001 * free_run(model, held_out)[1][seen], held_out.nodes[seen])
+    cover(model, evidence.validation)
     if not evidence.pinned:
         _find_rest(model, data, starts[0])
     if decoder:

@@ -11,7 +11,7 @@ from kbrtorch.arrays import check_choice, check_count
 from kbrtorch.closures import ProjectedClosure
 from kbrtorch.files import PathLike
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.training.calibration import calibrate
+from kbrtorch.training.calibration import calibrate, cover
 from kbrtorch.training.dataset import START_SAMPLES, Dataset, as_dataset, score, stack
 from kbrtorch.training.monitor import Monitor
 from kbrtorch.training.optimisers import LBFGS, LevenbergMarquardt, Optimiser
@@ -175,6 +175,7 @@ def fine_tune(
             "The model diverges on these runs, and training could not mend it. Reduce it anew."
         )
     model.envelope.widen_region(*region)  # what the model learned before still counts as trained
+    cover(model, held_out)
     model.info["validated_on"] = held_out.kind
     model.info["history"] = model.info.get("history", []) + tuner.history
     return model

@@ -172,10 +172,8 @@ def run(bench: Bench) -> dict[str, str]:
         return Entry(error, Timer(partial(simulate, first)), Timer(partial(simulate, batch), len(batch)))
 
     ours = [entry(lambda v, model=model: model.simulate(t, v).y, u, many, u[0]) for model in models]
-    rows, quick = (
-        dict(zip(VARIANTS, ours, strict=False)),
-        dict(zip(ORDERS, ours[len(VARIANTS) :], strict=True)),
-    )
+    rows = dict(zip(VARIANTS, ours, strict=False))
+    quick = dict(zip(ORDERS, ours[len(VARIANTS) :], strict=True))
     rollout = torch.no_grad()(lambda v: models[0].rollout(t, v).y)
     rows["`rollout`, without gradients"] = entry(rollout, u, many, u[0])
     compiled = {
@@ -192,18 +190,13 @@ def run(bench: Bench) -> dict[str, str]:
     rows[f"the full system, 1,000 states ({solver})"] = best
 
     spin = Timer(partial(load_library(PEAK_SOURCE).spin, PEAK_ROUNDS))
-    timers = [
-        spin,
-        *(timer for each in (*rows.values(), *quick.values()) for timer in (each.single, each.batch)),
-    ]
-    for timer in filter(
-        None, ROUNDS * timers
-    ):  # in turns, so that a slow spell of the machine hits all alike
+    entries = *rows.values(), *quick.values()
+    timers = [spin, *(timer for each in entries for timer in (each.single, each.batch) if timer)]
+    for timer in ROUNDS * timers:  # in turns, so that a slow spell of the machine hits all alike
         timer.measure()
     plot({"kbrtorch, quick": quick, "opinf with numba": compiled}, bench.docs / "speed.png")
-    return tables(
-        rows, arithmetic(models[0], len(t) - 1, float(t[1])), 2 * 8 * 12 * PEAK_ROUNDS / spin.seconds
-    )
+    peak = 2 * 8 * 12 * PEAK_ROUNDS / spin.seconds
+    return tables(rows, arithmetic(models[0], len(t) - 1, float(t[1])), peak)
 
 
 def tables(rows: dict[str, Entry], work: float, peak: float) -> dict[str, str]:
