@@ -13,11 +13,11 @@ if TYPE_CHECKING:
     from kbrtorch.readers.matrices import read_system
     from kbrtorch.readers.recordings import read_trajectories
     from kbrtorch.reduced.ode import ReducedODE, load
+    from kbrtorch.reduction import reduce
     from kbrtorch.settings import Settings
     from kbrtorch.systems.system import System
-    from kbrtorch.training.reduction import reduce
-    from kbrtorch.training.tuning import fine_tune
     from kbrtorch.trajectories import Trajectories, relative_error
+    from kbrtorch.tuning.tuner import fine_tune
 
 __all__ = [
     "ExtrapolationWarning",
@@ -54,12 +54,12 @@ _HOMES = {
     "System": "systems.system",
     "Trajectories": "trajectories",
     "balance": "balancing.balance",
-    "fine_tune": "training.tuning",
+    "fine_tune": "tuning.tuner",
     "load": "reduced.ode",
     "random_inputs": "excitation",
     "read_system": "readers.matrices",
     "read_trajectories": "readers.recordings",
-    "reduce": "training.reduction",
+    "reduce": "reduction",
     "relative_error": "trajectories",
 }
 

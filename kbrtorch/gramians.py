@@ -14,8 +14,8 @@ from torch import Tensor
 from kbrtorch.arrays import CPU, ArrayLike, as_times, as_vector, check_count, evenly_spaced, identity
 from kbrtorch.kernels import Kernel
 from kbrtorch.memory import check_memory
-from kbrtorch.systems.adjoint import output_gradients
-from kbrtorch.systems.equations import step_scale
+from kbrtorch.solvers.adjoint import output_gradients
+from kbrtorch.solvers.equations import step_scale
 from kbrtorch.systems.linear import LinearSystem
 from kbrtorch.systems.system import System
 from kbrtorch.trajectories import Trajectories
@@ -152,7 +152,7 @@ def gradients(system: System, runs: Trajectories) -> Samples:
     count = system.n_outputs * math.ceil(32 / system.n_outputs)
     directions = (1 / torch.where(size > 0, size, torch.inf)).diag().repeat(count // system.n_outputs, 1)
     lags = graded_lags(len(runs.t) - 1, _LAGS, system.device)
-    found, anchors, indices = output_gradients(system, runs.t, u, x, directions, lags)
+    found, anchors, indices = output_gradients(system.equations, runs.t, u, x, directions, lags)
     return Samples(
         found, quadrature(lags.to(found))[indices] / (count * len(runs.t)), anchors - system.x_rest
     )

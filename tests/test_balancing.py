@@ -7,7 +7,7 @@ from scipy.linalg import solve_continuous_lyapunov
 
 import kbrtorch as kbr
 from kbrtorch import gramians
-from kbrtorch.systems.adjoint import output_gradients
+from kbrtorch.solvers.adjoint import output_gradients
 
 RANDOM = np.random.default_rng(1)
 A = RANDOM.normal(size=(5, 5)) - 3 * np.eye(5)
@@ -81,7 +81,9 @@ def test_adjoints_match_finite_differences(cascade, kind):
     }[kind]()
     t, u = T[:21], U[:1, :21]
     x = cascade.simulate(t, u, x0=[1, 0, 0]).x
-    gradients, anchors, _ = output_gradients(system, t, u, x, torch.ones(1, 1).double(), torch.tensor([20]))
+    gradients, anchors, _ = output_gradients(
+        system.equations, t, u, x, torch.ones(1, 1).double(), torch.tensor([20])
+    )
     nudged = cascade.simulate(
         t, u[0], x0=anchors + 1e-4 * torch.cat([torch.eye(3), -torch.eye(3)]), tolerance=1e-10
     )

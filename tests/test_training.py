@@ -7,9 +7,9 @@ from conftest import BRIEF, U_TEST, T, U, cascade_rates, error_on, grid
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import kbrtorch as kbr
-from kbrtorch.training import optimisers
-from kbrtorch.training.dataset import Dataset, as_dataset, free_run, score, split_runs
-from kbrtorch.training.sensitivities import linearise
+from kbrtorch.evidence.dataset import Dataset, as_dataset, free_run, score, split_runs
+from kbrtorch.tuning import optimisers
+from kbrtorch.tuning.sensitivities import linearise
 
 
 def test_the_defaults_are_accurate_and_know_it(cascade):

@@ -9,8 +9,8 @@ from kbrtorch.arrays import ArrayLike, check_choice
 from kbrtorch.balancing.methods import Balancing, gradient, hankel, paper
 from kbrtorch.drive import Input
 from kbrtorch.kernels import Kernel, Linear, parse
+from kbrtorch.solvers.equations import DENSE_STATES
 from kbrtorch.systems.adapters import as_system
-from kbrtorch.systems.equations import DENSE_STATES
 from kbrtorch.systems.linear import LinearSystem
 from kbrtorch.systems.system import System
 

@@ -12,7 +12,7 @@ from kbrtorch.arrays import check_count, identity
 from kbrtorch.balancing.maps import BalancingMap, GradientMap, KernelMap
 from kbrtorch.gramians import Samples
 from kbrtorch.kernels import Kernel, Linear
-from kbrtorch.systems.equations import DENSE_STATES
+from kbrtorch.solvers.equations import DENSE_STATES
 
 MOST_DIRECTIONS = 200  # found when a full SVD would be too large
 

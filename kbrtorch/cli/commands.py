@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 from jsonargparse import Namespace
 
+from kbrtorch.evidence.dataset import START_SAMPLES
 from kbrtorch.export import to_c, to_fmu
 from kbrtorch.export.c import identifier
 from kbrtorch.files import write_atomically
@@ -16,7 +17,6 @@ from kbrtorch.readers.delimited import Spelling
 from kbrtorch.readers.recordings import find_inputs, read_signals
 from kbrtorch.reduced.ode import load
 from kbrtorch.reduced.summary import percent
-from kbrtorch.training.dataset import START_SAMPLES
 
 
 def info(flags: Namespace) -> None:

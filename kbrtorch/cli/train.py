@@ -20,17 +20,17 @@ from kbrtorch.arrays import resolve_device
 from kbrtorch.cli import sources
 from kbrtorch.cli.config import InputsConfig, RecordingsConfig, SystemConfig
 from kbrtorch.drive import Input
+from kbrtorch.evidence.dataset import as_dataset, score
+from kbrtorch.evidence.simulated import TOLERANCE
 from kbrtorch.files import write_atomically
 from kbrtorch.reduced.ode import ReducedODE, load
 from kbrtorch.reduced.summary import percent
+from kbrtorch.reduction import reduce
 from kbrtorch.settings import Settings
 from kbrtorch.systems import catalogue
 from kbrtorch.systems.system import System
-from kbrtorch.training.dataset import as_dataset, score
-from kbrtorch.training.reduction import reduce
-from kbrtorch.training.simulated import TOLERANCE
-from kbrtorch.training.tuning import fine_tune
 from kbrtorch.trajectories import Runs
+from kbrtorch.tuning.tuner import fine_tune
 
 _RESULTS = ("model.safetensors", "config.yaml", "metrics.json", "report.html")
 

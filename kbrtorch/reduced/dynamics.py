@@ -2,22 +2,65 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
+from kbrtorch.arrays import ArrayLike, as_tensor
+from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.closures import Closure
 from kbrtorch.expansion import Function, KernelExpansion
+from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.envelope import Envelope
 
 
 class Dynamics(nn.Module):
-    """A closure and an output map inside an envelope. Inputs and outputs are in the user's units."""
+    """A closure and an output map inside an envelope. Inputs and outputs are in the user's units.
 
-    def __init__(self, closure: Closure, output_map: KernelExpansion, envelope: Envelope) -> None:
+    Attributes:
+        order: the size q of z.
+        encoder: Π, from original states to z. None if only inputs and outputs were recorded.
+        decoder: from z to original states less their rest point, if asked for.
+        info: plain data on how the model was made: names, settings, errors and training history.
+    """
+
+    def __init__(
+        self,
+        closure: Closure,
+        output_map: KernelExpansion,
+        envelope: Envelope,
+        encoder: BalancingMap | RefinedMap | None,
+        decoder: KernelExpansion | None,
+        info: dict[str, Any],
+    ) -> None:
         super().__init__()
         self.closure, self.output_map, self.envelope = closure, output_map, envelope
         self.order = len(envelope.z_rest)
         self.n_inputs, self.n_outputs = len(envelope.u_shift), len(envelope.y_shift)
+        self.encoder, self.decoder, self.info = encoder, decoder, info
+
+    @property
+    def validation_error(self) -> float:
+        """The relative L2 error in free run, on runs that were held out of the latest training."""
+        return self.info["validation_error"]
+
+    def encode(self, x: ArrayLike) -> Tensor:
+        """z (..., q) for original states x (..., n)."""
+        if self.encoder is None:
+            raise ValueError("This model was made without states. Set its start with y_start= or z0=.")
+        rest = self.encoder.x_rest
+        states = as_tensor(x, "x", rest.device).to(rest.dtype)
+        if states.shape[-1:] != rest.shape:
+            raise ValueError(f"x has shape {tuple(states.shape)}, expected (..., {len(rest)}).")
+        return self.encoder(states)
+
+    def decode(self, z: ArrayLike) -> Tensor:
+        """Original states (..., n) for z (..., q)."""
+        if self.decoder is None or self.encoder is None:
+            raise ValueError("This model has no decoder. Reduce with decoder=True.")
+        states, u = self._paired(as_tensor(z, "z"), None)
+        return self.encoder.x_rest + self.decoder(states, u)
 
     def vector_field(self) -> Function:
         """F(z, u), with its constants worked out once for many calls."""

@@ -12,16 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from kbrtorch.arrays import ArrayLike, as_signal, as_starts, as_tensor, as_vector
-from kbrtorch.balancing.maps import BalancingMap
-from kbrtorch.closures import Closure
 from kbrtorch.drive import Drive, Input, make_drive
 from kbrtorch.errors import ExtrapolationWarning, SimulationError
-from kbrtorch.expansion import KernelExpansion
 from kbrtorch.files import PathLike
 from kbrtorch.reduced import modelfile
 from kbrtorch.reduced.dynamics import Dynamics
-from kbrtorch.reduced.encoder import RefinedMap
-from kbrtorch.reduced.envelope import Envelope
 from kbrtorch.reduced.march import Marched, fit_starts, march, march_in_torch
 from kbrtorch.reduced.native.binding import NOT_FINITE, run_plain
 from kbrtorch.reduced.stepper import Stepper
@@ -50,48 +45,7 @@ class Linearization(NamedTuple):
 
 
 class ReducedODE(Dynamics):
-    """A small model ż = F(z, u), y = H(z, u), made by `reduce` or `load`.
-
-    Attributes:
-        order: the size q of z.
-        encoder: Π, from original states to z. None if only inputs and outputs were recorded.
-        decoder: from z to original states less their rest point, if asked for.
-        info: plain data on how the model was made: names, settings, errors and training history.
-    """
-
-    def __init__(
-        self,
-        closure: Closure,
-        output_map: KernelExpansion,
-        envelope: Envelope,
-        encoder: BalancingMap | RefinedMap | None,
-        decoder: KernelExpansion | None,
-        info: dict[str, Any],
-    ) -> None:
-        super().__init__(closure, output_map, envelope)
-        self.encoder, self.decoder, self.info = encoder, decoder, info
-
-    @property
-    def validation_error(self) -> float:
-        """The relative L2 error in free run, on runs that were held out of the latest training."""
-        return self.info["validation_error"]
-
-    def encode(self, x: ArrayLike) -> Tensor:
-        """z (..., q) for original states x (..., n)."""
-        if self.encoder is None:
-            raise ValueError("This model was made without states. Set its start with y_start= or z0=.")
-        rest = self.encoder.x_rest
-        states = as_tensor(x, "x", rest.device).to(rest.dtype)
-        if states.shape[-1:] != rest.shape:
-            raise ValueError(f"x has shape {tuple(states.shape)}, expected (..., {len(rest)}).")
-        return self.encoder(states)
-
-    def decode(self, z: ArrayLike) -> Tensor:
-        """Original states (..., n) for z (..., q)."""
-        if self.decoder is None or self.encoder is None:
-            raise ValueError("This model has no decoder. Reduce with decoder=True.")
-        states, u = self._paired(as_tensor(z, "z"), None)
-        return self.encoder.x_rest + self.decoder(states, u)
+    """A small model ż = F(z, u), y = H(z, u), made by `reduce` or `load`."""
 
     def simulate(
         self,

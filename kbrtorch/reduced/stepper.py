@@ -4,19 +4,16 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
 from kbrtorch.arrays import CPU, ArrayLike, as_vector, to_numpy
 from kbrtorch.errors import SimulationError
+from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.integration import too_coarse
 from kbrtorch.reduced.march import march
 from kbrtorch.reduced.native import binding
-
-if TYPE_CHECKING:
-    from kbrtorch.reduced.ode import ReducedODE
 
 
 class Stepper:
@@ -27,7 +24,7 @@ class Stepper:
         outside: whether the run has left the trained region since then.
     """
 
-    def __init__(self, model: ReducedODE, dt: float) -> None:
+    def __init__(self, model: Dynamics, dt: float) -> None:
         self._model, self.dt = copy.deepcopy(model).to(CPU, torch.float64), dt
         q, m, p = model.order, model.n_inputs, model.n_outputs
         self._duration, self._u, self._start = np.zeros(1), np.zeros((1, 2, m)), np.zeros(q)

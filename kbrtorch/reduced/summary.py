@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from kbrtorch.expansion import KernelExpansion
-
-if TYPE_CHECKING:
-    from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.reduced.dynamics import Dynamics
 
 
 def percent(error: float) -> str:
     return f"{100 * error:.3g} %"
 
 
-def facts(model: ReducedODE) -> dict[str, str]:
+def facts(model: Dynamics) -> dict[str, str]:
     """What a user should know of a model, the most important first."""
     envelope, info = model.envelope, model.info
     ranges = zip(info["input_names"], *envelope.u_region.tolist(), strict=True)
@@ -32,7 +28,7 @@ def facts(model: ReducedODE) -> dict[str, str]:
     }
 
 
-def summarise(model: ReducedODE) -> str:
+def summarise(model: Dynamics) -> str:
     return "\n".join(["ReducedODE(", *(f"  {name}: {value}" for name, value in facts(model).items()), ")"])
 
 

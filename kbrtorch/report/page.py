@@ -15,12 +15,12 @@ from typing import Any
 
 from kbrtorch import plots
 from kbrtorch.errors import ExtrapolationWarning
+from kbrtorch.evidence.dataset import as_dataset, as_recordings, score
+from kbrtorch.evidence.simulated import TOLERANCE
 from kbrtorch.files import PathLike, write_atomically
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.reduced.summary import facts, percent
 from kbrtorch.systems.system import System
-from kbrtorch.training.dataset import as_dataset, as_recordings, score
-from kbrtorch.training.simulated import TOLERANCE
 from kbrtorch.trajectories import Runs
 
 

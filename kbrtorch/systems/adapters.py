@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from kbrtorch.arrays import to_numpy
-from kbrtorch.systems.equations import required_arguments
+from kbrtorch.solvers.equations import required_arguments
 from kbrtorch.systems.linear import from_matrices
 from kbrtorch.systems.system import System
 

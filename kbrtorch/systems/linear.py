@@ -14,10 +14,11 @@ from torch import Tensor
 
 from kbrtorch.arrays import identity, resolve_device
 from kbrtorch.errors import SimulationError
-from kbrtorch.systems.equations import DENSE_STATES, Equations
-from kbrtorch.systems.integrator import Integrator
-from kbrtorch.systems.sparse import Factor, Solve, as_matrix
-from kbrtorch.systems.system import Advance, ForcedFlow, System
+from kbrtorch.solvers.equations import DENSE_STATES, Equations
+from kbrtorch.solvers.integrator import Integrator
+from kbrtorch.solvers.jobs import Advance
+from kbrtorch.solvers.sparse import Factor, Solve, as_matrix
+from kbrtorch.systems.system import ForcedFlow, System
 
 
 def from_matrices(

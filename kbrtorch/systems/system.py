@@ -13,14 +13,12 @@ from torch import Tensor
 from kbrtorch.arrays import ArrayLike, Device, as_starts, as_vector, check_count, resolve_device
 from kbrtorch.drive import Input, evaluate, make_drive
 from kbrtorch.files import PathLike
-from kbrtorch.systems.equations import Equations
-from kbrtorch.systems.integrator import Integrator
-from kbrtorch.systems.jobs import simulate_in_chunks
-from kbrtorch.systems.rest import find_rest
-from kbrtorch.systems.sparse import Factor
+from kbrtorch.solvers.equations import Equations
+from kbrtorch.solvers.integrator import Integrator
+from kbrtorch.solvers.jobs import Advance, simulate_in_chunks
+from kbrtorch.solvers.rest import find_rest
+from kbrtorch.solvers.sparse import Factor
 from kbrtorch.trajectories import Trajectories, channel_names
-
-Advance = Callable[[Tensor, Tensor, float, float], Tensor]  # (x, input pieces, start, duration) → x
 
 
 class System:

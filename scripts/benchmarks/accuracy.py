@@ -8,9 +8,9 @@ import torch
 from benchmarks import peers
 from benchmarks.harness import FOUR, Bench, percent, protocol, table, timed_reduction
 from kbrtorch.drive import make_drive
+from kbrtorch.evidence.simulated import TOLERANCE, count_extra_runs, with_extra_runs
 from kbrtorch.settings import Settings
 from kbrtorch.systems.catalogue import EXAMPLES
-from kbrtorch.training.simulated import TOLERANCE, count_extra_runs, with_extra_runs
 
 SYSTEMS = (*FOUR, "reactor", "pendulums")
 SEEDS = (0, 1, 2)

@@ -11,8 +11,8 @@ from scipy.integrate import solve_ivp
 
 import kbrtorch as kbr
 from benchmarks.harness import Bench, percent, protocol, table, timed_reduction
+from kbrtorch.evidence.simulated import TOLERANCE
 from kbrtorch.systems.catalogue import EXAMPLES
-from kbrtorch.training.simulated import TOLERANCE
 
 
 def numpy_ladder(t: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:

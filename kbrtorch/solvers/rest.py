@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from kbrtorch.systems.equations import Equations, step_scale
-from kbrtorch.systems.sparse import on_rows
+from kbrtorch.solvers.equations import Equations, step_scale
+from kbrtorch.solvers.sparse import on_rows
 
 
 @torch.no_grad()

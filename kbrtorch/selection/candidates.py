@@ -15,14 +15,14 @@ from kbrtorch.arrays import spread
 from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.closures import Closure, KernelClosure, ProjectedClosure, TaylorClosure
 from kbrtorch.drive import evaluate
+from kbrtorch.evidence.dataset import free_run, score
+from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.expansion import MOST_CANCELLATION, KernelExpansion
 from kbrtorch.kernels import Kernel
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.regression import RIDGES, Fit, RidgeProblem, blank_expansion, fit_terms
 from kbrtorch.settings import Settings
-from kbrtorch.training.calibration import enclose, guess_step
-from kbrtorch.training.dataset import free_run, score
-from kbrtorch.training.evidence import Evidence
+from kbrtorch.tuning.calibration import enclose, guess_step
 
 _SAMPLES = 6000
 _BATCH_NUMBERS = 4_000_000
@@ -77,7 +77,7 @@ class Projection:
         assert self.pilot.x is not None
         unscaled = evidence.balancings[balancing].truncate(order)
         z = in_batches(unscaled, self.pilot.x)
-        scale = spread(z[self.pilot.observed > 0])
+        scale = spread(z[self.pilot.observed])
         self.map: BalancingMap = unscaled.with_weights(unscaled.weights / scale)
         self.z = z / scale
         self.envelope = evidence.blank_envelope(order)
@@ -175,7 +175,7 @@ class Projection:
         runs, firsts = self.places[0], (self.places[1] - span).clamp_min(0)
         lasts = (firsts + span).clamp_max(self.pilot.intervals)
         clock = torch.nn.functional.pad(self.pilot.durations.cumsum(1), (1, 0))
-        whole = self.pilot.observed[runs, lasts] > 0
+        whole = self.pilot.observed[runs, lasts]
         runs, firsts, lasts = runs[whole], firsts[whole], lasts[whole]
         return runs, firsts, (clock[runs, lasts] - clock[runs, firsts])[:, None]
 

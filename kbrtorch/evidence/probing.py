@@ -12,7 +12,7 @@ from kbrtorch.balancing.balance import METHODS, default_samples
 from kbrtorch.balancing.methods import Balancing
 from kbrtorch.kernels import Gaussian, Kernel, Linear, parse
 from kbrtorch.settings import Settings
-from kbrtorch.systems.equations import DENSE_STATES
+from kbrtorch.solvers.equations import DENSE_STATES
 from kbrtorch.systems.linear import LinearSystem
 from kbrtorch.systems.system import System
 from kbrtorch.trajectories import Trajectories

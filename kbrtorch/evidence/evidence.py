@@ -9,8 +9,8 @@ from torch import Tensor
 
 from kbrtorch.arrays import spread
 from kbrtorch.balancing.methods import Balancing
+from kbrtorch.evidence.dataset import Dataset
 from kbrtorch.reduced.envelope import Envelope
-from kbrtorch.training.dataset import Dataset
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Evidence:
         return self.training.x0 is not None
 
     def blank_envelope(self, order: int) -> Envelope:
-        seen = self.training.observed > 0
+        seen = self.training.observed
         size = (self.training.y[seen] - self.y_shift).square().mean(0).sqrt()
         moves = size > 1e-12 * self.y_shift.abs()
         if not moves.any():

@@ -13,15 +13,16 @@ from torch import Tensor
 from kbrtorch.arrays import ArrayLike, as_starts, evenly_spaced
 from kbrtorch.drive import Drive, make_drive
 from kbrtorch.errors import SimulationError
-from kbrtorch.excitation import random_inputs, similar_inputs
+from kbrtorch.evidence.dataset import FEWEST_TO_HOLD_OUT, Dataset, split_runs, stack
+from kbrtorch.evidence.evidence import Evidence
+from kbrtorch.evidence.probing import candidate_balancings
+from kbrtorch.evidence.splicing import similar_inputs
+from kbrtorch.excitation import random_inputs
 from kbrtorch.memory import check_memory
+from kbrtorch.monitor import Monitor
 from kbrtorch.settings import Settings
 from kbrtorch.systems.linear import LinearSystem
 from kbrtorch.systems.system import System
-from kbrtorch.training.dataset import FEWEST_TO_HOLD_OUT, Dataset, split_runs, stack
-from kbrtorch.training.evidence import Evidence
-from kbrtorch.training.monitor import Monitor
-from kbrtorch.training.probing import candidate_balancings
 from kbrtorch.trajectories import Trajectories
 
 Simulate = Callable[..., Trajectories]

@@ -21,11 +21,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from kbrtorch.arrays import identity
+from kbrtorch.evidence.dataset import Dataset
 from kbrtorch.expansion import KernelExpansion
 from kbrtorch.reduced.envelope import Envelope
 from kbrtorch.reduced.integration import integrate, substeps
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.training.dataset import Dataset
 
 _ROWS_PER_UNKNOWN = 10
 _LONGEST_BLOCK = 8

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kbrtorch.evidence.dataset import FEWEST_TO_HOLD_OUT, Dataset, free_run, starts_of
 from kbrtorch.expansion import MOST_CANCELLATION
 from kbrtorch.reduced.march import march_in_torch
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.training.dataset import FEWEST_TO_HOLD_OUT, Dataset, free_run, starts_of
-from kbrtorch.training.sensitivities import linearise
+from kbrtorch.tuning.sensitivities import linearise
 
 _MOST_FREE_STARTS = 1000
 _BEND_STEP = 0.1
@@ -31,7 +31,7 @@ class Optimiser:
 
     def residuals(self, y: Tensor) -> Tensor:
         """(runs, K, p), in units of each output's size. Training cannot move the first sample."""
-        misfit = torch.where(self.data.observed[..., None] > 0, y - self.data.y, 0)
+        misfit = torch.where(self.data.observed[..., None], y - self.data.y, 0)
         return misfit[:, 1:] / self.model.envelope.y_scale
 
     def error(self) -> float:

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from kbrtorch.arrays import evenly_spaced, identity
 from kbrtorch.closures import ProjectedClosure
+from kbrtorch.evidence.dataset import Dataset, free_run
 from kbrtorch.expansion import Function
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.training.dataset import Dataset, free_run
 
 _REGION_MARGIN = 0.1  # of the width seen in training, on each side
 _LIMIT_MARGIN = 0.25
@@ -58,10 +58,10 @@ def guess_step(model: ReducedODE, data: Dataset, rate: float) -> None:
 
 def calibrate(model: ReducedODE, data: Dataset, starts: Tensor, error: float) -> None:
     """Fit the envelope to the model's own runs, and take the cheapest step that hardly adds to `error`."""
-    z = free_run(model, data, starts)[1][data.observed > 0]
+    z = free_run(model, data, starts)[1][data.observed]
     if not z.isfinite().all():
         return
-    rate, interval = enclose(model, z, data.nodes[data.observed > 0], data.horizon), _interval(data)
+    rate, interval = enclose(model, z, data.nodes[data.observed], data.horizon), _interval(data)
     if is_linear(model):
         _set_step(model, max(interval, 0.1 / rate), stiff=True)
         return
@@ -73,7 +73,7 @@ def calibrate(model: ReducedODE, data: Dataset, starts: Tensor, error: float) ->
 
     def outputs(count: int, stiff: bool) -> Tensor:
         _set_step(model, interval / count, stiff)
-        return free_run(model, data, starts)[0][data.observed > 0] / model.envelope.y_scale
+        return free_run(model, data, starts)[0][data.observed] / model.envelope.y_scale
 
     allowed = min(max(_STEP_SHARE * error, 1e-7), 2e-3)
     for count in _SUBSTEPS:
@@ -88,7 +88,7 @@ def calibrate(model: ReducedODE, data: Dataset, starts: Tensor, error: float) ->
 @torch.no_grad()
 def cover(model: ReducedODE, held_out: Dataset) -> None:
     """The validation error speaks for the held-out runs too, so they must not be flagged."""
-    seen = held_out.observed > 0
+    seen = held_out.observed
     z = 1.001 * free_run(model, held_out)[1][seen]  # a little more, for rounding
     model.envelope.widen_region(z, held_out.nodes[seen])
 

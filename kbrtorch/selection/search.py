@@ -10,14 +10,14 @@ from typing import Any
 
 import torch
 
+from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.kernels import Gaussian, Kernel, Linear, Polynomial, parse
+from kbrtorch.monitor import Monitor
 from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.selection.candidates import Candidate, Projection, Recipe
 from kbrtorch.settings import Settings
-from kbrtorch.training.candidates import Candidate, Projection, Recipe
-from kbrtorch.training.dataset import Dataset
-from kbrtorch.training.evidence import Evidence
-from kbrtorch.training.monitor import Monitor
-from kbrtorch.training.tuning import Tuner, default_method
+from kbrtorch.tuning.tuner import Tuner, default_method
 
 _RACE_ITERATIONS = 6
 _FINAL_ITERATIONS = 4

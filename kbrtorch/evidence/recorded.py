@@ -16,11 +16,11 @@ from torch.nn.functional import pad
 from kbrtorch import gramians
 from kbrtorch.arrays import evenly_spaced, identity, spread
 from kbrtorch.balancing.methods import Balancing, gradient
+from kbrtorch.evidence.dataset import Dataset, stack
+from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.kernels import Linear, parse
 from kbrtorch.memory import check_memory
 from kbrtorch.settings import Settings
-from kbrtorch.training.dataset import Dataset, stack
-from kbrtorch.training.evidence import Evidence
 from kbrtorch.trajectories import Trajectories
 
 _PILOT_STEPS = 30_000
@@ -47,7 +47,7 @@ def gather(recordings: list[Trajectories], settings: Settings) -> Evidence:
     check_memory(4 * states, "Training on these runs", "Pass fewer.")
     data = stack([Dataset.of(each) for each in recordings])
     data = replace(data, x0=None) if data.x is None else data
-    seen = data.observed > 0
+    seen = data.observed
     u_shift, y_shift = data.nodes[seen].mean(0), data.y[seen].mean(0)
     if not (data.nodes[seen].std(0) > 0).any() and data.x is None and len(data) == 1:
         raise ValueError(
@@ -81,7 +81,7 @@ def gather(recordings: list[Trajectories], settings: Settings) -> Evidence:
 
 def _from_states(pilot: Dataset, origin: Tensor, settings: Settings) -> dict[str, Balancing]:
     assert pilot.x is not None
-    units = spread(pilot.x[pilot.observed > 0])
+    units = spread(pilot.x[pilot.observed])
     scalings = {"states in their own units": torch.ones_like(units), "states of equal spread": units}
     future = max(2, min(int(pilot.observed.sum(1).median()) // 4, 400))
     return {
@@ -109,7 +109,7 @@ def _from_windows(pilot: Dataset, settings: Settings) -> tuple[Dataset, dict[str
     x = signals.unfold(1, longest, 1).flatten(2)
     pilot = pilot.between(longest, pilot.intervals)
     pilot = replace(pilot, x=x, x0=x[:, 0])
-    samples = x[pilot.observed > 0]
+    samples = x[pilot.observed]
     age = torch.arange(longest, 0, -1, device=x.device).repeat(signals.shape[2])
     return pilot, {
         f"window of {window} samples, ridge {ridge:g}": balancing
@@ -135,7 +135,7 @@ def _balance(
     areas = pad((pilot.nodes - pilot.nodes.mean((0, 1))).cumsum(1), (0, 0, 1, 0))
     inputs = areas[runs, times + edges].diff(dim=1).flatten(1)
     states = (pilot.x[runs[:, 0], times[:, 0]] - origin) * gain
-    outputs = (pilot.y[runs, times + lags] / spread(pilot.y[pilot.observed > 0])).flatten(1)
+    outputs = (pilot.y[runs, times + lags] / spread(pilot.y[pilot.observed])).flatten(1)
 
     # What the later inputs explain is taken out of both sides.
     U, S, _ = torch.linalg.svd(torch.cat([inputs / spread(inputs), torch.ones_like(inputs[:, :1])], 1), False)
@@ -147,7 +147,7 @@ def _balance(
         else torch.linalg.qr(states[:: len(states) // 300 + 1].T).Q
     )
     U, S, Vh = torch.linalg.svd(states @ basis, full_matrices=False)
-    reached = gramians.states(pilot.x[pilot.observed > 0], origin)
+    reached = gramians.states(pilot.x[pilot.observed], origin)
     weights = gramians.quadrature(lags.double()).repeat_interleave(pilot.y.shape[2])
     kernel, found = parse(settings.kernel or Linear()), {}
     for ridge in ridges:

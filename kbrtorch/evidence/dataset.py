@@ -29,7 +29,8 @@ class Dataset:
     pieces: Tensor  # (runs, K, degree + 1, m)
     nodes: Tensor  # (runs, K + 1, m)
     y: Tensor  # (runs, K + 1, p)
-    observed: Tensor  # (runs, K + 1): 1 where y counts, and 0 elsewhere
+    observed: Tensor  # (runs, K + 1): where y is known
+    scored: Tensor  # (runs, K + 1): where it also counts towards the error. The rest may only fix a start
     x0: Tensor | None = None  # (runs, n). Without it, starts are fitted to the first outputs
     x: Tensor | None = None  # (runs, K + 1, n)
     x_dot: Tensor | None = None
@@ -54,7 +55,7 @@ class Dataset:
     @property
     def kind(self) -> str:
         """What it is, as validation data. Stretches flatter a model, as it was trained on their like."""
-        return "stretches of the training runs" if (self.observed == 0.5).any() else "held-out runs"
+        return "held-out runs" if self.scored.equal(self.observed) else "stretches of the training runs"
 
     @classmethod
     def of(cls, runs: Trajectories) -> Dataset:
@@ -67,12 +68,12 @@ class Dataset:
             return values if drive.rows is None else values[:, latest]
 
         latest = torch.searchsorted(runs.t.contiguous(), drive.grid.contiguous(), right=True) - 1
-        observed = (runs.t[latest] == drive.grid).double().expand(drive.runs, -1)
+        observed = (runs.t[latest] == drive.grid).expand(drive.runs, -1)
         y, x = on_grid(runs.y), on_grid(runs.x)
         assert y is not None
         inputs = drive.grid.diff().expand(drive.runs, -1), drive.pieces.detach(), drive.nodes.detach()
         x0 = None if runs.x0 is None else runs.x0.detach().clone()
-        return cls(*inputs, y, observed, x0, x, on_grid(runs.x_dot))
+        return cls(*inputs, y, observed, observed, x0, x, on_grid(runs.x_dot))
 
     @classmethod
     def joined(cls, parts: Sequence[Dataset]) -> Dataset:
@@ -102,9 +103,9 @@ class Dataset:
         rows, steps = nodes.clamp_max(self.intervals), nodes[:-1].clamp_max(self.intervals - 1)
         x, x_dot = (None if each is None else each[:, rows] for each in (self.x, self.x_dot))
         x0 = self.x0 if first == 0 else None if x is None else x[:, 0].clone()
-        observed = self.observed[:, rows] * (nodes == rows)
+        masks = (mask[:, rows] & (nodes == rows) for mask in (self.observed, self.scored))
         inputs = self.durations[:, steps], self.pieces[:, steps], self.nodes[:, rows]
-        return Dataset(*inputs, self.y[:, rows], observed, x0, x, x_dot)
+        return Dataset(*inputs, self.y[:, rows], next(masks), next(masks), x0, x, x_dot)
 
     def padded(self, intervals: int) -> Dataset:
         return self if intervals == self.intervals else self.between(0, intervals)
@@ -114,7 +115,7 @@ class Dataset:
         length = math.ceil(self.intervals / math.ceil(self.intervals / longest))
         parts = (self.between(first, first + length) for first in range(0, self.intervals, length))
         cut = Dataset.joined([part if keep_states else part.without_states() for part in parts])
-        return cut.select((cut.observed[:, 0] > 0) & (cut.observed.sum(1) > 1))
+        return cut.select(cut.observed[:, 0] & (cut.observed.sum(1) > 1))
 
     def split(self, seed: int) -> tuple[Dataset, Dataset]:
         """Training and validation data: whole runs where there are enough, else stretches of each."""
@@ -124,13 +125,12 @@ class Dataset:
         # Stretches all along the run, so that training and validation both meet every regime in it.
         seen = self.observed.cumsum(1) - 1
         kept = (_STRETCHES * seen / (seen[:, -1:] + 1)).frac() < 1 - _HELD_OUT
-        # Half weight marks outputs that may fix the start, but that the score leaves out.
-        weights = self.observed * kept, self.observed * torch.where(kept, 0.5, 1.0)
-        return replace(self, observed=weights[0]), replace(self, observed=weights[1])
+        early = self.observed & kept
+        return replace(self, observed=early, scored=early), replace(self, scored=self.observed & ~kept)
 
     def first_run(self, model: ReducedODE) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """t, u, y and the model's y, where the first run was observed. t counts from its start."""
-        run, seen = self.select(slice(1)), self.observed[0] > 0
+        run, seen = self.select(slice(1)), self.observed[0]
         t = pad(run.durations[0].cumsum(0), (1, 0))
         return t[seen], run.nodes[0, seen], run.y[0, seen], free_run(model, run)[0][0, seen]
 
@@ -189,7 +189,7 @@ def starts_of(model: ReducedODE, data: Dataset) -> Tensor:
         return model.encode(data.x0)
     head = data.between(0, start_samples(data) - 1)
     noise = min(model.info.get("validation_error", 0.05), 0.2)
-    return fit_starts(model, *head.inputs, head.y, head.observed.ceil(), noise)
+    return fit_starts(model, *head.inputs, head.y, head.observed, noise)
 
 
 @torch.no_grad()
@@ -200,7 +200,7 @@ def free_run(model: ReducedODE, data: Dataset, starts: Tensor | None = None) -> 
 
 def score(model: ReducedODE, data: Dataset) -> float:
     """The relative L2 error in free run, averaged over outputs. Infinite if a run diverges."""
-    counted = data.observed == 1
+    counted = data.scored.clone()
     if data.x0 is None or model.encoder is None:
         counted[:, : start_samples(data)] = False
     true = data.y[counted]

@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 
 from kbrtorch.arrays import evenly_spaced
-from kbrtorch.systems.equations import Equations
-from kbrtorch.systems.integrator import Integrator
-from kbrtorch.systems.sparse import Factor, column_differences, on_rows
-from kbrtorch.systems.system import System
+from kbrtorch.solvers.equations import Equations
+from kbrtorch.solvers.integrator import Integrator
+from kbrtorch.solvers.sparse import Factor, column_differences, on_rows
 
 _TOLERANCE = 1e-3  # the gradients only choose a subspace
 
@@ -59,12 +58,12 @@ class _AdjointFlow:
 
 @torch.no_grad()
 def output_gradients(
-    system: System, t: Tensor, u: Tensor, x: Tensor, directions: Tensor, lags: Tensor
+    equations: Equations, t: Tensor, u: Tensor, x: Tensor, directions: Tensor, lags: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """∂(direction · y(t_end)) / ∂x(t_end − lag), for end times spread evenly over the runs.
 
     Args:
-        system: the system that made the runs.
+        equations: those that made the runs.
         t: times, (T,).
         u: inputs, (runs, T, m).
         x: states, (runs, T, n).
@@ -74,14 +73,14 @@ def output_gradients(
     Returns:
         The gradients (N, n), the states where they were taken (N, n), and their indices into `lags` (N,).
     """
-    equations, count = system.equations, len(directions)
+    count = len(directions)
     ends = (len(t) - 1 - evenly_spaced(count * (len(t) - 1), count, t.device) // count).tolist()  # descending
     runs = torch.arange(count, device=t.device) % len(x)
     size = (x.amax((0, 1)) - x.amin((0, 1))).expand(count, -1)
     mass = equations.mass and equations.mass.transposed()
     adjoints = _final_gradients(equations, x[runs, ends], u[runs, ends], directions, size)
     adjoints = adjoints if mass is None else mass.solve(adjoints)
-    integrator = Integrator(adjoints, torch.zeros_like(system.x_rest), mass, _TOLERANCE)
+    integrator = Integrator(adjoints, torch.zeros_like(x[0, 0]), mass, _TOLERANCE)
     integrator.floor = 1e-4
     index_of = {lag: index for index, lag in enumerate(lags.tolist())}
     times, gradients, states, indices = t.tolist(), [], [], []

@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 from kbrtorch.arrays import evenly_spaced
+from kbrtorch.evidence.dataset import Dataset
 from kbrtorch.gramians import Samples
 from kbrtorch.kernels import Kernel
+from kbrtorch.monitor import Monitor
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.training.dataset import Dataset
-from kbrtorch.training.monitor import Monitor
-from kbrtorch.training.search import Search
+from kbrtorch.selection.search import Search
 
 _SINGULAR_VALUES = 40
 _PICTURE_SIZE = 48

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import hashlib
 import os
+from collections.abc import Callable
 from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import cloudpickle
 import safetensors.torch
@@ -19,19 +20,29 @@ from kbrtorch.drive import Drive
 from kbrtorch.errors import SimulationError
 from kbrtorch.files import PathLike, write_atomically
 from kbrtorch.memory import check_memory
-
-if TYPE_CHECKING:
-    from kbrtorch.systems.system import System
+from kbrtorch.solvers.equations import Equations
 
 Result = dict[str, Tensor]
+Advance = Callable[[Tensor, Tensor, float, float], Tensor]  # (x, input pieces, start, duration) → x
 
 _CHUNK_NUMBERS = 65_536  # states in one batch: its stages then stay in the processor's cache
 _WITNESS_NUMBERS = 2_000_000
 
 
+class Steppable(Protocol):
+    """What a job needs of a system."""
+
+    f: Callable[..., Tensor]
+    equations: Equations
+    n_states: int
+    n_outputs: int
+
+    def advancer(self, starts: Tensor, tolerance: float) -> Advance: ...
+
+
 @dataclass(frozen=True)
 class _Job:
-    system: System
+    system: Steppable
     drive: Drive
     starts: Tensor
     first_run: int
@@ -84,7 +95,7 @@ class _Job:
 
 
 def simulate_in_chunks(
-    system: System,
+    system: Steppable,
     drive: Drive,
     starts: Tensor,
     states: bool,

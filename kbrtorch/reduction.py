@@ -14,22 +14,22 @@ import torch
 
 from kbrtorch.arrays import CPU, ArrayLike, as_vector
 from kbrtorch.drive import Input, make_drive
+from kbrtorch.evidence import recorded, simulated
+from kbrtorch.evidence.dataset import as_dataset, as_recordings, score
+from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.excitation import random_inputs
 from kbrtorch.files import PathLike
+from kbrtorch.monitor import Monitor
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.reduced.summary import percent
+from kbrtorch.selection.finishing import finish
+from kbrtorch.selection.record import describe_training, log_result
+from kbrtorch.selection.search import Search
 from kbrtorch.settings import Settings
 from kbrtorch.systems.adapters import as_system
 from kbrtorch.systems.system import System
-from kbrtorch.training import recorded, simulated
-from kbrtorch.training.dataset import as_dataset, as_recordings, score
-from kbrtorch.training.evidence import Evidence
-from kbrtorch.training.finishing import finish
-from kbrtorch.training.monitor import Monitor
-from kbrtorch.training.record import describe_training, log_result
-from kbrtorch.training.search import Search
-from kbrtorch.training.tuning import note_interruption
 from kbrtorch.trajectories import Runs, Trajectories
+from kbrtorch.tuning.tuner import note_interruption
 
 _DESIGNED_RUNS, _DESIGNED_STEPS = 48, 500
 _HIGHEST_ORDER = {False: 12, True: 60}  # that `tol` tries, for nonlinear and linear systems

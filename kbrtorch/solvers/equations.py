@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from kbrtorch.arrays import to_numpy
-from kbrtorch.systems.sparse import Mass, Pattern, as_matrix, column_differences
+from kbrtorch.solvers.sparse import Mass, Pattern, as_matrix, column_differences
 
 DENSE_STATES = 500  # no n × n dense matrix is formed above this size
 

@@ -11,15 +11,15 @@ from torch import Tensor
 
 from kbrtorch.arrays import evenly_spaced, spread, to_numpy
 from kbrtorch.balancing.maps import BalancingMap
+from kbrtorch.evidence.dataset import Dataset, free_run, score, starts_of
+from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.kernels import Gaussian
 from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.march import march
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.regression import fit_rls
-from kbrtorch.training.calibration import calibrate, cover
-from kbrtorch.training.candidates import in_batches
-from kbrtorch.training.dataset import Dataset, free_run, score, starts_of
-from kbrtorch.training.evidence import Evidence
+from kbrtorch.selection.candidates import in_batches
+from kbrtorch.tuning.calibration import calibrate, cover
 
 _SAMPLES = 4000
 _DECODER_NUMBERS = 20_000_000
@@ -98,7 +98,7 @@ def _fit_decoder(model: ReducedODE, evidence: Evidence) -> None:
 def _find_rest(model: ReducedODE, data: Dataset, first_start: Tensor) -> None:
     """For recordings: their start if the model can rest there, else where it settles at the mean input."""
     envelope = model.envelope
-    z, seen = free_run(model, data)[1], data.observed > 0
+    z, seen = free_run(model, data)[1], data.observed
     usual = model(0.0, z[seen], data.nodes[seen]).square().mean(0).sqrt()
 
     def drift(scaled: np.ndarray) -> np.ndarray:

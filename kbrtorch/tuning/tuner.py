@@ -9,13 +9,13 @@ import warnings
 
 from kbrtorch.arrays import check_choice, check_count
 from kbrtorch.closures import ProjectedClosure
+from kbrtorch.evidence.dataset import START_SAMPLES, Dataset, as_dataset, score, stack
 from kbrtorch.files import PathLike
+from kbrtorch.monitor import Monitor
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.training.calibration import calibrate, cover
-from kbrtorch.training.dataset import START_SAMPLES, Dataset, as_dataset, score, stack
-from kbrtorch.training.monitor import Monitor
-from kbrtorch.training.optimisers import LBFGS, LevenbergMarquardt, Optimiser
 from kbrtorch.trajectories import Runs
+from kbrtorch.tuning.calibration import calibrate, cover
+from kbrtorch.tuning.optimisers import LBFGS, LevenbergMarquardt, Optimiser
 
 MOST_WEIGHTS = 4000  # for Levenberg–Marquardt, whose matrices are this size squared
 _PATIENCE = 12  # iterations without a gain of 1 % in validation

@@ -13,7 +13,7 @@ from scipy.integrate import RK45
 from torch import Tensor
 
 from kbrtorch.errors import SimulationError
-from kbrtorch.systems.sparse import Factor, Mass
+from kbrtorch.solvers.sparse import Factor, Mass
 
 # RODAS (Hairer and Wanner): L-stable, order 4, and its last stage is the error estimate.
 _GAMMA = 0.25

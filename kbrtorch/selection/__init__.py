@@ -1,0 +1,1 @@
+"""Proposing models, and choosing among them."""

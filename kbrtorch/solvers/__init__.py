@@ -1,0 +1,1 @@
+"""Integrating an original system and its adjoint."""

@@ -1,1 +1,0 @@
-"""From runs to a trained model: the data, the search, fine-tuning and monitoring."""

@@ -1,0 +1,1 @@
+"""Improving one model."""
