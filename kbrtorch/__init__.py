@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from kbrtorch.settings import Settings
     from kbrtorch.systems.system import System
     from kbrtorch.trajectories import Trajectories, relative_error
-    from kbrtorch.tuning.tuner import fine_tune
+    from kbrtorch.tuning.fine_tuning import fine_tune
 
 __all__ = [
     "ExtrapolationWarning",
@@ -54,7 +54,7 @@ _HOMES = {
     "System": "systems.system",
     "Trajectories": "trajectories",
     "balance": "balancing.balance",
-    "fine_tune": "tuning.tuner",
+    "fine_tune": "tuning.fine_tuning",
     "load": "reduced.ode",
     "random_inputs": "excitation",
     "read_system": "readers.matrices",

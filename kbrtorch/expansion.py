@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from kbrtorch.arrays import identity
-from kbrtorch.kernels import Gaussian, Kernel
+from kbrtorch.kernels import Kernel
+from kbrtorch.sections import Directions, Monomials
 
 Function = Callable[[Tensor, Tensor], Tensor]
 
@@ -17,9 +18,10 @@ MOST_CANCELLATION = 3e5  # fits stay near or below this, so that their sums keep
 
 
 class KernelExpansion(nn.Module):
-    """g(z, u) = a + A z + B u + Σ_j K(v, c_j) (α_j + β_j u), for z (..., q) and u (..., m).
+    """g(z, u) = a + A z + B u + Σ_j K(v, c_j) (α_j + β_j u) + Γ φ(z, u), for z (..., q) and u (..., m).
 
     The control-affine form has v = z. The general form has v = (z, u) and no β. With m = 0, u is ignored.
+    φ are the explicit features, if any, of a polynomial kernel and of a kernel along learned directions.
 
     `weight` holds the coefficients in a basis that is orthonormal in the kernel's own norm, so that a ridge
     is its sum of squares, and any optimiser can train it. The α_j of a wide kernel are large and cancel, so
@@ -34,6 +36,8 @@ class KernelExpansion(nn.Module):
         n_inputs: m.
         control_affine: which of the two forms.
         pinned: whether a is tied to make g(0, 0) = 0.
+        monomials: the first part of φ.
+        directions: its second part.
     """
 
     scale: Tensor
@@ -47,6 +51,8 @@ class KernelExpansion(nn.Module):
         n_inputs: int,
         control_affine: bool,
         pinned: bool,
+        monomials: Monomials | None = None,
+        directions: Directions | None = None,
     ) -> None:
         super().__init__()
         self.weight = nn.Parameter(weight)
@@ -58,9 +64,21 @@ class KernelExpansion(nn.Module):
         self.n_copies = 1 + n_inputs * control_affine  # of the sections: once plain, and once for each input
         self.n_affine = 1 + self.n_states + n_inputs
         self.n_unpenalised = self.n_affine - pinned
+        self.monomials, self.directions = monomials, directions
+        self.n_monomials = 0 if monomials is None else len(monomials.factors)
+        self.n_directions = 0 if directions is None else len(directions.vectors)
+        self.n_sections = self.n_copies * len(centres)
+
+    @property
+    def is_affine(self) -> bool:
+        return len(self.weight) == self.n_unpenalised
+
+    def unknowns(self) -> list[Tensor]:
+        """What fine-tuning changes: the weights, by output, and any directions."""
+        return [self.weight.T] + ([] if self.directions is None else [self.directions.vectors])
 
     def terms(self, z: Tensor, u: Tensor) -> Tensor:
-        """[1, z, u, k, u₁k, u₂k, ...], which `coefficients` multiply."""
+        """[1, z, u, k, u₁k, u₂k, ..., φ], which `coefficients` multiply."""
         return self._bound_terms()(z, u)
 
     def coefficients(self) -> Tensor:
@@ -89,35 +107,52 @@ class KernelExpansion(nn.Module):
 
     def linearise(self, z: Tensor, u: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """g (N, outputs), ∂g/∂z (N, outputs, q) and the terms, at z (N, q), with no gradients kept."""
-        u, q = u[:, : self.n_inputs], self.n_states
-        if len(self.centres) and not isinstance(self.kernel, Gaussian):
-            with torch.enable_grad():
-                z = z.detach().requires_grad_()
-                terms = self.terms(z, u)
-                value = terms @ coefficients
-                rows = [torch.autograd.grad(each.sum(), z, retain_graph=True)[0] for each in value.unbind(1)]
-            return value.detach(), torch.stack(rows, 1), terms.detach()
-        terms = self.terms(z, u)
-        slope = coefficients[1 : 1 + q].T.expand(len(z), -1, -1)
-        if not isinstance(self.kernel, Gaussian) or not len(self.centres):
-            return terms @ coefficients, slope, terms
-        # ∂k_j/∂z = k_j (c_j − z)/ℓ², so one product gives the value and every slope.
-        affine, weights = coefficients[: self.n_affine], coefficients[self.n_affine :]
-        moments = torch.cat([torch.ones_like(self.centres[:, :1]), self.centres[:, :q]], 1)
-        moments = weights[:, :, None] * moments.repeat(self.n_copies, 1)[:, None]
-        sums = (terms[:, self.n_affine :] @ moments.flatten(1)).view(len(z), -1, 1 + q)
-        curvature = (self.kernel.length_scale**-2).expand(self.centres.shape[1])[:q]
-        slope = slope + (sums[..., 1:] - sums[..., :1] * z[:, None]) * curvature
-        return terms[:, : self.n_affine] @ affine + sums[..., 0], slope, terms
+        with torch.enable_grad():
+            z = z.detach().requires_grad_()
+            terms = self.terms(z, u)
+            value = terms @ coefficients
+            rows = [torch.autograd.grad(each.sum(), z, retain_graph=True)[0] for each in value.unbind(1)]
+        return value.detach(), torch.stack(rows, 1), terms.detach()
+
+    def gains(self, terms: Tensor, coefficients: Tensor) -> Tensor:
+        """∂(terms · coefficients)/∂(the argument of each direction), (..., outputs, directions)."""
+        if self.directions is None:
+            return terms.new_zeros(*terms.shape[:-1], coefficients.shape[1], 0)
+        return self.directions.gains(terms, coefficients[-2 * self.n_directions :])
+
+    def gains_at_rest(self) -> Tensor:
+        """How the directions' offsets move the value at rest, which the constant of a pinned g takes back."""
+        return self.pinned * self.gains(self._terms_at_rest(), self.coefficients())
+
+    def to_unknowns(
+        self, by_coefficients: Tensor, by_directions: Tensor, basis: Tensor, at_rest: Tensor
+    ) -> list[Tensor]:
+        """Derivatives by each of `unknowns`, flattened to (N, size).
+
+        Args:
+            by_coefficients: (N, outputs, terms).
+            by_directions: (N, directions, at least their width), with the coefficients held fixed.
+            basis: this function's, with rows to match `by_coefficients`.
+            at_rest: its `gains_at_rest`.
+        """
+        by_weights = (by_coefficients.flatten(0, 1) @ basis).view(len(by_coefficients), len(self.scale), -1)
+        found = [by_weights.mul_(self.scale[:, None]).flatten(1)]
+        if self.directions is not None:
+            by_directions = by_directions[..., : self.directions.vectors.shape[1]].clone()
+            by_directions[..., 0] -= by_coefficients[..., 0] @ at_rest
+            found.append(by_directions.flatten(1))
+        return found
 
     def _bound_terms(self) -> Function:
         kernel = self.kernel.against(self.centres.double()) if len(self.centres) else lambda v: v[..., :0]
+        explicit = [each for each in (self.monomials, self.directions) if each is not None]
 
         def terms(z: Tensor, u: Tensor) -> Tensor:
             z, u = z.double(), u[..., : self.n_inputs].double()
-            sections = kernel(z if self.control_affine else torch.cat([z, u], -1))
+            affine = torch.cat([torch.ones_like(z[..., :1]), z, u], -1)
+            sections = kernel(z if self.control_affine else affine[..., 1:])
             driven = [sections * u[..., i : i + 1] for i in range(self.n_copies - 1)]
-            return torch.cat([torch.ones_like(z[..., :1]), z, u, sections, *driven], -1)
+            return torch.cat([affine, sections, *driven, *(each(affine) for each in explicit)], -1)
 
         return terms
 
@@ -125,14 +160,16 @@ class KernelExpansion(nn.Module):
         return self.terms(self.weight.new_zeros(self.n_states), self.weight.new_zeros(self.n_inputs))
 
     def _unwhiten(self, weight: Tensor) -> Tensor:
-        affine, blocks = weight[: self.n_unpenalised], weight[self.n_unpenalised :]
+        sizes = [self.n_unpenalised, self.n_sections, self.n_monomials, 2 * self.n_directions]
+        affine, sections, monomials, directions = weight.split(sizes)
         if len(self.centres):
             gram = self.kernel(self.centres.double(), self.centres.double())
             root = torch.linalg.cholesky_ex(gram + 1e-13 * gram.diagonal().diag()).L
-            blocks = torch.linalg.solve_triangular(
-                root.T, blocks.unflatten(0, (self.n_copies, -1)), upper=True
-            )
-            blocks = blocks.flatten(0, 1)
+            blocks = sections.unflatten(0, (self.n_copies, -1))
+            sections = torch.linalg.solve_triangular(root.T, blocks, upper=True).flatten(0, 1)
+        if self.monomials is not None:
+            monomials = monomials * self.monomials.norms[:, None]
+        others = torch.cat([sections, monomials, directions])
         if self.pinned:
-            affine = torch.cat([-self._terms_at_rest()[None, self.n_affine :] @ blocks, affine])
-        return torch.cat([affine, blocks])
+            affine = torch.cat([-self._terms_at_rest()[None, self.n_affine :] @ others, affine])
+        return torch.cat([affine, others])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
 from tqdm import tqdm
@@ -21,6 +22,7 @@ class Monitor:
     def __init__(self, log_dir: PathLike | None = None, progress: bool = False) -> None:
         self.log_dir, self._progress = log_dir, progress
         self._bar: tqdm | None = None
+        self._how_far: Callable[[], float] = float
         self._writer = None
         if log_dir is not None:
             from torch.utils.tensorboard import SummaryWriter
@@ -35,15 +37,17 @@ class Monitor:
         if self._writer is not None:
             self._writer.close()
 
-    def stage(self, title: str, total: int | None = None) -> None:
-        """Announce the next stage, with a bar if it has `total` steps."""
+    def stage(self, title: str, progress: Callable[[], float] | None = None) -> None:
+        """Announce the next stage, with a bar if `progress` tells how far it is, from 0 to 1."""
         self._close_bar()
-        if self._progress and total:
+        if self._progress and progress:
+            self._how_far = progress
             self._bar = tqdm(
                 desc=title,
-                total=total,
+                total=1,
                 mininterval=0.2 if sys.stderr.isatty() else 10,
-                bar_format="{desc}: {n}/{total} |{bar:20}| {elapsed}{postfix}",
+                miniters=0,
+                bar_format="{desc}: |{bar:20}| {elapsed}, at most {remaining} left{postfix}",
             )
         elif self._progress:
             print(title, file=sys.stderr, flush=True)
@@ -56,7 +60,7 @@ class Monitor:
             self._bar.set_postfix_str(
                 ", ".join(f"{name} {percent(e)}" for name, e in errors.items()), refresh=False
             )
-            self._bar.update()
+            self._bar.update(self._how_far() - self._bar.n)
 
     def scalar(self, tag: str, value: float, step: int) -> None:
         if self._writer is not None and math.isfinite(value):

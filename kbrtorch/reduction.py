@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import time
 import warnings
@@ -15,26 +14,28 @@ import torch
 from kbrtorch.arrays import CPU, ArrayLike, as_vector
 from kbrtorch.drive import Input, make_drive
 from kbrtorch.evidence import recorded, simulated
-from kbrtorch.evidence.dataset import as_dataset, as_recordings, score
+from kbrtorch.evidence.dataset import as_recordings
 from kbrtorch.evidence.evidence import Evidence
+from kbrtorch.evidence.scoring import as_dataset, score
 from kbrtorch.excitation import random_inputs
 from kbrtorch.files import PathLike
 from kbrtorch.monitor import Monitor
+from kbrtorch.reduced.native.binding import many_models
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.reduced.summary import percent
+from kbrtorch.selection.account import Account, log_result
 from kbrtorch.selection.finishing import finish
-from kbrtorch.selection.record import describe_training, log_result
-from kbrtorch.selection.search import Search
+from kbrtorch.selection.growth import grow
+from kbrtorch.selection.orders import best_of, try_orders
+from kbrtorch.selection.table import Table
 from kbrtorch.settings import Settings
 from kbrtorch.systems.adapters import as_system
 from kbrtorch.systems.system import System
+from kbrtorch.threads import torch_on_one_thread
 from kbrtorch.trajectories import Runs, Trajectories
-from kbrtorch.tuning.tuner import note_interruption
+from kbrtorch.tuning.fine_tuning import note_interruption
 
 _DESIGNED_RUNS, _DESIGNED_STEPS = 48, 500
-_HIGHEST_ORDER = {False: 12, True: 60}  # that `tol` tries, for nonlinear and linear systems
-_FRUITLESS_ORDERS = 3
-_WITHIN_REACH = 4  # full training seldom gains more than this factor over the race
 _POOR = 0.25
 
 
@@ -77,7 +78,12 @@ def reduce(
     """
     chosen = Settings.from_keywords({"order": order, "tol": tol, **settings})
     began = time.monotonic()
-    with Monitor(log_dir, progress) as monitor, torch.inference_mode(False):
+    with (
+        Monitor(log_dir, progress) as monitor,
+        torch.inference_mode(False),
+        torch_on_one_thread(),
+        many_models(),
+    ):
         if isinstance(source, Trajectories | list | tuple):
             if any(each is not None for each in (t, u, x0, input_range, horizon)):
                 raise ValueError("Recordings bring their own times, inputs and starts. Pass them alone.")
@@ -136,38 +142,27 @@ def _typical_inputs(
 
 def _best_model(evidence: Evidence, settings: Settings, monitor: Monitor) -> tuple[ReducedODE, ReducedODE]:
     """The best model, and the same one as least squares left it."""
-    searches: list[Search] = []
+    tables: list[Table] = []
     interrupted = False
     try:
-        _search_orders(evidence, settings, monitor, searches)
+        try_orders(evidence, settings, monitor, tables)
     except KeyboardInterrupt:
-        if not any(search.candidates for search in searches):
+        for table in tables:
+            table.enter_best_fit()
+        if not any(table.leader for table in tables):
             raise
         interrupted = True
-    searches = [search for search in searches if search.candidates]
-    winner = min(searches, key=lambda search: (max(search.lowest_error, settings.tol or 0), search.order))
-    untrained = winner.candidates[winner.leader].untrained
-    model = winner.conclude(retrain=not interrupted)
-    model.info |= describe_training(winner, searches)
+    table = best_of(tables, settings.tol)
+    winner = table.leader
+    assert winner is not None
+    model, account = winner.model, Account.of(winner, table, tables)
+    if evidence.everything is not None and winner.tuner.history and not interrupted:
+        winner.tuner.absorb(evidence.everything)
+        model.info["trained_on_everything"] = True
+    if model.order < table.order:
+        model = grow(model, table.order, evidence)
+    model.info |= vars(account)
     finish(model, evidence, settings.decoder)
     if interrupted:
         note_interruption(model)
-    return model, untrained
-
-
-def _search_orders(evidence: Evidence, settings: Settings, monitor: Monitor, searches: list[Search]) -> None:
-    """Adds to `searches` as it goes, so that an interruption loses nothing."""
-    rank = max(each.rank for each in evidence.balancings.values())
-    orders = [settings.order] if settings.order else range(1, 1 + min(rank, _HIGHEST_ORDER[evidence.linear]))
-    for order in orders:
-        searches.append(search := Search(evidence, order, settings, monitor))
-        search.fit_candidates()
-        search.race()
-        if settings.tol is None or search.lowest_error < _WITHIN_REACH * settings.tol:
-            search.train_leader()
-        if settings.tol is None or search.lowest_error <= settings.tol:
-            return
-        records = list(itertools.accumulate((each.lowest_error for each in searches), min))
-        if len(records) > _FRUITLESS_ORDERS and records[-1] > 0.9 * records[-1 - _FRUITLESS_ORDERS]:
-            break
-    min(searches, key=lambda search: search.lowest_error).train_leader()
+    return model, winner.candidate.least_squares.model

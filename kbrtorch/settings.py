@@ -11,16 +11,18 @@ from typing import Any, Literal, NamedTuple
 
 class Effort(NamedTuple):
     steps: int  # the runs are topped up to about this many time steps in all
-    finalists: int  # candidates that get a few iterations before one is chosen
+    finalists: int  # candidates that enter the race
     iterations: int
-    seconds: float  # a cap on fine-tuning, which the iterations normally come well within
+    work: float  # of all training at a low order, in units of about a second of one core
+    weights: int  # the size of a model at a low order
 
 
 EFFORTS = {
-    "quick": Effort(24_000, 1, 12, 6.0),
-    "normal": Effort(120_000, 3, 60, 110.0),
-    "thorough": Effort(300_000, 5, 300, 1500.0),
+    "quick": Effort(24_000, 2, 30, 3.0, 300),
+    "normal": Effort(120_000, 4, 300, 24.0, 600),
+    "thorough": Effort(300_000, 8, 1500, 300.0, 1200),
 }
+SENSITIVITIES = ("compiled", "autograd")
 
 
 @dataclass(frozen=True)
@@ -41,14 +43,16 @@ class Settings:
         output_kernel: The kernel of the output map.
         control_affine: Whether the reduced dynamics are affine in the input.
         feedthrough: Whether the outputs depend directly on the input.
-        centres: The most kernel centres. Fewer make a faster model.
+        centres: The most centres or monomials. A direction counts as two. Fewer make a faster model.
+        directions: How many directions to learn sections along, besides the kernel's.
         ridge: The regularisation λ, in least squares and in fine-tuning.
         window: For recordings without states, how many past samples stand for the state.
         extra_runs: How many more runs like the given ones to simulate.
         iterations: The most fine-tuning iterations. With 0 the least-squares model is kept.
-        time_budget: The most seconds of fine-tuning.
+        time_budget: Seconds of fine-tuning, in place of a fixed amount of work.
         decoder: Also learn the map from z back to the original states.
         seed: Fixes every random choice.
+        sensitivities: Whether fine-tuning differentiates in C, where it can, or through torchdiffeq.
     """
 
     order: int | None = None
@@ -72,6 +76,8 @@ class Settings:
     time_budget: float | None = None
     decoder: bool = False
     seed: int = 0
+    directions: int | None = None
+    sensitivities: Literal["compiled", "autograd"] = "compiled"
 
     def __post_init__(self) -> None:
         if (self.order is None) == (self.tol is None):
@@ -80,11 +86,12 @@ class Settings:
             "effort": tuple(EFFORTS),
             "method": (None, "gradient", "hankel", "paper"),
             "closure": ("projected", "taylor", "kernel"),
+            "sensitivities": SENSITIVITIES,
         }
         for name, allowed in choices.items():
             if getattr(self, name) not in allowed:
                 raise ValueError(f"{name} must be one of {allowed}, got {getattr(self, name)!r}.")
-        counts = dict.fromkeys(("refreshes", "centres", "extra_runs", "iterations", "seed"), 0)
+        counts = dict.fromkeys(("refreshes", "centres", "directions", "extra_runs", "iterations", "seed"), 0)
         for name, least in (counts | {"order": 1, "window": 1, "gramian_samples": 2}).items():
             value = getattr(self, name)
             if value is not None and (
@@ -112,4 +119,4 @@ class Settings:
     def budget(self) -> Effort:
         effort = EFFORTS[self.effort]
         iterations = effort.iterations if self.iterations is None else self.iterations
-        return effort._replace(iterations=iterations, seconds=self.time_budget or effort.seconds)
+        return effort._replace(iterations=iterations)

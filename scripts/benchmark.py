@@ -9,24 +9,28 @@ from benchmarks.harness import Bench
 
 from kbrtorch.files import write_atomically
 
-SUITES = ("accuracy", "paper", "linear", "scale", "recorded", "speed", "control")
+SUITES = ("accuracy", "rivals", "orders", "cost", "paper", "linear", "scale", "recorded", "speed", "control")
+NEED_DATA = {"cost", "linear", "recorded"}
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=["accuracy"], help=f"any of {', '.join(SUITES)}, or all")
-    parser.add_argument("--data", type=Path, help="the folder of public data, for linear and recorded")
+    parser.add_argument("--data", type=Path, help="the folder of public data, for some suites")
+    parser.add_argument("--baseline", type=Path, help="a checkout of an earlier release, for cost")
     parser.add_argument("--jobs", type=int, default=2, help="measurements at once, each on one thread")
     options = parser.parse_args()
     suites = SUITES if options.suites == ["all"] else options.suites
     if unknown := set(suites) - set(SUITES):
         parser.error(f"There is no suite {unknown.pop()!r}.")
-    if {"linear", "recorded"} & set(suites) and not (options.data and options.data.is_dir()):
-        parser.error("The linear and recorded suites need --data. docs/benchmarks.md lists the files.")
+    if (needy := NEED_DATA & set(suites)) and not (options.data and options.data.is_dir()):
+        parser.error(f"The {needy.pop()} suite needs --data. docs/benchmarks.md lists the files.")
+    if "cost" in suites and not (options.baseline and (options.baseline / "kbrtorch").is_dir()):
+        parser.error("The cost suite needs --baseline, such as a folder made by git worktree add.")
     for suite in suites:
         tables = importlib.import_module(f"benchmarks.{suite}").run(
-            Bench(options.data, options.jobs, PAGE.parent)
+            Bench(options.data, options.jobs, PAGE.parent, options.baseline)
         )
         page = PAGE.read_text(encoding="utf-8")
         for name, table in tables.items():

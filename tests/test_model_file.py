@@ -44,7 +44,7 @@ def test_files_of_every_released_format_still_open(version):
         (lambda content: content[:-9] + bytes([content[-9] ^ 1]) + content[-8:], "checksum"),
         (lambda content: safetensors.torch.save({"w": torch.ones(2)}), "no kbrtorch model"),
         (
-            lambda content: content.replace(b'"format_version":"1"', b'"format_version":"9"'),
+            lambda content: content.replace(b'"format_version":"2"', b'"format_version":"9"'),
             "format 9.*Upgrade",
         ),
     ],

@@ -16,7 +16,7 @@ from kbrtorch.reduced.native import binding, compiler
 
 
 def assert_agree(model, t, u, **options):
-    assert binding.find_runner(model, across_runs=False) is not None
+    assert binding.find_runner(model) is not None
     with torch.no_grad():
         fast, slow = model.simulate(t, u, **options), model.rollout(t, u, **options)
     np.testing.assert_allclose(fast.y, slow.y, atol=1e-9, rtol=1e-9)
@@ -109,7 +109,7 @@ def test_the_stateful_stepper_follows_simulate(model):
 def test_without_a_compiler_it_warns_once_and_uses_torch(model, monkeypatch, recwarn):
     expected = copy.deepcopy(model).simulate(grid(1, 5), torch.ones(6)).y
     monkeypatch.setattr(binding, "_compiler_failed", False)
-    monkeypatch.setattr(binding, "_entry_point", lambda source: compiler.find_compiler())
+    monkeypatch.setattr(binding, "_entry_point", lambda *source: compiler.find_compiler())
     monkeypatch.setattr(compiler.importlib.util, "find_spec", lambda name: None)
     monkeypatch.setenv("PATH", "")
     for _ in range(2):

@@ -7,9 +7,9 @@ from conftest import BRIEF, U_TEST, T, U, cascade_rates, error_on, grid
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import kbrtorch as kbr
-from kbrtorch.evidence.dataset import Dataset, as_dataset, free_run, score, split_runs
-from kbrtorch.tuning import optimisers
-from kbrtorch.tuning.sensitivities import linearise
+from kbrtorch.evidence.dataset import split_runs
+from kbrtorch.evidence.scoring import as_dataset, score
+from kbrtorch.tuning import marquardt
 
 
 def test_the_defaults_are_accurate_and_know_it(cascade):
@@ -23,34 +23,6 @@ def test_the_defaults_are_accurate_and_know_it(cascade):
 def test_the_exactly_reducible_system_is_exact_at_order_one():
     system = kbr.systems.catalogue.reducible()
     assert error_on(kbr.reduce(system, T, U, order=1, effort="quick"), system) < 1e-4
-
-
-@pytest.mark.parametrize("stiff", [False, True])
-@pytest.mark.parametrize("runs", [1, 24])  # one run gives a row for each sample, and many give a sketch
-def test_sensitivities_match_backpropagation(model, cascade, stiff, runs):
-    model.envelope.stiff.fill_(stiff)
-    model.envelope.max_step.fill_(0.04)
-    model.envelope.z_limits.mul_(0.5)
-    data = Dataset.of(cascade.simulate(T, U[:runs]))
-    starts = torch.full((runs, 2), 0.1, dtype=torch.float64, requires_grad=True)
-    residuals = (model.rollout(T, U[:runs], z0=starts).y - data.y)[:, 1:] / model.envelope.y_scale
-    unknowns = model.closure.regression.weight, model.output_map.weight, starts
-    found = linearise(
-        model,
-        data,
-        free_run(model, data, starts.detach())[1],
-        residuals.detach(),
-        True,
-        np.random.default_rng(0),
-    )
-    for ours, value in (
-        (found.gradient, residuals.square().sum() / 2),
-        (found.rows.sum(0), found.sketch(residuals).sum()),
-    ):
-        field, output, start = torch.autograd.grad(value, unknowns, retain_graph=True)
-        torch.testing.assert_close(
-            ours, torch.cat([field.T.flatten(), output.T.flatten(), start.flatten()]), rtol=1e-6, atol=1e-7
-        )
 
 
 def test_units_and_offsets_do_not_change_the_accuracy(cascade):
@@ -188,14 +160,14 @@ def test_fine_tuning_resumes_from_a_file_and_keeps_its_time_budget(cascade, tmp_
 
 
 def test_ctrl_c_keeps_the_best_model_so_far(cascade, monkeypatch):
-    calls, solve = iter(range(10**6)), optimisers._solve
+    calls, solve = iter(range(10**6)), marquardt._solve
 
     def interrupted_in_mid_step(*arguments):
         if next(calls) == 45:
             raise KeyboardInterrupt
         return solve(*arguments)
 
-    monkeypatch.setattr(optimisers, "_solve", interrupted_in_mid_step)
+    monkeypatch.setattr(marquardt, "_solve", interrupted_in_mid_step)
     with pytest.warns(UserWarning, match="interrupted"):
         model = kbr.reduce(cascade, T, U, order=2, **BRIEF | {"iterations": 50, "extra_runs": 72})
     assert 0 < len(model.info["history"]) < 15

@@ -29,10 +29,20 @@ class BalancingMap(nn.Module):
         return (self.sections(x - self.x_rest) - self.sections(torch.zeros_like(self.x_rest))) @ self.weights
 
     def pushforward(self, x: Tensor, velocity: Tensor) -> Tensor:
-        """J_Π(x) · velocity, by autograd."""
+        """J_Π(x) · velocity, by autograd.
+
+        The pull-back is linear, and its transpose is the push-forward. Reverse mode alone is quicker here.
+        """
         x, velocity = torch.broadcast_tensors(x, velocity)
+        if not torch.is_grad_enabled() and not torch.is_inference_mode_enabled():
+            # torch.func takes seconds to import, and plain autograd does here.
+            with torch.enable_grad():
+                x, covector = x.detach().requires_grad_(), x.new_zeros(*x.shape[:-1], self.weights.shape[1])
+                (pulled,) = torch.autograd.grad(
+                    (self(x) * covector.requires_grad_()).sum(), x, create_graph=True
+                )
+                return torch.autograd.grad((pulled * velocity.detach()).sum(), covector)[0]
         z, pull_back, *_ = torch.func.vjp(self.forward, x)
-        # The pull-back is linear, and its transpose is the push-forward. Reverse mode alone is quicker here.
         _, push, *_ = torch.func.vjp(lambda covector: pull_back(covector)[0], torch.zeros_like(z))
         return push(velocity)[0]
 

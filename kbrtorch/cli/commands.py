@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from jsonargparse import Namespace
 
-from kbrtorch.evidence.dataset import START_SAMPLES
+from kbrtorch.evidence.scoring import START_SAMPLES
 from kbrtorch.export import to_c, to_fmu
 from kbrtorch.export.c import identifier
 from kbrtorch.files import write_atomically

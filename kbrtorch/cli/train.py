@@ -20,7 +20,7 @@ from kbrtorch.arrays import resolve_device
 from kbrtorch.cli import sources
 from kbrtorch.cli.config import InputsConfig, RecordingsConfig, SystemConfig
 from kbrtorch.drive import Input
-from kbrtorch.evidence.dataset import as_dataset, score
+from kbrtorch.evidence.scoring import as_dataset, score
 from kbrtorch.evidence.simulated import TOLERANCE
 from kbrtorch.files import write_atomically
 from kbrtorch.reduced.ode import ReducedODE, load
@@ -30,7 +30,7 @@ from kbrtorch.settings import Settings
 from kbrtorch.systems import catalogue
 from kbrtorch.systems.system import System
 from kbrtorch.trajectories import Runs
-from kbrtorch.tuning.tuner import fine_tune
+from kbrtorch.tuning.fine_tuning import fine_tune
 
 _RESULTS = ("model.safetensors", "config.yaml", "metrics.json", "report.html")
 
@@ -108,7 +108,8 @@ def _resume(model: ReducedODE, problem: _Problem, settings: Settings, events: Pa
         model,
         problem.runs(),
         iterations=settings.budget.iterations,
-        time_budget=settings.budget.seconds,
+        time_budget=settings.time_budget,
+        sensitivities=settings.sensitivities,
         seed=settings.seed,
         log_dir=events,
         progress=True,

@@ -1,21 +1,19 @@
-"""Runs stacked for training, and a model's error on them."""
+"""Runs stacked for training."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kbrtorch.reduced.march import fit_starts, march
-from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.trajectories import Runs, Trajectories
 
-START_SAMPLES = 50  # outputs that fix an unknown start, and are left out of the score
 _HELD_OUT = 0.2
 FEWEST_TO_HOLD_OUT = 4  # with fewer runs, stretches of each are held out
 _STRETCHES = 4
@@ -42,11 +40,16 @@ class Dataset:
     def intervals(self) -> int:
         return self.durations.shape[1]
 
-    @property
+    @cached_property
     def inputs(self) -> tuple[Tensor, Tensor, Tensor]:
         """The arguments of `march`. Durations that all runs share are given once, which is faster."""
         shared = torch.allclose(self.durations, self.durations[:1], rtol=1e-9, atol=0)
         return self.durations[0] if shared else self.durations, self.pieces, self.nodes
+
+    @cached_property
+    def known(self) -> Tensor:
+        """(runs, K + 1, p): where each output was observed."""
+        return self.observed[..., None] & ~self.y.isnan()
 
     @property
     def horizon(self) -> float:
@@ -92,7 +95,8 @@ class Dataset:
         return self._mapped(lambda values: values.to(device))
 
     def _mapped(self, change: Callable[[Tensor], Tensor]) -> Dataset:
-        return replace(self, **{name: change(each) for name, each in vars(self).items() if each is not None})
+        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{name: change(each) for name, each in columns.items() if each is not None})
 
     def without_states(self) -> Dataset:
         return replace(self, x=None, x_dot=None)
@@ -128,12 +132,6 @@ class Dataset:
         early = self.observed & kept
         return replace(self, observed=early, scored=early), replace(self, scored=self.observed & ~kept)
 
-    def first_run(self, model: ReducedODE) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """t, u, y and the model's y, where the first run was observed. t counts from its start."""
-        run, seen = self.select(slice(1)), self.observed[0]
-        t = pad(run.durations[0].cumsum(0), (1, 0))
-        return t[seen], run.nodes[0, seen], run.y[0, seen], free_run(model, run)[0][0, seen]
-
 
 def split_runs(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     order, held = np.random.default_rng(seed).permutation(count), max(1, round(_HELD_OUT * count))
@@ -163,49 +161,3 @@ def as_recordings(runs: Runs) -> list[Trajectories]:
             "A run has fewer than 10 samples, too few to train on. Leave it out, or record more."
         )
     return list(recordings)
-
-
-def as_dataset(model: ReducedODE, runs: Runs) -> Dataset:
-    """Whole runs that `model` can be run on."""
-    data = Dataset.joined([Dataset.of(each) for each in as_recordings(runs)]).to(model.envelope.z_rest.device)
-    found, expected = [data.nodes.shape[2], data.y.shape[2]], [model.n_inputs, model.n_outputs]
-    if data.x0 is not None and model.encoder is not None:
-        found, expected = [*found, data.x0.shape[1]], [*expected, len(model.encoder.x_rest)]
-    if found != expected:
-        raise ValueError(
-            f"The runs have {found} inputs, outputs and states, but the model expects {expected}."
-        )
-    return data
-
-
-def start_samples(data: Dataset) -> int:
-    return min(START_SAMPLES, max(2, data.intervals // 4))
-
-
-@torch.no_grad()
-def starts_of(model: ReducedODE, data: Dataset) -> Tensor:
-    """z at the first node of each run, (runs, q)."""
-    if data.x0 is not None and model.encoder is not None:
-        return model.encode(data.x0)
-    head = data.between(0, start_samples(data) - 1)
-    noise = min(model.info.get("validation_error", 0.05), 0.2)
-    return fit_starts(model, *head.inputs, head.y, head.observed, noise)
-
-
-@torch.no_grad()
-def free_run(model: ReducedODE, data: Dataset, starts: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """y (runs, K + 1, p) and z (runs, K + 1, q)."""
-    return march(model, *data.inputs, starts_of(model, data) if starts is None else starts)[:2]
-
-
-def score(model: ReducedODE, data: Dataset) -> float:
-    """The relative L2 error in free run, averaged over outputs. Infinite if a run diverges."""
-    counted = data.scored.clone()
-    if data.x0 is None or model.encoder is None:
-        counted[:, : start_samples(data)] = False
-    true = data.y[counted]
-    size = (true - model.envelope.y_shift).norm(dim=0)
-    # An output that hardly moves in these runs is judged by its usual size.
-    size = size.maximum(0.05 * model.envelope.y_scale * math.sqrt(len(true)))
-    error = float(((free_run(model, data)[0][counted] - true).norm(dim=0) / size).mean())
-    return error if math.isfinite(error) else math.inf

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -11,6 +10,7 @@ from kbrtorch.arrays import spread
 from kbrtorch.balancing.methods import Balancing
 from kbrtorch.evidence.dataset import Dataset
 from kbrtorch.reduced.envelope import Envelope
+from kbrtorch.solvers.equations import Equations
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Evidence:
     feedthrough: bool | None  # None if not known
     pinned: bool = False  # the shifts are a true rest point
     linear: bool = False
-    velocity: Callable[[Tensor, Tensor], Tensor] | None = None  # ẋ(x, u), if the equations are known
+    equations: Equations | None = None  # if they are known
     everything: Dataset | None = None  # training and validation together, when data are too scarce to spare
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import ArrayLike, as_starts, evenly_spaced
+from kbrtorch.arrays import ArrayLike, as_starts, evenly_spaced, spread, to_numpy
 from kbrtorch.drive import Drive, make_drive
 from kbrtorch.errors import SimulationError
 from kbrtorch.evidence.dataset import FEWEST_TO_HOLD_OUT, Dataset, split_runs, stack
@@ -72,6 +72,10 @@ def gather(
     elif held_out.any():
         assert runs.x is not None
         members = np.flatnonzero(np.isin(numbers, pilots))
+        # Least squares should see the largest excursions too, or its model may be wild there.
+        size = to_numpy(((runs.y - system.y_rest) / spread(runs.y.flatten(0, 1))).abs().amax((1, 2)))
+        largest = np.argsort(-size * ~held_out[numbers], kind="stable")[: len(members) // 6]
+        members = np.union1d(members, largest)
         runs = Trajectories(runs.t, runs.drive.select(members), runs.y[members], runs.x[members])
     pilot, held_out = Dataset.of(runs), held_out[numbers]
     if held_out.any():
@@ -93,7 +97,7 @@ def gather(
         feedthrough=_has_feedthrough(system, pilot),
         pinned=True,
         linear=isinstance(system, LinearSystem),
-        velocity=system.equations.velocity,
+        equations=system.equations,
     )
 
 

@@ -14,7 +14,7 @@ from string import Template
 
 from kbrtorch.arrays import check_choice
 from kbrtorch.files import PathLike, write_atomically
-from kbrtorch.reduced.native.layout import c_text, lay_out
+from kbrtorch.reduced.native.layout import CORE, Build, c_text, lay_out
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.reduced.summary import percent
 
@@ -45,7 +45,8 @@ def to_c(
 
 def c_sources(model: ReducedODE, name: str, real: str) -> tuple[str, str]:
     """The header, and the source that follows it."""
-    core, weights = lay_out(model, real=real)
+    layout = lay_out(model, Build(real=real))
+    core, weights = layout.source, layout.weights
     if any(map(math.isnan, weights)):
         raise ValueError("The model holds NaN, so it was not exported. Train it with smaller steps.")
     values = {
@@ -57,7 +58,7 @@ def c_sources(model: ReducedODE, name: str, real: str) -> tuple[str, str]:
         "outputs": model.n_outputs,
         "input_names": _as_comment(model.info["input_names"]),
         "output_names": _as_comment(model.info["output_names"]),
-        "workspace": 6 * model.order**2 + model.order + model.n_outputs + 8,
+        "workspace": 10 * model.order**2 + 12,
         "count": len(weights),
         "weights": textwrap.fill(
             literals(weights, real),
@@ -83,7 +84,7 @@ def identifier(name: str) -> str:
     """`name` as a prefix that is valid C, and clashes with neither the source nor a system header."""
     safe = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:48] or "model"
     taken = rf"\b{safe}_(init|step|output|derivative|state|real|order|inputs|outputs|h)\b"
-    clashes = _SYSTEM_HEADERS.fullmatch(safe) or re.search(taken, c_text("core.c"), re.IGNORECASE)
+    clashes = _SYSTEM_HEADERS.fullmatch(safe) or re.search(taken, c_text(*CORE), re.IGNORECASE)
     return f"model_{safe}" if clashes or safe[0].isdigit() else safe
 
 

@@ -21,8 +21,8 @@ static struct model opened(const ${name}_state *state) {
 }
 
 void ${name}_init(${name}_state *state) {
-    struct model m;
-    prepare(&m, &stored.named);
+    struct model m = {0};
+    prepare(&m, &stored.named, NULL);
     memcpy(state->workspace, &m, sizeof m);
     memcpy(state->z, z_rest, sizeof z_rest);
 }
@@ -45,5 +45,7 @@ void ${name}_output(const ${name}_state *state, const real *u, real *y) {
 
 void ${name}_derivative(const ${name}_state *state, const real *u, real *z_dot) {
     const struct model m = opened(state);
-    rate_at(&m, state->z, u, 1, 0, z_dot);
+    real scaled[KBR_INPUTS];
+    scaled_input(m.weights, u, 1, 0, scaled);
+    field(&m, state->z, scaled, z_dot, NULL);
 }

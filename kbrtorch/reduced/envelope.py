@@ -27,6 +27,7 @@ class Envelope(nn.Module):
     anchors: Tensor  # (8, q): typical states, from which a search for a start begins
     max_step: Tensor  # longer intervals of t are cut into equal substeps
     stiff: Tensor  # whether steps treat `dynamics_slope` exactly, by an exponential method
+    stages: Tensor  # evaluations of the field in a step: 2 or 4, which is also the order of the method
 
     def __init__(self, **buffers: Tensor) -> None:
         super().__init__()
@@ -54,6 +55,7 @@ class Envelope(nn.Module):
             anchors=u_shift.new_zeros(8, order),
             max_step=u_shift.new_tensor(torch.inf),
             stiff=u_shift.new_tensor(False, dtype=torch.bool),
+            stages=u_shift.new_tensor(4, dtype=torch.long),
         )
 
     def scaled_input(self, u: Tensor) -> Tensor:

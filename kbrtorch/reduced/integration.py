@@ -15,7 +15,8 @@ from kbrtorch.reduced.envelope import Envelope
 
 MOST_SUBSTEPS = 1_000_000  # in one interval
 _RK4_TIMES = (0, 1 / 3, 2 / 3, 1)  # torchdiffeq's rk4 is the 3/8 rule
-_EXPONENTIAL_TIMES = (0, 0.5, 0.5, 1)
+_EXPONENTIAL_TIMES = (0, 0.5, 0.5, 1)  # the first two are the midpoint rule's
+_METHODS = {2: "midpoint", 4: "rk4"}
 
 
 def substeps(durations: Tensor, max_step: Tensor) -> Tensor:
@@ -50,15 +51,17 @@ def integrate(
     durations = torch.atleast_2d(durations)
     counts = substeps(durations.amax(0), envelope.max_step)
     steps = (durations / counts).to(start.dtype).repeat_interleave(counts, 1).T[..., None]
-    stiff = bool(envelope.stiff)
-    inputs = _stage_inputs(
-        pieces.to(start.dtype), counts.tolist(), _EXPONENTIAL_TIMES if stiff else _RK4_TIMES
-    )
+    stiff, stages = bool(envelope.stiff), int(envelope.stages)
+    times = _RK4_TIMES if stages == 4 and not stiff else _EXPONENTIAL_TIMES[:stages]
+    inputs = _stage_inputs(pieces.to(start.dtype), counts.tolist(), times)
     if stiff:
-        slope, method = _exponential_increments(field, envelope.dynamics_slope, steps, inputs), "euler"
+        slope, method = (
+            _exponential_increments(field, envelope.dynamics_slope, steps, inputs, stages),
+            "euler",
+        )
     else:
-        stage_steps = (h for h in steps.unbind() for _ in _RK4_TIMES)
-        slope, method = lambda _, z: next(stage_steps) * field(z, next(inputs)), "rk4"
+        stage_steps = (h for h in steps.unbind() for _ in times)
+        slope, method = lambda _, z: next(stage_steps) * field(z, next(inputs)), _METHODS[stages]
     clock = torch.arange(len(steps) + 1, dtype=torch.float64, device=start.device)
     z = odeint(slope, start, clock, method=method)
     return z[torch.cat([counts[:1] * 0, counts.cumsum(0)])].transpose(0, 1)
@@ -71,9 +74,9 @@ def _stage_inputs(pieces: Tensor, counts: list[int], times: tuple[float, ...]) -
 
 
 def _exponential_increments(
-    field: Function, L: Tensor, steps: Tensor, inputs: Iterator[Tensor]
+    field: Function, L: Tensor, steps: Tensor, inputs: Iterator[Tensor], stages: int
 ) -> Callable[[Tensor, Tensor], Tensor]:
-    """Krogstad's fourth-order steps, exact for the linear part L z, as increments for Euler's method."""
+    """Krogstad's or midpoint steps, exact for the linear part L z, as increments for Euler's method."""
     # Steps that differ only by rounding share their matrices.
     _, group = (steps.detach().double().log() * 1e11).round().unique(return_inverse=True)
     distinct = steps.new_zeros(int(group.max()) + 1, 1, 1)
@@ -97,6 +100,8 @@ def _exponential_increments(
 
         half, whole = times(0, first), times(2, first)
         second = defect(half)
+        if stages == 2:
+            return whole + times(3, second)
         third = defect(half + times(1, second))
         fourth = defect(whole + times(3, third))
         return whole + times(4, second + third) + times(5, fourth)

@@ -22,8 +22,9 @@ from kbrtorch.expansion import KernelExpansion
 from kbrtorch.files import PathLike, write_atomically
 from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.envelope import Envelope
+from kbrtorch.sections import Directions, Monomials
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -31,6 +32,7 @@ _PARTS: list[type[nn.Module]] = [
     *(kernels.Constant, kernels.Linear, kernels.Polynomial, kernels.Gaussian, kernels.Matern),
     *(kernels.Sum, kernels.Product, maps.BalancingMap, maps.KernelMap, maps.GradientMap, RefinedMap),
     *(closures.ProjectedClosure, closures.TaylorClosure, closures.KernelClosure, KernelExpansion, Envelope),
+    *(Monomials, Directions),
 ]
 
 
@@ -69,11 +71,21 @@ def read(path: PathLike, kind: type[Model]) -> Model:
     if metadata.get("sha256") != _checksum(metadata.get("model", ""), tensors):
         raise ValueError(f"{path} is damaged: its checksum does not match. Copy it again.")
     try:
-        model = kind(**_build_arguments(json.loads(metadata["model"]), tensors))
+        described = json.loads(metadata["model"])
+        if int(version) == 1:
+            _migrate_from_1(described, tensors)
+        model = kind(**_build_arguments(described, tensors))
         model.to(tensors["envelope.z_rest"].dtype).load_state_dict(tensors)
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(f"{path} does not describe a whole model ({error!r}). Save it again.") from error
     return model
+
+
+def _migrate_from_1(described: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """Format 1 had no explicit features, which are optional, and always took steps of four stages."""
+    for name, value in {"stages": torch.tensor(4, device="cpu")}.items():
+        tensors[f"envelope.{name}"] = value
+        described["envelope"]["arguments"][name] = {"tensor": f"envelope.{name}"}
 
 
 def _describe_arguments(module: nn.Module, prefix: str) -> dict[str, Any]:

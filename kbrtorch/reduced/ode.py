@@ -17,8 +17,9 @@ from kbrtorch.errors import ExtrapolationWarning, SimulationError
 from kbrtorch.files import PathLike
 from kbrtorch.reduced import modelfile
 from kbrtorch.reduced.dynamics import Dynamics
-from kbrtorch.reduced.march import Marched, fit_starts, march, march_in_torch
+from kbrtorch.reduced.march import Marched, march, march_in_torch
 from kbrtorch.reduced.native.binding import NOT_FINITE, run_plain
+from kbrtorch.reduced.starts import fit_starts
 from kbrtorch.reduced.stepper import Stepper
 from kbrtorch.reduced.summary import summarise
 from kbrtorch.signals import Signal
@@ -159,11 +160,10 @@ class ReducedODE(Dynamics):
             raise ValueError(f"y_start holds {len(measured)} runs, but u holds {drive.runs}.")
         rows = torch.searchsorted(drive.grid, drive.t[:count].contiguous())
         last = int(rows[-1])
-        observed = measured.new_zeros(drive.runs, last + 1)
-        y = measured.new_zeros(*observed.shape, self.n_outputs)
-        y[:, rows], observed[:, rows] = measured, 1
+        y = measured.new_full((drive.runs, last + 1, self.n_outputs), torch.nan)
+        y[:, rows] = measured
         inputs = drive.grid[: last + 1].diff(), drive.pieces[:, :last], drive.nodes[:, : last + 1]
-        return fit_starts(self, *inputs, y, observed, self.validation_error)
+        return fit_starts(self, *inputs, y, self.validation_error)
 
     def _report(self, grid: Tensor, y: Tensor, z: Tensor, flags: np.ndarray) -> None:
         if len(broken := np.flatnonzero(flags & NOT_FINITE)):

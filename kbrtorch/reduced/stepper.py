@@ -32,7 +32,7 @@ class Stepper:
         duration, u, start = (torch.from_numpy(array) for array in (self._duration, self._u, self._start))
         self._arrays = duration, u[:, :1, None], u, start
         self._job = binding.describe_job(self._arrays, (self._y, self._z, self._flags))
-        self._runner = binding.find_runner(self._model, across_runs=False)
+        self._runner = binding.find_runner(self._model)
         self.reset()
 
     def __reduce__(self) -> tuple[object, ...]:

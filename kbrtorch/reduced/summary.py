@@ -15,7 +15,7 @@ def facts(model: Dynamics) -> dict[str, str]:
     envelope, info = model.envelope, model.info
     ranges = zip(info["input_names"], *envelope.u_region.tolist(), strict=True)
     origin = "recorded outputs" if model.encoder is None else f"{len(model.encoder.x_rest)} states"
-    method = "exponential RK4" if envelope.stiff else "RK4"
+    method = ("exponential " if envelope.stiff else "") + f"RK{int(envelope.stages)}"
     return {
         "order": f"{model.order}, from {origin}",
         "validation error": f"{percent(model.validation_error)}, on {info['validated_on']}",
@@ -33,7 +33,8 @@ def summarise(model: Dynamics) -> str:
 
 
 def _described(function: KernelExpansion) -> str:
-    if not len(function.centres):
-        return "linear"
-    form = ", control-affine" if function.n_copies > 1 else ""
-    return f"{function.kernel} on {len(function.centres)} centres{form}"
+    parts = [f"{function.kernel} on {len(function.centres)} centres"] * bool(len(function.centres))
+    parts += [f"{function.kernel} in {function.n_monomials} monomials"] * bool(function.n_monomials)
+    parts += [f"{function.n_directions} learned directions"] * bool(function.n_directions)
+    form = ", control-affine" if parts and function.control_affine and function.n_inputs else ""
+    return (" + ".join(parts) or "linear") + form

@@ -15,7 +15,8 @@ from typing import Any
 
 from kbrtorch import plots
 from kbrtorch.errors import ExtrapolationWarning
-from kbrtorch.evidence.dataset import as_dataset, as_recordings, score
+from kbrtorch.evidence.dataset import as_recordings
+from kbrtorch.evidence.scoring import as_dataset, first_run, score
 from kbrtorch.evidence.simulated import TOLERANCE
 from kbrtorch.files import PathLike, write_atomically
 from kbrtorch.reduced.ode import ReducedODE
@@ -29,7 +30,7 @@ def figures(model: ReducedODE, test: Runs | None = None) -> dict[str, plots.Plot
     drawn = plots.training_figures(model)
     if test is None:
         return drawn
-    return {"outputs": plots.compare(model, *as_dataset(model, test).first_run(model))} | drawn
+    return {"outputs": plots.compare(model, *first_run(model, as_dataset(model, test)))} | drawn
 
 
 def measure_speed_up(model: ReducedODE, system: System, test: Runs) -> float:

@@ -11,14 +11,15 @@ from torch import Tensor
 
 from kbrtorch.arrays import evenly_spaced, spread, to_numpy
 from kbrtorch.balancing.maps import BalancingMap
-from kbrtorch.evidence.dataset import Dataset, free_run, score, starts_of
+from kbrtorch.evidence.dataset import Dataset
 from kbrtorch.evidence.evidence import Evidence
+from kbrtorch.evidence.scoring import free_run, score, starts_of
 from kbrtorch.kernels import Gaussian
 from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.march import march
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.regression import fit_rls
-from kbrtorch.selection.candidates import in_batches
+from kbrtorch.selection.projection import in_batches
 from kbrtorch.tuning.calibration import calibrate, cover
 
 _SAMPLES = 4000

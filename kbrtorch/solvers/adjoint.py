@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from kbrtorch.arrays import evenly_spaced
-from kbrtorch.solvers.equations import Equations
-from kbrtorch.solvers.integrator import Integrator
+from kbrtorch.solvers.equations import DENSE_STATES, Equations
+from kbrtorch.solvers.integrator import Force, Integrator
 from kbrtorch.solvers.sparse import Factor, column_differences, on_rows
 
-_TOLERANCE = 1e-3  # the gradients only choose a subspace
+_TOLERANCE = 3e-3  # the gradients only choose a subspace
+_FEW_COLOURS = 30
 
 
 class _AdjointFlow:
@@ -47,10 +48,10 @@ class _AdjointFlow:
             return on_rows(self._transposed.dot, adjoints.flatten()).view_as(adjoints)
         return torch.autograd.grad(self.taped, self.x, adjoints, retain_graph=True)[0]
 
-    def force(self, x: Tensor, fraction: Tensor, runs: Tensor) -> Tensor:
+    def of_runs(self, runs: Tensor) -> Force:
         if len(runs) == len(self.x):
-            return self._pull_back(x)
-        return self._pull_back(torch.zeros_like(self.x).index_copy_(0, runs, x))[runs]
+            return lambda x, _: self._pull_back(x)
+        return lambda x, _: self._pull_back(torch.zeros_like(self.x).index_copy_(0, runs, x))[runs]
 
     def linearised(self, x: Tensor, fraction: Tensor, runs: Tensor, size: Tensor) -> Factor:
         return partial(self.equations.pattern.factor, self._values[runs.tolist()], transpose=True)
@@ -81,7 +82,12 @@ def output_gradients(
     adjoints = _final_gradients(equations, x[runs, ends], u[runs, ends], directions, size)
     adjoints = adjoints if mass is None else mass.solve(adjoints)
     integrator = Integrator(adjoints, torch.zeros_like(x[0, 0]), mass, _TOLERANCE)
-    integrator.floor = 1e-4
+    integrator.floor = 1e-2
+    # With few colours, a sparse Jacobian costs less than the many passes of autograd that it replaces.
+    autograd = equations.differentiable and (
+        x.shape[2] > DENSE_STATES or equations.pattern.colours.max() > _FEW_COLOURS
+    )
+    integrator.stiff_steps = 20 if autograd else 3
     index_of = {lag: index for index, lag in enumerate(lags.tolist())}
     times, gradients, states, indices = t.tolist(), [], [], []
     for k in range(len(t) - 1, -1, -1):
@@ -89,8 +95,9 @@ def output_gradients(
         if started:
             active = runs[:started]
             middle = (x[active, k] + x[active, k + 1]) / 2
-            autograd = equations.differentiable and not integrator.stiff
-            flow = _AdjointFlow(equations, middle, u[active, k], size[:started], autograd)
+            flow = _AdjointFlow(
+                equations, middle, u[active, k], size[:started], autograd and not integrator.stiff
+            )
             adjoints = integrator.advance(flow, adjoints, times[k], times[k + 1] - times[k], started)
         due = [b for b, end in enumerate(ends) if end - k in index_of]
         gradients.append(adjoints[due])
@@ -103,7 +110,9 @@ def output_gradients(
 def _final_gradients(equations: Equations, x: Tensor, u: Tensor, directions: Tensor, size: Tensor) -> Tensor:
     if equations.differentiable:
         with torch.enable_grad():
-            (gradients,) = torch.autograd.grad(equations.output(x.requires_grad_(), u), x, directions)
+            (gradients,) = torch.autograd.grad(
+                (equations.output(x.requires_grad_(), u) * directions).sum(), x
+            )
         if gradients.isfinite().all():
             return gradients
     x, rows = x.detach(), []

@@ -63,6 +63,9 @@ class Equations:
             self._check()
 
     def force(self, x: Tensor, u: Tensor) -> Tensor:
+        if x.dtype is u.dtype is self.dtype and x.shape[:-1] == u.shape[:-1]:  # the solver's many calls
+            force = self._f(x, u)
+            return force if force.dtype is x.dtype else force.to(x.dtype)
         return self._f(x.to(self.dtype), self._matching(u, x)).to(x.dtype)
 
     def output(self, x: Tensor, u: Tensor) -> Tensor:

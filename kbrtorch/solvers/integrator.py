@@ -6,6 +6,7 @@ jump, and solvers that share one step make every run pay for every other run's j
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Protocol
 
 import torch
@@ -38,7 +39,9 @@ _STAGE_TIMES = (0.0, 0.386, 0.21, 0.63, 1.0, 1.0)
 _TIME_WEIGHTS = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
 
 _MOST_STEPS = 20_000  # in one interval
-_STIFF_STEPS = 20  # explicit steps at the edge of stability, in one interval, before going implicit
+_TIMES = (*RK45.C.tolist(), 1.0)
+
+Force = Callable[[Tensor, Tensor], Tensor]  # of x and τ
 
 
 class Flow(Protocol):
@@ -46,7 +49,7 @@ class Flow(Protocol):
 
     autonomous: bool
 
-    def force(self, x: Tensor, fraction: Tensor, runs: Tensor) -> Tensor: ...
+    def of_runs(self, runs: Tensor) -> Force: ...
 
     def linearised(self, x: Tensor, fraction: Tensor, runs: Tensor, size: Tensor) -> Factor:
         """Maps shifts (runs,) to a solver for shift · E − ∂force/∂x. `size` is how far each state moves."""
@@ -64,54 +67,67 @@ class Integrator:
         self.origin, self.mass, self.tolerance = origin, mass, tolerance
         self.halving = halving  # only steps of 2⁻ᵏ intervals, so that a linear system reuses its factors
         self.stiff = False
+        self.stiff_steps = 20  # at the edge of stability, in one interval, before going implicit
         self.floor = 1e-7  # states smaller than this share of the largest may be rounding noise
         self.reach = (x - origin).abs()
         self._steps = x.new_full((len(x), 1), torch.inf)
-        self._tableau = x.new_tensor([[*row, 0.0] for row in RK45.A] + [list(RK45.B)])
+        self._rounding, self._offset = 1e-5 * origin.abs(), float(origin.abs().max())
+        self._tableau = [x.new_tensor(row[:stage]) for stage, row in enumerate([*RK45.A, RK45.B])]
         self._error_weights = x.new_tensor(RK45.E)
 
     def advance(
         self, flow: Flow, x: Tensor, start: float, duration: float, moving: int | None = None
     ) -> Tensor:
         """x at the end of the interval. With `moving`, only that many of its first rows move."""
-        x, done = x.clone(), torch.zeros_like(self._steps)
         runs = torch.arange(moving or len(x), device=x.device)
-        limited = 0
+        # These hold only the runs that have not arrived yet.
+        x, here, reach, steps = x.clone(), x[runs], self.reach[runs], self._steps[runs]
+        done, first_slope, limited = torch.zeros_like(steps), None, 0
         for _ in range(_MOST_STEPS):
-            here, fraction = x[runs], done[runs]
-            share = self._share(self._steps[runs] / duration, 1 - fraction)
+            share = self._share(steps / duration, 1 - done)
             if self.stiff:
-                there, error = self._implicit_step(flow, here, fraction, share, duration, runs)
+                there, error = self._implicit_step(flow, here, done, share, duration, runs, reach)
             else:
-                there, error, at_limit = self._explicit_step(flow, here, fraction, share, duration, runs)
-                limited += at_limit
-            reach = torch.maximum(self.reach[runs], (there - self.origin).abs())
-            excess = (error.abs() / self._error_scale(reach)).amax(1, keepdim=True)
-            # RODAS's estimate is some ten times more pessimistic, as measured on diffusion problems.
-            excess = excess.nan_to_num(1e10, 1e10) / (self.tolerance * (10 if self.stiff else 1))
-            accepted = excess <= 1
-            growth = (0.9 * excess ** (-0.25 if self.stiff else -0.2)).clamp(0.1, 5.0)
-            self._steps[runs] = share * duration * growth
-            if not accepted.all():
-                there, reach = there.where(accepted, here), reach.where(accepted, self.reach[runs])
-            x[runs], self.reach[runs], done[runs] = there, reach, fraction + share * accepted
-            stuck = (share < 1e-13)[:, 0] | (reach.amax(1) > 1e100)
-            if stuck.any():
-                run = int(runs[stuck][0])
-                raise SimulationError(
-                    f"the system blows up, or f is not finite (largest state {x[run].abs().max():.3g}). "
-                    "Use smaller inputs or a shorter horizon, or check f.",
-                    run,
-                    start + duration * float(done[run]),
+                there, error, slopes, at_limit = self._explicit_step(
+                    flow, here, done, share, duration, runs, first_slope
                 )
-            self.stiff |= limited >= _STIFF_STEPS
-            runs = runs[done[runs, 0] < 1 - 1e-14]
-            if not len(runs):
-                return x
+                limited += at_limit
+            further = torch.maximum(reach, (there - self.origin).abs_())
+            largest = further.amax(1, keepdim=True)
+            scale = (further + self._rounding).add_(self.floor * (largest + self._offset) + 1e-300)
+            # RODAS's estimate is some ten times more pessimistic, as measured on diffusion problems.
+            excess = error.abs().div_(scale).amax(1, keepdim=True).nan_to_num_(1e10, 1e10)
+            excess /= self.tolerance * (10 if self.stiff else 1)
+            steps = share * duration * (0.9 * excess ** (-0.25 if self.stiff else -0.2)).clamp_(0.1, 5.0)
+            first_slope = None if self.stiff else slopes[6]  # a step's last slope is the next one's first
+            if len(refused := (excess[:, 0] > 1).nonzero()[:, 0]):
+                there[refused], further[refused], largest[refused] = here[refused], reach[refused], 0
+                if first_slope is not None:
+                    first_slope[refused] = slopes[0, refused]
+            here, reach, done = there, further, done + share * (excess <= 1)
+            if (stuck := (share < 1e-13) | (largest > 1e100)).any():
+                row = int(stuck.nonzero()[0, 0])
+                raise SimulationError(
+                    f"the system blows up, or f is not finite (largest state {here[row].abs().max():.3g}). "
+                    "Use smaller inputs or a shorter horizon, or check f.",
+                    int(runs[row]),
+                    start + duration * float(done[row]),
+                )
+            self.stiff |= limited >= self.stiff_steps
+            going = (done[:, 0] < 1 - 1e-14).nonzero()[:, 0]
+            if len(going) < len(runs):
+                for whole, part in ((x, here), (self.reach, reach), (self._steps, steps)):
+                    whole.index_copy_(0, runs, part)
+                if not len(going):
+                    return x
+                runs, here, reach, steps, done = (
+                    each.index_select(0, going) for each in (runs, here, reach, steps, done)
+                )
+                first_slope = None if first_slope is None else first_slope.index_select(0, going)
         raise SimulationError(
             f"{_MOST_STEPS} steps did not cross one interval of t. Use a finer t, or smooth the jumps in f.",
             int(runs[0]),
-            start + duration * float(done[runs[0]]),
+            start + duration * float(done[0]),
         )
 
     def _share(self, wanted: Tensor, left: Tensor) -> Tensor:
@@ -119,36 +135,49 @@ class Integrator:
             return torch.minimum(wanted, left).log2().floor().exp2()
         return left / (left / wanted).ceil().clamp_min(1)
 
-    def _error_scale(self, reach: Tensor) -> Tensor:
-        size = reach + self.origin.abs()
-        return reach + 1e-5 * size + (self.floor * size.amax(1, keepdim=True) + 1e-300)
-
     def _explicit_step(
-        self, flow: Flow, x: Tensor, fraction: Tensor, share: Tensor, duration: float, runs: Tensor
-    ) -> tuple[Tensor, Tensor, bool]:
-        slopes, h = x.new_empty(7, x.numel()), share * duration
-        point = previous = x
-        for stage, time in enumerate([*RK45.C.tolist(), 1.0]):
+        self,
+        flow: Flow,
+        x: Tensor,
+        fraction: Tensor,
+        share: Tensor,
+        duration: float,
+        runs: Tensor,
+        first_slope: Tensor | None,
+    ) -> tuple[Tensor, Tensor, Tensor, bool]:
+        """The new state, its error, the slopes (7, runs, n), and whether stability limited the step."""
+        slopes, h, force = x.new_empty(7, *x.shape), share * duration, flow.of_runs(runs)
+        flat, point, previous = slopes.view(7, -1), x, x
+        for stage, (time, weights, slope) in enumerate(zip(_TIMES, self._tableau, slopes, strict=True)):
             if stage:
-                blend = (self._tableau[stage, :stage] @ slopes[:stage]).view_as(x)
-                previous, point = point, torch.addcmul(x, h, blend)
-            force = flow.force(point, fraction if flow.autonomous else fraction + time * share, runs)
-            slopes[stage].view_as(x).copy_(force if self.mass is None else self.mass.solve(force))
+                previous, point = point, torch.addcmul(x, h, (weights @ flat[:stage]).view_as(x))
+            elif first_slope is not None:
+                slope.copy_(first_slope)
+                continue
+            found = force(point, fraction if flow.autonomous else fraction + time * share)
+            slope.copy_(found if self.mass is None else self.mass.solve(found))
         at_limit = False
-        if share.min() < 1 / _STIFF_STEPS:
+        if share.min() < 1 / self.stiff_steps:
             # The last two stages share their time, so their differences estimate the fastest rate.
-            rate = (slopes[6] - slopes[5]).view_as(x).norm(dim=1) / (point - previous).norm(dim=1)
+            rate = (slopes[6] - slopes[5]).norm(dim=1) / (point - previous).norm(dim=1)
             at_limit = bool((h[:, 0] * rate > 2).any())
-        return point, h * (self._error_weights @ slopes).view_as(x), at_limit
+        return point, (self._error_weights @ flat).view_as(x).mul_(h), slopes, at_limit
 
     def _implicit_step(
-        self, flow: Flow, x: Tensor, fraction: Tensor, share: Tensor, duration: float, runs: Tensor
+        self,
+        flow: Flow,
+        x: Tensor,
+        fraction: Tensor,
+        share: Tensor,
+        duration: float,
+        runs: Tensor,
+        reach: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        h = share * duration
-        factor = flow.linearised(x, fraction, runs, self.reach[runs])
+        h, force_at = share * duration, flow.of_runs(runs)
+        factor = flow.linearised(x, fraction, runs, reach)
         solve = factor(1 / (_GAMMA * h[:, 0]))
-        force = flow.force(x, fraction, runs)
-        drift = None if flow.autonomous else (flow.force(x, fraction + 1e-7, runs) - force) * (1e7 * share)
+        force = force_at(x, fraction)
+        drift = None if flow.autonomous else (force_at(x, fraction + 1e-7) - force) * (1e7 * share)
         stages, point = x.new_empty(6, x.numel()), x
         for stage, time in enumerate(_STAGE_TIMES):
             if stage:
@@ -156,7 +185,7 @@ class Integrator:
                 move, memory = (weights @ stages[:stage]).view(2, *x.shape)
                 point = x + move
                 memory = memory if self.mass is None else self.mass.times(memory)
-                force = torch.addcdiv(flow.force(point, fraction + time * share, runs), memory, h)
+                force = torch.addcdiv(force_at(point, fraction + time * share), memory, h)
             right = force if drift is None else force + _TIME_WEIGHTS[stage] * drift
             stages[stage].view_as(x).copy_(solve(right))
         # Only what survives to the end of the interval matters. Without this, every jump of the input

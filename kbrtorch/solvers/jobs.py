@@ -112,7 +112,7 @@ def simulate_in_chunks(
     y = starts.new_empty(*shape, system.n_outputs)
     x = starts.new_empty(*shape, system.n_states) if states else None
     # Code that takes one state at a time gains little from a batch, and more from many workers.
-    size = max(1, min(_CHUNK_NUMBERS // system.n_states, getattr(system.f, "runs_per_chunk", 256)))
+    size = max(1, min(_CHUNK_NUMBERS // system.n_states, getattr(system.f, "runs_per_chunk", 1024)))
 
     def collect(job: _Job, result: Result, fresh: bool) -> None:
         if fresh and cache is not None:

@@ -138,6 +138,27 @@ def pendulums(n_states: int = 40, device: Device = "cpu") -> System:
     return System(f, lambda x: x[..., count - 1 : count].sin(), n_states, 1, device=device)
 
 
+def friction(device: Device = "cpu") -> System:
+    """A mass on a spring, with dry friction that turns within a speed of 0.01."""
+
+    def f(x: Tensor, u: Tensor) -> Tensor:
+        position, speed = x.unbind(-1)
+        return torch.stack([speed, u[..., 0] - position - 0.2 * (speed + (speed / 0.01).tanh())], -1)
+
+    return System(f, lambda x: x[..., :1], 2, 1, device=device)
+
+
+def deadzone(device: Device = "cpu") -> System:
+    """A mass on a spring, whose actuator ignores inputs below 0.2 and saturates at 0.7."""
+
+    def f(x: Tensor, inputs: Tensor) -> Tensor:
+        (position, speed), u = x.unbind(-1), inputs[..., 0]
+        force = (u - u.clamp(-0.2, 0.2)).clamp(-0.5, 0.5)
+        return torch.stack([speed, 4 * (force - position) - speed], -1)
+
+    return System(f, lambda x: x[..., :1], 2, 1, device=device)
+
+
 @dataclass(frozen=True)
 class Example:
     """A system's maker, a fitting order, and the recipe for its typical inputs."""
@@ -165,4 +186,6 @@ EXAMPLES = {
     "burgers": Example(burgers, 5, 8, 0.02, (0,), (1,), (0.3, 2)),
     "reactor": Example(reactor, 4, 80, 0.2, (0.05, 325), (0.15, 355), (3, 20), (0.1, 340)),
     "pendulums": Example(pendulums, 4, 20, 0.04, (-2,), (2,), (0.3, 2.5)),
+    "friction": Example(friction, 2, 20, 0.05, (-1,), (1,), (0.3, 3)),
+    "deadzone": Example(deadzone, 2, 15, 0.05, (-1,), (1,), (0.3, 3)),
 }

@@ -14,7 +14,7 @@ from kbrtorch.arrays import ArrayLike, Device, as_starts, as_vector, check_count
 from kbrtorch.drive import Input, evaluate, make_drive
 from kbrtorch.files import PathLike
 from kbrtorch.solvers.equations import Equations
-from kbrtorch.solvers.integrator import Integrator
+from kbrtorch.solvers.integrator import Force, Integrator
 from kbrtorch.solvers.jobs import Advance, simulate_in_chunks
 from kbrtorch.solvers.rest import find_rest
 from kbrtorch.solvers.sparse import Factor
@@ -118,8 +118,12 @@ class ForcedFlow:
         self.equations, self.pieces = equations, pieces
         self.autonomous = pieces.shape[1] == 1
 
-    def force(self, x: Tensor, fraction: Tensor, runs: Tensor) -> Tensor:
-        return self.equations.force(x, evaluate(self.pieces[runs], fraction))
+    def of_runs(self, runs: Tensor) -> Force:
+        pieces = self.pieces.index_select(0, runs)
+        if self.autonomous:
+            held = pieces[:, 0]
+            return lambda x, _: self.equations.force(x, held)
+        return lambda x, fraction: self.equations.force(x, evaluate(pieces, fraction))
 
     def linearised(self, x: Tensor, fraction: Tensor, runs: Tensor, size: Tensor) -> Factor:
         values = self.equations.jacobians(x, evaluate(self.pieces[runs], fraction), size)

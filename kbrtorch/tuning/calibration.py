@@ -3,29 +3,31 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from kbrtorch.arrays import evenly_spaced, identity
 from kbrtorch.closures import ProjectedClosure
-from kbrtorch.evidence.dataset import Dataset, free_run
+from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.evidence.scoring import free_run
 from kbrtorch.expansion import Function
-from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.reduced.dynamics import Dynamics
 
 _REGION_MARGIN = 0.1  # of the width seen in training, on each side
 _LIMIT_MARGIN = 0.25
-_SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64)
+_STEPS = ((1, 2), *((count, 4) for count in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)))  # substeps and stages
 _STEP_SHARE = 0.15  # of the model's own error, that the time step may add: 1 % more in quadrature
 
 
-def is_linear(model: ReducedODE) -> bool:
+def is_linear(model: Dynamics) -> bool:
     functions = model.closure.regression, model.output_map
-    return isinstance(model.closure, ProjectedClosure) and not any(len(each.centres) for each in functions)
+    return isinstance(model.closure, ProjectedClosure) and all(each.is_affine for each in functions)
 
 
 @torch.no_grad()
-def enclose(model: ReducedODE, z: Tensor, u: Tensor, horizon: float) -> float:
+def enclose(model: Dynamics, z: Tensor, u: Tensor, horizon: float) -> float:
     """Set the region, limits, slopes and anchors from samples z (N, q) and u (N, m).
 
     Returns the model's fastest rate there.
@@ -35,7 +37,7 @@ def enclose(model: ReducedODE, z: Tensor, u: Tensor, horizon: float) -> float:
     envelope.u_region.copy_(_box(u, _REGION_MARGIN))
     envelope.anchors.copy_(z[z[:, 0].argsort()[evenly_spaced(10 * len(z), 8, z.device) // 10]])
     envelope.z_limits.copy_(_box(z, _LIMIT_MARGIN))
-    some = evenly_spaced(len(z), 400, z.device)
+    some = evenly_spaced(len(z), 200, z.device)
     z, u = z[some], envelope.scaled_input(u[some])
     slopes = _slopes(model.closure.bind(), z, u)
     mean = slopes.mean(0)
@@ -49,15 +51,18 @@ def enclose(model: ReducedODE, z: Tensor, u: Tensor, horizon: float) -> float:
     return max(float(torch.linalg.eigvals(slopes).abs().max()), 1 / horizon)
 
 
-def guess_step(model: ReducedODE, data: Dataset, rate: float) -> None:
+def guess_step(model: Dynamics, data: Dataset, rate: float) -> None:
     """A step that is good enough to compare models by, from the fastest rate alone."""
     interval = _interval(data)
     stiff = rate * interval > 1 or is_linear(model)
     _set_step(model, interval / (1 if is_linear(model) else min(math.ceil(rate * interval / 4), 8)), stiff)
 
 
-def calibrate(model: ReducedODE, data: Dataset, starts: Tensor, error: float) -> None:
-    """Fit the envelope to the model's own runs, and take the cheapest step that hardly adds to `error`."""
+def calibrate(model: Dynamics, data: Dataset, starts: Tensor, error: float, draft: bool = False) -> None:
+    """Fit the envelope to the model's own runs, and take the cheapest step that hardly adds to `error`.
+
+    A finished model takes second-order steps only where nobody could tell. A `draft` takes them sooner.
+    """
     z = free_run(model, data, starts)[1][data.observed]
     if not z.isfinite().all():
         return
@@ -71,22 +76,25 @@ def calibrate(model: ReducedODE, data: Dataset, starts: Tensor, error: float) ->
     some = evenly_spaced(len(data), 16, z.device)
     data, starts = data.select(some), starts[some]
 
-    def outputs(count: int, stiff: bool) -> Tensor:
-        _set_step(model, interval / count, stiff)
+    @cache
+    def outputs(count: int, stiff: bool, stages: int = 4) -> Tensor:
+        _set_step(model, interval / count, stiff, stages)
         return free_run(model, data, starts)[0][data.observed] / model.envelope.y_scale
 
-    allowed = min(max(_STEP_SHARE * error, 1e-7), 2e-3)
-    for count in _SUBSTEPS:
-        finer = outputs(2 * count, stiff=rate * interval > 2 * count)
-        for stiff in (False, True) if rate * interval < 2.5 * count else (True,):
-            if (outputs(count, stiff) - finer).square().mean().sqrt() <= allowed:
-                if count == 1:
-                    _set_step(model, max(interval, 0.1 / rate), stiff)
+    for count, stages in _STEPS:
+        allowed = min(max(_STEP_SHARE * error, 1e-7), 2e-3) / (1 if draft or stages == 4 else 100)
+        finer = outputs(2 * count, rate * interval > 2 * count)
+        for stiff in (False, True) if rate * interval < 0.6 * stages * count else (True,):
+            if (outputs(count, stiff, stages) - finer).square().mean().sqrt() <= allowed:
+                # On a grid far finer than the model needs, longer steps do too.
+                longest = max(interval, 0.1 ** (4 / stages) / rate) if count == 1 else interval / count
+                _set_step(model, longest, stiff, stages)
                 return
+    _set_step(model, interval / count, stiff=True)
 
 
 @torch.no_grad()
-def cover(model: ReducedODE, held_out: Dataset) -> None:
+def cover(model: Dynamics, held_out: Dataset) -> None:
     """The validation error speaks for the held-out runs too, so they must not be flagged."""
     seen = held_out.observed
     z = 1.001 * free_run(model, held_out)[1][seen]  # a little more, for rounding
@@ -100,9 +108,10 @@ def _interval(data: Dataset) -> float:
     return min(float(lengths[-1]), 1.5 * float(lengths[middle]))
 
 
-def _set_step(model: ReducedODE, step: float, stiff: bool) -> None:
+def _set_step(model: Dynamics, step: float, stiff: bool, stages: int = 4) -> None:
     model.envelope.max_step.fill_(step * 1.0001)  # so that rounding in t never adds a substep
     model.envelope.stiff.fill_(stiff)
+    model.envelope.stages.fill_(stages)
 
 
 def _box(samples: Tensor, margin: float) -> Tensor:
@@ -113,4 +122,7 @@ def _box(samples: Tensor, margin: float) -> Tensor:
 
 def _slopes(function: Function, z: Tensor, u: Tensor) -> Tensor:
     """∂function/∂z at each sample, (N, outputs, q)."""
-    return torch.func.jacrev(lambda at: function(at, u).sum(0))(z).movedim(0, 1).nan_to_num(0, 0, 0)
+    with torch.enable_grad():
+        values = function(z := z.clone().requires_grad_(), u).sum(0)
+        rows = [torch.autograd.grad(each, z, retain_graph=True)[0] for each in values]
+    return torch.stack(rows, 1).nan_to_num(0, 0, 0)

@@ -1,181 +1,153 @@
-"""Fine-tuning against the original's outputs, keeping the best model that validation has seen."""
+"""Training one model in as many sittings as wanted, keeping the best that validation has seen."""
 
 from __future__ import annotations
 
-import copy
 import math
-import time
-import warnings
+from dataclasses import dataclass
 
-from kbrtorch.arrays import check_choice, check_count
+from torch import Tensor
+
 from kbrtorch.closures import ProjectedClosure
-from kbrtorch.evidence.dataset import START_SAMPLES, Dataset, as_dataset, score, stack
-from kbrtorch.files import PathLike
+from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.evidence.scoring import START_SAMPLES, knows_starts, score
 from kbrtorch.monitor import Monitor
-from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.trajectories import Runs
-from kbrtorch.tuning.calibration import calibrate, cover
-from kbrtorch.tuning.optimisers import LBFGS, LevenbergMarquardt, Optimiser
+from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.tuning import compiled
+from kbrtorch.tuning.budget import Budget, Prices
+from kbrtorch.tuning.calibration import calibrate
+from kbrtorch.tuning.marquardt import LevenbergMarquardt
+from kbrtorch.tuning.optimisers import LBFGS, Optimiser
+from kbrtorch.tuning.sensitivities import unknowns
 
 MOST_WEIGHTS = 4000  # for Levenberg–Marquardt, whose matrices are this size squared
-_PATIENCE = 12  # iterations without a gain of 1 % in validation
-_RECALIBRATE_EVERY = 6
-_WINDOW_ITERATIONS = 2
+GOOD_ENOUGH = 3e-6  # the original's own runs are no more exact than this
+
+_PATIENCE = 24  # iterations without a gain of 1 % in validation
+_FLAT = 2e-3  # an iteration that gains less in training counts several times
+_RECALIBRATE_EVERY = 12
+_WINDOW_ITERATIONS = 3
 _ABSORB_ITERATIONS = 10
-_GOOD_ENOUGH = 3e-6  # the original's own runs are no more exact than this
+_CALIBRATION = 3e7  # its work, besides the runs
+
+State = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Method:
+    """How to train."""
+
+    optimiser: str
+    seed: int
+    ridge: float | None
+    autograd: bool
+    draft: bool  # the time step will be chosen again after training
+
+
+def default_optimiser(model: Dynamics) -> str:
+    size = sum(each.numel() for each in unknowns(model))
+    return "lm" if isinstance(model.closure, ProjectedClosure) and size <= MOST_WEIGHTS else "lbfgs"
 
 
 class Tuner:
-    """Trains a model in place, in as many sittings as wanted. After each the model is its best so far."""
+    """Trains a model in place. After each sitting the model is its best so far."""
 
-    def __init__(
-        self, model: ReducedODE, training: Dataset, validation: Dataset, method: str, seed: int
-    ) -> None:
-        self.model, self.training, self.validation = model, training, validation
-        self.method, self.seed = method, seed
+    def __init__(self, model: Dynamics, validation: Dataset, method: Method) -> None:
+        self.model, self.validation, self.method = model, validation, method
         self.best_error = score(model, validation)
         self.history: list[dict[str, float]] = []
-        self._best = copy.deepcopy(model.state_dict())
-        self._latest = self._best
+        self._best = self._latest = self._state()
         self._optimiser: Optimiser | None = None
         self._stalled, self._last_gain = 0, self.best_error
+        self._calibrated = -_RECALIBRATE_EVERY, math.inf  # the iteration, and the error then
 
-    def warm_up(self, runs: Dataset, deadline: float) -> None:
+    def prices(self, data: Dataset) -> Prices:
+        return Prices.of(self.model, data, not self.method.autograd and compiled.is_available(self.model))
+
+    def warm_up(self, runs: Dataset, budget: Budget) -> None:
         """Train on short windows of `runs`, where errors have no time to pile up. Kept only if it helps."""
-        whole = self._make_optimiser(self.training)
         shortest = 8 if runs.x is not None and self.model.encoder is not None else 2 * START_SAMPLES
+        before = score(self.model, runs)
         for length in (runs.intervals // 16, runs.intervals // 4):
-            if length < shortest or time.monotonic() > deadline:
+            if length < shortest or budget.left <= 0:
                 continue
-            before, state = whole.error(), copy.deepcopy(self.model.state_dict())
             try:
                 optimiser = self._make_optimiser(runs.windows(length, keep_states=False))
                 for _ in range(_WINDOW_ITERATIONS):
-                    optimiser.step()
-                if whole.error() < before or before > 0.5:  # a hopeless model has nothing to lose
-                    state = self._latest = copy.deepcopy(self.model.state_dict())
+                    if budget.left > 0:
+                        optimiser.step(budget)
+                after = score(self.model, runs)
+                if after < before or before > 0.5:  # a hopeless model has nothing to lose
+                    self._latest, before = self._state(), after
             finally:
-                self.model.load_state_dict(state)
+                self.model.load_state_dict(self._latest)
 
-    def train(self, iterations: int, deadline: float, monitor: Monitor, series: str = "fine_tune/") -> None:
+    def train(self, data: Dataset, iterations: int, budget: Budget, monitor: Monitor, series: str) -> None:
+        """Go on until `history` holds `iterations`, the budget is spent, or validation stops improving."""
         self.model.load_state_dict(self._latest)
         try:
-            optimiser = self._optimiser = self._optimiser or self._make_optimiser(self.training)
-            for _ in range(iterations):
-                done = self._stalled >= _PATIENCE or self.best_error < _GOOD_ENOUGH
-                if done or time.monotonic() > deadline:
-                    break
-                self._iterate(optimiser)
+            if self._optimiser is None or self._optimiser.data is not data:
+                self._optimiser, self._stalled = self._make_optimiser(data), 0
+                self._calibrated = -_RECALIBRATE_EVERY, math.inf
+            while len(self.history) < iterations and budget.left > 0 and not self.is_done:
+                self._iterate(self._optimiser, budget)
                 monitor.advance(series, len(self.history), **self.history[-1])
         finally:
             self.restore_best()
+
+    @property
+    def is_done(self) -> bool:
+        return self._stalled >= _PATIENCE or self.best_error < GOOD_ENOUGH
 
     def restore_best(self) -> None:
         self.model.load_state_dict(self._best)
         self.model.info["validation_error"] = self.best_error
 
-    def widen(self, training: Dataset) -> None:
-        """Go on with more data, from the best model so far."""
-        if len(training) > len(self.training):
-            self.training, self._optimiser, self._latest, self._stalled = training, None, self._best, 0
-
     def absorb(self, everything: Dataset) -> None:
         """Go on from the best model with the held-out data too. Only the ridge then limits overfit."""
         optimiser = self._make_optimiser(everything)
         for _ in range(_ABSORB_ITERATIONS):
-            optimiser.step()
-        self.model.info["trained_on_everything"] = True
+            optimiser.step(Budget(math.inf))
 
-    def _iterate(self, optimiser: Optimiser) -> None:
-        model, done = self.model, len(self.history)
-        if done % _RECALIBRATE_EVERY == 0 and (self.method == "lm" or not done):
-            calibrate(model, self.training, optimiser.starts, optimiser.error())
-        moved = optimiser.step()
+    def _iterate(self, optimiser: Optimiser, budget: Budget) -> None:
+        model, done, before = self.model, len(self.history), optimiser.error
+        when, error_then = self._calibrated
+        if not done or (
+            self.method.optimiser == "lm" and (done >= when + _RECALIBRATE_EVERY or before < error_then / 2)
+        ):
+            whole = optimiser.on_track().all(1)
+            if whole.any():
+                calibrate(
+                    model,
+                    optimiser.data.select(whole),
+                    optimiser.starts[whole],
+                    min(before, self.best_error),
+                    self.method.draft,
+                )
+            optimiser.measure()
+            self._calibrated = done, before
+            budget.spend(_CALIBRATION + 2 * self.prices(optimiser.data).run)
+        moved = optimiser.step(budget)
         error = score(model, self.validation)
-        self.history.append({"training": optimiser.error(), "validation": error})
-        self._latest = copy.deepcopy(model.state_dict())
-        flat = done and abs(self.history[-1]["training"] / (self.history[-2]["training"] or 1) - 1) < 3e-4
-        self._stalled += _PATIENCE // 3 if flat or not moved else 1
+        budget.spend(
+            self.prices(self.validation).run
+            * (1 if knows_starts(model, self.validation) else 2 + model.order)
+        )
+        self.history.append({"training": optimiser.error, "validation": error})
+        self._latest = self._state()
+        flat = not moved or abs(optimiser.error - before) < _FLAT * before
+        self._stalled += _PATIENCE // 6 if flat else 1
         if error < 0.99 * self._last_gain:
             self._stalled, self._last_gain = 0, error
         if error < self.best_error:
             self._best, self.best_error = self._latest, error
             model.info["validation_error"] = error
-        if isinstance(optimiser, LevenbergMarquardt):
-            model.info["damping"] = optimiser.damping
+
+    def _state(self) -> State:
+        return {name: values.clone() for name, values in self.model.state_dict().items()}
 
     def _make_optimiser(self, data: Dataset) -> Optimiser:
-        if self.method == "lbfgs":
+        method = self.method
+        if method.optimiser == "lbfgs":
             return LBFGS(self.model, data)
-        return LevenbergMarquardt(self.model, data, self.seed, self.model.info.get("damping", 1.0))
-
-
-def default_method(model: ReducedODE) -> str:
-    weights = model.closure.regression.weight.numel() + model.output_map.weight.numel()
-    return "lm" if isinstance(model.closure, ProjectedClosure) and weights <= MOST_WEIGHTS else "lbfgs"
-
-
-def note_interruption(model: ReducedODE) -> None:
-    model.info["interrupted"] = True
-    warnings.warn("Training was interrupted. This is the best model so far.", stacklevel=3)
-
-
-def fine_tune(
-    model: ReducedODE,
-    runs: Runs,
-    *,
-    validation: Runs | None = None,
-    method: str | None = None,
-    iterations: int = 60,
-    time_budget: float = 100.0,
-    seed: int = 0,
-    log_dir: PathLike | None = None,
-    progress: bool = False,
-) -> ReducedODE:
-    """Lower the model's free-run error on `runs`, in place, and return it.
-
-    The model never ends worse on the validation data than it began, even after Ctrl-C. Call again to resume.
-
-    Args:
-        model: from `reduce` or `load`.
-        runs: the original's runs. Starts come from their states, or else are fitted to their first outputs.
-        validation: runs to judge by. By default a fifth of `runs` is held out.
-        method: "lm" (Levenberg–Marquardt on the coefficients), the default for the projected closure, or
-            "lbfgs" (any closure, and every parameter that requires a gradient).
-        iterations: the most to do. Training ends sooner once validation stops improving.
-        time_budget: seconds after which no new iteration begins.
-        seed: fixes the split and every other random choice.
-        log_dir: a folder for TensorBoard events.
-        progress: whether to show a progress bar.
-    """
-    check_count(iterations, "iterations", 0)
-    check_choice(method := method or default_method(model), "method", ["lm", "lbfgs"])
-    if method == "lm" and default_method(model) != "lm":
-        raise ValueError(f"'lm' needs a projected closure with at most {MOST_WEIGHTS} weights. Use 'lbfgs'.")
-    data = stack([as_dataset(model, runs)])
-    training, held_out = data.split(seed) if validation is None else (data, as_dataset(model, validation))
-    dtype, deadline = model.envelope.z_rest.dtype, time.monotonic() + time_budget
-    region = model.envelope.z_region.clone(), model.envelope.u_region.clone()
-    tuner = Tuner(model.double(), training.without_states(), held_out.without_states(), method, seed)
-    for outdated in ("interrupted", "test_error", "least_squares_test_error", "trained_on_everything"):
-        model.info.pop(outdated, None)
-    with Monitor(log_dir, progress) as monitor:
-        try:
-            monitor.stage("Fine-tuning", iterations)
-            if iterations:
-                tuner.warm_up(training, deadline)
-            tuner.train(iterations, deadline, monitor)
-        except KeyboardInterrupt:
-            tuner.restore_best()
-            note_interruption(model)
-        finally:
-            model.to(dtype)
-    if not math.isfinite(tuner.best_error):
-        raise RuntimeError(
-            "The model diverges on these runs, and training could not mend it. Reduce it anew."
-        )
-    model.envelope.widen_region(*region)  # what the model learned before still counts as trained
-    cover(model, held_out)
-    model.info["validated_on"] = held_out.kind
-    model.info["history"] = model.info.get("history", []) + tuner.history
-    return model
+        damping = self._optimiser.damping if isinstance(self._optimiser, LevenbergMarquardt) else 1.0
+        return LevenbergMarquardt(self.model, data, method.seed, method.ridge, method.autograd, damping)

@@ -29,6 +29,7 @@ class Bench:
     data: Path
     jobs: int
     docs: Path
+    baseline: Path
 
     def measure(self, calls: Iterable[tuple[Any, ...]], alone: bool = False) -> list[Any]:
         """Each (function, *arguments) in a process of its own, so that its memory is its own.
@@ -68,13 +69,13 @@ def timed_reduction(
 ) -> dict[str, float]:
     began = time.perf_counter()
     model = kbr.reduce(system, t, u, **settings)
-    seconds, gigabytes = time.perf_counter() - began, _peak_gigabytes()
-    truth = system.simulate(t, u_test, states=False, tolerance=1e-6)
+    seconds, gigabytes = time.perf_counter() - began, peak_gigabytes()
+    truth = system.simulate(t, u_test, states=False, tolerance=1e-7)
     error = kbr.relative_error(model.simulate(t, u_test).y, truth.y, system.y_rest)
     return {"error": error, "validation": model.validation_error, "seconds": seconds, "GB": gigabytes}
 
 
-def _peak_gigabytes() -> float:
+def peak_gigabytes() -> float:
     # getrusage would count the parent's memory at the fork too.
     return 1024e-9 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 

@@ -15,6 +15,7 @@ from kbrtorch.errors import import_extra
 
 Predict = Callable[[Tensor, Tensor], Tensor]  # t (T,), u (runs, T, m) → y (runs, T, p)
 
+NAMES = ("POD-Galerkin", "CoBRAS", "opinf")
 OPERATORS = ("cAB", "cAHB", "cAHBN", "cAHGBN")
 RIDGES = (1e-8, 1e-6, 1e-4, 1e-2, 1e-1, 1.0)
 
@@ -134,3 +135,12 @@ def error_of(predict: Predict, runs: kbr.Trajectories, rest: Tensor) -> float:
     except kbr.SimulationError:
         return np.inf
     return kbr.relative_error(y, runs.y, rest) if y.abs().max() < 1e100 else np.inf
+
+
+def errors(
+    system: kbr.System, runs: kbr.Trajectories, order: int, truth: kbr.Trajectories
+) -> dict[str, float]:
+    """Each peer's error on `truth`, by name."""
+    with torch.no_grad():
+        models = [make(system, runs, order) for make in (pod_galerkin, cobras, operator_inference)]
+    return {name: error_of(model, truth, system.y_rest) for name, model in zip(NAMES, models, strict=True)}

@@ -20,17 +20,17 @@ from benchmarks import peers
 from benchmarks.compiled_opinf import compile_model
 from benchmarks.harness import Bench, percent, protocol, table
 from benchmarks.scale import numpy_ladder
+from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.evidence.scoring import starts_of
+from kbrtorch.expansion import KernelExpansion
 from kbrtorch.reduced.native.compiler import load_library
 from kbrtorch.systems.catalogue import EXAMPLES, ladder
+from kbrtorch.tuning.sensitivities import linearise, row_length, unknowns
 
-DEFAULT = "`simulate`"
-VARIANTS = {
-    DEFAULT: (100, {"order": 3}),
-    "`simulate`, model reduced from 1,000 states": (1000, {"order": 3, "extra_runs": 0}),
-    "`simulate`, `centres=16`": (100, {"order": 3, "centres": 16}),
-}
-ORDERS, OPINF_ORDERS = (1, 2, 3, 4, 5), (2, 3, 4, 5, 6, 7, 8, 9)
+ORDERS, OPINF_ORDERS = (1, 2, 3, 4, 5, 6, 8), (2, 3, 4, 5, 6, 7, 8, 9)
+DEFAULT = "`simulate`, order 3"
 TOLERANCES = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5)
+PROFILED = (3, 6)
 ROUNDS = 4
 # Twelve independent chains of multiply-adds on 8 numbers, which is all that a core can do.
 PEAK_SOURCE = """
@@ -69,16 +69,16 @@ class Entry:
     batch: Timer | None = None
 
 
-def saved_model(folder: str, n_states: int, settings: dict[str, Any]) -> Path:
-    path = Path(folder, f"{n_states}-{'-'.join(map(str, settings.values()))}.safetensors")
-    kbr.reduce(ladder(n_states), *protocol("ladder", 0)[:2], **settings).save(path)
+def saved_model(folder: str, order: int) -> Path:
+    kbr.reduce(ladder(), *protocol("ladder", 0)[:2], order=order).save(path := Path(folder, str(order)))
     return path
 
 
-def opinf_models() -> list[peers.OperatorInference]:
+def opinf_model(order: int) -> peers.OperatorInference:
     system = ladder()
-    runs = system.simulate(*protocol("ladder", 0)[:2], tolerance=1e-5)
-    return [peers.operator_inference(system, runs, order) for order in OPINF_ORDERS]
+    return peers.operator_inference(
+        system, system.simulate(*protocol("ladder", 0)[:2], tolerance=1e-5), order
+    )
 
 
 def fastest(solvers: dict[str, Solver], u: np.ndarray, y: np.ndarray, error: float) -> tuple[str, Entry]:
@@ -130,15 +130,29 @@ def opinf_solvers(t: np.ndarray, peer: peers.OperatorInference) -> dict[str, Sol
     return {method: partial(solve, method) for method in ("LSODA", "RK23", "RK45", "BDF")}
 
 
-def arithmetic(model: kbr.ReducedODE, steps: int, dt: float) -> float:
-    """Floating-point operations in one run's kernel sums. An exponential is 25 of them."""
-    calls = 4 * steps * np.ceil(dt / float(model.envelope.max_step)), steps
-    return sum(
-        count
-        * len(part.centres)
-        * (2 * part.centres.shape[1] + 1 + 25 + 2 * part.n_copies * part.weight.shape[1])
-        for count, part in zip(calls, (model.closure.regression, model.output_map), strict=True)
+def arithmetic(model: kbr.ReducedODE, data: Dataset) -> tuple[float, float]:
+    """Floating-point operations of one run, and of the sensitivities and normal matrix of all `data`."""
+    q, p, envelope = model.order, model.n_outputs, model.envelope
+    field, output = model.closure.regression, model.output_map
+    steps = float((data.durations[0] / envelope.max_step).ceil().sum())
+    stages, tableau = (
+        steps * int(envelope.stages),
+        (1 + int(envelope.stages)) / 2 * (q * q if envelope.stiff else q),
     )
+
+    def multiply_adds(part: KernelExpansion) -> float:
+        return len(part.weight) * len(part.scale) + part.n_directions * (part.n_affine + 10)
+
+    run = stages * (multiply_adds(field) + tableau) + data.intervals * multiply_adds(output)
+    size, of_field = (sum(each.numel() for each in parts) for parts in (unknowns(model), field.unknowns()))
+    swept = stages * (of_field + q * q + tableau + q * field.n_directions) + steps / 8 * q * of_field
+    taped = 2 * run + (q + p + 1) * swept + (p + 1) * data.intervals * (size - of_field)
+    return 2 * run, len(data) * (2 * taped + p * data.intervals / row_length(model, data) * size**2)
+
+
+def training_step(model: kbr.ReducedODE, data: Dataset) -> Callable[[], Any]:
+    starts, ones = starts_of(model, data), torch.ones_like(data.y[:, 1:])
+    return lambda: linearise(model, data, starts, ones, ones, np.random.default_rng(0)).normal_matrix()
 
 
 def plot(curves: dict[str, dict[int, Entry]], path: Path) -> None:
@@ -160,22 +174,24 @@ def run(bench: Bench) -> dict[str, str]:
     warnings.simplefilter("ignore")
     t, _, u = protocol("ladder", 0)
     many = EXAMPLES["ladder"].inputs(1000, 2)[1]
-    truth = ladder(1000).simulate(t, u, states=False, tolerance=1e-6).y
-    cases = [*VARIANTS.values(), *((100, {"order": order, "effort": "quick"}) for order in ORDERS)]
+    truth = ladder(1000).simulate(t, u, states=False, tolerance=1e-7).y
     with tempfile.TemporaryDirectory() as folder:
-        opinfs, *paths = bench.measure([(opinf_models,), *((saved_model, folder, *case) for case in cases)])
-        models = list(map(kbr.load, paths))
+        calls = [(saved_model, folder, order) for order in ORDERS]
+        found = bench.measure([*calls, *((opinf_model, order) for order in OPINF_ORDERS)])
+        models, opinfs = dict(zip(ORDERS, map(kbr.load, found), strict=False)), found[len(ORDERS) :]
+    torch.set_num_threads(1)
 
     def entry(simulate: Callable[..., Any], inputs: Any, batch: Any, first: Any) -> Entry:
         y = torch.as_tensor(simulate(inputs))
         error = kbr.relative_error(y, truth) if y.isfinite().all() else np.inf
         return Entry(error, Timer(partial(simulate, first)), Timer(partial(simulate, batch), len(batch)))
 
-    ours = [entry(lambda v, model=model: model.simulate(t, v).y, u, many, u[0]) for model in models]
-    rows = dict(zip(VARIANTS, ours, strict=False))
-    quick = dict(zip(ORDERS, ours[len(VARIANTS) :], strict=True))
-    rollout = torch.no_grad()(lambda v: models[0].rollout(t, v).y)
-    rows["`rollout`, without gradients"] = entry(rollout, u, many, u[0])
+    ours = {
+        q: entry(lambda v, model=model: model.simulate(t, v).y, u, many, u[0]) for q, model in models.items()
+    }
+    rows = {f"`simulate`, order {order}": each for order, each in ours.items()}
+    rollout = torch.no_grad()(lambda v: models[3].rollout(t, v).y)
+    rows["`rollout`, order 3, without gradients"] = entry(rollout, u, many, u[0])
     compiled = {
         order: entry(compile_model(peer, float(t[1])), u.numpy(), many.numpy(), u[:1].numpy())
         for order, peer in zip(OPINF_ORDERS, opinfs, strict=True)
@@ -190,16 +206,26 @@ def run(bench: Bench) -> dict[str, str]:
     rows[f"the full system, 1,000 states ({solver})"] = best
 
     spin = Timer(partial(load_library(PEAK_SOURCE).spin, PEAK_ROUNDS))
-    entries = *rows.values(), *quick.values()
-    timers = [spin, *(timer for each in entries for timer in (each.single, each.batch) if timer)]
+    data = Dataset.of(kbr.Trajectories(t, many[:256], many[:256]))
+    steps = {order: Timer(training_step(models[order], data)) for order in PROFILED}
+    timers = [
+        spin,
+        *steps.values(),
+        *(timer for each in rows.values() for timer in (each.single, each.batch) if timer),
+    ]
     for timer in ROUNDS * timers:  # in turns, so that a slow spell of the machine hits all alike
         timer.measure()
-    plot({"kbrtorch, quick": quick, "opinf with numba": compiled}, bench.docs / "speed.png")
-    peak = 2 * 8 * 12 * PEAK_ROUNDS / spin.seconds
-    return tables(rows, arithmetic(models[0], len(t) - 1, float(t[1])), peak)
+    plot({"kbrtorch": ours, "opinf with numba": compiled}, bench.docs / "speed.png")
+    peak, shares = 2 * 8 * 12 * PEAK_ROUNDS / spin.seconds, []
+    for order, step in steps.items():
+        run, training = arithmetic(models[order], data)
+        rates = run / ours[order].single.seconds, run / ours[order].batch.seconds, training / step.seconds
+        shares.append([order, *(f"{100 * rate / peak:.0f} %" for rate in rates)])
+    header = [f"Order; of {peak / 1e9:.0f} GFLOP/s", "One run", "1,000 runs", "Training step"]
+    return {"speed": times(rows), "peak": table(header, shares)}
 
 
-def tables(rows: dict[str, Entry], work: float, peak: float) -> dict[str, str]:
+def times(rows: dict[str, Entry]) -> str:
     ours = rows[DEFAULT]
     lines = [
         [
@@ -210,9 +236,4 @@ def tables(rows: dict[str, Entry], work: float, peak: float) -> dict[str, str]:
         ]
         for name, each in rows.items()
     ]
-    core_seconds = ours.single.seconds, ours.batch.seconds * torch.get_num_threads()
-    shares = [f"{100 * work / seconds / peak:.0f} %" for seconds in core_seconds]
-    return {
-        "speed": table(["", "Error", "One run", "Each of 1,000", "One run ÷ ours"], lines),
-        "peak": table(["One core's peak", "One run", "1,000 runs"], [[f"{peak / 1e9:.0f} GFLOP/s", *shares]]),
-    }
+    return table(["", "Error", "One run", "Each of 1,000", "One run ÷ our order 3"], lines)

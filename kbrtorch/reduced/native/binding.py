@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import ctypes
-import math
 import operator
 import struct
 import warnings
 import weakref
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, partial
 from itertools import chain
 
 import numpy as np
@@ -19,13 +19,20 @@ from torch import Tensor
 
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.native.compiler import CompilerError, load_library
-from kbrtorch.reduced.native.layout import UnsupportedModelError, c_text, lay_out
+from kbrtorch.reduced.native.formula import UnsupportedModelError
+from kbrtorch.reduced.native.layout import CORE, Build, c_text, lay_out
+from kbrtorch.threads import share_out
 
 OUTSIDE, NOT_FINITE, TOO_COARSE = 1, 2, 4
 
-_LANES = {"AVX512": 8, "AVX2": 4}.get(torch.backends.cpu.get_cpu_capability(), 2)
-_JOB = struct.Struct("qq Pq Pqqq Pqq Pq PPP")  # struct job in batch.c
+LANES = {"AVX512": 8, "AVX2": 4}.get(torch.backends.cpu.get_cpu_capability(), 2)
+STEPPER = ("job.c", "batch.c")
+
+_INPUTS = struct.Struct("qq Pq Pqqq Pqq Pq")  # struct inputs in job.c
+_JOB = struct.Struct(f"{_INPUTS.format} PPP")  # struct job in batch.c
 _STEPS_PER_THREAD = 10_000  # fewer are done before a thread has started
+
+_many_models: ContextVar[bool] = ContextVar("many_models", default=False)
 
 Runner = Callable[[bytes, int, int], None]
 
@@ -48,7 +55,7 @@ class Compiled:
         )
         self._memory = [storage.numpy().data for storage in storages]
         self._contents = b"".join(self._memory)
-        self._runners: dict[bool, Runner] = {}
+        self._runners: dict[tuple[Build, tuple[str, ...]], Runner] = {}
 
     def is_current(self) -> bool:
         return (
@@ -57,22 +64,48 @@ class Compiled:
             and b"".join(self._memory) == self._contents
         )
 
-    def runner(self, across_runs: bool) -> Runner:
-        if across_runs not in self._runners:
+    def runner(self, build: Build, program: tuple[str, ...]) -> Runner:
+        if (build, program) not in self._runners:
             model = self._model()
             assert model is not None
-            source, weights = lay_out(model, _LANES, across_runs)
-            function, packed = _entry_point(source), weights.tobytes()
-            self._runners[across_runs] = lambda job, first, last: function(packed, job, first, last)
-        return self._runners[across_runs]
+            layout = lay_out(model, build)
+            function, weights = _entry_point(layout.macros, program), aligned(layout.weights)
+            # The pointer keeps its array alive.
+            pointer = weights.ctypes.data_as(ctypes.c_void_p)
+            self._runners[build, program] = partial(function, pointer, layout.sizes.tobytes())
+        return self._runners[build, program]
 
 
 _compiled: weakref.WeakKeyDictionary[Dynamics, Compiled] = weakref.WeakKeyDictionary()
 _compiler_failed = False
 
 
-def find_runner(model: Dynamics, across_runs: bool) -> Runner | None:
-    """The C stepper for this model, or None if only torch can run it."""
+@contextmanager
+def many_models() -> Iterator[None]:
+    """Within this, models of one order share their libraries, which saves compiling one for each."""
+    token = _many_models.set(True)
+    try:
+        yield
+    finally:
+        _many_models.reset(token)
+
+
+@cache
+def _build(order: int, across_runs: bool, shared: bool) -> Build:
+    if across_runs or shared:
+        return Build(LANES, across_runs, fixed_sizes=False)
+    return Build(min(LANES, 4) if order <= 4 else LANES)  # narrower packs come sooner
+
+
+def build_for(model: Dynamics, runs: int = 1, same_durations: bool = True) -> Build:
+    shared = _many_models.get()
+    return _build(model.order, same_durations and runs >= (min(3, LANES) if shared else LANES), shared)
+
+
+def find_runner(
+    model: Dynamics, build: Build | None = None, program: tuple[str, ...] = STEPPER
+) -> Runner | None:
+    """The compiled `program`, by default the stepper of one run. None if only torch can run the model."""
     global _compiler_failed
     compiled = _compiled.get(model)
     if compiled is None or not compiled.is_current():
@@ -80,7 +113,7 @@ def find_runner(model: Dynamics, across_runs: bool) -> Runner | None:
             return None
         compiled = _compiled[model] = Compiled(model)
     try:
-        return compiled.runner(across_runs)
+        return compiled.runner(build or build_for(model), program)
     except UnsupportedModelError:
         return None
     except CompilerError as error:
@@ -95,29 +128,21 @@ def run(
 ) -> tuple[Tensor, Tensor, np.ndarray] | None:
     """y (runs, K + 1, p), z (runs, K + 1, q) and each run's flags, or None if C cannot do it."""
     runs, times, _ = nodes.shape
-    runner = find_runner(model, across_runs=runs >= _LANES and durations.ndim == 1)
+    runner = find_runner(model, build_for(model, runs, durations.ndim == 1))
     if runner is None:
         return None
     y, z = np.empty((runs, times, model.n_outputs)), np.empty((runs, times, model.order))
     flags = np.zeros(runs, np.uint8)
-    arrays = [_with_dense_rows(array) for array in (durations, pieces, nodes, starts)]
+    arrays = [with_dense_rows(array) for array in (durations, pieces, nodes, starts)]
     job = describe_job(arrays, (y, z, flags))
-    threads = min(torch.get_num_threads(), runs // _LANES, runs * times // _STEPS_PER_THREAD)
-    if threads <= 1:
-        runner(job, 0, runs)
-    else:
-        share = _LANES * math.ceil(_STEPS_PER_THREAD / (_LANES * times))
-        firsts = iter(range(0, runs, share))  # handed out as threads come free, since cores differ in pace
-
-        def work() -> None:
-            for first in firsts:
-                runner(job, first, min(first + share, runs))
-
-        with ThreadPoolExecutor(threads - 1) as pool:  # ctypes lets go of the interpreter lock
-            for _ in range(threads - 1):
-                pool.submit(work)
-            work()
+    work_through(runner, job, runs, _STEPS_PER_THREAD // times)
     return torch.from_numpy(y), torch.from_numpy(z), flags
+
+
+def work_through(runner: Runner, job: bytes, runs: int, least: int) -> None:
+    """Do all the runs, in pieces of whole packs that hold over `least` of them."""
+    share = LANES * (least // LANES + 1)
+    share_out(lambda first: runner(job, first, min(first + share, runs)), range(0, runs, share))
 
 
 def run_plain(model: Dynamics, t: Tensor, u: Tensor) -> tuple[Tensor, ...] | None:
@@ -125,13 +150,14 @@ def run_plain(model: Dynamics, t: Tensor, u: Tensor) -> tuple[Tensor, ...] | Non
 
     C checks the values as it goes. For anything unusual the answer is None, and the general path explains.
     """
-    start = model.envelope.z_rest
+    start = model._modules["envelope"]._buffers["z_rest"]  # type: ignore[union-attr]  # a tenth of the time
+    assert start is not None
     if not (t.dtype is u.dtype is start.dtype is torch.float64 and t.is_cpu and u.is_cpu and t.ndim == 1):
         return None
     times, m = t.shape[0], model.n_inputs
     if times < 2 or u.shape != (times, m) or not u.is_contiguous() or t.requires_grad:
         return None
-    if (runner := find_runner(model, across_runs=False)) is None:
+    if (runner := find_runner(model)) is None:
         return None
     grid, flag, samples = t.numpy(), ctypes.c_ubyte(), u.data_ptr()
     durations = torch.from_numpy(grid[1:] - grid[:-1])
@@ -143,27 +169,40 @@ def run_plain(model: Dynamics, t: Tensor, u: Tensor) -> tuple[Tensor, ...] | Non
 
 
 def describe_job(inputs: Sequence[Tensor], results: Sequence[np.ndarray]) -> bytes:
-    """`struct job`. It holds addresses, so the arrays must outlive it."""
+    """`struct inputs`, and then the addresses of `results`. The arrays must outlive it."""
     durations, pieces, nodes, starts = inputs
-    return _JOB.pack(
+    return _INPUTS.pack(
         *pieces.shape[1:3],
         *(durations.data_ptr(), durations.stride(0) if durations.ndim == 2 else 0),
         *(pieces.data_ptr(), *pieces.stride()[:3]),
         *(nodes.data_ptr(), *nodes.stride()[:2]),
         *(starts.data_ptr(), starts.stride(0) if starts.ndim == 2 else 0),
-        *(result.ctypes.data for result in results),
-    )
+    ) + struct.pack(f"{len(results)}P", *(result.ctypes.data for result in results))
 
 
-def _with_dense_rows(array: Tensor) -> Tensor:
+def aligned(values: np.ndarray) -> np.ndarray:
+    """A flat copy that begins where a pack can."""
+    room = np.empty(values.size + LANES)
+    copy = room[-room.ctypes.data // 8 % LANES :][: values.size]
+    copy[:] = values.ravel()
+    return copy
+
+
+def with_dense_rows(array: Tensor) -> Tensor:
     if array.dtype == torch.float64 and (array.stride(-1) == 1 or array.shape[-1] == 1):
         return array
     return array.double().contiguous()
 
 
 @cache
-def _entry_point(source: str) -> Callable[[bytes, bytes, int, int], None]:
-    function = load_library(source + c_text("batch.c")).kbr_run
-    function.argtypes = [ctypes.c_char_p, ctypes.c_char_p, ctypes.c_longlong, ctypes.c_longlong]
+def _entry_point(macros: str, program: tuple[str, ...]) -> Callable[..., None]:
+    function = load_library(f"{macros}\n{c_text(*CORE, *program)}").kbr_work
+    function.argtypes = [
+        ctypes.c_void_p,
+        ctypes.c_char_p,
+        ctypes.c_char_p,
+        ctypes.c_longlong,
+        ctypes.c_longlong,
+    ]
     function.restype = None
     return function

@@ -1,0 +1,80 @@
+"""A model's free runs on a dataset, and its error there."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from kbrtorch.evidence.dataset import Dataset, as_recordings
+from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.reduced.march import march
+from kbrtorch.reduced.starts import fit_starts
+from kbrtorch.trajectories import Runs
+
+START_SAMPLES = 50  # outputs that fix an unknown start, and are left out of the score
+
+
+def as_dataset(model: Dynamics, runs: Runs) -> Dataset:
+    """Whole runs that `model` can be run on."""
+    data = Dataset.joined([Dataset.of(each) for each in as_recordings(runs)]).to(model.envelope.z_rest.device)
+    found, expected = [data.nodes.shape[2], data.y.shape[2]], [model.n_inputs, model.n_outputs]
+    if data.x0 is not None and model.encoder is not None:
+        found, expected = [*found, data.x0.shape[1]], [*expected, len(model.encoder.x_rest)]
+    if found != expected:
+        raise ValueError(
+            f"The runs have {found} inputs, outputs and states, but the model expects {expected}."
+        )
+    return data
+
+
+def start_samples(data: Dataset) -> int:
+    return min(START_SAMPLES, max(2, data.intervals // 4))
+
+
+def knows_starts(model: Dynamics, data: Dataset) -> bool:
+    return data.x0 is not None and model.encoder is not None
+
+
+@torch.no_grad()
+def starts_of(model: Dynamics, data: Dataset) -> Tensor:
+    """z at the first node of each run, (runs, q)."""
+    if data.x0 is not None and model.encoder is not None:
+        return model.encode(data.x0)
+    (durations, pieces, nodes), count = data.inputs, start_samples(data)
+    y = data.y[:, :count].where(data.known[:, :count], torch.nan)
+    noise = min(model.info.get("validation_error", 0.05), 0.2)
+    return fit_starts(model, durations[..., : count - 1], pieces[:, : count - 1], nodes[:, :count], y, noise)
+
+
+@torch.no_grad()
+def free_run(model: Dynamics, data: Dataset, starts: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """y (runs, K + 1, p) and z (runs, K + 1, q)."""
+    return march(model, *data.inputs, starts_of(model, data) if starts is None else starts)[:2]
+
+
+def score(model: Dynamics, data: Dataset, starts: Tensor | None = None) -> float:
+    """The relative L2 error in free run, averaged over outputs. Infinite if a run diverges."""
+    counted = data.known & data.scored[..., None]
+    if not knows_starts(model, data):
+        counted[:, : start_samples(data)] = False
+
+    def size(values: Tensor) -> Tensor:
+        return values.where(counted, 0).square().sum((0, 1)).sqrt()
+
+    # An output that hardly moves in these runs is judged by its usual size.
+    usual = model.envelope.y_scale * counted.sum((0, 1)).sqrt()
+    errors = size(free_run(model, data, starts)[0] - data.y) / size(data.y - model.envelope.y_shift).maximum(
+        0.05 * usual
+    )
+    error = float(errors[usual > 0].mean())
+    return error if math.isfinite(error) else math.inf
+
+
+def first_run(model: Dynamics, data: Dataset) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """t, u, y and the model's y, where the first run was observed. t counts from its start."""
+    run, seen = data.select(slice(1)), data.observed[0]
+    t = pad(run.durations[0].cumsum(0), (1, 0))
+    return t[seen], run.nodes[0, seen], run.y[0, seen], free_run(model, run)[0][0, seen]

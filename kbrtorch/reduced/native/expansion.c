@@ -1,0 +1,215 @@
+
+/* ---- Kernel expansions ---- */
+
+#define AFFINE (1 + KBR_ORDER + KBR_INPUTS)
+#define STATE_PACKS PACKS(KBR_ORDER)
+#define OUTPUT_PACKS PACKS(KBR_OUTPUTS)
+#define LEAVES LARGER(FIELD_LEAVES, OUTPUT_LEAVES)
+
+/* The terms are 1, z, u and the monomials; then the sections at the centres, once plain and perhaps once times
+ * each input; then two sections for each direction. Each of these groups fills whole packs.
+ * The sizes are followed by a pair for each monomial: an earlier term, and the affine one that multiplies it. */
+enum { MONOMIALS, CENTRE_PACKS, COPIES, DIRECTION_PACKS, PINNED, PAIRS };
+
+/* The weights of the field follow this in memory, and then those of the output. */
+struct weights {
+    weight step[PACKS(3)]; /* the longest step, whether it is exponential, and its number of stages */
+    weight u_shift[PACKS(KBR_INPUTS)], u_gain[PACKS(KBR_INPUTS)], y_shift[OUTPUT_PACKS], y_scale[OUTPUT_PACKS];
+    weight z_limits[2][STATE_PACKS], z_region[2][STATE_PACKS], u_region[2][PACKS(KBR_INPUTS)];
+};
+
+struct model {
+    const struct weights *weights;
+    const int *sizes[2]; /* of the field and the output, unless they are compiled in */
+    double step; /* the one that `tableau` is for */
+    weight tableau[10][KBR_ORDER][STATE_PACKS];
+};
+
+struct expansion {
+    const int *sizes;
+    int is_field, leaves, sections, bends, packs; /* the last three count packs of terms */
+    const weight *beyond;       /* the slope outside the limits, a list for each state */
+    const weight *coefficients; /* a list for each term */
+    const weight *curvature;    /* a kernel is a formula in `leaves` quadratics, which share these squares */
+    const weight *centres;      /* for each pack and leaf, the AFFINE other weights of its quadratic */
+    const weight *directions;   /* for each pack, AFFINE weights */
+    const weight *end;
+};
+
+INLINE struct expansion expansion_at(const weight *start, const int *sizes, int is_field) {
+    const int width = is_field ? STATE_PACKS : OUTPUT_PACKS;
+    struct expansion e;
+    e.sizes = sizes, e.is_field = is_field, e.leaves = is_field ? FIELD_LEAVES : OUTPUT_LEAVES;
+    e.sections = PACKS(AFFINE + sizes[MONOMIALS]);
+    e.bends = e.sections + sizes[COPIES] * sizes[CENTRE_PACKS];
+    e.packs = e.bends + 2 * sizes[DIRECTION_PACKS];
+    e.beyond = start;
+    e.coefficients = e.beyond + KBR_ORDER * width;
+    e.curvature = e.coefficients + e.packs * IN_PACK * width;
+    e.centres = e.curvature + e.leaves * PACKS(AFFINE);
+    e.directions = e.centres + sizes[CENTRE_PACKS] * e.leaves * AFFINE;
+    e.end = e.directions + sizes[DIRECTION_PACKS] * AFFINE;
+    return e;
+}
+
+#ifdef FIELD_SIZES
+static const int field_sizes[] = {FIELD_SIZES}, output_sizes[] = {OUTPUT_SIZES};
+#define SIZES(m, part) ((part) ? output_sizes : field_sizes)
+#else
+#define SIZES(m, part) (m)->sizes[part]
+#endif
+
+INLINE struct expansion field_of(const struct model *m) {
+    return expansion_at((const weight *)(m->weights + 1), SIZES(m, 0), 1);
+}
+
+INLINE struct expansion output_of(const struct model *m) { return expansion_at(field_of(m).end, SIZES(m, 1), 0); }
+
+/* An affine function of z and u, for each entry of a pack. */
+INLINE pack along(const weight *weights, const number *terms) {
+    pack sums[2] = {weights[0] - no_pack, -no_pack};
+    UNROLLED for (int k = AFFINE - 1; k; k--) sums[k % 2] += weights[k] * terms[k]; /* u is known before z */
+    return sums[0] + sums[1];
+}
+
+INLINE void shared_squares(const struct expansion e, const number *terms, number *squares) {
+    EACH(leaf, e.leaves) {
+        squares[leaf] = zero;
+        EACH(i, AFFINE - 1)
+            squares[leaf] += REALS(e.curvature + leaf * PACKS(AFFINE))[1 + i] * terms[1 + i] * terms[1 + i];
+    }
+}
+
+INLINE void leaves_at(const struct expansion e, int centre, const number *terms, const number *squares, pack *a) {
+    EACH(leaf, e.leaves) a[leaf] = along(e.centres + (centre * e.leaves + leaf) * AFFINE, terms) + squares[leaf];
+}
+
+INLINE int within_limits(const struct weights *w, const pack *z) {
+    int within = 1;
+#if !KBR_ACROSS_RUNS
+    UNROLLED EACH(i, KBR_ORDER)
+        within &= (NUMBERS(z)[i] >= REALS(w->z_limits[0])[i]) & (NUMBERS(z)[i] <= REALS(w->z_limits[1])[i]);
+#endif
+    return (void)w, (void)z, within;
+}
+
+/* With `quick`, z is known to lie within its limits, and the monomials are left to Horner's rule. */
+INLINE void find_terms(const struct expansion e, const struct weights *w, const pack *z, const number *u,
+                       int quick, pack *list) {
+    const int centres = e.sizes[CENTRE_PACKS], directions = e.sizes[DIRECTION_PACKS], *pairs = e.sizes + PAIRS;
+    number *terms = NUMBERS(list), affine[AFFINE], squares[LEAVES];
+    affine[0] = 1 - zero;
+    UNROLLED EACH(i, KBR_ORDER) {
+        const number value = NUMBERS(z)[i];
+        affine[1 + i] = quick ? value : clamp(value, REALS(w->z_limits[0])[i], REALS(w->z_limits[1])[i]);
+    }
+    UNROLLED EACH(i, KBR_INPUTS) affine[1 + KBR_ORDER + i] = u[i];
+    UNROLLED EACH(i, AFFINE) terms[i] = affine[i];
+    IF_KNOWN_UNROLLED EACH(d, directions) {
+        const pack a = along(e.directions + d * AFFINE, affine), square = 1 + a * a, inverse = inverse_root(square);
+        list[e.bends + d] = square * inverse - 1;
+        list[e.bends + directions + d] = a * inverse;
+    }
+    EACH(k, quick ? 0 : e.sizes[MONOMIALS]) terms[AFFINE + k] = terms[pairs[2 * k]] * terms[pairs[2 * k + 1]];
+    if (!centres) return;
+    shared_squares(e, affine, squares);
+    EACH(c, centres) {
+        pack a[LEAVES];
+        leaves_at(e, c, affine, squares, a);
+        list[e.sections + c] = e.is_field ? FIELD_KERNEL(a) : OUTPUT_KERNEL(a);
+    }
+    EACH(i, e.sizes[COPIES] - 1) EACH(c, centres) list[e.sections + (1 + i) * centres + c] = list[e.sections + c] * u[i];
+}
+
+/* A pinned expansion is zero at rest but for rounding. This factor makes it exactly so. */
+INLINE number unless_resting(const struct expansion e, const number *terms) {
+    number size = (real)!e.sizes[PINNED] - zero;
+    UNROLLED EACH(i, AFFINE - 1) size += terms[1 + i] * terms[1 + i];
+    return 1 - equal(size, zero);
+}
+
+#ifdef FIELD_SIZES
+#define ROOM(count) (count)
+#else
+#define ROOM(count) (kept ? 1 : e.packs)
+#endif
+
+/* Defines name(): the terms times their coefficients, continued linearly beyond the limits. Inputs and outputs
+ * are scaled. The terms are left in `kept`, if that is given. */
+#define DEFINE_EXPANSION(name, of, width, TERM_PACKS)                                                      \
+    SINGLE_COPY void name(const struct model *m, const pack *z, const number *u, pack *out, pack *kept) {  \
+        const struct expansion e = of(m);                                                                  \
+        const weight *others = e.coefficients + e.sections * IN_PACK * width;                              \
+        pack room[ROOM(TERM_PACKS)], *list = kept ? kept : room, sum[width];                               \
+        const number *terms = NUMBERS(list), *later = NUMBERS(list + e.sections);                          \
+        find_terms(e, m->weights, z, u, 0, list);                                                          \
+        EACH(s, width) sum[s] = -no_pack;                                                                  \
+        UNROLLED EACH(k, KBR_ORDER) UNROLLED EACH(s, width)                                                \
+            sum[s] += e.beyond[k * width + s] * (NUMBERS(z)[k] - terms[1 + k]);                            \
+        ADD_UP(sum, width, AFFINE + e.sizes[MONOMIALS], e.coefficients[k * width + s] * terms[k]);         \
+        if (e.packs > e.sections)                                                                          \
+            ADD_UP(sum, width, (e.packs - e.sections) * IN_PACK, others[k * width + s] * later[k]);        \
+        EACH(s, width) out[s] = sum[s] * unless_resting(e, terms);                                         \
+    }
+
+DEFINE_EXPANSION(field, field_of, STATE_PACKS, FIELD_TERM_PACKS)
+DEFINE_EXPANSION(scaled_output, output_of, OUTPUT_PACKS, OUTPUT_TERM_PACKS)
+
+#if STRAIGHT
+/* The same for the usual case, in registers. A branch, unlike a clamp, keeps nothing waiting. */
+#define DEFINE_QUICK(name, general, of, width, TERM_PACKS)                                                 \
+    INLINE void name(const struct model *m, const pack *z, const number *u, pack *out) {                   \
+        const struct expansion e = of(m);                                                                  \
+        const weight *others = e.coefficients + e.sections * IN_PACK * width;                              \
+        const int count = AFFINE + e.sizes[MONOMIALS], *pairs = e.sizes + PAIRS - 2 * AFFINE;              \
+        pack list[TERM_PACKS], sums[TERM_PACKS * IN_PACK][width], copy[STATE_PACKS];                       \
+        const number *terms = NUMBERS(list), *later = NUMBERS(list + e.sections);                          \
+        find_terms(e, m->weights, z, u, 1, list);                                                          \
+        if (__builtin_expect(!within_limits(m->weights, z) || !unless_resting(e, terms), 0)) {             \
+            pack found[width];                                                                             \
+            memcpy(copy, z, sizeof copy), general(m, copy, u, found, NULL), memcpy(out, found, sizeof found); \
+            return;                                                                                        \
+        }                                                                                                  \
+        IF_KNOWN_UNROLLED EACH(k, count) UNROLLED EACH(s, width) sums[k][s] = e.coefficients[k * width + s]; \
+        IF_KNOWN_UNROLLED for (int k = count - 1; k; k--) UNROLLED EACH(s, width)                          \
+            sums[k < AFFINE ? 0 : pairs[2 * k]][s] += sums[k][s] * terms[k < AFFINE ? k : pairs[2 * k + 1]]; \
+        ADD_UP(sums[0], width, (e.packs - e.sections) * IN_PACK, others[k * width + s] * later[k]);        \
+        UNROLLED EACH(s, width) out[s] = sums[0][s];                                                       \
+    }
+
+DEFINE_QUICK(quick_field, field, field_of, STATE_PACKS, FIELD_TERM_PACKS)
+DEFINE_QUICK(quick_output, scaled_output, output_of, OUTPUT_PACKS, OUTPUT_TERM_PACKS)
+#else
+#define quick_field(m, z, u, out) field(m, z, u, out, NULL)
+#define quick_output(m, z, u, out) scaled_output(m, z, u, out, NULL)
+#endif
+
+INLINE void prepare(struct model *m, const struct weights *weights, const int *sizes) {
+    m->weights = weights, m->step = 0;
+    m->sizes[0] = sizes, m->sizes[1] = sizes ? sizes + PAIRS + 2 * sizes[MONOMIALS] : NULL;
+}
+
+/* ---- In the user's units ---- */
+
+/* The input is a polynomial in the fraction of the interval, with `terms` rows of KBR_INPUTS numbers. */
+INLINE void scaled_input(const struct weights *w, const number *piece, int terms, real fraction, number *u) {
+    EACH(i, KBR_INPUTS) {
+        number value = piece[(terms - 1) * KBR_INPUTS + i];
+        for (int d = terms - 2; d >= 0; d--) value = value * fraction + piece[d * KBR_INPUTS + i];
+        u[i] = (value - REALS(w->u_shift)[i]) * REALS(w->u_gain)[i];
+    }
+}
+
+INLINE void output_at(const struct model *m, const pack *z, const number *input, pack *y) {
+    number u[KBR_INPUTS];
+    scaled_input(m->weights, input, 1, 0, u);
+    quick_output(m, z, u, y);
+    EACH(s, OUTPUT_PACKS) y[s] = m->weights->y_shift[s] + m->weights->y_scale[s] * y[s];
+}
+
+INLINE int outside_region(const struct weights *w, const real *z, const real *u) {
+    int outside = 0;
+    EACH(i, KBR_ORDER) outside |= (z[i] < REALS(w->z_region[0])[i]) | (z[i] > REALS(w->z_region[1])[i]);
+    EACH(i, KBR_INPUTS) outside |= (u[i] < REALS(w->u_region[0])[i]) | (u[i] > REALS(w->u_region[1])[i]);
+    return outside;
+}

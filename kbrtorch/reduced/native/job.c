@@ -1,0 +1,43 @@
+
+/* ---- Runs as Python hands them over ---- */
+
+#if KBR_ACROSS_RUNS
+#define RUNS_IN_HAND KBR_LANES
+#define LANE(x) (x)[lane]
+#else
+#define RUNS_IN_HAND 1
+#define LANE(x) (x)
+#endif
+
+#ifdef _WIN32
+#define EXPORTED __declspec(dllexport)
+#else
+#define EXPORTED
+#endif
+
+/* Strides count numbers. The last axis of every array is contiguous. */
+struct inputs {
+    long long intervals, terms;
+    const double *durations; long long durations_per_run;
+    const double *pieces;    long long pieces_per_run, pieces_per_interval, pieces_per_term;
+    const double *nodes;     long long nodes_per_run, nodes_per_time;
+    const double *starts;    long long starts_per_run;
+};
+
+/* The runs in hand. Spare lanes repeat the last run. */
+INLINE void take_runs(long long first, long long last, long long *run) {
+    EACH(lane, RUNS_IN_HAND) run[lane] = first + lane < last ? first + lane : last - 1;
+}
+
+INLINE void gather(const double *source, long long per_run, const long long *run, int count, number *out) {
+    EACH(i, count) {
+        number value;
+        UNROLLED EACH(lane, RUNS_IN_HAND) LANE(value) = source[run[lane] * per_run + i];
+        out[i] = value;
+    }
+}
+
+INLINE void gather_piece(const struct inputs *in, const long long *run, long long k, int terms, number *piece) {
+    const double *source = in->pieces + k * in->pieces_per_interval;
+    EACH(d, terms) gather(source + d * in->pieces_per_term, in->pieces_per_run, run, KBR_INPUTS, piece + d * KBR_INPUTS);
+}

@@ -1,0 +1,69 @@
+
+/* ---- Derivatives of an expansion with respect to z, from its terms ---- */
+
+/* The derivative of `matern` with respect to s^2. */
+INLINE pack matern_slope(pack squared, real first, real second) {
+    const pack s = root(positive(squared) + 1e-30);
+    return ((first - 1) / s + (2 * second - first) - second * s) * power_of_two(s * -1.4426950408889634) / 2;
+}
+
+/* The polynomial part's derivative by each state, as coefficients of the first `terms` terms. */
+struct derivative {
+    long long terms;
+    const weight *coefficients;
+};
+
+/* Defines name(), which finds slope[j] = d out / d z_j, and gains[d] = d out / d (the argument of direction d). */
+#define DEFINE_SLOPES(name, width, SLOPES)                                                                 \
+    SINGLE_COPY void name(const struct expansion e, const struct derivative polynomial, const pack *z,     \
+                          const pack *list, pack slope[][width], pack gains[][width]) {                    \
+        const int centres = e.sizes[CENTRE_PACKS], directions = e.sizes[DIRECTION_PACKS];                  \
+        const int count = (int)polynomial.terms;                                                           \
+        const number *terms = NUMBERS(list);                                                               \
+        const weight *bends = e.coefficients + e.bends * IN_PACK * width;                                  \
+        const weight *steps = bends + directions * IN_PACK * width;                                        \
+        number squares[LEAVES];                                                                            \
+        pack pulls[LEAVES][centres * IN_PACK + 1][width], total[LEAVES][width];                            \
+        EACH(d, directions) {                                                                              \
+            const pack length = list[e.bends + d] + 1, second = 1 / (length * length * length);            \
+            const pack first = list[e.bends + directions + d];                                             \
+            EACH(i, IN_PACK) EACH(s, width) {                                                              \
+                const int at = (d * IN_PACK + i) * width + s;                                              \
+                gains[d * IN_PACK + i][s] = bends[at] * NUMBERS(&first)[i] + steps[at] * NUMBERS(&second)[i]; \
+            }                                                                                              \
+        }                                                                                                  \
+        if (centres) shared_squares(e, terms, squares), memset(total, 0, sizeof total);                    \
+        EACH(c, centres) {                                                                                 \
+            pack a[LEAVES];                                                                                \
+            leaves_at(e, c, terms, squares, a);                                                            \
+            const pack kernel = list[e.sections + c], by_leaf[LEAVES] = {SLOPES(a, kernel)};               \
+            (void)kernel;                                                                                  \
+            EACH(i, IN_PACK) EACH(s, width) {                                                              \
+                const weight *row = e.coefficients + ((e.sections + c) * IN_PACK + i) * width + s;         \
+                pack sum = *row - no_pack;                                                                 \
+                EACH(k, e.sizes[COPIES] - 1)                                                               \
+                    sum += row[(1 + k) * centres * IN_PACK * width] * terms[1 + KBR_ORDER + k];            \
+                EACH(leaf, e.leaves)                                                                       \
+                    total[leaf][s] += pulls[leaf][c * IN_PACK + i][s] = sum * NUMBERS(by_leaf + leaf)[i];  \
+            }                                                                                              \
+        }                                                                                                  \
+        EACH(j, KBR_ORDER) {                                                                               \
+            const weight *row = polynomial.coefficients + j * count * width, *beyond = e.beyond + j * width; \
+            const number inside = equal(NUMBERS(z)[j], terms[1 + j]);                                      \
+            pack sum[width] = {0};                                                                         \
+            ADD_UP(sum, width, count, row[k * width + s] * terms[k]);                                      \
+            ADD_UP(sum, width, directions * IN_PACK,                                                       \
+                   gains[k][s] * REALS(e.directions + k / IN_PACK * AFFINE + 1 + j)[k % IN_PACK]);         \
+            EACH(leaf, centres ? e.leaves : 0) {                                                           \
+                const weight *slopes = e.centres + leaf * AFFINE + 1 + j;                                  \
+                const real curvature = REALS(e.curvature + leaf * PACKS(AFFINE))[1 + j];                   \
+                ADD_UP(sum, width, centres * IN_PACK,                                                      \
+                       pulls[leaf][k][s] * REALS(slopes + k / IN_PACK * e.leaves * AFFINE)[k % IN_PACK]);  \
+                EACH(s, width) sum[s] += total[leaf][s] * (2 * curvature * terms[1 + j]);                  \
+            }                                                                                              \
+            EACH(s, width) slope[j][s] = inside * sum[s] + (1 - inside) * beyond[s];                       \
+        }                                                                                                  \
+    }
+
+DEFINE_SLOPES(field_slopes, STATE_PACKS, FIELD_SLOPES)
+DEFINE_SLOPES(output_slopes, OUTPUT_PACKS, OUTPUT_SLOPES)

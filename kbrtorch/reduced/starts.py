@@ -1,0 +1,75 @@
+"""Finding where runs began, from their first outputs."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kbrtorch.arrays import identity, to_numpy
+from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.reduced.march import march
+from kbrtorch.reduced.native import binding
+
+_ITERATIONS = 12
+
+
+@torch.no_grad()
+def fit_starts(
+    model: Dynamics, durations: Tensor, pieces: Tensor, nodes: Tensor, y: Tensor, noise: float
+) -> Tensor:
+    """The starts (runs, q) that best explain the outputs y (runs, K + 1, p), which are NaN where not known.
+
+    Levenberg–Marquardt from the model's anchors. States that the outputs do not reveal stay typical, the more
+    so the larger the relative `noise`.
+    """
+    with binding.many_models():
+        build = binding.build_for(model, len(y), durations.ndim == 1)
+    if (runner := binding.find_runner(model, build, ("job.c", "starts.c"))) is None:
+        return fit_starts_in_torch(model, durations, pieces, nodes, y, noise)
+    anchors, measured = to_numpy(model.envelope.anchors).astype(float), to_numpy(y)
+    known = measured == measured
+    typical = np.vstack([anchors, anchors.mean(0), noise / anchors.std(0, ddof=1).clip(1e-3)])
+    arrays = np.where(known, measured, 0), known / to_numpy(model.envelope.y_scale).astype(float), typical
+    results = [*map(np.ascontiguousarray, arrays), np.empty((len(y), model.order))]
+    inputs = [binding.with_dense_rows(each) for each in (durations, pieces, nodes, nodes)]
+    binding.work_through(runner, binding.describe_job(inputs, results), len(y), 0)
+    return torch.from_numpy(results[-1])
+
+
+def fit_starts_in_torch(
+    model: Dynamics, durations: Tensor, pieces: Tensor, nodes: Tensor, y: Tensor, noise: float
+) -> Tensor:
+    """`fit_starts` from every anchor at once, for models that C cannot run."""
+    anchors, q = model.envelope.anchors.double(), model.order
+    runs, tries = len(y), len(anchors)
+    middle, width = anchors.mean(0), anchors.std(0).clamp_min(1e-3)
+    nudge = 1e-6 if model.envelope.anchors.dtype == torch.float64 else 1e-3
+    nudges = nudge * torch.cat([torch.zeros_like(middle)[None], identity(q, middle)])
+    copies = torch.arange(runs, device=y.device).repeat_interleave(tries * (q + 1))
+    inputs = durations if durations.ndim == 1 else durations[copies], pieces[copies], nodes[copies]
+    y = y[:, None, None]
+
+    def linearise(starts: Tensor) -> tuple[Tensor, Tensor]:
+        trials = starts[:, :, None] + nudges
+        outputs = march(model, *inputs, trials.view(-1, q))[0].unflatten(0, (runs, tries, q + 1))
+        misfit = torch.where(y.isnan(), 0, (outputs - y) / model.envelope.y_scale)
+        oddness = noise * (trials - middle) / width
+        residuals = torch.cat([misfit.flatten(3), oddness], 3).nan_to_num(1e6, 1e6, 1e6)
+        return residuals[:, :, 0], (residuals[:, :, 1:] - residuals[:, :, :1]) / nudge
+
+    starts = anchors.repeat(runs, 1, 1)
+    residuals, slopes = linearise(starts)
+    damping = torch.full_like(starts[..., :1, None], 1e-3)
+    for _ in range(_ITERATIONS):
+        normal = slopes @ slopes.mT
+        size = normal.diagonal(0, -2, -1).mean(-1)[..., None, None] + 1e-300
+        damped = normal + damping * size * identity(q, normal)
+        steps = torch.linalg.solve_ex(damped, slopes @ residuals[..., None])[0]
+        trial = starts - steps[..., 0].nan_to_num(0, 0, 0)
+        new_residuals, new_slopes = linearise(trial)
+        better = new_residuals.norm(dim=-1, keepdim=True) < residuals.norm(dim=-1, keepdim=True)
+        starts, residuals = torch.where(better, trial, starts), torch.where(better, new_residuals, residuals)
+        slopes = torch.where(better[..., None], new_slopes, slopes)
+        damping = torch.where(better[..., None], damping / 10, damping * 10).clamp_min(1e-14)
+    return starts[torch.arange(runs, device=y.device), residuals.norm(dim=-1).argmin(1)]

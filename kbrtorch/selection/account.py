@@ -1,0 +1,96 @@
+"""The account of a reduction that the model carries, and its copy in TensorBoard."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from kbrtorch.arrays import evenly_spaced
+from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.evidence.scoring import first_run
+from kbrtorch.gramians import Samples
+from kbrtorch.kernels import Kernel
+from kbrtorch.monitor import Monitor
+from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.selection.halving import Entrant
+from kbrtorch.selection.table import Table
+
+_SINGULAR_VALUES = 40
+_PICTURE_SIZE = 48
+
+Plain = str | int | float
+
+
+@dataclass(frozen=True)
+class Account:
+    """How a model was chosen and trained. `model.info` holds its fields."""
+
+    settings: dict[str, Plain]
+    choices: dict[str, Plain]
+    runs: dict[str, int]
+    validated_on: str
+    least_squares_error: float
+    ridges: list[float]  # of least squares, for each state
+    fixed_ridge: float | None  # the user's, which `fine_tune` keeps to
+    search: list[dict[str, Any]]  # a row for each candidate
+    history: list[dict[str, float]]  # the training and validation errors of each iteration
+    singular_values: list[float]
+    leave_one_out: dict[str, dict[str, list[float]]]
+    kernel_matrices: dict[str, list[list[float]]]
+
+    @classmethod
+    def of(cls, winner: Entrant, table: Table, tables: list[Table]) -> Account:
+        candidate, evidence, field = winner.candidate, table.evidence, winner.model.closure.regression
+        balancing = evidence.balancings[candidate.recipe.balancing]
+        settings = {name: each for name, each in vars(table.settings).items() if each is not None}
+        sizes = {
+            "centres": len(field.centres),
+            "monomials": field.n_monomials,
+            "working_order": winner.model.order,
+        }
+        return cls(
+            settings={
+                name: each if isinstance(each, int | float) else str(each) for name, each in settings.items()
+            },
+            choices={**candidate.recipe.describe(), **sizes},
+            runs={"training": len(evidence.training), "validation": len(evidence.validation)},
+            validated_on=evidence.validation.kind,
+            least_squares_error=candidate.least_squares.error,
+            ridges=candidate.ridges,
+            fixed_ridge=table.settings.ridge,
+            search=[row for each in tables for row in each.rows()],
+            history=winner.tuner.history,
+            singular_values=balancing.singular_values[: max(_SINGULAR_VALUES, 2 * table.order)].tolist(),
+            leave_one_out={
+                name: {"ridges": fit.ridges.tolist(), "errors": fit.leave_one_out.mean(1).tolist()}
+                for name, fit in candidate.fits.items()
+            },
+            kernel_matrices={
+                "K_c": _picture(balancing.controllability, balancing.kernel),
+                "K_o": _picture(balancing.observability, balancing.kernel),
+            },
+        )
+
+
+def _picture(samples: Samples, kernel: Kernel) -> list[list[float]]:
+    points = samples.points[evenly_spaced(len(samples.points), _PICTURE_SIZE, samples.points.device)]
+    return [[float(f"{value:.3g}") for value in row] for row in kernel(points, points).tolist()]
+
+
+def log_result(model: ReducedODE, unseen: Dataset, monitor: Monitor) -> None:
+    if monitor.log_dir is None:
+        return
+    from kbrtorch import plots  # matplotlib is slow to import
+
+    for name, curve in model.info["leave_one_out"].items():
+        for step, error in enumerate(curve["errors"]):
+            monitor.scalar(f"leave_one_out/{name}", error, step)
+    figures = {"outputs": plots.compare(model, *first_run(model, unseen))} | plots.training_figures(model)
+    for name, figure in figures.items():
+        monitor.figure(f"figures/{name}", figure)
+    rows = model.info["search"]
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    lines = [names, ["---"] * len(names), *([str(row.get(name, "")) for name in names] for row in rows)]
+    monitor.text("search", "\n".join("| " + " | ".join(line) + " |" for line in lines))
+    errors = {f"result/{name}": model.info[name] for name in model.info if name.endswith("_error")}
+    monitor.hyperparameters(model.info["settings"] | model.info["choices"] | {"order": model.order}, errors)

@@ -1,0 +1,137 @@
+"""The table of forms that a model may take."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from kbrtorch.evidence.evidence import Evidence
+from kbrtorch.expansion import KernelExpansion
+from kbrtorch.kernels import Gaussian, Kernel, Linear, Polynomial, parse
+from kbrtorch.regression import blank_expansion
+from kbrtorch.sections import Directions, Monomials
+from kbrtorch.settings import Settings
+
+
+@dataclass(frozen=True)
+class Form:
+    """What is added to the affine parts of the dynamics and of the output map."""
+
+    dynamics_kernel: Kernel
+    output_kernel: Kernel
+    control_affine: bool = False
+    centres: int = 0  # the most centres, or for a polynomial kernel the most monomials
+    directions: int = 0
+
+    def obeys(self, settings: Settings) -> bool:
+        pairs = (settings.dynamics_kernel, self.dynamics_kernel), (settings.output_kernel, self.output_kernel)
+        named = all(asked is None or str(parse(asked)) == str(kernel) for asked, kernel in pairs)
+        return named and settings.directions in (None, self.directions)
+
+    def describe(self) -> dict[str, str | int | bool]:
+        return {name: str(each) if isinstance(each, Kernel) else each for name, each in vars(self).items()}
+
+    def width(self, z: Tensor, u: Tensor) -> int:
+        """Of a direction."""
+        return 1 + z.shape[1] + (0 if self.control_affine else u.shape[1])
+
+    def blank(
+        self, kernel: Kernel, z: Tensor, u: Tensor, targets: Tensor, importance: Tensor, pinned: bool
+    ) -> KernelExpansion:
+        """An expansion in `kernel`, with zero weights and no directions. `importance` ranks the states."""
+        if not isinstance(kernel, Polynomial):
+            return blank_expansion(z, u, targets, kernel, self.centres, self.control_affine, pinned)
+        bare = blank_expansion(z, u, targets, kernel, 0, self.control_affine, pinned)
+        scales = 1 / kernel.scaled(z.new_ones(bare.centres.shape[1])).detach()
+        costs = [1 - 0.3 * math.log10(each) for each in importance.tolist()] + [1.0] * u.shape[1]
+        monomials = Monomials.leading(
+            kernel.degree, scales, costs, self.centres, u.shape[1] * self.control_affine
+        )
+        return with_sections(bare, monomials, None)
+
+
+LINEAR = Form(Linear(), Linear())
+
+# The polynomial degree, the most monomials, the most directions, and the share of the weights for those.
+_TABLE = ((3, 40, 4, 0.2), (2, 999, 0, 0), (3, 999, 0, 0), (5, 60, 0, 0), (3, 60, 12, 0.5), (1, 0, 24, 1))
+_SAMPLES_PER_WEIGHT = 8
+
+
+def table(evidence: Evidence, order: int, settings: Settings) -> list[Form]:
+    """The forms besides `LINEAR` that settings and data allow. The first has a little of everything."""
+    inputs, outputs, width = len(evidence.u_shift), len(evidence.y_shift), math.sqrt(order)
+    weights = min(
+        settings.budget.weights * (1 + order / 12), int(evidence.training.known.sum()) / _SAMPLES_PER_WEIGHT
+    )
+    if settings.dynamics_kernel is not None or settings.closure != "projected":
+        kernels: list[Kernel] = [Polynomial(3, 2 * width), Gaussian(3 * width)]
+        kernels = kernels if settings.dynamics_kernel is None else [parse(settings.dynamics_kernel)]
+        found = [
+            Form(
+                kernel,
+                _for_outputs(kernel, width),
+                affine,
+                _centres(kernel, order, weights, 1 + inputs * affine),
+            )
+            for kernel in kernels
+            for affine in ((True, False) if settings.control_affine is None else [settings.control_affine])
+        ]
+    elif evidence.linear and settings.output_kernel is None and not settings.directions:
+        return []
+    else:
+        found, each_direction = [], 3 * order + inputs + outputs + order / 2
+        for degree, most_monomials, most, share in _TABLE:
+            count = min(most, 4 * max(1, int(share * weights / each_direction / 4)))
+            monomials = max(8, int((weights - count * each_direction) / (order + outputs)))
+            monomials = min(monomials, most_monomials, math.comb(order + inputs + degree, degree))
+            kernel = Polynomial(degree, 2 * width) if degree > 1 else Linear()
+            found.append(Form(kernel, kernel, bool(settings.control_affine), monomials, count))
+    fixed = (_as_asked(form, settings) for form in found)
+    return list({str(form): form for form in fixed}.values())
+
+
+def _as_asked(form: Form, settings: Settings) -> Form:
+    if settings.output_kernel is not None:
+        form = replace(form, output_kernel=parse(settings.output_kernel), centres=form.centres or 40)
+    if settings.centres is not None:
+        directions = min(form.directions, settings.centres // 4)
+        form = replace(form, centres=settings.centres - 2 * directions, directions=directions)
+    return form if settings.directions is None else replace(form, directions=settings.directions)
+
+
+def _centres(kernel: Kernel, order: int, weights: float, copies: int) -> int:
+    if isinstance(kernel, Polynomial):
+        return max(8 * copies, int(2 * weights / order))
+    return 8 * max(
+        1, min(max(2 * order, 5), int(weights / (order * copies * 8)))
+    )  # whole packs for the stepper
+
+
+def _for_outputs(kernel: Kernel, width: float) -> Kernel:
+    """Length scales for each dimension were meant for the dynamics' arguments, which may include u."""
+    return kernel if all(scale.ndim == 0 for scale in kernel.parameters()) else Gaussian(1.5 * width)
+
+
+def with_sections(
+    function: KernelExpansion, monomials: Monomials | None, vectors: Tensor | None
+) -> KernelExpansion:
+    """`function`, with these explicit features in place of its own, and zero weights."""
+    directions = None if vectors is None or not len(vectors) else Directions(vectors)
+    count = function.n_unpenalised + function.n_sections
+    count += (0 if monomials is None else len(monomials.factors)) + (
+        0 if vectors is None else 2 * len(vectors)
+    )
+    return KernelExpansion(
+        torch.zeros_like(function.scale).repeat(count, 1),
+        function.scale,
+        function.centres.detach(),
+        function.kernel,
+        function.n_inputs,
+        function.control_affine,
+        function.pinned,
+        monomials,
+        directions,
+    )

@@ -1,0 +1,61 @@
+"""Choosing the order that meets a tolerance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from kbrtorch.evidence.evidence import Evidence
+from kbrtorch.monitor import Monitor
+from kbrtorch.selection.table import Table
+from kbrtorch.settings import Settings
+
+HIGHEST_ORDER = {False: 30, True: 60}  # for nonlinear and linear systems
+
+_FRUITLESS_ORDERS = 3
+_WITHIN_REACH = 3  # full training seldom gains more than this factor over the race
+_STRIDE = 1.4  # while the tolerance is out of reach
+
+
+def error_of(table: Table) -> float:
+    return math.inf if table.leader is None else table.leader.error
+
+
+def best_of(tables: list[Table], tol: float | None) -> Table:
+    """The lowest order that meets `tol`, or else the one of least error."""
+    return min(tables, key=lambda table: (table.leader is None, max(error_of(table), tol or 0), table.order))
+
+
+def try_orders(evidence: Evidence, settings: Settings, monitor: Monitor, tables: list[Table]) -> None:
+    """Adds to `tables` as it goes, so that an interruption loses nothing."""
+    tol = settings.tol
+    rank = max(each.rank for each in evidence.balancings.values())
+    for order in (
+        [settings.order or 1]
+        if tol is None
+        else _orders(tables, tol, min(rank, HIGHEST_ORDER[evidence.linear]))
+    ):
+        lower = min((each for each in tables if each.order < order), key=error_of, default=None)
+        tables.append(table := Table(evidence, order, settings, monitor))
+        table.race(None if lower is None else lower.leader)
+        if tol is not None and tol < error_of(table) < _WITHIN_REACH * tol:
+            table.train_leader()
+    best_of(tables, tol).train_leader()
+
+
+def _orders(tables: list[Table], tol: float, highest: int) -> Iterator[int]:
+    """Upwards until `tol` is met, and then by bisection over the orders that were skipped."""
+    failed, order, records = 0, 1, list[float]()
+    while True:
+        yield order
+        if (error := error_of(tables[-1])) <= tol:
+            break
+        records.append(min([error, *records]))
+        fruitless = len(records) > _FRUITLESS_ORDERS and records[-1] > 0.9 * records[-1 - _FRUITLESS_ORDERS]
+        if fruitless or order == highest:
+            return
+        stride = _STRIDE if error > _WITHIN_REACH * tol else 1
+        failed, order = order, min(max(order + 1, int(stride * order)), highest)
+    while order - failed > 1:
+        yield (middle := (failed + order) // 2)
+        failed, order = (failed, middle) if error_of(tables[-1]) <= tol else (middle, order)

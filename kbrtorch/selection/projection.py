@@ -1,0 +1,158 @@
+"""The pilot runs in reduced coordinates, and the samples that least squares is fitted to."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kbrtorch.arrays import evenly_spaced, spread
+from kbrtorch.balancing.maps import BalancingMap
+from kbrtorch.drive import evaluate
+from kbrtorch.evidence.evidence import Evidence
+from kbrtorch.expansion import KernelExpansion
+from kbrtorch.settings import Settings
+
+_SAMPLES = 4000
+_BATCH_NUMBERS = 4_000_000
+_JUDGED_STEPS = 15_000
+_JITTER = 0.1  # of each coordinate's spread
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Inputs and outputs are scaled."""
+
+    z: Tensor  # (N, q)
+    u: Tensor  # (N, m)
+    y: Tensor  # (N, p)
+    rates: Tensor  # ż (N, q), or ẋ for the closures that project it themselves
+    terms_of: Callable[[KernelExpansion], Tensor]  # the terms that should add up to `rates`
+
+
+def in_batches(function: torch.nn.Module, x: Tensor) -> Tensor:
+    """A map of x (..., n), a few rows at a time, since a kernel map makes a long row for each."""
+    flat = x.flatten(0, -2)
+    return torch.cat([function(part) for part in flat.split(1000)]).unflatten(0, x.shape[:-1])
+
+
+class Projection:
+    """The first `order` coordinates of one balancing, each of unit spread."""
+
+    def __init__(self, evidence: Evidence, balancing: str, order: int, settings: Settings) -> None:
+        self.evidence, self.settings, self.pilot = evidence, settings, evidence.pilot
+        assert self.pilot.x is not None
+        self._x, self.envelope = self.pilot.x, evidence.blank_envelope(order)
+        places = self.pilot.known.all(2).nonzero()
+        self.places = tuple(
+            places[np.random.default_rng(settings.seed).permutation(len(places))[:_SAMPLES]].T
+        )
+        unscaled = evidence.balancings[balancing].truncate(order)
+        z = self._gathered(unscaled, self.places)
+        self.map: BalancingMap = unscaled.with_weights(unscaled.weights / spread(z))
+        self.visited = z / spread(z), self.pilot.nodes[self.places]  # z, and u in the user's units
+        values = evidence.balancings[balancing].singular_values[:order]
+        self.importance = values / values[0]
+        validation = evidence.validation  # a part of it is enough to choose among least-squares fits
+        self.judge = validation.select(
+            evenly_spaced(len(validation), max(8, _JUDGED_STEPS // validation.intervals), z.device)
+        )
+        self.samples = cache(self._samples)
+
+    def _samples(self, span: int, decoded: bool) -> Samples:
+        if span:
+            return self._over_stretches(span)
+        if decoded:
+            return self._at_decoded_states()
+        (z, u), x_dot = self.visited, self.pilot.x_dot
+        rates = []
+        for batch in self._batches():
+            at = self.places[0][batch], self.places[1][batch]
+            x = self._x[at]
+            rates.append(self._rates(x, self._velocity(x, u[batch]) if x_dot is None else x_dot[at]))
+        return self._scaled(z, u, self.pilot.y[self.places], torch.cat(rates))
+
+    def _at_decoded_states(self) -> Samples:
+        """f and h on the subspace that best explains the runs, near and beside them (re-projection).
+
+        There they are functions of z alone, so a rich enough form recovers the projected model exactly.
+        """
+        (z, u), rest, equations = self.visited, self.map.x_rest, self.evidence.equations
+        assert equations is not None
+        inverse, random = torch.linalg.pinv(z), np.random.default_rng(self.settings.seed)
+        batches = self._batches()
+        basis = sum(inverse[:, b] @ (self._x[self.places[0][b], self.places[1][b]] - rest) for b in batches)
+        z = z + _JITTER * z.new_tensor(random.standard_normal(z.shape))
+        u = u.clone()
+        u[::4] = u[random.permutation(len(u))][::4]
+        parts = []
+        for batch in batches:
+            x = rest + z[batch] @ basis
+            parts.append(
+                (
+                    self.map(x),
+                    u[batch],
+                    equations.output(x, u[batch]),
+                    self._rates(x, self._velocity(x, u[batch])),
+                )
+            )
+        columns = [torch.cat(each) for each in zip(*parts, strict=True)]
+        finite = torch.cat(columns, 1).isfinite().all(1)  # a decoded state may lie where f is not defined
+        if 2 * finite.sum() < len(finite):
+            return self.samples(0, False)
+        z, u, y, rates = (each[finite] for each in columns)
+        return self._scaled(z, u, y, rates)
+
+    def _over_stretches(self, span: int) -> Samples:
+        """Mean slopes over `span` intervals, against the terms' integrals."""
+        pilot = self.pilot
+        runs, firsts = self.places[0], (self.places[1] - span).clamp_min(0)
+        lasts = (firsts + span).clamp_max(pilot.intervals)
+        whole = pilot.observed[runs, lasts]
+        runs, firsts = runs[whole], firsts[whole]
+        z = [self._gathered(self.map, (runs, firsts + offset)) for offset in range(span + 1)]
+        durations = [pilot.durations[runs, firsts + offset, None] for offset in range(span)]
+        length = torch.stack(durations).sum(0)
+
+        def mean_terms(function: KernelExpansion) -> Tensor:
+            # Trapezoids, each with its own interval's input at both ends, so that none lies across a jump.
+            total = length.new_zeros(())
+            for offset, duration in enumerate(durations):
+                for end in (0, 1):
+                    u = self.envelope.scaled_input(evaluate(pilot.pieces[runs, firsts + offset], end))
+                    total = total + duration / 2 * function.terms(z[offset + end], u)
+            return total / length
+
+        (here, u), y = self.visited, pilot.y[self.places]
+        return self._scaled(here[whole], u[whole], y[whole], (z[-1] - z[0]) / length, mean_terms)
+
+    def _scaled(
+        self,
+        z: Tensor,
+        u: Tensor,
+        y: Tensor,
+        rates: Tensor,
+        terms_of: Callable[[KernelExpansion], Tensor] | None = None,
+    ) -> Samples:
+        u, y = self.envelope.scaled_input(u), (y - self.envelope.y_shift) / self.envelope.y_scale
+        return Samples(z, u, y, rates, terms_of or (lambda function: function.terms(z, u)))
+
+    def _velocity(self, x: Tensor, u: Tensor) -> Tensor:
+        assert self.evidence.equations is not None
+        return self.evidence.equations.velocity(x, u)
+
+    def _rates(self, x: Tensor, x_dot: Tensor) -> Tensor:
+        return self.map.pushforward(x, x_dot) if self.settings.closure == "projected" else x_dot
+
+    def _batches(self, count: int | None = None) -> list[slice]:
+        size = max(1, min(1000, _BATCH_NUMBERS // self._x.shape[2]))
+        return [slice(first, first + size) for first in range(0, count or len(self.places[0]), size)]
+
+    def _gathered(self, function: BalancingMap, places: tuple[Tensor, ...]) -> Tensor:
+        return torch.cat(
+            [function(self._x[places[0][b], places[1][b]]) for b in self._batches(len(places[0]))]
+        )

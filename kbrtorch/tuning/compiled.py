@@ -1,0 +1,118 @@
+"""Sensitivities and their normal matrix in C, vectorised over runs or over terms, and threaded."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import struct
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kbrtorch.arrays import to_numpy
+from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.expansion import KernelExpansion
+from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.reduced.native import binding
+from kbrtorch.reduced.native.compiler import CompilerError, load_library
+from kbrtorch.reduced.native.layout import Build, c_text, term_places
+from kbrtorch.threads import share_out, thread_count
+
+_PROGRAM = ("job.c", "slopes.c", "sensitivities.c")
+_WORK_PER_THREAD = 2e7  # multiply-adds; fewer are done before a thread has started
+
+
+def is_available(model: Dynamics) -> bool:
+    return binding.find_runner(model, binding.build_for(model, binding.LANES)) is not None
+
+
+def sensitivities(
+    model: Dynamics, data: Dataset, starts: Tensor, residuals: Tensor, signs: Tensor, length: int
+) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]] | None:
+    """As `by_autograd.sensitivities` but in C's own columns, and their conversion. None if C cannot do it."""
+    durations, pieces, nodes = data.inputs
+    with binding.many_models():
+        build = binding.build_for(model, len(data), durations.ndim == 1)
+    if (runner := binding.find_runner(model, build, _PROGRAM)) is None:
+        return None
+    functions, affine = (model.closure.regression, model.output_map), 1 + model.order + model.n_inputs
+    bases, widths = [], []
+    for function in functions:
+        places, terms = term_places(function, affine, build)
+        bases.append(starts.new_zeros(terms, len(function.weight)))
+        bases[-1][places] = function.basis()
+        widths += [len(function.scale) * terms, build.whole(function.n_directions) * affine]
+    derivatives = [_polynomial_derivative(function, affine, build) for function in functions]
+
+    runs, rows, columns = len(data), math.ceil(data.intervals / length), sum(widths)
+    count, failed = runs * rows * model.n_outputs, np.zeros(1, np.uint8)
+    raw = torch.from_numpy(np.empty((count + runs, columns)))  # the sketch, and then each run's gradient
+    inputs = [binding.with_dense_rows(each) for each in (durations, pieces, nodes, starts)]
+    job = binding.describe_job(inputs, ()) + struct.pack(
+        "qP qP qqq PPPPP",
+        *(each for terms, values in derivatives for each in (terms, values.ctypes.data)),
+        *(length, rows, columns),
+        *(each.data_ptr() for each in (signs, residuals, raw, raw[count:])),
+        failed.ctypes.data,
+    )
+    binding.work_through(
+        runner, job, runs, int(_WORK_PER_THREAD / (data.intervals * columns * 8 * model.order))
+    )
+    if failed.any():
+        raise MemoryError("There is no room for the sensitivities. Lower the order or centres.")
+    at_rest = [function.gains_at_rest() for function in functions]
+
+    def convert(rows: Tensor) -> Tensor:
+        parts, found = rows.split(widths, 1), []
+        for k, (function, basis) in enumerate(zip(functions, bases, strict=True)):
+            by_coefficients = parts[2 * k].unflatten(1, (-1, len(basis)))
+            by_directions = parts[2 * k + 1].unflatten(1, (-1, affine))[:, : function.n_directions]
+            found += function.to_unknowns(by_coefficients, by_directions, basis, at_rest[k])
+        return torch.cat(found, 1)
+
+    return raw[:count], raw[count:].nan_to_num(0, 0, 0).sum(0), convert
+
+
+def _polynomial_derivative(function: KernelExpansion, affine: int, build: Build) -> tuple[int, np.ndarray]:
+    """`struct derivative`: how many terms it takes, and their coefficients (q, terms, outputs)."""
+    coefficients, q = to_numpy(function.coefficients()), function.n_states
+    table = np.zeros((0, 4), int) if function.monomials is None else function.monomials.derivatives(affine)
+    monomial, place, power, lower = table[table[:, 1] <= q].T
+    values = np.zeros((q, 1 + lower.max(initial=0), coefficients.shape[1]))
+    values[:, 0] = coefficients[1 : 1 + q]
+    values[place - 1, lower] = (
+        power[:, None] * coefficients[function.n_affine + function.n_sections + monomial]
+    )
+    return values.shape[1], binding.aligned(build.padded(values))
+
+
+def gram(rows: Tensor) -> Tensor:
+    """rowsᵀ rows, for contiguous rows (N, P)."""
+    count, size = rows.shape
+    if not rows.is_cpu or (function := _gram_function()) is None:
+        return rows.T @ rows
+    width = 3 * binding.LANES
+    lower = rows.new_zeros(2 * [math.ceil(size / width) * width])
+    parts = 1 if thread_count() == 1 or count * size**2 < 10 * _WORK_PER_THREAD else 2 * thread_count()
+
+    def add_part(part: int) -> None:
+        if function(rows.data_ptr(), count, size, lower.data_ptr(), part, parts):
+            raise MemoryError("There is no room for the normal equations. Lower the order or centres.")
+
+    share_out(add_part, range(parts))
+    return lower[:size, :size].tril() + lower[:size, :size].tril(-1).T
+
+
+@cache
+def _gram_function() -> Any:
+    try:
+        function = load_library(f"#define LANES {binding.LANES}\n{c_text('gram.c')}").kbr_gram
+    except CompilerError:
+        return None
+    pointer, count = ctypes.c_void_p, ctypes.c_longlong
+    function.argtypes = [pointer, count, count, pointer, count, count]
+    return function

@@ -1,0 +1,94 @@
+"""`fine_tune`: training a finished model further, on runs of the user's."""
+
+from __future__ import annotations
+
+import math
+import warnings
+
+from kbrtorch.arrays import check_choice, check_count
+from kbrtorch.evidence.dataset import stack
+from kbrtorch.evidence.scoring import as_dataset
+from kbrtorch.files import PathLike
+from kbrtorch.monitor import Monitor
+from kbrtorch.reduced.native.binding import many_models
+from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.settings import SENSITIVITIES
+from kbrtorch.threads import torch_on_one_thread
+from kbrtorch.trajectories import Runs
+from kbrtorch.tuning.budget import SECOND, Budget
+from kbrtorch.tuning.calibration import cover
+from kbrtorch.tuning.tuner import MOST_WEIGHTS, Method, Tuner, default_optimiser
+
+_WORK = 100 * SECOND
+
+
+def note_interruption(model: ReducedODE) -> None:
+    model.info["interrupted"] = True
+    warnings.warn("Training was interrupted. This is the best model so far.", stacklevel=3)
+
+
+def fine_tune(
+    model: ReducedODE,
+    runs: Runs,
+    *,
+    validation: Runs | None = None,
+    method: str | None = None,
+    iterations: int = 60,
+    time_budget: float | None = None,
+    sensitivities: str = "compiled",
+    seed: int = 0,
+    log_dir: PathLike | None = None,
+    progress: bool = False,
+) -> ReducedODE:
+    """Lower the model's free-run error on `runs`, in place, and return it.
+
+    The model never ends worse on the validation data than it began, even after Ctrl-C. Call again to resume.
+
+    Args:
+        model: from `reduce` or `load`.
+        runs: the original's runs. Starts come from their states, or else are fitted to their first outputs.
+        validation: runs to judge by. By default a fifth of `runs` is held out.
+        method: "lm" (Levenberg–Marquardt on the coefficients), the default for the projected closure, or
+            "lbfgs" (any closure, and every parameter that requires a gradient).
+        iterations: the most to do. Training ends sooner once validation stops improving.
+        time_budget: seconds after which no new iteration begins. By default a fixed amount of work does that.
+        sensitivities: for "lm", "compiled" where C can run the model, or "autograd" through torchdiffeq.
+        seed: fixes the split and every other random choice.
+        log_dir: a folder for TensorBoard events.
+        progress: whether to show a progress bar.
+    """
+    check_count(iterations, "iterations", 0)
+    check_choice(method := method or default_optimiser(model), "method", ["lm", "lbfgs"])
+    check_choice(sensitivities, "sensitivities", SENSITIVITIES)
+    if method == "lm" and default_optimiser(model) != "lm":
+        raise ValueError(f"'lm' needs a projected closure with at most {MOST_WEIGHTS} weights. Use 'lbfgs'.")
+    data = stack([as_dataset(model, runs)])
+    training, held_out = data.split(seed) if validation is None else (data, as_dataset(model, validation))
+    dtype, budget = model.envelope.z_rest.dtype, Budget.of(_WORK, time_budget)
+    region = model.envelope.z_region.clone(), model.envelope.u_region.clone()
+    how = Method(method, seed, model.info.get("fixed_ridge"), sensitivities == "autograd", draft=False)
+    for outdated in ("interrupted", "test_error", "least_squares_test_error", "trained_on_everything"):
+        model.info.pop(outdated, None)
+    with Monitor(log_dir, progress) as monitor, torch_on_one_thread(), many_models():
+        tuner = Tuner(model.double(), held_out.without_states(), how)
+        try:
+            monitor.stage(
+                "Fine-tuning", lambda: max(budget.progress(), len(tuner.history) / (iterations or 1))
+            )
+            if iterations:
+                tuner.warm_up(training, budget.share(0.3))
+            tuner.train(training.without_states(), iterations, budget, monitor, "fine_tune/")
+        except KeyboardInterrupt:
+            tuner.restore_best()
+            note_interruption(model)
+        finally:
+            model.to(dtype)
+    if not math.isfinite(tuner.best_error):
+        raise RuntimeError(
+            "The model diverges on these runs, and training could not mend it. Reduce it anew."
+        )
+    model.envelope.widen_region(*region)  # what the model learned before still counts as trained
+    cover(model, held_out)
+    model.info["validated_on"] = held_out.kind
+    model.info["history"] = model.info.get("history", []) + tuner.history
+    return model

@@ -1,0 +1,201 @@
+"""Damped Gauss–Newton with geodesic acceleration, on the coefficients and directions of a projected model."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kbrtorch.arrays import identity
+from kbrtorch.evidence.dataset import FEWEST_TO_HOLD_OUT, Dataset
+from kbrtorch.evidence.scoring import free_run, knows_starts
+from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.tuning import compiled
+from kbrtorch.tuning.budget import Budget, Prices
+from kbrtorch.tuning.free_starts import FreeStarts
+from kbrtorch.tuning.optimisers import Optimiser
+from kbrtorch.tuning.ridges import Ridges, correlation_length
+from kbrtorch.tuning.sensitivities import Linearisation, linearise, unknowns
+
+_BEND_STEP = 0.1
+_LEAST_RIDGE = 1e-6
+_PRUDENCE = 0.3  # the share of the evidence's ridge that is used where many runs also guard against overfit
+_RIDGE_EVERY = 3
+_NUDGE = 1e-6
+_POOR, _GOOD = 0.05, 0.6  # shares of the promised fall
+
+
+class _Trial(NamedTuple):
+    cost: float
+    damping: float
+    promise: float  # the fall in the cost that the linearisation foresaw
+    point: Tensor
+    starts: Tensor
+    residuals: Tensor
+
+
+class _Local(NamedTuple):
+    """The problem as one iteration sees it."""
+
+    here: _Trial
+    counted: Tensor  # (runs, K, p)
+    residuals: Tensor  # those counted, less what a move of the starts explains
+    free: FreeStarts | None
+    linear: Linearisation
+    normal: Tensor  # these two include the ridge
+    gradient: Tensor
+    ridge: Tensor
+    metric: Tensor
+
+
+class LevenbergMarquardt(Optimiser):
+    """The weights are orthonormal in the kernel's norm, so damping lets smooth corrections through first."""
+
+    def __init__(
+        self, model: Dynamics, data: Dataset, seed: int, ridge: float | None, autograd: bool, damping: float
+    ) -> None:
+        super().__init__(model, data)
+        self.damping, self._random, self._steps = damping, np.random.default_rng(seed), 0
+        self._autograd, self._unknowns = autograd, unknowns(model)
+        self._scarce = len(data) < FEWEST_TO_HOLD_OUT
+        # A few exact runs can be fitted to rounding by a model that is wild just beside them.
+        floor = _LEAST_RIDGE * self._count * self._scarce
+        self._functions = [model.closure.regression, model.output_map]
+        self._ridges = Ridges(self._functions, ridge and ridge * self._count, floor)
+
+    @torch.no_grad()
+    def step(self, budget: Budget) -> bool:
+        prices = Prices.of(self.model, self.data, not self._autograd and compiled.is_available(self.model))
+        free = not knows_starts(self.model, self.data)
+        budget.spend(prices.linearisation + free * self.model.order * prices.run)
+        if (local := self._linearise(free)) is None:
+            return False
+        price = prices.factorisation + (4 if free else 2) * prices.run
+
+        def attempt(damping: float) -> _Trial:
+            budget.spend(price)
+            trials.append(self._attempt(local, damping))
+            return trials[-1]
+
+        def ratio(trial: _Trial) -> float:
+            return (local.here.cost - trial.cost) / trial.promise
+
+        trials = [local.here]
+        try:
+            trial = attempt(self.damping)
+            # Where a trial costs little beside the Jacobian, it pays to try for a longer step.
+            for _ in range(min(int(prices.linearisation / price / 2) + (self._steps == 1), 3)):
+                if ratio(trial) < _GOOD or attempt(trial.damping / 5).cost > 0.99 * trial.cost:
+                    break
+                trial = trials[-1]
+            while not ratio(trial) > _POOR and len(trials) < 10:
+                trial = attempt(trial.damping * 5)
+        finally:
+            best = min(trials, key=lambda each: each.cost)
+            self._assign(best.point)
+        if best is local.here:
+            self.damping = min(100 * self.damping, 1e6)
+            return False
+        self.damping = max(
+            best.damping * max(1 / 3, 1 - (2 * min(ratio(best), 1) - 1) ** 3), 1e-9
+        )  # Nielsen's rule
+        self.starts = best.starts
+        self.measure(best.residuals)
+        return True
+
+    def _linearise(self, free_starts: bool) -> _Local | None:
+        origin = torch.cat([each.flatten() for each in self._unknowns])
+        counted = self._known & self.on_track()[..., None]
+        residuals = self._residuals.where(counted, 0)
+        loss, free = float(residuals.square().sum()), None
+        if not 0 < loss < math.inf:
+            return None
+        if free_starts:
+            free = FreeStarts(self._by_starts(counted), loss / self._count)
+            residuals = free.remainder(residuals)
+        weights = counted.to(origin.dtype)
+        linear = linearise(
+            self.model, self.data, self.starts, residuals, weights, self._random, self._autograd
+        )
+        if free is not None:
+            free.project(linear)
+        normal = linear.normal_matrix()
+        if self._steps < _RIDGE_EVERY or self._steps % _RIDGE_EVERY == 0:
+            noise = loss / self._count * correlation_length(residuals) * (1 if self._scarce else _PRUDENCE)
+            self._ridges.update(normal, origin, noise)
+        self._steps += 1
+        ridge = self._ridges.against_rounding(loss)
+        normal.diagonal().add_(ridge).mul_(1 + 1e-13)
+        here = _Trial(
+            loss + float(ridge @ origin.square()), self.damping, 0, origin, self.starts, self._residuals
+        )
+        return _Local(
+            here,
+            counted,
+            residuals,
+            free,
+            linear,
+            normal,
+            linear.gradient + ridge * origin,
+            ridge,
+            loss * self._metric(),
+        )
+
+    def _attempt(self, local: _Local, damping: float) -> _Trial:
+        here, free, linear = local.here, local.free, local.linear
+        damped = local.normal.clone()
+        damped.diagonal().add_(damping * local.metric)
+        factor, failed = torch.linalg.cholesky_ex(damped)
+        if failed:
+            return here._replace(cost=math.inf, damping=damping, promise=1)
+
+        def run(starts: Tensor) -> tuple[Tensor, Tensor]:
+            residuals = self.residuals(free_run(self.model, self.data, starts)[0])
+            return residuals, residuals.where(local.counted, 0)
+
+        # The residuals curve along the step; a second solve with the same factor follows that curve.
+        velocity, starts = -_solve(factor, local.gradient), here.starts
+        self._assign(here.point + _BEND_STEP * velocity)
+        ahead = run(starts)[1]
+        if free is not None:
+            settling = free.correction(here.residuals.where(local.counted, 0))
+            drift = free.correction(ahead) - settling
+            ahead, starts = free.remainder(run(starts + drift)[1]), starts + settling + drift / _BEND_STEP
+        change = linear.sketch((ahead - local.residuals)[..., None]).flatten()
+        bend = 2 / _BEND_STEP * (change / _BEND_STEP - linear.times(velocity))
+        self._assign(point := here.point + velocity - _solve(factor, linear.transposed_times(bend)) / 2)
+        residuals, counted = run(starts)
+        if free is not None:
+            residuals, counted = run(starts := starts + free.correction(counted))
+        cost = float(counted.square().sum() + local.ridge @ point.square())
+        promise = max(float(velocity @ (damping * local.metric * velocity - local.gradient)), 1e-300)
+        return _Trial(cost if math.isfinite(cost) else math.inf, damping, promise, point, starts, residuals)
+
+    def _by_starts(self, counted: Tensor) -> Tensor:
+        nudged = self.starts + _NUDGE * identity(self.model.order, self.starts)[:, None]
+        moved = [
+            self.residuals(free_run(self.model, self.data, each)[0]) - self._residuals for each in nudged
+        ]
+        return torch.stack(moved, 3).div_(_NUDGE).where(counted[..., None], 0).nan_to_num_(0, 0, 0)
+
+    def _metric(self) -> Tensor:
+        """How strongly each unknown is damped. A long direction may move further."""
+        parts = []
+        for function in self._functions:
+            weights, *directions = function.unknowns()
+            parts.append(torch.ones_like(weights))
+            parts += [(1 / (1 + each.square().sum(1, keepdim=True))).expand_as(each) for each in directions]
+        return torch.cat([each.flatten() for each in parts])
+
+    def _assign(self, point: Tensor) -> None:
+        sizes = [each.numel() for each in self._unknowns]
+        for unknown, values in zip(self._unknowns, point.split(sizes), strict=True):
+            unknown.copy_(values.view(unknown.shape))
+
+
+def _solve(factor: Tensor, right: Tensor) -> Tensor:
+    half = torch.linalg.solve_triangular(factor, right[:, None], upper=False)
+    return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]

@@ -1,0 +1,64 @@
+"""The time of a reduction: beside an earlier release, at a high order, and on a busy machine."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import kbrtorch as kbr
+from benchmarks.accuracy import SYSTEMS, ours
+from benchmarks.harness import Bench, peak_gigabytes, percent, table
+
+
+def earlier(name: str, checkout: Path) -> dict[str, float]:
+    code = f"import json; from benchmarks.accuracy import ours; print(json.dumps(ours({name!r}, 0, 'extra')))"
+    path = os.pathsep.join(map(str, [checkout.resolve(), Path(__file__).parents[1]]))
+    command = [sys.executable, "-P", "-W", "ignore", "-c", code]
+    return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": path}))
+
+
+def high_order(folder: Path) -> list[str]:
+    record = kbr.read_trajectories(folder / "WienerHammerBenchmark.csv", inputs=0, outputs=1, step=1 / 51200)
+    began = time.perf_counter()
+    model = kbr.reduce(record.between(5200, 55200), order=20)
+    return [
+        f"{time.perf_counter() - began:.0f} s",
+        f"{peak_gigabytes():.2f} GB",
+        percent(model.validation_error),
+    ]
+
+
+def in_company(folder: Path, busy: int) -> tuple[float, float]:
+    """Seconds to reduce the tanks beside `busy` spinning processes, and the validation error."""
+    runs = kbr.read_trajectories(folder / "dataBenchmark.csv", inputs="uEst", outputs="yEst", step=4)
+    others = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(busy)]
+    try:
+        began = time.perf_counter()
+        error = kbr.reduce(runs, order=2).validation_error
+        return time.perf_counter() - began, error
+    finally:
+        for other in others:
+            other.kill()
+
+
+def run(bench: Bench) -> dict[str, str]:
+    folder = bench.data / "measured"
+    calls = [call for name in SYSTEMS for call in ((earlier, name, bench.baseline), (ours, name, 0, "extra"))]
+    high, *results = bench.measure([(high_order, folder), *calls])
+    rows = [
+        [name]
+        + [f"{percent(each['error'])} in {each['seconds']:.0f} s" for each in (old, new)]
+        + [f"{new['seconds'] / old['seconds']:.2f}", f"{new['GB']:.2f} GB"]
+        for name, old, new in zip(SYSTEMS, results[::2], results[1::2], strict=True)
+    ]
+    alone, crowded = bench.measure([(in_company, folder, busy) for busy in (0, 2)], alone=True)
+    return {
+        "cost": table(["System", "Baseline", "This version", "Ratio of times", "Peak memory"], rows),
+        "high-order": table(["Time", "Peak memory", "Validation error"], [high]),
+        "busy": table(
+            ["Alone", "Beside two busy processes", "Same validation error, to every digit"],
+            [[f"{alone[0]:.0f} s", f"{crowded[0]:.0f} s", "yes" if alone[1] == crowded[1] else "no"]],
+        ),
+    }

@@ -1,0 +1,222 @@
+"""The explicit features, the two ways to sensitivities, and the rules of selection."""
+
+import copy
+import itertools
+import threading
+import time
+
+import numpy as np
+import pytest
+import torch
+from conftest import BRIEF, U_TEST, T, U, error_on, grid
+from hypothesis import given
+from hypothesis import strategies as st
+
+import kbrtorch as kbr
+from kbrtorch.drive import make_drive
+from kbrtorch.evidence import simulated
+from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.kernels import Linear, Polynomial
+from kbrtorch.monitor import Monitor
+from kbrtorch.reduced.march import march
+from kbrtorch.reduced.native import binding
+from kbrtorch.reduced.starts import fit_starts, fit_starts_in_torch
+from kbrtorch.sections import Monomials
+from kbrtorch.selection.candidates import Recipe, fit
+from kbrtorch.selection.forms import Form
+from kbrtorch.selection.projection import Projection
+from kbrtorch.systems import catalogue
+from kbrtorch.threads import share_out
+from kbrtorch.tuning import budget, compiled
+from kbrtorch.tuning.sensitivities import linearise, unknowns
+
+FEW = {"effort": "quick", "extra_runs": 0}
+TWO_INPUTS = kbr.random_inputs(T, [-1, -1], [1, 1], 24)
+
+
+@given(st.integers(1, 4), st.integers(2, 5), st.integers(0, 2), st.integers(0, 99))
+def test_monomials_are_the_features_of_the_polynomial_kernel(states, degree, inputs, seed):
+    random = np.random.default_rng(seed)
+    scales, points = (torch.from_numpy(random.uniform(0.5, 2, s)) for s in (states, (5, states + inputs)))
+    monomials = Monomials.leading(degree, scales, [1.0] * (states + inputs), 10**6, inputs)
+    features = monomials(torch.cat([torch.ones(5, 1), points], 1)) * monomials.norms
+    z, u = points[:, :states] / scales, points[:, states:]
+    expected = (1 + z @ z.T) ** degree * (1 + u @ u.T) - (1 + degree * z @ z.T + u @ u.T)
+    torch.testing.assert_close(features @ features.T, expected)
+
+
+@given(st.lists(st.floats(1, 3), min_size=1, max_size=5), st.integers(1, 40))
+def test_a_part_of_the_monomials_holds_every_divisor(costs, most):
+    factors = Monomials.leading(4, torch.ones(len(costs)), costs, most).factors
+    divisors = {part for each in factors for part in itertools.combinations(each, len(each) - 1)}
+    assert len(factors) <= most
+    assert {each for each in divisors if len(each) > 1} <= set(map(tuple, factors))
+
+
+@pytest.fixture(scope="module")
+def coupled():
+    return kbr.System(
+        lambda x, u: u.tanh() - x - x.flip(-1) ** 3 / 4, lambda x, u: x + x[..., :1] * u[..., 1:], 2, 2
+    )
+
+
+@pytest.fixture(
+    scope="module",
+    params=[
+        {"dynamics_kernel": "polynomial(3, 2)", "directions": 3, "control_affine": False},
+        {"dynamics_kernel": "gaussian(2)", "directions": 2, "control_affine": True, "centres": 11},
+        {
+            "dynamics_kernel": "matern(1.5) * polynomial(2, 3) + 0.5 * linear",
+            "control_affine": False,
+            "centres": 9,
+        },
+    ],
+    ids=["explicit", "gaussian", "composed"],
+)
+def each_form(request, coupled):
+    return kbr.reduce(coupled, T, TWO_INPUTS, order=2, iterations=0, ridge=1e-6, **FEW, **request.param)
+
+
+@pytest.mark.parametrize(
+    ("runs", "stiff", "stages"), [(1, False, 4), (2, True, 2), (11, True, 4), (24, False, 2)]
+)
+def test_both_ways_to_sensitivities_match_backpropagation(each_form, coupled, runs, stiff, stages):
+    model, random = copy.deepcopy(each_form), np.random.default_rng(runs)
+    (
+        model.envelope.stiff.fill_(stiff),
+        model.envelope.stages.fill_(stages),
+        model.envelope.max_step.fill_(0.04),
+    )
+    model.envelope.z_limits.mul_(0.4)
+    t, u = T[: 23 if runs < 24 else 101], TWO_INPUTS[:runs, : 23 if runs < 24 else 101]
+    data = Dataset.of(coupled.simulate(t, u, interpolation="linear", tolerance=1e-3))
+    starts = torch.from_numpy(random.normal(size=(runs, 2)))
+    weights = torch.from_numpy(random.uniform(0, 1, (runs, len(t) - 1, 2)))
+    y = model.rollout(t, u, z0=starts, interpolation="linear").y
+    residuals = weights * (y - data.y)[:, 1:] / model.envelope.y_scale
+    assert compiled.is_available(model)
+    fast, slow = (
+        linearise(model, data, starts, residuals.detach(), weights, np.random.default_rng(0), autograd)
+        for autograd in (False, True)
+    )
+    torch.testing.assert_close(fast.normal_matrix(), slow.normal_matrix(), rtol=1e-6, atol=1e-7)
+    parameters = [each._base if each._is_view() else each for each in unknowns(model)]
+    sketch = fast.sketch(y[:, 1:, :, None] / model.envelope.y_scale[:, None]).sum()
+    for found, value in (
+        ([fast.gradient, slow.gradient], residuals.square().sum() / 2),
+        ([fast.transposed_times(torch.ones_like(fast.rows[..., 0]).flatten())], sketch),
+    ):
+        exact = torch.autograd.grad(value, parameters, retain_graph=True)
+        exact = [
+            (g.T if each._is_view() else g).flatten() for g, each in zip(exact, unknowns(model), strict=True)
+        ]
+        for each in found:
+            torch.testing.assert_close(each, torch.cat(exact), rtol=1e-6, atol=1e-6)
+
+
+def test_every_form_runs_saves_and_rests_alike_everywhere(each_form, tmp_path):
+    each_form.save(tmp_path / "model")
+    model, u = kbr.load(tmp_path / "model"), 2 * TWO_INPUTS[:9, :30]
+    expected = each_form.rollout(T[:30], u).y.detach()
+    torch.testing.assert_close(model.simulate(T[:30], u).y, expected, rtol=0, atol=1e-9)
+    torch.testing.assert_close(model.simulate(T[:30], u[0]).y, expected[0], rtol=0, atol=1e-9)
+    assert not model.simulate(T, torch.zeros(101, 2)).y.any()
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (300, 25), (129, 131)])
+def test_the_compiled_normal_matrix(shape):
+    rows = torch.from_numpy(np.random.default_rng(0).normal(size=shape))
+    torch.testing.assert_close(compiled.gram(rows), rows.T @ rows)
+
+
+@pytest.mark.parametrize("runs", [1, 9])
+def test_starts_are_found_in_c_as_in_torch(model, cascade, runs):
+    durations, pieces, nodes = Dataset.of(cascade.simulate(T[:30], U[:runs, :30], tolerance=1e-3)).inputs
+    true = torch.from_numpy(np.random.default_rng(0).normal(size=(runs, 2)))
+    y = march(model, durations, pieces, nodes, true)[0]
+    y[:, ::3] = torch.nan
+    for find in (fit_starts, fit_starts_in_torch):
+        torch.testing.assert_close(find(model, durations, pieces, nodes, y, 1e-6), true, rtol=0, atol=1e-4)
+
+
+def test_training_through_torchdiffeq_reaches_the_same_model(cascade):
+    fast, slow = (
+        kbr.reduce(cascade, T, U, order=2, **BRIEF | {"iterations": 2, "sensitivities": way})
+        for way in ("compiled", "autograd")
+    )
+    assert fast.validation_error < fast.info["least_squares_error"]
+    assert slow.validation_error == pytest.approx(fast.validation_error, rel=1e-3)
+
+
+@pytest.mark.parametrize(("name", "limit"), [("friction", 0.005), ("deadzone", 0.002)])
+def test_sharp_plants_are_learned_along_directions(name, limit):
+    example = catalogue.EXAMPLES[name]
+    (t, u), system = example.inputs(44), example.make()
+    model = kbr.reduce(system, t[:150], u[:40, :150], order=2, iterations=5, **FEW)
+    assert model.info["choices"]["directions"]
+    assert error_on(model, system, t[:150], 0.9 * u[40:, :150]) < limit
+
+
+def test_samples_at_decoded_states_recover_the_projection_of_a_quadratic_system():
+    system, t = catalogue.burgers(30), grid(3, 100)
+    u = kbr.random_inputs(t, 0, 1, 12)
+    evidence = simulated.gather(
+        system, make_drive(t, u, 1), None, kbr.Settings(4, **FEW), system.simulate, Monitor()
+    )
+    projection = Projection(evidence, next(iter(evidence.balancings)), 4, kbr.Settings(4))
+    form = Form(Polynomial(2, 4), Linear(), centres=100)
+    misfits = [
+        fit(projection, Recipe("", form, False, decoded=decoded)).fits["dynamics"].leave_one_out.min(0).values
+        for decoded in (False, True)
+    ]
+    assert misfits[1].max() < 1e-18 < 1e-6 < misfits[0].min()
+
+
+def test_an_order_far_above_the_need_is_no_worse():
+    system, t = catalogue.ladder(12), grid(3, 100)
+    u, unseen = (kbr.random_inputs(t, 0, 1, runs, seed=runs) for runs in (24, 6))
+    low, high = (kbr.reduce(system, t, u, order=order, iterations=4, **FEW) for order in (3, 7))
+    assert high.order == high.simulate(t, unseen).z.shape[-1] == 7
+    assert error_on(high, system, t, unseen) < 1.2 * error_on(low, system, t, unseen)
+
+
+def test_tol_starts_each_order_from_the_one_below(cascade):
+    model = kbr.reduce(cascade, T, U, tol=1e-3, iterations=4, **FEW)
+    rows = model.info["search"]
+    grown = [row for row in rows if "from_order" in row]
+    assert model.validation_error <= 1e-3
+    assert len(grown) == model.order - 1 > 0
+    for row in grown:
+        reached = min(each.get("trained_error", 1) for each in rows if each["order"] == row["from_order"])
+        assert row["least_squares_error"] == pytest.approx(reached)
+        assert row.get("trained_error", reached) <= 1.001 * reached
+
+
+def test_neither_the_clock_nor_the_threads_change_the_model(cascade, monkeypatch):
+    def outputs():
+        return kbr.reduce(cascade, T, U, order=2, **FEW).simulate(T, U_TEST).y
+
+    alone, ticks = outputs(), itertools.count(step=1000.0)
+    monkeypatch.setattr(budget, "time", type("Clock", (), {"monotonic": lambda: next(ticks)}))
+    monkeypatch.setattr(binding, "_STEPS_PER_THREAD", 1)
+    monkeypatch.setattr(compiled, "_WORK_PER_THREAD", 1)
+    torch.set_num_threads(3)
+    try:
+        assert torch.equal(outputs(), alone)
+        assert torch.get_num_threads() == 3
+    finally:
+        torch.set_num_threads(1)
+
+
+def test_an_error_in_a_helper_thread_is_raised():
+    def work(piece):
+        time.sleep(0.01)
+        if threading.current_thread() is not threading.main_thread():
+            raise MemoryError
+
+    torch.set_num_threads(2)
+    try:
+        with pytest.raises(MemoryError):
+            share_out(work, range(50))
+    finally:
+        torch.set_num_threads(1)
