@@ -28,9 +28,9 @@ def random_directions(
     axes = np.resize(random.permutation(size), len(slopes[::2]))
     slopes[::2] = identity(size, affine)[axes] + 0.01 * slopes[::2]
     along = affine[:, 1:] @ slopes.T
-    gain = affine.new_tensor(np.exp(random.uniform(*np.log(sharpness), size=count))) / along.std(0).clamp_min(
-        1e-3
-    )
+    gain = affine.new_tensor(
+        np.exp(random.uniform(math.log(sharpness[0]), math.log(sharpness[1]), count))
+    ) / along.std(0).clamp_min(1e-3)
     offsets = -along[random.integers(len(affine), size=count), np.arange(count)]
     return gain[:, None] * torch.cat([offsets[:, None], slopes], 1)
 

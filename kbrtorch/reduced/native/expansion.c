@@ -121,10 +121,10 @@ INLINE void find_terms(const struct expansion e, const struct weights *w, const 
     EACH(i, e.sizes[COPIES] - 1) EACH(c, centres) list[e.sections + (1 + i) * centres + c] = list[e.sections + c] * u[i];
 }
 
-/* A pinned expansion is zero at rest but for rounding. This factor makes it exactly so. */
+/* A pinned expansion is zero but for rounding where its PINNED variables are. This factor makes it exactly so. */
 INLINE number unless_resting(const struct expansion e, const number *terms) {
     number size = (real)!e.sizes[PINNED] - zero;
-    UNROLLED EACH(i, AFFINE - 1) size += terms[1 + i] * terms[1 + i];
+    IF_KNOWN_UNROLLED EACH(i, e.sizes[PINNED]) size += terms[1 + i] * terms[1 + i];
     return 1 - equal(size, zero);
 }
 

@@ -123,7 +123,8 @@ def _expansion(
         return np.moveaxis(columns.reshape(*columns.shape[:-1], -1, build.in_pack), -2, 0)
 
     centres, directions = in_packs(kernel.quadratics), in_packs(vectors)
-    sizes = [function.n_monomials, len(centres), function.n_copies, len(directions), int(function.pinned)]
+    sizes = [function.n_monomials, len(centres), function.n_copies, len(directions)]
+    sizes.append(function.pinned * (function.n_affine - 1))
     if function.monomials is not None:
         sizes += function.monomials.pairs(affine)
     shape: dict[str, object] = {
