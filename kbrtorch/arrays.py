@@ -85,8 +85,13 @@ def as_signal(
     if len(given) == 1:
         signal = signal[:, None]
     shape = signal.shape
-    if len(shape) not in (2, 3) or 0 in shape or shape[-2] != length or channels not in (None, shape[-1]):
-        width = channels or "channels"
+    if (
+        len(shape) not in (2, 3)
+        or 0 in shape[:-1]
+        or shape[-2] != length
+        or channels not in (None, shape[-1])
+    ):
+        width = "channels" if channels is None else channels
         raise ValueError(
             f"{name} has shape {given}, but t has {length} times: "
             f"expected (runs, {length}, {width}), or ({length}, {width}) for one run."
@@ -130,6 +135,8 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 def spread(samples: Tensor) -> Tensor:
     """A positive scale for each column of `samples` (N, d): its standard deviation where it varies."""
+    if not samples.shape[1]:
+        return samples.new_zeros(0)
     deviation, size = samples.std(0, correction=0), samples.abs().amax(0)
     return torch.where(deviation > 1e-12 * size, deviation, torch.where(size > 0, size, 1.0))
 

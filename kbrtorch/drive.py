@@ -72,7 +72,7 @@ def evaluate(pieces: Tensor, fraction: Tensor | float) -> Tensor:
 
 def make_drive(
     t: ArrayLike,
-    u: Input,
+    u: Input | None,
     channels: int | None,
     interpolation: str = "hold",
     device: Device | None = None,
@@ -82,6 +82,12 @@ def make_drive(
         return u
     check_choice(interpolation, "interpolation", INTERPOLATIONS)
     times = as_times(t, device)
+    if u is None:
+        if channels:
+            raise ValueError(
+                f"u is missing, but there are {channels} inputs. Pass their samples or a signal."
+            )
+        u = times.new_zeros(len(times), 0)
     if callable(u):
         return replace(_follow(times, [u], channels), single=True)
     if isinstance(u, list | tuple) and u and all(map(callable, u)):

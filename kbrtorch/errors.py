@@ -2,10 +2,13 @@
 
 import importlib
 from types import ModuleType
+from typing import Any
 
 
 class SimulationError(RuntimeError):
     """A run blew up, or its solver could not go on. `run` and `time` say where."""
+
+    finished: Any = None  # the `Trajectories` of a black box's other runs
 
     def __init__(self, reason: str, run: int, time: float) -> None:
         super().__init__(reason, run, time)  # all three, so that it survives the trip from a worker

@@ -38,6 +38,7 @@ class KernelExpansion(nn.Module):
         pinned: whether a is tied to make g(0, 0) = 0.
         monomials: the first part of φ.
         directions: its second part.
+        hidden: how many of the first states A leaves out, as it must for them to be integrators.
     """
 
     scale: Tensor
@@ -53,6 +54,7 @@ class KernelExpansion(nn.Module):
         pinned: bool,
         monomials: Monomials | None = None,
         directions: Directions | None = None,
+        hidden: int = 0,
     ) -> None:
         super().__init__()
         self.weight = nn.Parameter(weight)
@@ -64,7 +66,7 @@ class KernelExpansion(nn.Module):
         self.n_copies = 1 + n_inputs * control_affine  # of the sections: once plain, and once for each input
         self.n_affine = 1 + self.n_states + n_inputs
         self.n_unpenalised = self.n_affine - pinned
-        self.monomials, self.directions = monomials, directions
+        self.monomials, self.directions, self.hidden = monomials, directions, hidden
         self.n_monomials = 0 if monomials is None else len(monomials.factors)
         self.n_directions = 0 if directions is None else len(directions.vectors)
         self.n_sections = self.n_copies * len(centres)
@@ -140,6 +142,7 @@ class KernelExpansion(nn.Module):
         if self.directions is not None:
             by_directions = by_directions[..., : self.directions.vectors.shape[1]].clone()
             by_directions[..., 0] -= by_coefficients[..., 0] @ at_rest
+            by_directions[..., 1 : 1 + self.directions.hidden] = 0
             found.append(by_directions.flatten(1))
         return found
 
@@ -169,6 +172,9 @@ class KernelExpansion(nn.Module):
             sections = torch.linalg.solve_triangular(root.T, blocks, upper=True).flatten(0, 1)
         if self.monomials is not None:
             monomials = monomials * self.monomials.norms[:, None]
+        if self.hidden:
+            constant, unseen, seen = affine.tensor_split([1 - self.pinned, 1 - self.pinned + self.hidden])
+            affine = torch.cat([constant, torch.zeros_like(unseen), seen])
         others = torch.cat([sections, monomials, directions])
         if self.pinned:
             affine = torch.cat([-self._terms_at_rest()[None, self.n_affine :] @ others, affine])

@@ -147,9 +147,9 @@ def gradients(system: System, runs: Trajectories) -> Samples:
     """Gradients of later outputs with respect to the state, along `runs`. Each output counts equally."""
     if runs.x is None:
         raise ValueError("Gradients are taken along runs with states. Simulate with states=True.")
-    u, x, y = (values.reshape(-1, *values.shape[-2:]) for values in (runs.u, runs.x, runs.y))
+    u, x, y = (values if values.ndim == 3 else values[None] for values in (runs.u, runs.x, runs.y))
     size = (y - system.y_rest).square().mean((0, 1)).sqrt()
-    count = system.n_outputs * math.ceil(32 / system.n_outputs)
+    count = system.n_outputs * math.ceil((32 if system.n_states <= _MOST_STARTS else 8) / system.n_outputs)
     directions = (1 / torch.where(size > 0, size, torch.inf)).diag().repeat(count // system.n_outputs, 1)
     lags = graded_lags(len(runs.t) - 1, _LAGS, system.device)
     found, anchors, indices = output_gradients(system.equations, runs.t, u, x, directions, lags)

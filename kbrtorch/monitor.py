@@ -52,6 +52,17 @@ class Monitor:
         elif self._progress:
             print(title, file=sys.stderr, flush=True)
 
+    def counter(self, title: str) -> Callable[[float], None]:
+        """Announce a stage. The result takes each share of it that gets done."""
+        self.stage(title, float)
+        bar = self._bar
+
+        def count(share: float) -> None:
+            if bar is not None:
+                bar.update(min(share, 1 - bar.n))
+
+        return count
+
     def advance(self, series: str, step: int, **errors: float) -> None:
         """One step of the current stage. `series` begins the TensorBoard tags."""
         for name, error in errors.items():

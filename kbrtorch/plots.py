@@ -34,7 +34,7 @@ def compare(model: ReducedODE, t: Tensor, u: Tensor, true: Tensor, predicted: Te
     top, *middle, bottom = figure.subplots(
         len(names) + 2, sharex=True, height_ratios=[1, *[2] * len(names), 1.2]
     )
-    several = model.n_inputs > 1  # their units differ, so each is drawn relative to its spread
+    several = model.n_inputs != 1  # their units differ, so each is drawn relative to its spread
     top.plot(
         time, to_numpy(model.envelope.scaled_input(u) if several else u), linewidth=1, drawstyle="steps-post"
     )

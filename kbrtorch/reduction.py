@@ -10,10 +10,11 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from kbrtorch.arrays import CPU, ArrayLike, as_vector
+from kbrtorch.arrays import ArrayLike, as_vector, even_times
 from kbrtorch.drive import Input, make_drive
-from kbrtorch.evidence import recorded, simulated
+from kbrtorch.evidence import experiments, recorded, simulated
 from kbrtorch.evidence.dataset import as_recordings
 from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.evidence.scoring import as_dataset, score
@@ -29,18 +30,18 @@ from kbrtorch.selection.growth import grow
 from kbrtorch.selection.orders import best_of, try_orders
 from kbrtorch.selection.table import Table
 from kbrtorch.settings import Settings
-from kbrtorch.systems.adapters import as_system
-from kbrtorch.systems.system import System
+from kbrtorch.systems.adapters import Source, as_source, sample_step
+from kbrtorch.systems.simulator import Simulator
 from kbrtorch.threads import torch_on_one_thread
 from kbrtorch.trajectories import Runs, Trajectories
 from kbrtorch.tuning.fine_tuning import note_interruption
 
-_DESIGNED_RUNS, _DESIGNED_STEPS = 48, 500
+_DESIGNED_RUNS = 48
 _POOR = 0.25
 
 
 def reduce(
-    source: System | Runs | Any,
+    source: Source | Runs | Any,
     t: ArrayLike | None = None,
     u: Input | None = None,
     *,
@@ -60,7 +61,8 @@ def reduce(
     """A small model with the input-output behaviour of `source`. After Ctrl-C, the best one so far.
 
     Args:
-        source: a `System`, a python-control system, or recorded `Trajectories` (or a list of them).
+        source: a `System`, any source from `kbr.systems`, a python-control system, or recorded
+            `Trajectories` (or a list of them).
         t: for a system, increasing times (T,).
         u: for a system, inputs typical of use, in any form that `System.simulate` takes.
         order: the number of reduced states.
@@ -89,11 +91,17 @@ def reduce(
                 raise ValueError("Recordings bring their own times, inputs and starts. Pass them alone.")
             evidence = recorded.gather(as_recordings(source), chosen)
         else:
-            system = as_system(source)
+            system = as_source(source)
             t, u = _typical_inputs(system, t, u, input_range, horizon, chosen.seed)
             drive = make_drive(t, u, system.n_inputs, interpolation, system.device)
-            simulate = partial(system.simulate, tolerance=simulated.TOLERANCE, executor=executor, cache=cache)
-            evidence = simulated.gather(system, drive, x0, chosen, simulate, monitor)
+            if isinstance(system, Simulator):
+                outcomes = partial(system.outcomes, executor=executor, cache=cache)
+                evidence = experiments.gather(system, drive, x0, chosen, outcomes, monitor)
+            else:
+                simulate = partial(
+                    system.simulate, tolerance=simulated.TOLERANCE, executor=executor, cache=cache
+                )
+                evidence = simulated.gather(system, drive, x0, chosen, simulate, monitor)
         model, untrained = _best_model(evidence, chosen, monitor)
         model.info["seconds"] = time.monotonic() - began
         unseen = evidence.validation if test is None else as_dataset(model, test)
@@ -116,28 +124,45 @@ def _warn_if_poor(model: ReducedODE, tol: float | None) -> None:
 
 
 def _typical_inputs(
-    system: System,
+    system: Source,
     t: ArrayLike | None,
     u: Input | None,
     input_range: tuple[ArrayLike, ArrayLike] | None,
     horizon: float | None,
     seed: int,
-) -> tuple[ArrayLike, Input]:
-    if (t is None) == (horizon is None) or (u is None) == (input_range is None):
+) -> tuple[ArrayLike, Input | None]:
+    if (t is None) == (horizon is None) or (system.n_inputs and (u is None) == (input_range is None)):
         raise ValueError("A system needs typical inputs: pass t (or horizon=) and u (or input_range=).")
     if t is None:
         if not 0 < (horizon or 0) < math.inf:
             raise ValueError(f"horizon must be positive, got {horizon}.")
-        t = torch.linspace(0, horizon or 0, _DESIGNED_STEPS + 1, dtype=torch.float64, device=CPU)
+        t = even_times(horizon or 0, sample_step(system, horizon or 0))
     if input_range is not None:
         if len(input_range) != 2:
             raise ValueError(
                 f"input_range must be (low, high), each a number or one per input, got {input_range}."
             )
         low, high = (as_vector(bound, "Each end of input_range", system.n_inputs) for bound in input_range)
-        u = random_inputs(t, low, high, _DESIGNED_RUNS, rest=system.u_rest, seed=seed)
-    assert u is not None
+        u = designed_inputs(system, t, low, high, _DESIGNED_RUNS, None, seed)
     return t, u
+
+
+def designed_inputs(
+    system: Source,
+    t: ArrayLike,
+    low: Tensor,
+    high: Tensor,
+    runs: int,
+    hold: tuple[float, float] | None,
+    seed: int,
+) -> Tensor:
+    """`random_inputs` about the rest input, with any switches at whole values."""
+    u = random_inputs(t, low, high, runs, hold=hold, rest=system.u_rest, seed=seed)
+    for k in system.switches if isinstance(system, Simulator) else ():
+        u[..., k] = random_inputs(
+            t, low[k], high[k], runs, hold=hold, rest=(low + high)[k] / 2, seed=seed + k + 1
+        )[..., 0].round()
+    return u
 
 
 def _best_model(evidence: Evidence, settings: Settings, monitor: Monitor) -> tuple[ReducedODE, ReducedODE]:

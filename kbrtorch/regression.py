@@ -33,7 +33,8 @@ class RidgeProblem:
     """min (1/N)‖design · w − targets‖² + λ‖w[free:]‖², factored once for every λ."""
 
     def __init__(self, design: Tensor, targets: Tensor, free: int) -> None:
-        size = design[:, :free].norm(dim=0).clamp_min(torch.finfo(design.dtype).tiny)
+        size = design[:, :free].norm(dim=0)
+        size = size.where(size > 0, 1)
         U, S, Vh = torch.linalg.svd(design[:, :free] / size, full_matrices=False)
         kept = torch.finfo(S.dtype).eps ** 0.6 * S[0] < S
         trend, to_free = U[:, kept], Vh[kept].T / S[kept] / size[:, None]

@@ -22,7 +22,7 @@ class Monomials(nn.Module):
     Args:
         factors: for each monomial, the places in `a` of its factors, in rising order. Lower degrees come
             first, and every divisor of a monomial is there.
-        norms: (count,), which make them orthonormal in the kernel's norm.
+        norms: (count,), which make them orthonormal in the kernel's norm. A norm of 0 leaves one out.
     """
 
     norms: Tensor
@@ -45,7 +45,7 @@ class Monomials(nn.Module):
         Args:
             degree: of the kernel.
             length_scales: ℓ, one for each entry that the kernel sees.
-            costs: one for each entry of v, and positive.
+            costs: one for each entry of v, and positive. An infinite one leaves its entry out.
             most: how many to take at most.
             affine_in: how many of the last entries of v enter only by a factor 1 + u·u′.
         """
@@ -55,7 +55,7 @@ class Monomials(nn.Module):
             (cost, (place,)) for place, cost in enumerate(costs, 1)
         ]
         heapq.heapify(waiting)
-        while waiting and len(chosen) < most:
+        while waiting and waiting[0][0] < math.inf and len(chosen) < most:
             cost, factors = heapq.heappop(waiting)
             chosen += [factors] * (len(factors) > 1)
             for place in range(factors[-1], size + 1) if factors[-1] <= free else ():
@@ -105,11 +105,19 @@ class Directions(nn.Module):
 
     Args:
         vectors: (count, width). A width below that of `a` leaves out its last entries.
+        hidden: how many of the first states they leave out.
     """
 
-    def __init__(self, vectors: Tensor) -> None:
+    def __init__(self, vectors: Tensor, hidden: int = 0) -> None:
         super().__init__()
-        self.vectors = nn.Parameter(vectors)
+        self.vectors, self.hidden = nn.Parameter(vectors), hidden
+
+    def seen(self) -> Tensor:
+        """The vectors, with zeros at the hidden states."""
+        if not self.hidden:
+            return self.vectors
+        offsets, unseen, others = self.vectors.tensor_split([1, 1 + self.hidden], 1)
+        return torch.cat([offsets, torch.zeros_like(unseen), others], 1)
 
     def forward(self, affine: Tensor) -> Tensor:
         """All the bends, and then all the steps."""
@@ -124,4 +132,4 @@ class Directions(nn.Module):
         return bends * (along * inverse) + steps * inverse**3
 
     def _along(self, affine: Tensor) -> Tensor:
-        return affine[..., : self.vectors.shape[1]] @ self.vectors.to(affine.dtype).T
+        return affine[..., : self.vectors.shape[1]] @ self.seen().to(affine.dtype).T

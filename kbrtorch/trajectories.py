@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import ArrayLike, Device, as_signal, as_starts, as_tensor
+from kbrtorch.arrays import ArrayLike, Device, as_signal, as_starts, as_tensor, as_times
 from kbrtorch.drive import Drive, Input, make_drive
 
 
@@ -16,7 +17,7 @@ class Trajectories:
 
     Args:
         t: increasing times, (T,).
-        u: inputs, (runs, T, m). One run may drop the first axis, here and below.
+        u: inputs, (runs, T, m), or None if there are none. One run may drop the first axis, here and below.
         y: outputs, (runs, T, p).
         x: states, (runs, T, n), if known.
         x_dot: their time derivatives, if known.
@@ -29,7 +30,7 @@ class Trajectories:
     def __init__(
         self,
         t: ArrayLike,
-        u: Input,
+        u: Input | None,
         y: ArrayLike,
         x: ArrayLike | None = None,
         x_dot: ArrayLike | None = None,
@@ -39,6 +40,8 @@ class Trajectories:
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
     ) -> None:
+        if u is None:
+            u = torch.zeros(*np.shape(y)[:-2], len(as_times(t)), 0)
         self.drive = make_drive(t, u, None, interpolation)
         self.t = self.drive.t
         self.u = self.drive.for_user(self.drive.nodes)
@@ -61,6 +64,8 @@ class Trajectories:
         runs = 1 if signal.ndim == 2 else len(signal)
         if runs != self.drive.runs:
             raise ValueError(f"{name} holds {runs} runs, but u holds {self.drive.runs}. They must match.")
+        if not signal.shape[-1]:
+            raise ValueError(f"{name} has no channels. Pass at least one.")
         return signal.reshape(*self.u.shape[:-1], signal.shape[-1])
 
     def between(self, start: int | None, stop: int | None) -> Trajectories:

@@ -9,8 +9,21 @@ from benchmarks.harness import Bench
 
 from kbrtorch.files import write_atomically
 
-SUITES = ("accuracy", "rivals", "orders", "cost", "paper", "linear", "scale", "recorded", "speed", "control")
-NEED_DATA = {"cost", "linear", "recorded"}
+SUITES = (
+    "accuracy",
+    "rivals",
+    "orders",
+    "cost",
+    "paper",
+    "linear",
+    "scale",
+    "large",
+    "simulators",
+    "recorded",
+    "speed",
+    "control",
+)
+NEED_DATA = {"cost", "large", "simulators", "linear", "recorded"}
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
 

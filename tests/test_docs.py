@@ -48,6 +48,7 @@ def in_a_users_folder(trained, recorded, tmp_path, monkeypatch):
         ("method.md", lambda page: page.model.closure.regression.centres.requires_grad),
         ("recordings.md", lambda page: kbr.relative_error(page.y, page.test.y) < 0.1),
         ("running.md", lambda page: page.u.grad.any() and page.stepper.y > 0),
+        ("simulators.md", lambda page: page.model.validation_error < 0.01 and page.source.step == 0.06),
         ("trust.md", lambda page: page.result.y.isfinite().all()),
     ],
 )
@@ -72,7 +73,6 @@ def test_every_source_on_the_systems_page_is_the_same_system(tmp_path, monkeypat
     scipy.io.savemat("plant.mat", {"a": [[-1, 0], [2, -2]], "b": [[1], [0]], "c": [[0, 1]]})
     pages = run("systems.md")
     original = next(pages).system
-    kbr.export.to_fmu(kbr.reduce(original, T, U, order=2, effort="quick", extra_runs=0), "plant.fmu")
     expected = original.simulate(T, U_TEST[0]).y
     for page in pages:
         assert kbr.relative_error(page.system.simulate(T, U_TEST[0]).y, expected) < 1e-4

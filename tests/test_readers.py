@@ -148,7 +148,7 @@ def test_missing_and_added_parts(tmp_path):
 def test_the_public_files(public_data):
     rail = kbr.read_system(public_data / "rail" / "rail_1357_c60.A")
     assert (rail.n_states, rail.n_inputs, rail.n_outputs) == (1357, 7, 6)
-    with pytest.raises(ValueError, match="E is singular"):
+    with pytest.raises(ValueError, match="index 2 or higher"):
         kbr.read_system(public_data / "slicot" / "mna1.mat", C="B.T")
     for name, columns, rows in (
         ("dataBenchmark.csv", {"inputs": "uEst", "outputs": "yEst", "step": 4}, 1024),

@@ -160,16 +160,15 @@ def test_a_blow_up_names_its_run_and_time():
         (lambda s: s.simulate(T, U_TEST, x0=[1, 2]), r"x0 has shape \(2,\)"),
         (lambda s: s.simulate(T, kbr.signals.Step(0, [1, 2])), "2 values at each time"),
         (lambda s: make_cascade(device="cuda:99"), "device 'cuda:99' is not available"),
-        (lambda s: make_cascade(mass=np.diag([1, 1, 0])), "E is singular"),
+        (lambda s: make_cascade(mass=np.zeros((3, 3))), "E is zero"),
         (lambda s: kbr.System(lambda x, u: torch.stack([x[1], -x[0]]), s.h, 2, 1), "any leading dimensions"),
         (lambda s: kbr.System(lambda x, u: u - x.mean(), s.h, 1, 1), "f failed|not batched"),
         (lambda s: kbr.System(lambda x, u: x.flip(0) + u, s.h, 3, 1), "not batched"),
-        (lambda s: kbr.System(lambda x, u: 1 + x**2, lambda x: x, 1, 1), "No rest point"),
         (
             lambda s: kbr.systems.from_numpy(lambda t, x, u: u * np.cos(t) - x, lambda x: x, 1, 1),
             "depends on t",
         ),
-        (lambda s: kbr.systems.from_control(control.ss(0.5, 1, 1, 0, 0.1)), "discrete time"),
+        (lambda s: kbr.balance(control.ss(0.5, 1, 1, 0, 0.1)), "continuous time"),
     ],
 )
 def test_bad_input_is_explained(cascade, call, message):

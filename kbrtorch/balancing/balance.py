@@ -9,9 +9,7 @@ from kbrtorch.arrays import ArrayLike, check_choice
 from kbrtorch.balancing.methods import Balancing, gradient, hankel, paper
 from kbrtorch.drive import Input
 from kbrtorch.kernels import Kernel, Linear, parse
-from kbrtorch.solvers.equations import DENSE_STATES
 from kbrtorch.systems.adapters import as_system
-from kbrtorch.systems.linear import LinearSystem
 from kbrtorch.systems.system import System
 
 METHODS = {"paper": paper, "hankel": hankel, "gradient": gradient}
@@ -56,5 +54,5 @@ def default_samples(system: System, method: str, kernel: Kernel, probes: gramian
     runs = max(system.n_inputs, system.n_outputs) * len(probes or [1])
     if method != "hankel" or not isinstance(kernel, Linear):
         return min(800, gramians.MOST_KERNEL_SAMPLES // 2 // runs)
-    exact = isinstance(system, LinearSystem) and system.n_states <= DENSE_STATES
-    return max(800, 16_000 // runs) if exact else 400
+    affordable = min(16_000, 20_000_000 // system.n_states) // runs
+    return max(800, affordable) if system.is_stepped_exactly else 400

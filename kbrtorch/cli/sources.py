@@ -19,16 +19,16 @@ from kbrtorch.arrays import as_vector, check_count, even_times
 from kbrtorch.cli.config import InputsConfig, RecordingsConfig, SystemConfig
 from kbrtorch.drive import Input
 from kbrtorch.errors import import_extra
-from kbrtorch.excitation import random_inputs
 from kbrtorch.readers.matrices import read_system
 from kbrtorch.readers.recordings import read_trajectories
+from kbrtorch.reduction import designed_inputs
 from kbrtorch.systems import catalogue, from_fmu
-from kbrtorch.systems.adapters import as_system
+from kbrtorch.systems.adapters import Source, as_source, sample_step
 from kbrtorch.systems.system import System
 from kbrtorch.trajectories import Trajectories
 
 
-def load_system(config: SystemConfig, device: str) -> System:
+def load_system(config: SystemConfig, device: str) -> Source:
     source, options = config.source or "", config.options
     if source in catalogue.EXAMPLES:
         return catalogue.EXAMPLES[source].make(**options, device=device)
@@ -45,31 +45,37 @@ def load_system(config: SystemConfig, device: str) -> System:
         raise FileNotFoundError(f"{error} The catalogue has {', '.join(catalogue.EXAMPLES)}.") from error
 
 
-def _from_python(source: str, options: dict[str, Any]) -> System:
+def _from_python(source: str, options: dict[str, Any]) -> Source:
     file, _, name = source.rpartition(":")
     if not file.endswith(".py") or not Path(file).is_file():
         raise FileNotFoundError(f"Expected file.py:name with a file that exists, got {source}.")
     sys.path.insert(0, str(Path(file).resolve().parent))  # so that it can import its neighbours
     names = runpy.run_path(file)
     if name not in names:
-        raise ValueError(f"{file} defines no {name!r}. Name a System, or a function that returns one.")
+        raise ValueError(f"{file} defines no {name!r}. Name a source, or a function that returns one.")
     found = names[name]
-    return as_system(found(**options) if callable(found) and not hasattr(found, "dynamics") else found)
+    return as_source(found(**options) if callable(found) and not hasattr(found, "dynamics") else found)
 
 
 def design_inputs(
-    system: System, source: str, config: InputsConfig, seed: int
+    system: Source, source: str, config: InputsConfig, seed: int
 ) -> tuple[Tensor, Input, Input]:
     """t, and inputs to train and to test on. What `config` left open is filled in."""
     if example := catalogue.EXAMPLES.get(source):
         config.horizon, config.step = config.horizon or example.horizon, config.step or example.step
         config.hold = config.hold or example.hold
     if config.horizon is None:
+        if not isinstance(system, System):
+            raise ValueError("A black box does not tell how slow it is. Set inputs.horizon.")
         config.horizon = float(gramians.settling_times(system, 2)[-1])
-    config.step = config.step or config.horizon / 500
+    config.step = config.step or sample_step(system, config.horizon)
     if not 0 < 9 * config.step <= config.horizon < 1e7 * config.step:
         raise ValueError(
             f"inputs.horizon must be 9 to 1e7 times inputs.step, got {config.horizon}, {config.step}."
+        )
+    if not system.n_inputs:
+        raise ValueError(
+            "A system with no inputs needs typical starts. Call kbr.reduce with x0= from Python."
         )
     if config.low is None:
         config.low = list(example.low) if example else (system.u_rest - 1).tolist()
@@ -81,7 +87,7 @@ def design_inputs(
     def inputs(formula: str | None, runs: int, seed: int) -> Input:
         if formula is not None:
             return signals.parse(formula)
-        return random_inputs(t, low, high, runs, hold=config.hold, rest=system.u_rest, seed=seed)
+        return designed_inputs(system, t, low, high, runs, config.hold, seed)
 
     training = inputs(config.signal, config.runs, 2 * seed)
     return t, training, inputs(config.test_signal, config.test_runs, 2 * seed + 1)

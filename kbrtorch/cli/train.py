@@ -6,6 +6,7 @@ import itertools
 import json
 import math
 import os
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from kbrtorch.arrays import resolve_device
 from kbrtorch.cli import sources
 from kbrtorch.cli.config import InputsConfig, RecordingsConfig, SystemConfig
 from kbrtorch.drive import Input
+from kbrtorch.errors import SimulationError
 from kbrtorch.evidence.scoring import as_dataset, score
 from kbrtorch.evidence.simulated import TOLERANCE
 from kbrtorch.files import write_atomically
@@ -28,7 +30,7 @@ from kbrtorch.reduced.summary import percent
 from kbrtorch.reduction import reduce
 from kbrtorch.settings import Settings
 from kbrtorch.systems import catalogue
-from kbrtorch.systems.system import System
+from kbrtorch.systems.adapters import Source
 from kbrtorch.trajectories import Runs
 from kbrtorch.tuning.fine_tuning import fine_tune
 
@@ -40,7 +42,7 @@ class _Problem:
     arguments: dict[str, Any]  # of `reduce`
     runs: Callable[[], Runs]  # what to fine-tune an earlier model on
     test: Runs | None
-    system: System | None = None
+    system: Source | None = None
 
 
 def run(flags: Namespace) -> int:
@@ -89,7 +91,13 @@ def _from_system(config: dict[str, Any], executor: Executor | None) -> _Problem:
     spread = {"executor": executor, "cache": config["cache"]}
 
     def simulate(drive: Input) -> Runs:
-        return system.simulate(t, drive, states=False, tolerance=TOLERANCE, **spread)
+        try:
+            return system.simulate(t, drive, states=False, tolerance=TOLERANCE, **spread)
+        except SimulationError as error:
+            if error.finished is None:
+                raise
+            warnings.warn(f"{error} The other runs are used.", stacklevel=2)
+            return error.finished
 
     arguments = {"source": system, "t": t, "u": u, **spread}
     return _Problem(arguments, lambda: simulate(u), simulate(u_test), system)

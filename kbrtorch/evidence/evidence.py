@@ -9,6 +9,7 @@ from torch import Tensor
 from kbrtorch.arrays import spread
 from kbrtorch.balancing.methods import Balancing
 from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.evidence.lines import Lines
 from kbrtorch.reduced.envelope import Envelope
 from kbrtorch.solvers.equations import Equations
 
@@ -24,14 +25,13 @@ class Evidence:
     input_names: list[str]
     output_names: list[str]
     feedthrough: bool | None  # None if not known
+    has_states: bool  # else a window of past samples stands for them
     pinned: bool = False  # the shifts are a true rest point
     linear: bool = False
     equations: Equations | None = None  # if they are known
+    x_start: Tensor | None = None  # where runs begin by default, if the source says
+    lines: Lines | None = None
     everything: Dataset | None = None  # training and validation together, when data are too scarce to spare
-
-    @property
-    def has_states(self) -> bool:
-        return self.training.x0 is not None
 
     def blank_envelope(self, order: int) -> Envelope:
         seen = self.training.observed

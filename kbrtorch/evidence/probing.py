@@ -13,12 +13,14 @@ from kbrtorch.balancing.methods import Balancing
 from kbrtorch.kernels import Gaussian, Kernel, Linear, parse
 from kbrtorch.settings import Settings
 from kbrtorch.solvers.equations import DENSE_STATES
-from kbrtorch.systems.linear import LinearSystem
+from kbrtorch.systems.linear import LinearSystem, linearised
 from kbrtorch.systems.system import System
 from kbrtorch.trajectories import Trajectories
 
 
-def candidate_balancings(system: System, runs: Trajectories, settings: Settings) -> dict[str, Balancing]:
+def candidate_balancings(
+    system: System, runs: Trajectories, settings: Settings, linear_only: bool
+) -> dict[str, Balancing]:
     """By description. `runs` are typical ones, with their states."""
     assert runs.x is not None
     methods = [settings.method] if settings.method else _fitting_methods(system, settings)
@@ -29,13 +31,14 @@ def candidate_balancings(system: System, runs: Trajectories, settings: Settings)
             kernels = [parse(settings.kernel)]
         elif method == "paper" or settings.closure == "kernel":
             kernels = [parse("polynomial(3)")]
-        elif method == "gradient" and _worth_a_kernel(system, settings):
+        elif method == "gradient" and not linear_only and _worth_a_kernel(system, settings):
             kernels.append(Gaussian(3.0))
         if method != "gradient":
             reached, seen = _responses(system, runs, settings, method, kernels[0])
-        elif isinstance(system, LinearSystem) and isinstance(kernels[0], Linear):
+        elif (system.is_linear or system.balance_linearised) and isinstance(kernels[0], Linear):
+            tangent = system if system.is_linear else linearised(system)
             reached = gramians.states(runs.x, system.x_rest)
-            seen = _responses(system, runs, settings, "hankel", Linear())[1]
+            seen = _responses(tangent, runs, settings, "hankel", Linear(), impulses=False)[1]
         else:
             swept = runs.between(0, len(runs.t) // 2 + 1) if settings.effort == "quick" else runs
             reached, seen = gramians.states(runs.x, system.x_rest), gramians.gradients(system, swept)
@@ -47,6 +50,8 @@ def candidate_balancings(system: System, runs: Trajectories, settings: Settings)
 def _fitting_methods(system: System, settings: Settings) -> list[str]:
     if settings.closure == "kernel":
         return ["hankel"]
+    if not system.n_inputs or not system.can_rest:  # responses are taken about a rest point
+        return ["gradient"]
     if isinstance(system, LinearSystem):
         return ["gradient", "hankel"]
     # Without autograd, each of 32 adjoints takes an evaluation of f per colour, in every interval.
@@ -55,21 +60,21 @@ def _fitting_methods(system: System, settings: Settings) -> list[str]:
     by_responses = (
         not equations.differentiable and 16 * (equations.pattern.colours.max() + 2) > 12 * system.n_states
     )
-    return ["hankel" if by_responses and system.n_states > 20 else "gradient"]
+    return ["hankel" if by_responses and system.n_states > 20 and not equations.is_algebraic else "gradient"]
 
 
 def _worth_a_kernel(system: System, settings: Settings) -> bool:
     return (
         settings.effort != "quick"
         and system.n_states <= DENSE_STATES
-        and not isinstance(system, LinearSystem)
+        and not (system.is_linear or system.balance_linearised or system.equations.is_algebraic)
     )
 
 
 def _responses(
-    system: System, runs: Trajectories, settings: Settings, method: str, kernel: Kernel
+    system: System, runs: Trajectories, settings: Settings, method: str, kernel: Kernel, impulses: bool = True
 ) -> tuple[gramians.Samples, gramians.Samples]:
-    """Impulse and initial-condition responses over the runs' horizon."""
+    """Impulse and initial-condition responses over the horizon. Without `impulses`, the second twice."""
     assert runs.x is not None
     probes = gramians.Probes(**settings.probes) if isinstance(settings.probes, dict) else settings.probes
     horizon = float(runs.t[-1] - runs.t[0])
@@ -78,10 +83,14 @@ def _responses(
     else:
         t = gramians.settling_times(system, default_samples(system, method, kernel, probes), horizon)
     if probes is not None or not isinstance(kernel, Linear):  # sizes are then in the user's own units
-        return gramians.controllability(system, t, probes), gramians.observability(system, t, probes)
-    areas = spread((runs.u - system.u_rest).flatten(0, 1)) * horizon / len(runs.t)
+        seen = gramians.observability(system, t, probes)
+        return gramians.controllability(system, t, probes) if impulses else seen, seen
     offsets = runs.x.amax((0, 1)) - runs.x.amin((0, 1))
-    reached = gramians.controllability(system, t, scale=areas)
     seen = gramians.observability(system, t, scale=0.01 * (offsets + 1e-6 * offsets.max()))
-    importance = spread((runs.y - system.y_rest).flatten(0, 1)) ** -2
-    return reached, replace(seen, weights=seen.weights * importance.repeat_interleave(len(t)))
+    seen = replace(
+        seen, weights=seen.weights * (spread(runs.y.flatten(0, 1)) ** -2).repeat_interleave(len(t))
+    )
+    if not impulses:
+        return seen, seen
+    areas = spread((runs.u - system.u_rest).flatten(0, 1)) * horizon / len(runs.t)
+    return gramians.controllability(system, t, scale=areas), seen

@@ -32,24 +32,17 @@ _RIDGES = (1e-2, 1e-4, 1e-7)  # relative to the strongest direction of the state
 
 def gather(recordings: list[Trajectories], settings: Settings) -> Evidence:
     """Hold some runs out, and balance in a few ways for the search to choose from."""
-    if settings.method not in (None, "gradient") or settings.extra_runs:
-        raise ValueError("Recordings cannot be probed or extended. Leave method and extra_runs unset.")
-    if settings.closure != "projected":
-        raise ValueError(f"The {settings.closure!r} closure needs the equations. Use closure='projected'.")
-    if settings.decoder and recordings[0].x is None:
-        raise ValueError("A decoder needs recorded states. Pass x, or leave decoder unset.")
-    if (x := recordings[0].x) is not None and (settings.order or 0) > x.shape[-1] and settings.kernel is None:
-        raise ValueError(
-            f"order is {settings.order}, above the numerical rank of {x.shape[-1]} recorded states. "
-            "If those are not the whole state, leave them out."
-        )
+    check_settings(settings)
+    check_states(recordings[0].x, settings)
+    if settings.extra_runs:
+        raise ValueError("Recordings cannot be extended. Leave extra_runs unset.")
     states = sum(each.x.numel() for each in recordings if each.x is not None)
     check_memory(4 * states, "Training on these runs", "Pass fewer.")
     data = stack([Dataset.of(each) for each in recordings])
     data = replace(data, x0=None) if data.x is None else data
     seen = data.observed
     u_shift, y_shift = data.nodes[seen].mean(0), data.y[seen].mean(0)
-    if not (data.nodes[seen].std(0) > 0).any() and data.x is None and len(data) == 1:
+    if len(u_shift) and not (data.nodes[seen].std(0) > 0).any() and data.x is None and len(data) == 1:
         raise ValueError(
             "The inputs never change in this run, so their effect is unknown. Record with varied ones."
         )
@@ -60,11 +53,11 @@ def gather(recordings: list[Trajectories], settings: Settings) -> Evidence:
             origin, y_shift = data.x0.mean(0), data.y[:, 0].mean(0)
             data = replace(data, x0=origin.expand_as(data.x0))
     training, validation = data.split(settings.seed)
-    pilot = training.select(slice(max(1, _PILOT_STEPS // training.intervals)))
+    pilot = pilot_of(training)
     if data.x is None:
-        pilot, balancings = _from_windows(pilot, settings)
+        pilot, balancings = from_windows(pilot, settings)
     else:
-        balancings = _from_states(pilot, origin, settings)
+        balancings = from_states(pilot, origin, settings)
     return Evidence(
         training.without_states(),
         validation.without_states(),
@@ -74,12 +67,34 @@ def gather(recordings: list[Trajectories], settings: Settings) -> Evidence:
         y_shift,
         recordings[0].input_names,
         recordings[0].output_names,
-        feedthrough=None,
+        feedthrough=None if len(u_shift) else False,
+        has_states=data.x is not None,
         everything=data.without_states() if seen.sum() < _SCARCE_STEPS else None,
     )
 
 
-def _from_states(pilot: Dataset, origin: Tensor, settings: Settings) -> dict[str, Balancing]:
+def check_settings(settings: Settings) -> None:
+    if settings.method not in (None, "gradient"):
+        raise ValueError("Without its equations, a system cannot be probed. Leave method unset.")
+    if settings.closure != "projected":
+        raise ValueError(f"The {settings.closure!r} closure needs the equations. Use closure='projected'.")
+
+
+def check_states(x: Tensor | None, settings: Settings) -> None:
+    if settings.decoder and x is None:
+        raise ValueError("A decoder needs recorded states. Pass x, or leave decoder unset.")
+    if x is not None and (settings.order or 0) > x.shape[-1] and settings.kernel is None:
+        raise ValueError(
+            f"order is {settings.order}, above the numerical rank of {x.shape[-1]} recorded states. "
+            "If those are not the whole state, leave them out."
+        )
+
+
+def pilot_of(training: Dataset) -> Dataset:
+    return training.select(slice(max(1, _PILOT_STEPS // training.intervals)))
+
+
+def from_states(pilot: Dataset, origin: Tensor, settings: Settings) -> dict[str, Balancing]:
     assert pilot.x is not None
     units = spread(pilot.x[pilot.observed])
     scalings = {"states in their own units": torch.ones_like(units), "states of equal spread": units}
@@ -91,8 +106,13 @@ def _from_states(pilot: Dataset, origin: Tensor, settings: Settings) -> dict[str
     }
 
 
-def _from_windows(pilot: Dataset, settings: Settings) -> tuple[Dataset, dict[str, Balancing]]:
-    """The pilot with the longest window as its state. Shorter windows give no weight to the older samples."""
+def from_windows(
+    pilot: Dataset, settings: Settings, origin: Tensor | None = None, *more: Tensor
+) -> tuple[Dataset, dict[str, Balancing]]:
+    """The pilot with the longest window as its state. Shorter windows give no weight to the older samples.
+
+    The window holds y, u and any `more` signals (runs, K + 1, c). z is 0 at `origin`, or their means.
+    """
     length = int(pilot.observed.sum(1).median())
     shortest = math.ceil((settings.order or 4) / pilot.y.shape[2]) + 1
     windows = [settings.window or shortest]
@@ -105,17 +125,18 @@ def _from_windows(pilot: Dataset, settings: Settings) -> tuple[Dataset, dict[str
         )
     longest = windows[-1]
     # The input at the present sample has not acted yet, so it is no part of the state.
-    signals = torch.cat([pilot.y[:, 1:], pilot.nodes[:, :-1]], 2)
+    signals = torch.cat([pilot.y[:, 1:], pilot.nodes[:, :-1], *(each[:, 1:] for each in more)], 2)
     x = signals.unfold(1, longest, 1).flatten(2)
     pilot = pilot.between(longest, pilot.intervals)
     pilot = replace(pilot, x=x, x0=x[:, 0])
     samples = x[pilot.observed]
+    centre = samples.mean(0) if origin is None else origin.repeat_interleave(longest)
     age = torch.arange(longest, 0, -1, device=x.device).repeat(signals.shape[2])
     return pilot, {
         f"window of {window} samples, ridge {ridge:g}": balancing
         for window in windows
         for ridge, balancing in _balance(
-            pilot, samples.mean(0), (age <= window) / spread(samples), window, _RIDGES[1:], settings
+            pilot, centre, (age <= window) / spread(samples), window, _RIDGES[1:], settings
         ).items()
     }
 
@@ -130,7 +151,7 @@ def _balance(
     runs, times = runs[:, None], times[:, None]
     lags = gramians.graded_lags(future, 32, origin.device)
     edges = evenly_spaced(
-        future + 2, min(_INPUT_BINS, len(runs) // (4 * pilot.nodes.shape[2]) + 2), origin.device
+        future + 2, min(_INPUT_BINS, len(runs) // (4 * pilot.nodes.shape[2] or 1) + 2), origin.device
     )
     areas = pad((pilot.nodes - pilot.nodes.mean((0, 1))).cumsum(1), (0, 0, 1, 0))
     inputs = areas[runs, times + edges].diff(dim=1).flatten(1)
@@ -138,7 +159,9 @@ def _balance(
     outputs = (pilot.y[runs, times + lags] / spread(pilot.y[pilot.observed])).flatten(1)
 
     # What the later inputs explain is taken out of both sides.
-    U, S, _ = torch.linalg.svd(torch.cat([inputs / spread(inputs), torch.ones_like(inputs[:, :1])], 1), False)
+    U, S, _ = torch.linalg.svd(
+        torch.cat([inputs / spread(inputs), inputs.new_ones(len(inputs), 1)], 1), False
+    )
     explained = U[:, 1e-3 * S[0] < S]
     states, outputs = (each - explained @ (explained.T @ each) for each in (states, outputs))
     basis = (

@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
+import itertools
+import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from kbrtorch.arrays import ArrayLike, as_starts, evenly_spaced, spread, to_numpy
-from kbrtorch.drive import Drive, make_drive
+from kbrtorch.drive import Drive
 from kbrtorch.errors import SimulationError
-from kbrtorch.evidence.dataset import FEWEST_TO_HOLD_OUT, Dataset, split_runs, stack
+from kbrtorch.evidence import extra_runs
+from kbrtorch.evidence.dataset import Dataset, stack
 from kbrtorch.evidence.evidence import Evidence
+from kbrtorch.evidence.lines import Lines, lines_of
 from kbrtorch.evidence.probing import candidate_balancings
-from kbrtorch.evidence.splicing import similar_inputs
-from kbrtorch.excitation import random_inputs
 from kbrtorch.memory import check_memory
 from kbrtorch.monitor import Monitor
 from kbrtorch.settings import Settings
-from kbrtorch.systems.linear import LinearSystem
 from kbrtorch.systems.system import System
 from kbrtorch.trajectories import Trajectories
 
@@ -30,11 +32,7 @@ Simulate = Callable[..., Trajectories]
 TOLERANCE = 5e-5  # per step; the outputs are then right to about 1e-5
 _PILOT_NUMBERS = 60_000_000  # states kept in memory; all other runs keep their outputs alone
 _PILOT_STEPS = 25_000
-_SIMULATED_NUMBERS = 300_000_000  # states at all times of all runs, past which no extra runs are drawn
-_CHEAP_NUMBERS = 20_000_000  # likewise, past which a small model gets no more runs than any other
-_USUAL_SIZE = 28  # order² (1 + inputs), which the cost of a training step follows
-_MOST_EXTRA_RUNS = 800
-_FEW_RUNS = 8  # too few to show what inputs are typical
+_BATCHED_STATES = 200  # up to which a batch of runs in torch costs little more than one
 
 
 @torch.no_grad()
@@ -50,34 +48,28 @@ def gather(
     n = system.n_states
     if (settings.order or 0) > n and settings.kernel is None:
         raise ValueError(f"order is {settings.order}, above the numerical rank of {n} states. Lower it.")
-    starts = as_starts(system.x_rest if x0 is None else x0, "x0", drive.runs, n, system.device)
+    starts = as_starts(system.x_start if x0 is None else x0, "x0", drive.runs, n, system.device)
+    if not system.n_inputs and system.can_rest and (starts == system.x_rest).all():
+        raise ValueError("With no inputs, the system stays at its rest point. Pass typical starts as x0.")
     # The times that a signal added are trained on too.
     drive = replace(drive.repeated(len(starts)), rows=None, single=False)
-    times, per_run = len(drive.grid), len(drive.grid) * n
-    check_memory(6 * per_run + 8000 * n, "Reducing this system", "Use fewer times in t.")
-    extra = count_extra_runs(system, drive, settings)
-    monitor.stage(f"Simulating {drive.runs} given and {extra} extra runs of {n} states")
-
-    given = drive.runs
-    drive, starts, held_out = with_extra_runs(system, drive, starts, extra, settings.seed)
-    pilots = np.flatnonzero(~held_out)[: max(1, min(_PILOT_NUMBERS // per_run, _PILOT_STEPS // times))]
-    # A batch costs about as much as a single run of a small system, so everything goes together if it fits.
-    together = drive.runs * per_run <= _PILOT_NUMBERS // 3 or not held_out.any()
-    first = np.arange(drive.runs) if together else pilots
-    runs, numbers = _simulate(simulate, drive, starts, first, given, states=True)
-    data = Dataset.of(runs).without_states()
-    if len(rest := np.setdiff1d(np.arange(drive.runs), first)):
-        others, more = _simulate(simulate, drive, starts, rest, given, states=False)
-        data, numbers = Dataset.joined([data, Dataset.of(others)]), np.concatenate([numbers, more])
-    elif held_out.any():
-        assert runs.x is not None
-        members = np.flatnonzero(np.isin(numbers, pilots))
-        # Least squares should see the largest excursions too, or its model may be wild there.
-        size = to_numpy(((runs.y - system.y_rest) / spread(runs.y.flatten(0, 1))).abs().amax((1, 2)))
-        largest = np.argsort(-size * ~held_out[numbers], kind="stable")[: len(members) // 6]
-        members = np.union1d(members, largest)
-        runs = Trajectories(runs.t, runs.drive.select(members), runs.y[members], runs.x[members])
-    pilot, held_out = Dataset.of(runs), held_out[numbers]
+    check_memory(6 * len(drive.grid) * n + 8000 * n, "Reducing this system", "Use fewer times in t.")
+    lines, given = _find_lines(system, drive, starts, simulate), drive.runs
+    batches = _Batches(*with_extra_runs(system, drive, starts, lines, settings), given, simulate)
+    wanted = batches.drive.runs - given
+    if n <= _BATCHED_STATES and system.equations.differentiable and not system.equations.is_algebraic:
+        batches.add(
+            np.arange(given + wanted), monitor.counter(f"Simulating {given} given and {wanted} extra runs")
+        )
+    else:
+        began = time.monotonic()
+        batches.add(np.arange(given), monitor.counter(f"Simulating {given} given runs of {n} states"))
+        pace = (time.monotonic() - began) / given
+        progress = monitor.counter(f"Simulating up to {wanted} extra runs") if wanted else None
+        for batch in extra_runs.affordable(given, wanted, pace, settings):
+            batches.add(batch, progress, wanted)
+    data, held_out, runs = batches.finish(strictly=lines is not None)
+    pilot = Dataset.of(runs)
     if held_out.any():
         training, validation = data.select(~held_out), data.select(held_out)
     else:
@@ -89,65 +81,110 @@ def gather(
         training,
         validation.without_states(),
         pilot,
-        candidate_balancings(system, runs, settings),
+        candidate_balancings(system, runs, settings, linear_only=lines is not None),
         system.u_rest,
         system.y_rest,
         system.input_names,
         system.output_names,
         feedthrough=_has_feedthrough(system, pilot),
-        pinned=True,
-        linear=isinstance(system, LinearSystem),
+        has_states=True,
+        pinned=system.can_rest,
+        linear=system.is_linear,
         equations=system.equations,
+        x_start=system.x_start,
+        lines=lines,
     )
 
 
-def count_extra_runs(system: System, drive: Drive, settings: Settings) -> int:
-    if settings.extra_runs is not None:
-        return settings.extra_runs
-    steps = settings.budget.steps
-    if isinstance(system, LinearSystem):  # its model has few weights to fit
-        steps //= 4
-    elif settings.order and settings.effort != "quick" and system.equations.differentiable:
-        # The error of a small model lies mostly in rare, large excursions, and it trains fast on many runs.
-        factor = _USUAL_SIZE / (max(settings.order, 2) ** 2 * (1 + system.n_inputs))
-        steps = max(steps, min(int(factor * steps), _CHEAP_NUMBERS // system.n_states))
-    wanted = max(min(steps, _SIMULATED_NUMBERS // system.n_states) // len(drive.grid), 3 * _FEW_RUNS)
-    return min(max(wanted - drive.runs, 0), _MOST_EXTRA_RUNS)
-
-
 def with_extra_runs(
-    system: System, drive: Drive, starts: Tensor, extra: int, seed: int
+    system: System, drive: Drive, starts: Tensor, lines: Lines | None, settings: Settings
 ) -> tuple[Drive, Tensor, np.ndarray]:
-    """The given runs, then the extra ones, and which of them all to hold out."""
-    given, random = drive.runs, np.random.default_rng(seed)
-    held_out = np.zeros(given + extra, bool)
-    if given >= FEWEST_TO_HOLD_OUT:
-        held_out[split_runs(given, seed)[1]] = True
-    if extra >= FEWEST_TO_HOLD_OUT:
-        held_out[given + split_runs(extra, seed)[1]] = True
-    if not extra:
-        return drive, starts, held_out
-    # Training runs reach a little further than typical ones, so that those lie well inside what was learned.
-    gains = np.where(held_out[given:], random.uniform(0.8, 1.05, extra), random.uniform(0.8, 1.25, extra))
-    bounds = torch.stack(drive.nodes.flatten(0, 1).aminmax(dim=0))
-    inputs = similar_inputs(drive.grid, drive.nodes, bounds, system.u_rest, gains, random)
-    if given < _FEW_RUNS:
-        low, high = bounds[0].minimum(system.u_rest), bounds[1].maximum(system.u_rest)
-        inputs[::2] = random_inputs(drive.grid, low, high, len(inputs[::2]), rest=system.u_rest, seed=seed)
-    terms = drive.pieces.shape[2]
-    more = make_drive(drive.grid, inputs, system.n_inputs, "linear" if terms == 2 else "hold").pieces
-    pieces = torch.cat([drive.pieces, torch.nn.functional.pad(more, (0, 0, 0, terms - more.shape[2]))])
-    drive = Drive(drive.grid, pieces, torch.cat([drive.nodes, inputs]))
-    first, second = (starts[random.integers(given, size=extra)] for _ in range(2))
-    between = first.lerp(second, starts.new_tensor(random.beta(0.5, 0.5, (extra, 1))))
-    return drive, torch.cat([starts, between]), held_out
+    """The inputs and starts of the given runs and then of the extra ones, and which of them to hold out."""
+    wanted = extra_runs.count(
+        settings, drive, system.is_linear, system.n_states, system.equations.differentiable
+    )
+    if not system.n_inputs and (starts == starts[0]).all():  # they would all be the same
+        wanted = 0
+    is_limited = (lines is not None and not lines.unbounded) or not system.can_rest
+    rules = extra_runs.Rules(system.u_rest, keeps_integrals=is_limited, parks=lines is not None)
+    drive, more, held_out = extra_runs.draw(
+        drive, starts, np.arange(drive.runs), wanted, rules, settings.seed
+    )
+    assert more is not None
+    return drive, more, held_out
+
+
+def _find_lines(system: System, drive: Drive, starts: Tensor, simulate: Simulate) -> Lines | None:
+    def typical_runs() -> tuple[Tensor, Tensor]:
+        runs, _ = _simulate(simulate, drive, starts, np.arange(min(drive.runs, 6)), drive.runs, states=True)
+        assert runs is not None
+        assert runs.x is not None
+        return runs.x.flatten(0, 1), runs.u.flatten(0, 1)
+
+    return lines_of(system, float(drive.grid[-1] - drive.grid[0]), starts, typical_runs)
+
+
+class _Batches:
+    """Runs as they come in. The first that train are the pilots, which keep their states."""
+
+    def __init__(
+        self, drive: Drive, starts: Tensor, held_out: np.ndarray, given: int, simulate: Simulate
+    ) -> None:
+        self.drive, self._starts, self._held_out, self._given = drive, starts, held_out, given
+        self._simulate, self._per_run = simulate, len(drive.grid) * starts.shape[1]
+        most = max(1, min(_PILOT_NUMBERS // self._per_run, _PILOT_STEPS // len(drive.grid)))
+        self._pilots = np.flatnonzero(~held_out)[: most if held_out.any() else None]
+        self._y: dict[int, Tensor] = {}
+        self._x: dict[int, Tensor] = {}
+
+    def add(
+        self, numbers: np.ndarray, progress: Callable[[float], None] | None, total: int | None = None
+    ) -> None:
+        # One batch costs less than two, so all keep their states if they fit.
+        fits = (len(self._x) + len(numbers)) * self._per_run <= _PILOT_NUMBERS // 3
+        with_states = np.isin(numbers, self._pilots) | fits
+        for states in (True, False):
+            part = numbers[with_states == states]
+            share = len(part) / (total or len(numbers))
+            simulate = partial(
+                self._simulate, progress=lambda done, share=share: progress and progress(share * done)
+            )
+            runs, part = _simulate(simulate, self.drive, self._starts, part, self._given, states)
+            if runs is not None:
+                self._y.update(zip(part.tolist(), runs.y, strict=True))
+                self._x.update(() if runs.x is None else zip(part.tolist(), runs.x, strict=True))
+
+    def finish(self, strictly: bool) -> tuple[Dataset, np.ndarray, Trajectories]:
+        """The runs that stayed near the given ones, which of them are held out, and the pilots."""
+        numbers = np.array(sorted(self._y))
+        y = torch.stack([self._y[k] for k in numbers])
+        near = extra_runs.stay_near(y, numbers < self._given, strictly)
+        numbers, y, t = numbers[near], y[near], self.drive.grid
+        data = Dataset.of(Trajectories(t, self.drive.select(numbers), y, x0=self._starts[numbers]))
+        # Least squares should see the largest excursions too, or its model may be wild there.
+        size = to_numpy(((y - y[:, :1]) / spread(y.flatten(0, 1))).abs().amax((1, 2)))
+        eligible, chosen = (
+            np.isin(numbers, list(self._x)) & ~self._held_out[numbers],
+            np.isin(numbers, self._pilots),
+        )
+        chosen[np.argsort(-size * eligible, kind="stable")[: chosen.sum() // 6]] = True
+        chosen &= eligible
+        x = torch.stack([self._x.pop(k) for k in numbers[chosen]])
+        self._x.clear()
+        return (
+            data,
+            self._held_out[numbers],
+            Trajectories(t, self.drive.select(numbers[chosen]), y[np.flatnonzero(chosen)], x),
+        )
 
 
 def _simulate(
     simulate: Simulate, drive: Drive, starts: Tensor, runs: np.ndarray, given: int, states: bool
-) -> tuple[Trajectories, np.ndarray]:
+) -> tuple[Trajectories | None, np.ndarray]:
     """The `runs`, less any extra ones that blow up: the user never asked for those."""
-    for failures in range(5):
+    for failures in itertools.count():
+        if not len(runs):
+            break
         try:
             return simulate(drive.grid, drive.select(runs), x0=starts[runs], states=states), runs
         except SimulationError as error:
@@ -159,14 +196,13 @@ def _simulate(
                 warnings.warn(
                     "The system blows up under inputs like the given ones, so few were added.", stacklevel=5
                 )
-            if not len(runs):
-                break
-    raise ValueError("The system blows up under inputs like the given ones. Pass extra_runs=0.")
+    return None, runs
 
 
 @torch.no_grad()
 def _has_feedthrough(system: System, pilot: Dataset) -> bool:
     assert pilot.x is not None
-    some = evenly_spaced(pilot.nodes[..., 0].numel(), 200, system.device)
+    some = evenly_spaced(pilot.observed.numel(), 200, system.device)
     x, u, output = pilot.x.flatten(0, 1)[some], pilot.nodes.flatten(0, 1)[some], system.equations.output
-    return not torch.equal(output(x, u), output(x, system.u_rest))
+    y, at_rest = output(x, u), output(system.equations.consistent(x, system.u_rest), system.u_rest)
+    return not ((y - at_rest).abs() <= 1e-8 * system.equations.is_algebraic * spread(y)).all()

@@ -13,8 +13,8 @@ import scipy.io
 from kbrtorch.files import PathLike
 from kbrtorch.readers.containers import find_array, is_container, read_arrays
 from kbrtorch.readers.text import decode
+from kbrtorch.systems.adapters import Source, from_discrete_matrices
 from kbrtorch.systems.linear import from_matrices
-from kbrtorch.systems.system import System
 
 _MATRICES = "ABCDE"
 # rail.A, rail_A.mtx, A.npz, rail.a.mtx.gz
@@ -24,8 +24,10 @@ _MEMBER = re.compile(
 _NUMBER_LINE = re.compile(r"\s*([-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(\s+|$))+")
 
 
-def read_system(path: PathLike, **options: Any) -> System:
+def read_system(path: PathLike, **options: Any) -> Source:
     """The system E ẋ = A x + B u, y = C x + D u. D and E are optional, and letter case does not matter.
+
+    With a sample time `Ts` other than 0 beside the matrices, it is a system in discrete time.
 
     Args:
         path: a `.mat` or `.npz` file. Or, with a file for each matrix (Matrix Market, or SciPy's sparse
@@ -37,6 +39,12 @@ def read_system(path: PathLike, **options: Any) -> System:
     arrays = read_arrays(source) if source.is_file() and is_container(source) else {}
     if len(arrays) <= 1 and (not arrays or _MEMBER.fullmatch(source.name)):
         arrays = _read_family(source)
+    # Only what lies beside A belongs to the system: a field `params.d` is no matrix D.
+    struct = (find_array(arrays, "A", source) or "").rpartition(".")[0]
+    arrays = {
+        key.rpartition(".")[2]: each for key, each in arrays.items() if key.rpartition(".")[0] == struct
+    } or arrays
+    step = _sample_time(arrays, source)
     for name in _MATRICES:
         key = find_array(arrays, name, source)
         if options.get(name) is None and key is not None and 0 not in arrays[key].shape:
@@ -49,9 +57,17 @@ def read_system(path: PathLike, **options: Any) -> System:
             f"{source} has no matrix {missing[0]}, only {', '.join(arrays) or 'nothing'}. {remedy}"
         )
     try:
-        return from_matrices(**options)
+        return from_matrices(**options) if step is None else from_discrete_matrices(step, **options)
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from error
+
+
+def _sample_time(arrays: dict[str, Any], source: Path) -> float | None:
+    """As in MATLAB, 0 is continuous time, and −1 a step that nobody named."""
+    key = find_array(arrays, "Ts", source)
+    if key is None or arrays[key].size != 1 or not (step := float(arrays[key].item())):
+        return None
+    return 1.0 if step < 0 else step
 
 
 def _read_family(source: Path) -> dict[str, Any]:

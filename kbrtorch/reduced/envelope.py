@@ -28,6 +28,8 @@ class Envelope(nn.Module):
     max_step: Tensor  # longer intervals of t are cut into equal substeps
     stiff: Tensor  # whether steps treat `dynamics_slope` exactly, by an exponential method
     stages: Tensor  # evaluations of the field in a step: 2 or 4, which is also the order of the method
+    unbounded: Tensor  # how many of the first states have no region or limits, as nothing depends on them
+    settling: Tensor  # a rate that all modes but the integrators are known to exceed, or 0
 
     def __init__(self, **buffers: Tensor) -> None:
         super().__init__()
@@ -56,6 +58,8 @@ class Envelope(nn.Module):
             max_step=u_shift.new_tensor(torch.inf),
             stiff=u_shift.new_tensor(False, dtype=torch.bool),
             stages=u_shift.new_tensor(4, dtype=torch.long),
+            settling=u_shift.new_tensor(0),
+            unbounded=u_shift.new_tensor(0, dtype=torch.long),
         )
 
     def scaled_input(self, u: Tensor) -> Tensor:

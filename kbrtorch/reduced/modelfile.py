@@ -82,9 +82,9 @@ def read(path: PathLike, kind: type[Model]) -> Model:
 
 
 def _migrate_from_1(described: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-    """Format 1 had no explicit features, which are optional, and always took steps of four stages."""
-    for name, value in {"stages": torch.tensor(4, device="cpu")}.items():
-        tensors[f"envelope.{name}"] = value
+    """Format 1 had no explicit features or integrators, which are optional, and steps of four stages."""
+    for name, value in {"stages": 4, "unbounded": 0, "settling": 0}.items():
+        tensors[f"envelope.{name}"] = torch.tensor(value, device="cpu")
         described["envelope"]["arguments"][name] = {"tensor": f"envelope.{name}"}
 
 

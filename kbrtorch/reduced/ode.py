@@ -51,7 +51,7 @@ class ReducedODE(Dynamics):
     def simulate(
         self,
         t: ArrayLike,
-        u: Input,
+        u: Input | None = None,
         *,
         x0: ArrayLike | None = None,
         z0: ArrayLike | None = None,
@@ -78,7 +78,7 @@ class ReducedODE(Dynamics):
     def rollout(
         self,
         t: ArrayLike,
-        u: Input,
+        u: Input | None = None,
         *,
         x0: ArrayLike | None = None,
         z0: ArrayLike | None = None,
@@ -121,7 +121,7 @@ class ReducedODE(Dynamics):
         self,
         solver: Callable[..., Marched],
         t: ArrayLike,
-        u: Input,
+        u: Input | None,
         x0: ArrayLike | None,
         z0: ArrayLike | None,
         y_start: ArrayLike | None,

@@ -53,7 +53,7 @@ class Stepper:
         self.t, self.outside = 0.0, False
         return self.y
 
-    def step(self, u: ArrayLike, dt: float | None = None) -> np.ndarray:
+    def step(self, u: ArrayLike = (), dt: float | None = None) -> np.ndarray:
         """Hold u (m,) for dt, by default the stepper's, and return y (p,). A failure changes nothing."""
         duration, inputs = self.dt if dt is None else dt, np.asarray(u, dtype=float).ravel()
         count = self._model.n_inputs

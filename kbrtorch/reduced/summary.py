@@ -19,7 +19,8 @@ def facts(model: Dynamics) -> dict[str, str]:
     return {
         "order": f"{model.order}, from {origin}",
         "validation error": f"{percent(model.validation_error)}, on {info['validated_on']}",
-        "valid for": ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, low, high in ranges),
+        "valid for": ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, low, high in ranges)
+        or "no inputs",
         "outputs": ", ".join(info["output_names"]),
         "balancing": info["balancing"],
         "dynamics": f"{type(model.closure).__name__}, {_described(model.closure.regression)}",

@@ -21,7 +21,7 @@ from kbrtorch.evidence.simulated import TOLERANCE
 from kbrtorch.files import PathLike, write_atomically
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.reduced.summary import facts, percent
-from kbrtorch.systems.system import System
+from kbrtorch.systems.adapters import Source
 from kbrtorch.trajectories import Runs
 
 
@@ -33,7 +33,7 @@ def figures(model: ReducedODE, test: Runs | None = None) -> dict[str, plots.Plot
     return {"outputs": plots.compare(model, *first_run(model, as_dataset(model, test)))} | drawn
 
 
-def measure_speed_up(model: ReducedODE, system: System, test: Runs) -> float:
+def measure_speed_up(model: ReducedODE, system: Source, test: Runs) -> float:
     """How many times faster the model does the first test run than the library's solver does the system."""
     drive = as_recordings(test)[0].drive.select(slice(1))
     reduced = partial(model.simulate, drive.t, drive)
@@ -45,7 +45,7 @@ def measure_speed_up(model: ReducedODE, system: System, test: Runs) -> float:
 
 
 def to_html(
-    model: ReducedODE, path: PathLike, test: Runs | None = None, system: System | None = None
+    model: ReducedODE, path: PathLike, test: Runs | None = None, system: Source | None = None
 ) -> Path:
     """Write the report. `test` adds the error on unseen runs, and `system` with it the measured speed-up."""
     summary = facts(model)
@@ -58,7 +58,7 @@ def to_html(
         if system is not None:
             model.info["speed_up"] = measure_speed_up(model, system, test)
     if "speed_up" in model.info:
-        verdict["faster than the original in torch"] = f"{model.info['speed_up']:,.0f}×"
+        verdict["faster than the original"] = f"{model.info['speed_up']:,.0f}×"
     drawn = {name: _image(name, figure) for name, figure in figures(model, test).items()}
     validity = f"Valid for {summary['valid for']}."
     if "interrupted" in model.info:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from kbrtorch.kernels import Kernel
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.regression import RIDGES, Fit, RidgeProblem, fit_terms
 from kbrtorch.selection.directions import learn_directions, random_directions
-from kbrtorch.selection.forms import Form, with_sections
+from kbrtorch.selection.forms import LINEAR, Form, Shape, with_sections
 from kbrtorch.selection.projection import Projection
 from kbrtorch.tuning.calibration import enclose, guess_step
 
@@ -64,22 +65,24 @@ def fit(projection: Projection, recipe: Recipe) -> Candidate:
     z, u, random = samples.z, samples.u, np.random.default_rng(settings.seed)
 
     def blank(
-        kernel: Kernel, inputs: Tensor, targets: Tensor, weights: Tensor | float, count: int
+        kernel: Kernel, inputs: Tensor, targets: Tensor, weights: Tensor | float, count: int, shape: Shape
     ) -> KernelExpansion:
-        function = form.blank(kernel, z, inputs, targets, projection.importance, evidence.pinned)
+        function = form.blank(kernel, z, inputs, targets, shape)
         if not count:
             return function
-        terms = function.terms(z, inputs)
-        affine, scaled = terms[:, : form.width(z, inputs)], targets / function.scale * weights
-        return with_sections(
-            function, function.monomials, learn_directions(affine, terms, scaled, count, random)
+        known, scaled = function.terms(z, inputs) @ function.basis(), targets / function.scale * weights
+        vectors = form.directions_for(
+            function, z, u, shape, lambda seen: learn_directions(seen, known, scaled, count, random)
         )
+        return with_sections(function, function.monomials, vectors, shape.hidden)
 
     direct = u if recipe.feedthrough else u[:, :0]
-    output = blank(form.output_kernel, direct, samples.y, 1.0, math.ceil(form.directions / 2))
+    output = blank(
+        form.output_kernel, direct, samples.y, 1.0, math.ceil(form.directions / 2), projection.output_shape
+    )
     output_fit, output_problem = fit_terms(output, output.terms(z, direct), samples.y, RIDGES, settings.ridge)
-    weights = projection.importance.sqrt() if settings.closure == "projected" else 1.0
-    dynamics = blank(form.dynamics_kernel, u, samples.rates, weights, form.directions)
+    weights = projection.field_shape.importance.sqrt() if settings.closure == "projected" else 1.0
+    dynamics = blank(form.dynamics_kernel, u, samples.rates, weights, form.directions, projection.field_shape)
     field_fit, field_problem = fit_terms(
         dynamics, samples.terms_of(dynamics), samples.rates, RIDGES, settings.ridge
     )
@@ -96,6 +99,8 @@ def fit(projection: Projection, recipe: Recipe) -> Candidate:
     def use(factor: float) -> tuple[float, float, list[float]]:
         ridges = _solve(dynamics, field_problem, factor * field_fit.chosen).tolist()
         _solve(output, output_problem, math.sqrt(factor) * output_fit.chosen)
+        if dynamics.is_affine and evidence.equations is None:
+            _stabilise(dynamics, projection.pilot.horizon)
         guess_step(model, projection.pilot, enclose(model, *projection.visited, projection.pilot.horizon))
         return score(model, projection.judge), factor, ridges
 
@@ -113,52 +118,36 @@ def fit(projection: Projection, recipe: Recipe) -> Candidate:
 
 @torch.no_grad()
 def extend(projection: Projection, parent: Candidate, trained: ReducedODE, form: Form) -> Candidate:
-    """`trained`, a linear model, with the sections of `form` added at zero weight on its own states."""
-    model, random = copy.deepcopy(trained), np.random.default_rng(projection.settings.seed)
-    z, u = _own_samples(projection, model)
+    """`trained`, with the sections of `form` added at zero weight on its own states.
 
-    def extended(old: KernelExpansion, kernel: Kernel, count: int) -> KernelExpansion:
-        inputs = u[:, : old.n_inputs]
-        new = form.blank(kernel, z, inputs, old(z, inputs), projection.importance, old.pinned)
-        affine = new.terms(z, inputs)[:, : form.width(z, inputs)]
-        if count:
-            new = with_sections(new, new.monomials, random_directions(affine, count, _SHARPNESS, random))
-        new.weight[: len(old.weight)] = old.weight * old.scale / new.scale
-        return new
-
-    model.closure = ProjectedClosure(
-        extended(model.closure.regression, form.dynamics_kernel, form.directions)
-    )
-    model.output_map = extended(model.output_map, form.output_kernel, math.ceil(form.directions / 2))
-    recipe = replace(parent.recipe, form=form, from_linear=True)
-    return replace(parent, recipe=recipe, model=model, error=trained.validation_error, parent=parent)
-
-
-@torch.no_grad()
-def enrich(projection: Projection, parent: Candidate, trained: ReducedODE, count: int) -> Candidate:
-    """`trained`, with `count` more directions at zero weight."""
-    model, form = copy.deepcopy(trained), parent.recipe.form
-    random = np.random.default_rng([projection.settings.seed, form.directions])
-    z, u = _own_samples(projection, model)
-
-    def enriched(old: KernelExpansion, count: int) -> KernelExpansion:
-        affine = old.terms(z, u)[:, : form.width(z, u[:, : old.n_inputs])]
-        vectors = [*old.unknowns()[1:], random_directions(affine, count, _SHARPNESS, random)]
-        new = with_sections(old, old.monomials, torch.cat(vectors))
-        kept, first = old.n_directions, len(old.weight) - old.n_directions  # of the steps
-        new.weight[:first], new.weight[first + count : first + count + kept] = old.weight.split([first, kept])
-        return new
-
-    model.closure = ProjectedClosure(enriched(model.closure.regression, count))
-    model.output_map = enriched(model.output_map, math.ceil(count / 2))
-    recipe = replace(parent.recipe, form=replace(form, directions=form.directions + count))
-    return replace(parent, recipe=recipe, model=model, error=trained.validation_error, parent=parent)
-
-
-def _own_samples(projection: Projection, model: ReducedODE) -> tuple[Tensor, Tensor]:
-    """States of the model's free runs, and the scaled inputs there."""
+    It is linear, or else has that form but for fewer directions.
+    """
+    model, before = copy.deepcopy(trained), parent.recipe.form
+    random = np.random.default_rng([projection.settings.seed, before.directions])
     z = free_run(model, projection.pilot)[1][projection.places].nan_to_num(0, 0, 0)
-    return z, model.envelope.scaled_input(projection.visited[1])
+    u = model.envelope.scaled_input(projection.visited[1])
+
+    def extended(old: KernelExpansion, kernel: Kernel, count: int, shape: Shape) -> KernelExpansion:
+        kept, new = old.n_directions, old
+        if before is LINEAR:
+            new = form.blank(kernel, z, u[:, : old.n_inputs], old(z, u), shape)
+        find = partial(random_directions, count=count - kept, sharpness=_SHARPNESS, random=random)
+        more = form.directions_for(old, z, u, shape, find) if count > kept else None
+        vectors = [*old.unknowns()[1:], *([] if more is None else [more])]
+        new = with_sections(new, new.monomials, torch.cat(vectors) if vectors else None, shape.hidden)
+        others, steps = (old.weight * old.scale / new.scale).split([len(old.weight) - kept, kept])
+        new.weight[: len(others)], new.weight[len(new.weight) - new.n_directions :][:kept] = others, steps
+        return new
+
+    field, output = model.closure.regression, model.output_map
+    model.closure = ProjectedClosure(
+        extended(field, form.dynamics_kernel, form.directions, projection.field_shape)
+    )
+    model.output_map = extended(
+        output, form.output_kernel, math.ceil(form.directions / 2), projection.output_shape
+    )
+    recipe = replace(parent.recipe, form=form, from_linear=parent.recipe.from_linear or before is LINEAR)
+    return replace(parent, recipe=recipe, model=model, error=trained.validation_error, parent=parent)
 
 
 def _solve(function: KernelExpansion, problem: RidgeProblem, ridges: Tensor) -> Tensor:
@@ -168,6 +157,17 @@ def _solve(function: KernelExpansion, problem: RidgeProblem, ridges: Tensor) -> 
         if ridges.min() >= 1 or not function.cancellation() > MOST_CANCELLATION:
             return ridges
         ridges = 10 * ridges
+
+
+def _stabilise(linear: KernelExpansion, horizon: float) -> None:
+    """Mirror any poles that grow manifold within a run. Without equations they are errors of the fit."""
+    first = 1 - linear.pinned
+    block = linear.weight[first + linear.hidden : first + linear.n_states, linear.hidden :]
+    scale = linear.scale[linear.hidden :]
+    if len(block) and (poles := torch.linalg.eig(block * scale))[0].real.max() * horizon > 5:
+        values, vectors = poles
+        mirrored = torch.complex(-values.real.abs(), values.imag)
+        block.copy_((vectors * mirrored @ torch.linalg.pinv(vectors)).real / scale)
 
 
 def _closure(projection: Projection, regression: KernelExpansion) -> Closure:

@@ -28,10 +28,10 @@ _DECODER_NUMBERS = 20_000_000
 
 @torch.no_grad()
 def finish(model: ReducedODE, evidence: Evidence, decoder: bool) -> None:
-    if not evidence.has_states:
-        model.encoder = None
-    elif model.info["history"]:
+    if evidence.has_states and model.info["history"] and not model.closure.regression.hidden:
         _refine_encoder(model, evidence)
+    if not evidence.has_states and evidence.x_start is None:
+        model.encoder = None
     data = evidence.everything or evidence.training
     starts = starts_of(model, data)
     calibrate(model, data, starts, model.validation_error)
@@ -40,8 +40,12 @@ def finish(model: ReducedODE, evidence: Evidence, decoder: bool) -> None:
     if not math.isfinite(model.validation_error):
         raise RuntimeError("Every model diverged on the held-out runs. Try another order, or a larger ridge.")
     cover(model, evidence.validation)
-    if not evidence.pinned:
+    if evidence.x_start is None:
         _find_rest(model, data, starts[0])
+    else:
+        model.envelope.z_rest.copy_(model.encode(evidence.x_start))
+    if not evidence.has_states:
+        model.encoder = None
     if decoder:
         _fit_decoder(model, evidence)
 
@@ -107,6 +111,9 @@ def _find_rest(model: ReducedODE, data: Dataset, first_start: Tensor) -> None:
         return to_numpy(model(0.0, first_start, u) / usual)
 
     bounds = to_numpy(envelope.scaled_input(envelope.u_region)) + np.array([[-1e-6], [1e-6]])
+    if not model.n_inputs:
+        envelope.z_rest.copy_(first_start)
+        return
     found = least_squares(drift, bounds.mean(0), bounds=bounds)
     shared = data.x0 is not None and len(data) > 1 and bool((data.x0 == data.x0[0]).all())
     if shared or abs(found.fun).max() < 0.1:

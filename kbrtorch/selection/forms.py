@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -34,23 +35,52 @@ class Form:
     def describe(self) -> dict[str, str | int | bool]:
         return {name: str(each) if isinstance(each, Kernel) else each for name, each in vars(self).items()}
 
-    def width(self, z: Tensor, u: Tensor) -> int:
-        """Of a direction."""
-        return 1 + z.shape[1] + (0 if self.control_affine else u.shape[1])
+    def directions_for(
+        self, function: KernelExpansion, z: Tensor, u: Tensor, shape: Shape, find: Callable[[Tensor], Tensor]
+    ) -> Tensor | None:
+        """The vectors that `find` gives for those affine terms that a direction may see, if there are any."""
+        seen = torch.cat([z[:, shape.hidden :], u[:, : 0 if self.control_affine else function.n_inputs]], 1)
+        if not seen.shape[1]:
+            return None
+        offsets, slopes = find(torch.cat([torch.ones_like(z[:, :1]), seen], 1)).tensor_split([1], 1)
+        return torch.cat([offsets, slopes.new_zeros(len(slopes), shape.hidden), slopes], 1)
 
-    def blank(
-        self, kernel: Kernel, z: Tensor, u: Tensor, targets: Tensor, importance: Tensor, pinned: bool
-    ) -> KernelExpansion:
-        """An expansion in `kernel`, with zero weights and no directions. `importance` ranks the states."""
+    def blank(self, kernel: Kernel, z: Tensor, u: Tensor, targets: Tensor, shape: Shape) -> KernelExpansion:
+        """An expansion in `kernel`, with zero weights and no directions."""
+        explicit = isinstance(kernel, Polynomial)
+        bare = blank_expansion(
+            z, u, targets, kernel, 0 if explicit else self.centres, self.control_affine, shape.pinned
+        )
+        bare.hidden = shape.no_slope
         if not isinstance(kernel, Polynomial):
-            return blank_expansion(z, u, targets, kernel, self.centres, self.control_affine, pinned)
-        bare = blank_expansion(z, u, targets, kernel, 0, self.control_affine, pinned)
+            return bare
         scales = 1 / kernel.scaled(z.new_ones(bare.centres.shape[1])).detach()
-        costs = [1 - 0.3 * math.log10(each) for each in importance.tolist()] + [1.0] * u.shape[1]
+        costs = [1 - 0.3 * math.log10(each) for each in shape.importance.tolist()] + [1.0] * u.shape[1]
+        costs[: shape.no_bend] = [math.inf] * shape.no_bend
         monomials = Monomials.leading(
             kernel.degree, scales, costs, self.centres, u.shape[1] * self.control_affine
         )
+        if monomials is not None:
+            allowed = [each[-1] > shape.no_slope for each in monomials.factors]
+            monomials.norms *= monomials.norms.new_tensor(allowed)
         return with_sections(bare, monomials, None)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What is known of a function beforehand."""
+
+    importance: Tensor  # (q,): of each state, relative to the first
+    pinned: bool
+    no_slope: int = (
+        0  # it is zero wherever only this many of the first states are not, so they are integrators
+    )
+    no_bend: int = 0  # it is linear in this many of the first states
+
+    @property
+    def hidden(self) -> int:
+        """From the directions."""
+        return max(self.no_slope, self.no_bend)
 
 
 LINEAR = Form(Linear(), Linear())
@@ -116,10 +146,10 @@ def _for_outputs(kernel: Kernel, width: float) -> Kernel:
 
 
 def with_sections(
-    function: KernelExpansion, monomials: Monomials | None, vectors: Tensor | None
+    function: KernelExpansion, monomials: Monomials | None, vectors: Tensor | None, hidden: int = 0
 ) -> KernelExpansion:
     """`function`, with these explicit features in place of its own, and zero weights."""
-    directions = None if vectors is None or not len(vectors) else Directions(vectors)
+    directions = None if vectors is None or not len(vectors) else Directions(vectors, hidden)
     count = function.n_unpenalised + function.n_sections
     count += (0 if monomials is None else len(monomials.factors)) + (
         0 if vectors is None else 2 * len(vectors)
@@ -134,4 +164,5 @@ def with_sections(
         function.pinned,
         monomials,
         directions,
+        function.hidden,
     )

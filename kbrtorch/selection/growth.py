@@ -24,6 +24,8 @@ _BY_STATE = ("z_rest", "z_region", "z_limits", "output_slope", "anchors")
 def can_grow(model: ReducedODE) -> bool:
     """A section at a centre would see the new states."""
     functions = model.closure.regression, model.output_map
+    if model.order == model.closure.regression.hidden:  # no state to follow
+        return False
     return isinstance(model.closure, ProjectedClosure) and not any(len(each.centres) for each in functions)
 
 
@@ -40,7 +42,10 @@ def grow(model: ReducedODE, order: int, evidence: Evidence) -> ReducedODE:
     sizes = torch.linalg.eigvals(old.dynamics_slope).abs().clamp_min(1 / evidence.pilot.horizon)
     rates = sizes.log().quantile((torch.arange(extra).to(sizes) + 0.5) / extra).exp()
     rates = rates.minimum(1 / old.max_step)  # so that the steps stay stable
-    new, followed = q + torch.arange(extra, device=rates.device), torch.arange(extra, device=rates.device) % q
+    new, followed = (
+        q + torch.arange(extra, device=rates.device),
+        field.hidden + torch.arange(extra, device=rates.device) % (q - field.hidden),
+    )
     first = field.n_unpenalised - order - field.n_inputs
     field.scale[new], field.weight[first + new, new], field.weight[first + followed, new] = rates, -1, 1
 
@@ -76,5 +81,8 @@ def _widened(function: KernelExpansion, states: int, outputs: int) -> KernelExpa
         function.control_affine,
         function.pinned,
         monomials,
-        None if directions is None else Directions(with_gap(directions.vectors.T, 1 + q).T.contiguous()),
+        None
+        if directions is None
+        else Directions(with_gap(directions.vectors.T, 1 + q).T.contiguous(), directions.hidden),
+        function.hidden,
     )

@@ -49,7 +49,7 @@ class Entrant:
         ):
             pilot = self._evidence.pilot  # only it has the states that windows start from
             self.tuner.warm_up(
-                pilot.select(slice(len(data))) if self._evidence.has_states else data, budget.share(0.5)
+                pilot.select(slice(len(data))) if data.x0 is not None else data, budget.share(0.5)
             )
         self.tuner.train(data, self._iterations, budget, monitor, series or self.series)
 

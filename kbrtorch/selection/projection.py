@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -15,6 +15,8 @@ from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.drive import evaluate
 from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.expansion import KernelExpansion
+from kbrtorch.kernels import Linear, Polynomial, parse
+from kbrtorch.selection.forms import Shape
 from kbrtorch.settings import Settings
 
 _SAMPLES = 4000
@@ -40,8 +42,23 @@ def in_batches(function: torch.nn.Module, x: Tensor) -> Tensor:
     return torch.cat([function(part) for part in flat.split(1000)]).unflatten(0, x.shape[:-1])
 
 
+def _allows_lines(settings: Settings, balancing_map: BalancingMap) -> bool:
+    """Sections at centres, in the map or in the model, would see every state."""
+    named = [parse(each) for each in (settings.dynamics_kernel, settings.output_kernel) if each is not None]
+    explicit = all(isinstance(each, Linear | Polynomial) for each in named)
+    return explicit and settings.closure == "projected" and type(balancing_map) is BalancingMap
+
+
+def _along_axes(lines: Tensor) -> Tensor:
+    """A matrix (q, q) that takes the `lines` (k, q) to the first axes, and keeps the others in order."""
+    count, order = lines.shape
+    axes = torch.linalg.qr(lines.T, mode="complete").Q[:, count:]
+    sizes = torch.linalg.eigh(axes.T @ (torch.arange(order).to(lines)[:, None] * axes)).eigenvectors
+    return torch.cat([torch.linalg.pinv(lines), axes @ sizes], 1)
+
+
 class Projection:
-    """The first `order` coordinates of one balancing, each of unit spread."""
+    """The first `order` coordinates of one balancing, each of unit spread. Integrators come first."""
 
     def __init__(self, evidence: Evidence, balancing: str, order: int, settings: Settings) -> None:
         self.evidence, self.settings, self.pilot = evidence, settings, evidence.pilot
@@ -53,10 +70,18 @@ class Projection:
         )
         unscaled = evidence.balancings[balancing].truncate(order)
         z = self._gathered(unscaled, self.places)
+        lines = evidence.lines if _allows_lines(settings, unscaled) else None
+        count = 0 if lines is None else min(len(lines.directions), order)
+        if lines is not None:
+            turn = _along_axes(lines.directions[:count] @ unscaled.weights / spread(z)) / spread(z)[:, None]
+            z, unscaled = z @ turn, unscaled.with_weights(unscaled.weights @ turn)
+            self.envelope.unbounded.fill_(count * lines.unbounded)
+            self.envelope.settling.fill_(lines.settling)
         self.map: BalancingMap = unscaled.with_weights(unscaled.weights / spread(z))
         self.visited = z / spread(z), self.pilot.nodes[self.places]  # z, and u in the user's units
         values = evidence.balancings[balancing].singular_values[:order]
-        self.importance = values / values[0]
+        self.output_shape = Shape(values / values[0], evidence.pinned, no_bend=int(self.envelope.unbounded))
+        self.field_shape = replace(self.output_shape, no_slope=count)
         validation = evidence.validation  # a part of it is enough to choose among least-squares fits
         self.judge = validation.select(
             evenly_spaced(len(validation), max(8, _JUDGED_STEPS // validation.intervals), z.device)
@@ -91,7 +116,7 @@ class Projection:
         u[::4] = u[random.permutation(len(u))][::4]
         parts = []
         for batch in batches:
-            x = rest + z[batch] @ basis
+            x = equations.consistent(rest + z[batch] @ basis, u[batch])
             parts.append(
                 (
                     self.map(x),

@@ -20,7 +20,7 @@ from kbrtorch.tuning.budget import SECOND, Budget
 from kbrtorch.tuning.tuner import GOOD_ENOUGH
 
 _LINEAR_SHARE, _RACE_SHARE = 0.08, 0.35  # of the work that is left; the winner gets the rest
-_USUAL_ORDER, _MOST_GROWTH = 5, 8  # above that order, the work grows with its square, up to that factor
+_USUAL_ORDER, _MOST_GROWTH = 5, 8  # above that order, the work grows with its power 1.5, up to that factor
 _RECORDED_FACTOR = 4  # recordings cost no simulation, and their least-squares models start far worse
 _LOWEST_FALLBACK = 4
 _MORE_DIRECTIONS, _WORTHWHILE = 8, 1.02
@@ -34,7 +34,7 @@ class Table:
         self.candidates: list[Candidate] = []
         self.entrants: dict[int, Entrant] = {}  # by place in `candidates`
         self._projection = cache(lambda name, order: Projection(evidence, name, order, settings))
-        factor = max(1, (order / _USUAL_ORDER) ** 2) * (1 if evidence.equations else _RECORDED_FACTOR)
+        factor = max(1, (order / _USUAL_ORDER) ** 1.5) * (1 if evidence.equations else _RECORDED_FACTOR)
         self._work = SECOND * settings.budget.work * min(factor, _MOST_GROWTH)
         self._left = 0.0  # of the budget, between the race and the training of its winner
 
@@ -93,9 +93,9 @@ class Table:
         gain = math.inf
         while gain > _WORTHWHILE and self._may_enrich(leader, budget):
             projection = self._projection(leader.candidate.recipe.balancing, leader.model.order)
-            self.candidates.append(
-                candidates.enrich(projection, leader.candidate, leader.model, _MORE_DIRECTIONS)
-            )
+            form = leader.candidate.recipe.form
+            form = replace(form, directions=form.directions + _MORE_DIRECTIONS)
+            self.candidates.append(candidates.extend(projection, leader.candidate, leader.model, form))
             richer = self._enter(self.candidates[-1])
             richer.tuner.history = list(leader.tuner.history)
             richer.train(self.evidence.training, budget, self.monitor, "fine_tune/")

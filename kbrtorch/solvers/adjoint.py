@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from kbrtorch.arrays import evenly_spaced
+from kbrtorch.solvers.algebraic import correction
 from kbrtorch.solvers.equations import DENSE_STATES, Equations
 from kbrtorch.solvers.integrator import Force, Integrator
-from kbrtorch.solvers.sparse import Factor, column_differences, on_rows
+from kbrtorch.solvers.matrices import on_rows
+from kbrtorch.solvers.sparse import Factor, KeptFactors, column_differences
 
 _TOLERANCE = 3e-3  # the gradients only choose a subspace
 _FEW_COLOURS = 30
@@ -26,7 +28,10 @@ class _AdjointFlow:
 
     autonomous = True
 
-    def __init__(self, equations: Equations, x: Tensor, u: Tensor, size: Tensor, autograd: bool) -> None:
+    def __init__(
+        self, equations: Equations, x: Tensor, u: Tensor, size: Tensor, autograd: bool, kept: KeptFactors
+    ) -> None:
+        self._kept = kept
         self.equations, self.x, self.u, self.size = equations, x, u, size
         self.taped = None
         if autograd:
@@ -54,7 +59,7 @@ class _AdjointFlow:
         return lambda x, _: self._pull_back(torch.zeros_like(self.x).index_copy_(0, runs, x))[runs]
 
     def linearised(self, x: Tensor, fraction: Tensor, runs: Tensor, size: Tensor) -> Factor:
-        return partial(self.equations.pattern.factor, self._values[runs.tolist()], transpose=True)
+        return self._kept.factor(self._values[runs.tolist()], runs)
 
 
 @torch.no_grad()
@@ -80,8 +85,19 @@ def output_gradients(
     size = (x.amax((0, 1)) - x.amin((0, 1))).expand(count, -1)
     mass = equations.mass and equations.mass.transposed()
     adjoints = _final_gradients(equations, x[runs, ends], u[runs, ends], directions, size)
+    if (
+        mass is not None and equations.is_algebraic
+    ):  # through the algebraic variables to the differential ones
+        values = equations.jacobians(x[runs, ends], u[runs, ends], size)
+        multipliers = correction(mass, equations.pattern, values, transpose=True)(adjoints)
+        adjoints = adjoints + on_rows(
+            equations.pattern.block_diagonal(values).T.dot, multipliers.flatten()
+        ).view_as(adjoints)
     adjoints = adjoints if mass is None else mass.solve(adjoints)
-    integrator = Integrator(adjoints, torch.zeros_like(x[0, 0]), mass, _TOLERANCE)
+    kept = KeptFactors(equations.pattern, transpose=True)
+    integrator = Integrator(
+        adjoints, torch.zeros_like(x[0, 0]), mass, _TOLERANCE, lambda: not equations.pattern.is_banded
+    )
     integrator.floor = 1e-2
     # With few colours, a sparse Jacobian costs less than the many passes of autograd that it replaces.
     autograd = equations.differentiable and (
@@ -95,8 +111,10 @@ def output_gradients(
         if started:
             active = runs[:started]
             middle = (x[active, k] + x[active, k + 1]) / 2
+            if equations.is_algebraic:  # the variables at the next node already belong to the next input
+                middle = x[active, k]
             flow = _AdjointFlow(
-                equations, middle, u[active, k], size[:started], autograd and not integrator.stiff
+                equations, middle, u[active, k], size[:started], autograd and not integrator.stiff, kept
             )
             adjoints = integrator.advance(flow, adjoints, times[k], times[k + 1] - times[k], started)
         due = [b for b, end in enumerate(ends) if end - k in index_of]

@@ -10,12 +10,23 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 import torch
+from scipy.sparse.linalg import LinearOperator, eigs, splu
 from torch import Tensor, nn
 
 from kbrtorch.arrays import to_numpy
-from kbrtorch.solvers.sparse import Mass, Pattern, as_matrix, column_differences
+from kbrtorch.solvers.algebraic import (
+    Correction,
+    check_index,
+    correction,
+    shared_correction,
+    solve_constraints,
+)
+from kbrtorch.solvers.mass import Mass
+from kbrtorch.solvers.matrices import as_matrix, on_rows
+from kbrtorch.solvers.sparse import Pattern, column_differences
 
 DENSE_STATES = 500  # no n × n dense matrix is formed above this size
+EXACT_STATES = 1300  # but a linear system is stepped by its matrix exponential up to this one
 
 
 def required_arguments(function: Callable[..., Any]) -> int:
@@ -49,6 +60,8 @@ class Equations:
             raise TypeError("f must take (x, u). For f(t, x, u) in NumPy, use kbr.systems.from_numpy.")
         self._f, self._h, self._jacobian = f, h, jacobian
         self._h_takes_input = required_arguments(h) > 1
+        if not len(u) and required_arguments(f) == 1:
+            self._f = lambda x, _: f(x)
         self._x, self._u = x, u
         square = len(x), len(x)
         self.mass = None if mass is None else Mass(as_matrix(mass, "The mass matrix E", square))
@@ -61,6 +74,12 @@ class Equations:
                 raise
             self.dtype = torch.float32  # f closes over float32 tensors, torch's default
             self._check()
+        self.is_linear, self.is_algebraic = False, self.mass is not None and self.mass.is_singular
+        if self.mass is not None and self.is_algebraic:
+            check_index(self.mass, self.jacobian(*(each[0] for each in self.nearby(1))))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: each for name, each in vars(self).items() if name != "_shared_correction"}
 
     def force(self, x: Tensor, u: Tensor) -> Tensor:
         if x.dtype is u.dtype is self.dtype and x.shape[:-1] == u.shape[:-1]:  # the solver's many calls
@@ -76,6 +95,27 @@ class Equations:
         """ẋ = E⁻¹ force."""
         force = self.force(x, u)
         return force if self.mass is None else self.mass.solve(force)
+
+    def consistent(self, x: Tensor, u: Tensor) -> Tensor:
+        """x (..., n), with any algebraic variables solved for at u (..., m). NaN where that fails."""
+        mass = self.mass
+        if mass is None or not self.is_algebraic:
+            return x
+        if self.is_linear:
+            return x + self._shared_correction(self.force(x, u))
+        flat, held = x.reshape(-1, x.shape[-1]), u.expand(*x.shape[:-1], -1).reshape(x[..., 0].numel(), -1)
+
+        def linearise(x: Tensor, u: Tensor) -> Correction:
+            return correction(mass, self.pattern, self.jacobians(x, u, torch.zeros_like(x)))
+
+        return solve_constraints(
+            self.force, linearise, flat, held, torch.finfo(self.dtype).eps ** 0.55
+        ).view_as(x)
+
+    @cached_property
+    def _shared_correction(self) -> Correction:
+        assert self.mass is not None
+        return shared_correction(self.mass, self.jacobian(self._x, self._u))
 
     def _matching(self, u: Tensor, x: Tensor) -> Tensor:
         return u.to(self.dtype).expand(*x.shape[:-1], -1)
@@ -98,7 +138,7 @@ class Equations:
                 "join with torch.stack([...], dim=-1). For NumPy code, use kbr.systems.from_numpy."
             )
             try:
-                batched = function(x.view(2, 3, -1), u.view(2, 3, -1))
+                batched = function(x.unflatten(0, (2, 3)), u.unflatten(0, (2, 3)))
                 one_by_one = torch.cat([function(x[k : k + 1], u[k : k + 1]) for k in range(6)])
             except Exception as error:
                 sizes = f"x of shape (2, 3, {x.shape[1]}) and u of shape (2, 3, {u.shape[1]})"
@@ -151,30 +191,53 @@ class Equations:
             )
         return self.pattern.differences(lambda at: self.force(at, u), x, self.difference_steps(x, size))
 
+    def jacobian(self, x: Tensor, u: Tensor) -> sp.csc_array:
+        """∂force/∂x at one point."""
+        return self.pattern.matrix(self.jacobians(x[None], u[None], torch.zeros_like(x))[0])
+
     def difference_steps(self, x: Tensor, size: Tensor) -> Tensor:
         return torch.finfo(self.dtype).eps ** 0.5 * step_scale(x.abs() + size)
 
+    def input_forces(self, x: Tensor, u: Tensor, size: Tensor, consistent: bool = False) -> Tensor:
+        """(∂force/∂u)ᵀ at one point, (m, n). If `consistent`, algebraic variables follow."""
+        steps, states = torch.finfo(self.dtype).eps ** 0.33 * size, x.repeat(len(u), 1)
+        up, down = (
+            self.force(self.consistent(states, at) if consistent else states, at)
+            for at in (u + steps.diag(), u - steps.diag())
+        )
+        return (up - down) / (2 * steps[:, None])
+
     def input_directions(self, x: Tensor, u: Tensor, size: Tensor) -> Tensor:
-        """(∂ẋ/∂u)ᵀ at one point, (m, n), by central differences."""
-        steps = torch.finfo(self.dtype).eps ** 0.33 * size
-        states = x.repeat(len(u), 1)
-        change = self.velocity(states, u + steps.diag()) - self.velocity(states, u - steps.diag())
-        return change / (2 * steps[:, None])
+        """(∂ẋ/∂u)ᵀ at one point, (m, n)."""
+        forces = self.input_forces(x, u, size, consistent=True)
+        return forces if self.mass is None else self.mass.solve(forces)
+
+    @property
+    def n_differential(self) -> int:
+        return len(self._x) - (0 if self.mass is None else self.mass.slack.shape[1])
 
     def rates(self, x: Tensor, u: Tensor) -> np.ndarray:
         """Eigenvalues of the linearisation: all of them for a small system, else the two extremes."""
-        matrix = self.pattern.matrix(self.jacobians(x[None], u[None], torch.zeros_like(x))[0])
-        weights = sp.eye_array(len(x), format="csr") if self.mass is None else self.mass.matrix
+        matrix, mass = self.jacobian(x, u), self.mass
+        if mass is not None and self.is_algebraic and self.n_differential <= EXACT_STATES:
+            basis = x.new_tensor(mass.differential_basis().T)
+            moves = basis + shared_correction(mass, matrix)(on_rows(matrix.dot, basis))
+            return np.linalg.eigvals(to_numpy(mass.solve(on_rows(matrix.dot, moves)) @ basis.T))
+        weights = sp.eye_array(len(x), format="csr") if mass is None else mass.matrix
         if len(x) <= DENSE_STATES:
             return np.linalg.eigvals(np.linalg.solve(weights.toarray(), matrix.toarray()))
-        fastest = (abs(matrix).sum(axis=1) / abs(weights).max(axis=1).toarray().ravel()).max()
+        inertia = abs(weights).max(axis=1).toarray().ravel()
+        fastest = (abs(matrix).sum(axis=1)[inertia > 0] / inertia[inertia > 0]).max()
         start = to_numpy(self.nearby(1)[0][0])
         # A shift just off zero, so that a singular Jacobian can be factored.
-        slow = sp.linalg.eigs(matrix, 6, weights.tocsc(), sigma=1e-12 * fastest, v0=start, tol=1e-3)[0]
-        return np.append(slow, -fastest)
+        factors = splu(sp.csc_array(matrix - 1e-12 * fastest * weights))
+        inverse = LinearOperator(matrix.shape, lambda v: factors.solve(weights @ v), dtype=float)
+        return np.append(1e-12 * fastest + 1 / eigs(inverse, 6, v0=start, tol=1e-3)[0], -fastest)
 
 
 def step_scale(size: Tensor) -> Tensor:
     """A positive size for each entry of (..., n), for use in differences and probes."""
+    if not size.numel():
+        return size
     largest = size.abs().amax(-1, keepdim=True)
     return torch.where(largest > 0, size.abs() + 1e-3 * largest, 1.0)

@@ -14,7 +14,8 @@ from scipy.integrate import RK45
 from torch import Tensor
 
 from kbrtorch.errors import SimulationError
-from kbrtorch.solvers.sparse import Factor, Mass
+from kbrtorch.solvers.mass import Mass
+from kbrtorch.solvers.sparse import Factor
 
 # RODAS (Hairer and Wanner): L-stable, order 4, and its last stage is the error estimate.
 _GAMMA = 0.25
@@ -39,6 +40,12 @@ _STAGE_TIMES = (0.0, 0.386, 0.21, 0.63, 1.0, 1.0)
 _TIME_WEIGHTS = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
 
 _MOST_STEPS = 20_000  # in one interval
+_COARSE_FLOOR = 1e-2  # in a large mesh, each step size costs a factor, and far nodes are mere rounding
+_STRUGGLE = 60  # steps in one interval, after which f is searched for a jump
+_CHATTER = 1 / 32  # of an interval: the step across such a jump
+_JUMPS = (
+    "f is discontinuous here, as sign(v) is, and the solver cannot pass. Smooth it, as by tanh(v / 0.01)."
+)
 _TIMES = (*RK45.C.tolist(), 1.0)
 
 Force = Callable[[Tensor, Tensor], Tensor]  # of x and τ
@@ -62,11 +69,14 @@ class Integrator:
     """
 
     def __init__(
-        self, x: Tensor, origin: Tensor, mass: Mass | None, tolerance: float, *, halving: bool = False
+        self, x: Tensor, origin: Tensor, mass: Mass | None, tolerance: float, halving: Callable[[], bool]
     ) -> None:
         self.origin, self.mass, self.tolerance = origin, mass, tolerance
-        self.halving = halving  # only steps of 2⁻ᵏ intervals, so that a linear system reuses its factors
-        self.stiff = False
+        self._halving = (
+            halving  # whether implicit steps are 2⁻ᵏ intervals, so that their factors can be reused
+        )
+        self.stiff = mass is not None and mass.is_singular
+        self._least_share = 0.0  # of an interval; steps this short are taken whatever their error
         self.stiff_steps = 20  # at the edge of stability, in one interval, before going implicit
         self.floor = 1e-7  # states smaller than this share of the largest may be rounding noise
         self.reach = (x - origin).abs()
@@ -83,8 +93,19 @@ class Integrator:
         # These hold only the runs that have not arrived yet.
         x, here, reach, steps = x.clone(), x[runs], self.reach[runs], self._steps[runs]
         done, first_slope, limited = torch.zeros_like(steps), None, 0
-        for _ in range(_MOST_STEPS):
-            share = self._share(steps / duration, 1 - done)
+        halving = self.stiff and self._halving()
+        floor = max(self.floor, _COARSE_FLOOR) if halving else self.floor
+        for taken in range(_MOST_STEPS):
+            struggles = taken % _STRUGGLE == _STRUGGLE - 1 or (limited >= self.stiff_steps and not self.stiff)
+            struggles = struggles or (taken > 5 and bool(steps.min() < 1e-9 * duration))
+            if (
+                struggles
+                and not self._least_share
+                and self._meets_a_jump(flow.of_runs(runs), here, done, duration)
+            ):
+                self._least_share = _CHATTER
+            self.stiff |= limited >= self.stiff_steps and not self._least_share
+            share = self._share((steps / duration).clamp_min(self._least_share), 1 - done, halving)
             if self.stiff:
                 there, error = self._implicit_step(flow, here, done, share, duration, runs, reach)
             else:
@@ -94,11 +115,13 @@ class Integrator:
                 limited += at_limit
             further = torch.maximum(reach, (there - self.origin).abs_())
             largest = further.amax(1, keepdim=True)
-            scale = (further + self._rounding).add_(self.floor * (largest + self._offset) + 1e-300)
+            scale = (further + self._rounding).add_(floor * (largest + self._offset) + 1e-300)
             # RODAS's estimate is some ten times more pessimistic, as measured on diffusion problems.
             excess = error.abs().div_(scale).amax(1, keepdim=True).nan_to_num_(1e10, 1e10)
             excess /= self.tolerance * (10 if self.stiff else 1)
             steps = share * duration * (0.9 * excess ** (-0.25 if self.stiff else -0.2)).clamp_(0.1, 5.0)
+            if self._least_share:
+                excess = excess.where((share > 1.01 * self._least_share) | (excess >= 1e10), 0)
             first_slope = None if self.stiff else slopes[6]  # a step's last slope is the next one's first
             if len(refused := (excess[:, 0] > 1).nonzero()[:, 0]):
                 there[refused], further[refused], largest[refused] = here[refused], reach[refused], 0
@@ -107,13 +130,14 @@ class Integrator:
             here, reach, done = there, further, done + share * (excess <= 1)
             if (stuck := (share < 1e-13) | (largest > 1e100)).any():
                 row = int(stuck.nonzero()[0, 0])
+                if self._least_share:
+                    raise SimulationError(_JUMPS, int(runs[row]), start + duration * float(done[row]))
                 raise SimulationError(
                     f"the system blows up, or f is not finite (largest state {here[row].abs().max():.3g}). "
                     "Use smaller inputs or a shorter horizon, or check f.",
                     int(runs[row]),
                     start + duration * float(done[row]),
                 )
-            self.stiff |= limited >= self.stiff_steps
             going = (done[:, 0] < 1 - 1e-14).nonzero()[:, 0]
             if len(going) < len(runs):
                 for whole, part in ((x, here), (self.reach, reach), (self._steps, steps)):
@@ -125,13 +149,32 @@ class Integrator:
                 )
                 first_slope = None if first_slope is None else first_slope.index_select(0, going)
         raise SimulationError(
-            f"{_MOST_STEPS} steps did not cross one interval of t. Use a finer t, or smooth the jumps in f.",
+            _JUMPS
+            if self._least_share
+            else f"{_MOST_STEPS} steps did not cross one interval of t. Use a finer t.",
             int(runs[0]),
             start + duration * float(done[0]),
         )
 
-    def _share(self, wanted: Tensor, left: Tensor) -> Tensor:
-        if self.halving:
+    def _meets_a_jump(self, force: Force, x: Tensor, fraction: Tensor, duration: float) -> bool:
+        """Whether f is discontinuous just ahead, as sign(v) is. No step is short enough for that."""
+        low, at_low = x, force(x, fraction)
+        high = x + _CHATTER * duration * (at_low if self.mass is None else self.mass.solve(at_low))
+        at_high = force(high, fraction)
+        for halvings in range(45):
+            if halvings == 30:
+                earlier = (at_high - at_low).norm(dim=1)
+            at_middle = force(middle := (low + high) / 2, fraction)
+            lower = (at_middle - at_low).norm(dim=1, keepdim=True) > (at_high - at_middle).norm(
+                dim=1, keepdim=True
+            )
+            low, at_low = low.where(lower, middle), at_low.where(lower, at_middle)
+            high, at_high = middle.where(lower, high), at_middle.where(lower, at_high)
+        jump = (at_high - at_low).norm(dim=1)
+        return bool(((jump > 0.9 * earlier) & (jump > 1e-4 * at_low.norm(dim=1))).any())
+
+    def _share(self, wanted: Tensor, left: Tensor, halving: bool) -> Tensor:
+        if halving:
             return torch.minimum(wanted, left).log2().floor().exp2()
         return left / (left / wanted).ceil().clamp_min(1)
 

@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Protocol
 
@@ -50,7 +51,7 @@ class _Job:
     tolerance: float
 
     @torch.no_grad()
-    def run(self) -> Result:
+    def run(self, tick: Callable[[], None] = lambda: None) -> Result:
         """Outputs at the user's times, and states at all of them or at some (to check a cache by)."""
         drive, x = self.drive, self.starts
         grid, count = drive.grid.tolist(), len(drive.t)
@@ -66,6 +67,13 @@ class _Job:
                 x = advance(x, drive.pieces[:, k - 1], grid[k - 1], time - grid[k - 1]) if k else x
             except SimulationError as error:
                 raise SimulationError(error.reason, self.first_run + error.run, error.time) from None
+            x = self.system.equations.consistent(x, drive.nodes[:, k])
+            if self.system.equations.is_algebraic and x.isnan().any():
+                reason = (
+                    "the algebraic equations have no solution near here. Check them, or give a closer start."
+                )
+                raise SimulationError(reason, self.first_run + int(x.isnan().nonzero()[0, 0]), time)
+            tick()
             if k in row_at:
                 outputs[:, row_at[k]] = self.system.equations.output(x, drive.nodes[:, k])
                 if row_at[k] in slot_of:
@@ -81,7 +89,7 @@ class _Job:
         x, u = equations.nearby(2)
         parts = [self.drive.grid, self.drive.t, self.drive.pieces, self.drive.nodes, self.starts]
         parts += [equations.velocity(x, u), equations.output(x, u)]
-        return Path(folder) / f"{_digest(parts, f'{self.states} {self.tolerance}').hex()}.safetensors"
+        return Path(folder) / f"{digest_of(parts, f'{self.states} {self.tolerance}').hex()}.safetensors"
 
     @torch.no_grad()
     def witness(self, result: Result) -> Tensor:
@@ -89,9 +97,9 @@ class _Job:
         equations, inputs = self.system.equations, self.drive.for_user(self.drive.nodes)[:, result["kept"]]
         parts = [result["y"]]
         for x, u in zip(result["x"], inputs, strict=True):
-            digest = _digest([x, equations.velocity(x, u), equations.output(x, u)])
+            digest = digest_of([x, equations.velocity(x, u), equations.output(x, u)])
             parts.append(self.starts.new_tensor(list(digest)))
-        return self.starts.new_tensor(list(_digest(parts)))
+        return self.starts.new_tensor(list(digest_of(parts)))
 
 
 def simulate_in_chunks(
@@ -102,8 +110,12 @@ def simulate_in_chunks(
     tolerance: float,
     executor: Executor | None,
     cache: PathLike | None,
+    progress: Callable[[float], None],
 ) -> tuple[Tensor, Tensor | None]:
-    """y (runs, T, p), and x (runs, T, n) if asked for. The chunks depend on the system alone."""
+    """y (runs, T, p), and x (runs, T, n) if asked for. The chunks depend on the system alone.
+
+    `progress` is told each share of the work that gets done.
+    """
     if not 0 < tolerance < 1:
         raise ValueError(f"tolerance must lie between 0 and 1, got {tolerance}.")
     shape = drive.runs, len(drive.t)
@@ -129,8 +141,11 @@ def simulate_in_chunks(
         job = _Job(system, drive.select(runs), starts[runs].detach(), first, states, tolerance)
         if cache is not None and (result := _cached(job, cache)) is not None:
             collect(job, result, fresh=False)
+            progress(len(job.starts) / drive.runs)
         elif executor is None:
-            collect(job, job.run(), fresh=True)
+            collect(
+                job, job.run(partial(progress, len(job.starts) / drive.runs / len(drive.grid))), fresh=True
+            )
         else:
             waiting.append(job)
     if executor is not None:
@@ -138,7 +153,8 @@ def simulate_in_chunks(
         futures = {executor.submit(_work, cloudpickle.dumps(job), os.getpid()): job for job in waiting}
         try:
             for future in as_completed(futures):
-                collect(futures.pop(future), _decode(future.result(), starts), fresh=True)
+                collect(job := futures.pop(future), _decode(future.result(), starts), fresh=True)
+                progress(len(job.starts) / drive.runs)
         finally:
             for future in futures:
                 future.cancel()
@@ -163,7 +179,7 @@ def _decode(content: bytes, like: Tensor) -> Result:
     return {name: values.to(like.device) for name, values in safetensors.torch.load(content).items()}
 
 
-def _digest(tensors: list[Tensor], text: str = "") -> bytes:
+def digest_of(tensors: list[Tensor], text: str = "") -> bytes:
     digest = hashlib.sha256(text.encode())
     for values in tensors:
         digest.update(str(tuple(values.shape)).encode())

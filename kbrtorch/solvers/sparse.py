@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,74 +14,18 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from kbrtorch.arrays import to_numpy
+from kbrtorch.solvers.mass import Mass
+from kbrtorch.solvers.matrices import on_rows
 
 Solve = Callable[[Tensor], Tensor]
+RowSolve = Callable[[np.ndarray], np.ndarray]
 Factor = Callable[[Tensor], Solve]
 
 BLOCK_NUMBERS = 1_000_000  # perturbed states are made this many numbers at a time, never n × n
 _WIDEST_BAND = 64
+_MOST_BAND_WORK = 2_000_000  # past which a factor is worth keeping
+_KEPT_NUMBERS = 40_000_000  # in the factors of one batch of runs
 _MOST_ENTRIES = 20_000_000
-
-
-def as_matrix(values: Any, name: str, shape: tuple[int | None, int | None] = (None, None)) -> sp.csr_array:
-    """A dense or sparse matrix of any real dtype, as finite float64 CSR."""
-    if isinstance(values, Tensor):
-        values = to_numpy(values.to_dense())
-    if not sp.issparse(values):
-        values = np.atleast_2d(values)
-    if values.dtype.kind not in "biuf" or values.ndim != 2:
-        raise ValueError(f"{name} must be a matrix of real numbers, got {values.dtype} {values.shape}.")
-    matrix = sp.csr_array(values.astype(float))
-    if any(size not in (None, actual) for size, actual in zip(shape, matrix.shape, strict=True)):
-        wanted = ", ".join("any" if size is None else str(size) for size in shape)
-        raise ValueError(f"{name} has shape {matrix.shape}, expected ({wanted}).")
-    if not np.isfinite(matrix.data).all():
-        raise ValueError(f"{name} holds NaN or infinity. Every entry must be finite.")
-    return matrix
-
-
-def on_rows(operator: Callable[[np.ndarray], np.ndarray], vectors: Tensor) -> Tensor:
-    """Apply a SciPy operator on columns to `vectors` (..., n)."""
-    columns = operator(to_numpy(vectors).reshape(-1, vectors.shape[-1]).T)
-    return torch.from_numpy(columns.T).reshape(*vectors.shape[:-1], -1).to(vectors.device)
-
-
-class Mass:
-    """A constant, invertible mass matrix E."""
-
-    def __init__(self, matrix: sp.csr_array) -> None:
-        self.matrix = matrix
-        try:
-            pivots = abs(self._factors.U.diagonal())
-        except RuntimeError:
-            pivots = np.zeros(1)
-        if pivots.min() <= 1e-14 * pivots.max():
-            raise ValueError(
-                "The mass matrix E is singular, so the system has algebraic equations. "
-                "Eliminate the algebraic variables, so that E is invertible."
-            )
-
-    @cached_property
-    def _row_sizes(self) -> np.ndarray:
-        sizes = abs(self.matrix).sum(axis=1)
-        return np.where(sizes > 0, sizes, 1.0)
-
-    @cached_property
-    def _factors(self) -> Any:
-        # Rows of equal size, so that units do not pass for singularity.
-        return splu(sp.csc_array(sp.diags_array(1 / self._row_sizes) @ self.matrix))
-
-    def __reduce__(self) -> tuple[type[Mass], tuple[sp.csr_array]]:
-        return Mass, (self.matrix,)  # SuperLU's factors cannot be pickled
-
-    def times(self, vectors: Tensor) -> Tensor:
-        return on_rows(self.matrix.dot, vectors)
-
-    def solve(self, vectors: Tensor) -> Tensor:
-        return on_rows(lambda columns: self._factors.solve(columns / self._row_sizes[:, None]), vectors)
-
-    def transposed(self) -> Mass:
-        return Mass(sp.csr_array(self.matrix.T))
 
 
 def column_differences(function: Callable[[Tensor], Tensor], x: Tensor, steps: Tensor) -> sp.csr_array:
@@ -112,7 +55,7 @@ class Pattern:
         weights = identity if mass is None else mass.matrix
         self._structure = sp.csr_array((abs(structure) + abs(weights) + identity) != 0).astype(float)
         self.rows, self.columns = self._structure.nonzero()
-        self._mass_values = self.pick(weights)
+        self.mass_values = self.pick(weights)
 
     def pick(self, matrix: sp.csr_array) -> np.ndarray:
         return np.asarray(matrix[self.rows, self.columns]).ravel()
@@ -161,38 +104,28 @@ class Pattern:
 
     def factor(self, values: np.ndarray, shifts: Tensor, transpose: bool = False) -> Solve:
         """A solver for (shift · E − J) x = b, or its transpose, with a row of b for each row of `values`."""
-        entries = to_numpy(shifts)[:, None] * self._mass_values - values
-        if self._band[2] <= _WIDEST_BAND:
-            solve = self._factor_banded(entries, transpose)
-        else:
-            factors = [self.factor_one(row, transpose) for row in entries]
+        entries = to_numpy(shifts)[:, None] * self.mass_values - values
+        if self.is_banded:
+            return _on_tensors(self._factor_banded(entries, transpose))
+        return _row_by_row([self.factor_one(row, transpose) for row in entries])
 
-            def solve(rows: np.ndarray) -> np.ndarray:
-                return np.stack([each(row) for each, row in zip(factors, rows, strict=True)])
-
-        def solve_tensor(b: Tensor) -> Tensor:
-            rows = to_numpy(b)
-            broken = ~np.isfinite(rows.sum(1, keepdims=True))  # one run's NaN must not reach the next
-            solution = (
-                np.where(broken, np.nan, solve(np.where(broken, 0, rows))) if broken.any() else solve(rows)
-            )
-            return torch.from_numpy(solution).to(b.device)
-
-        return solve_tensor
+    @property
+    def is_banded(self) -> bool:
+        return self._band[2] <= _WIDEST_BAND and self.size * self._band[2] ** 2 <= _MOST_BAND_WORK
 
     def factor_shared(self, values: np.ndarray, shift: float) -> Solve:
         """A solver for (shift · E − J) x = b with one J for all rows of b."""
-        solve = self.factor_one(shift * self._mass_values - values, False)
+        solve = self.factor_one(shift * self.mass_values - values, False)
         return lambda b: on_rows(solve, b)
 
-    def factor_one(self, entries: np.ndarray, transpose: bool) -> Callable[[np.ndarray], np.ndarray]:
+    def factor_one(self, entries: np.ndarray, transpose: bool) -> RowSolve:
         try:
             factors = splu(self.matrix(entries), permc_spec="MMD_AT_PLUS_A")
         except RuntimeError:  # exactly singular: the caller sees NaN and takes a shorter step
             return lambda b: np.full_like(b, np.nan)
         return lambda b: factors.solve(b, "T" if transpose else "N")
 
-    def _factor_banded(self, entries: np.ndarray, transpose: bool) -> Callable[[np.ndarray], np.ndarray]:
+    def _factor_banded(self, entries: np.ndarray, transpose: bool) -> RowSolve:
         """All runs as one long banded system, so that LAPACK is called once."""
         order, place, width = self._band
         rows, columns = place[self.rows], place[self.columns]
@@ -216,3 +149,51 @@ class Pattern:
             return solution.reshape(b.shape).take(place, 1)
 
         return solve
+
+
+class KeptFactors:
+    """Each run's sparse factors, kept for as long as its Jacobian hardly changes."""
+
+    def __init__(self, pattern: Pattern, transpose: bool = False) -> None:
+        self._pattern, self._transpose = pattern, transpose
+        self._values: dict[int, np.ndarray] = {}
+        self._factors: dict[tuple[int, str], RowSolve] = {}  # the least recently used first
+
+    def factor(self, values: np.ndarray, runs: Tensor) -> Factor:
+        """As `Pattern.factor`, for the Jacobians `values` of `runs`."""
+        pattern, numbers = self._pattern, runs.tolist()
+        if pattern.is_banded:
+            return partial(pattern.factor, values, transpose=self._transpose)
+        for run, new in zip(numbers, values, strict=True):
+            old = self._values.get(run)
+            if old is None or (np.bincount(pattern.rows, abs(new - old) - 3e-4 * abs(old)) > 0).any():
+                self._values[run] = new
+                self._factors = {key: each for key, each in self._factors.items() if key[0] != run}
+        return lambda shifts: _row_by_row(list(map(self._one, numbers, shifts.tolist())))
+
+    def _one(self, run: int, shift: float) -> RowSolve:
+        key, pattern = (
+            (run, f"{shift:.10e}"),
+            self._pattern,
+        )  # steps of an even grid differ in their last digits
+        found = self._factors.pop(key, None)
+        self._factors[key] = found or pattern.factor_one(
+            shift * pattern.mass_values - self._values[run], self._transpose
+        )
+        if len(self._factors) > max(_KEPT_NUMBERS // (8 * len(pattern.rows)), 3 * len(self._values)):
+            del self._factors[next(iter(self._factors))]
+        return self._factors[key]
+
+
+def _row_by_row(factors: list[RowSolve]) -> Solve:
+    return _on_tensors(lambda rows: np.stack([each(row) for each, row in zip(factors, rows, strict=True)]))
+
+
+def _on_tensors(solve: RowSolve) -> Solve:
+    def solve_tensor(b: Tensor) -> Tensor:
+        rows = to_numpy(b)
+        broken = ~np.isfinite(rows.sum(1, keepdims=True))  # one run's NaN must not reach the next
+        solution = np.where(broken, np.nan, solve(np.where(broken, 0, rows))) if broken.any() else solve(rows)
+        return torch.from_numpy(solution).to(b.device)
+
+    return solve_tensor

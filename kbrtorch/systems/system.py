@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from functools import partial
 from typing import Any
 
 import torch
@@ -13,11 +13,11 @@ from torch import Tensor
 from kbrtorch.arrays import ArrayLike, Device, as_starts, as_vector, check_count, resolve_device
 from kbrtorch.drive import Input, evaluate, make_drive
 from kbrtorch.files import PathLike
-from kbrtorch.solvers.equations import Equations
+from kbrtorch.solvers.equations import EXACT_STATES, Equations
 from kbrtorch.solvers.integrator import Force, Integrator
 from kbrtorch.solvers.jobs import Advance, simulate_in_chunks
 from kbrtorch.solvers.rest import find_rest
-from kbrtorch.solvers.sparse import Factor
+from kbrtorch.solvers.sparse import Factor, KeptFactors
 from kbrtorch.trajectories import Trajectories, channel_names
 
 
@@ -28,16 +28,20 @@ class System:
         f: maps x (..., n_states) and u (..., n_inputs) to (..., n_states).
         h: maps x, or x and u, to (..., outputs).
         n_states: the size of x.
-        n_inputs: the size of u.
-        x_rest: a guess of the rest point, which is refined. Zero by default.
-        u_rest: the input at rest. Zero by default.
-        mass: a constant, invertible E, dense or sparse. The identity by default.
+        n_inputs: the size of u. With 0, f may take x alone.
+        x_rest: a guess of the rest point, which is refined. Zero by default. With none, runs start here.
+        u_rest: the input at rest. By default zero, or else whichever input lets the system rest.
+        mass: a constant E, dense or sparse, and singular if there are algebraic equations of index 1.
         jacobian: ∂f/∂x as a dense or sparse matrix, from one x (n,) and u (m,). Found if not given.
         sparsity: a matrix that is nonzero wherever ∂f/∂x can be. Found if not given.
         input_names: labels for plots and exports.
         output_names: likewise.
         device: where f and h expect their tensors.
     """
+
+    is_linear = False
+    u_rest_is_a_guess = False
+    balance_linearised = False
 
     def __init__(
         self,
@@ -47,7 +51,7 @@ class System:
         n_inputs: int,
         *,
         x_rest: ArrayLike = 0.0,
-        u_rest: ArrayLike = 0.0,
+        u_rest: ArrayLike | None = None,
         mass: Any = None,
         jacobian: Callable[..., Any] | None = None,
         sparsity: Any = None,
@@ -56,13 +60,21 @@ class System:
         device: Device = "cpu",
     ) -> None:
         check_count(n_states, "n_states")
-        check_count(n_inputs, "n_inputs")
+        check_count(n_inputs, "n_inputs", 0)
         self.f, self.h, self.n_states, self.n_inputs = f, h, n_states, n_inputs
         self.device = resolve_device(device)
         guess = as_vector(0.0 if x_rest is None else x_rest, "x_rest", n_states, self.device).detach()
         self.u_rest = as_vector(0.0 if u_rest is None else u_rest, "u_rest", n_inputs, self.device).detach()
         self.equations = Equations(f, h, guess, self.u_rest, mass, jacobian, sparsity)
-        self.x_rest = find_rest(self.equations, guess, self.u_rest)
+        self.equations.is_linear = self.is_linear
+        rest = find_rest(
+            self.equations, guess, self.u_rest, any_input=u_rest is None or self.u_rest_is_a_guess
+        )
+        self.can_rest = rest is not None
+        self.x_rest, self.u_rest = rest or (self.equations.consistent(guess, self.u_rest), self.u_rest)
+        if self.x_rest.isnan().any():
+            raise ValueError("The algebraic equations have no solution near x_rest. Pass a closer guess.")
+        self.x_start = self.x_rest  # where runs begin by default
         self.y_rest = self.equations.output(self.x_rest[None], self.u_rest)[0].detach()
         self.n_outputs = len(self.y_rest)
         self.input_names = channel_names(input_names, "u", n_inputs)
@@ -71,7 +83,7 @@ class System:
     def simulate(
         self,
         t: ArrayLike,
-        u: Input,
+        u: Input | None = None,
         *,
         x0: ArrayLike | None = None,
         interpolation: str = "hold",
@@ -79,6 +91,7 @@ class System:
         tolerance: float = 1e-7,
         executor: Executor | None = None,
         cache: PathLike | None = None,
+        progress: Callable[[float], None] = lambda _: None,
     ) -> Trajectories:
         """Run the system, with an implicit solver if it proves stiff. No gradients are kept.
 
@@ -91,21 +104,32 @@ class System:
             tolerance: the error allowed in a step, relative to how far each state has moved.
             executor: spreads the runs over workers. The result is the same with any number of them.
             cache: a folder where finished runs are kept and found again.
+            progress: is told each share of the work that gets done.
         """
         drive = make_drive(t, u, self.n_inputs, interpolation, self.device)
-        starts = as_starts(self.x_rest if x0 is None else x0, "x0", drive.runs, self.n_states, self.device)
+        starts = as_starts(self.x_start if x0 is None else x0, "x0", drive.runs, self.n_states, self.device)
         drive = drive.repeated(len(starts))
-        y, x = simulate_in_chunks(self, drive, starts, states, tolerance, executor, cache)
+        y, x = simulate_in_chunks(self, drive, starts, states, tolerance, executor, cache, progress)
         names: dict[str, Any] = {"input_names": self.input_names, "output_names": self.output_names}
         return Trajectories(drive.t, drive, y, x, x0=starts.detach(), **names)
+
+    @property
+    def is_stepped_exactly(self) -> bool:
+        return self.is_linear and self.equations.n_differential <= EXACT_STATES
 
     def advancer(self, starts: Tensor, tolerance: float) -> Advance:
         """A function that takes runs from `starts` across one interval after another."""
         tolerance = max(tolerance, 100 * torch.finfo(self.equations.dtype).eps)
-        integrator = Integrator(starts, self.x_rest, self.equations.mass, tolerance)
+        equations = self.equations
+        integrator = Integrator(
+            starts, self.x_rest, equations.mass, tolerance, lambda: not equations.pattern.is_banded
+        )
+        kept = functools.cache(
+            lambda: KeptFactors(equations.pattern)
+        )  # a system that is not stiff needs no pattern
         if self.equations.dtype == torch.float32:
             integrator.floor = 1e-2
-        return lambda x, pieces, *span: integrator.advance(ForcedFlow(self.equations, pieces), x, *span)
+        return lambda x, pieces, *span: integrator.advance(ForcedFlow(equations, pieces, kept), x, *span)
 
     def __repr__(self) -> str:
         return f"System(states={self.n_states}, inputs={self.n_inputs}, outputs={self.n_outputs})"
@@ -114,8 +138,8 @@ class System:
 class ForcedFlow:
     """The system over one interval of a `Drive`, whose input is `pieces` (runs, degree + 1, m)."""
 
-    def __init__(self, equations: Equations, pieces: Tensor) -> None:
-        self.equations, self.pieces = equations, pieces
+    def __init__(self, equations: Equations, pieces: Tensor, kept: Callable[[], KeptFactors]) -> None:
+        self.equations, self.pieces, self._kept = equations, pieces, kept
         self.autonomous = pieces.shape[1] == 1
 
     def of_runs(self, runs: Tensor) -> Force:
@@ -127,4 +151,4 @@ class ForcedFlow:
 
     def linearised(self, x: Tensor, fraction: Tensor, runs: Tensor, size: Tensor) -> Factor:
         values = self.equations.jacobians(x, evaluate(self.pieces[runs], fraction), size)
-        return partial(self.equations.pattern.factor, values)
+        return self._kept().factor(values, runs)

@@ -44,8 +44,15 @@ def enclose(model: Dynamics, z: Tensor, u: Tensor, horizon: float) -> float:
     if is_linear(model):  # exact at any size
         envelope.z_limits.copy_(z.new_tensor([[-math.inf], [math.inf]]))
     else:
-        growth = torch.linalg.eigvals(mean).real.max()
-        mean = mean - (growth + 2 / horizon).clamp_min(0) * identity(model.order, z)
+        # An integrator is not pulled back, even from beyond the limits.
+        lines = model.closure.regression.hidden
+        mean[:, :lines], decaying = 0, mean[lines:, lines:]
+        if len(decaying):
+            decaying -= (torch.linalg.eigvals(decaying).real.max() + 2 / horizon).clamp_min(0) * identity(
+                len(decaying), z
+            )
+    for box in (envelope.z_region, envelope.z_limits):
+        box[:, : int(envelope.unbounded)] = z.new_tensor([[-math.inf], [math.inf]])
     envelope.dynamics_slope.copy_(mean)
     envelope.output_slope.copy_(_slopes(model.output_map.bind(), z, u).mean(0))
     return max(float(torch.linalg.eigvals(slopes).abs().max()), 1 / horizon)

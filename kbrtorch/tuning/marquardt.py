@@ -19,6 +19,7 @@ from kbrtorch.tuning.free_starts import FreeStarts
 from kbrtorch.tuning.optimisers import Optimiser
 from kbrtorch.tuning.ridges import Ridges, correlation_length
 from kbrtorch.tuning.sensitivities import Linearisation, linearise, unknowns
+from kbrtorch.tuning.settling import linearised_slowness, slowness
 
 _BEND_STEP = 0.1
 _LEAST_RIDGE = 1e-6
@@ -49,6 +50,7 @@ class _Local(NamedTuple):
     gradient: Tensor
     ridge: Tensor
     metric: Tensor
+    loss: float  # which also weighs the slowness
 
 
 class LevenbergMarquardt(Optimiser):
@@ -127,10 +129,17 @@ class LevenbergMarquardt(Optimiser):
             noise = loss / self._count * correlation_length(residuals) * (1 if self._scarce else _PRUDENCE)
             self._ridges.update(normal, origin, noise)
         self._steps += 1
+        slow, slopes = linearised_slowness(self.model, len(origin))
+        normal.addmm_(slopes.T, slopes, alpha=loss)
         ridge = self._ridges.against_rounding(loss)
         normal.diagonal().add_(ridge).mul_(1 + 1e-13)
         here = _Trial(
-            loss + float(ridge @ origin.square()), self.damping, 0, origin, self.starts, self._residuals
+            loss + float(ridge @ origin.square() + loss * slow @ slow),
+            self.damping,
+            0,
+            origin,
+            self.starts,
+            self._residuals,
         )
         return _Local(
             here,
@@ -139,9 +148,10 @@ class LevenbergMarquardt(Optimiser):
             free,
             linear,
             normal,
-            linear.gradient + ridge * origin,
+            linear.gradient + ridge * origin + loss * slow @ slopes,
             ridge,
             loss * self._metric(),
+            loss,
         )
 
     def _attempt(self, local: _Local, damping: float) -> _Trial:
@@ -170,7 +180,11 @@ class LevenbergMarquardt(Optimiser):
         residuals, counted = run(starts)
         if free is not None:
             residuals, counted = run(starts := starts + free.correction(counted))
-        cost = float(counted.square().sum() + local.ridge @ point.square())
+        cost = float(
+            counted.square().sum()
+            + local.ridge @ point.square()
+            + local.loss * slowness(self.model).square().sum()
+        )
         promise = max(float(velocity @ (damping * local.metric * velocity - local.gradient)), 1e-300)
         return _Trial(cost if math.isfinite(cost) else math.inf, damping, promise, point, starts, residuals)
 

@@ -65,12 +65,12 @@ def protocol(name: str, seed: int) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def timed_reduction(
-    system: kbr.System, t: Tensor, u: Tensor, u_test: Tensor, **settings: Any
+    system: kbr.System, t: Tensor, u: Tensor, u_test: Tensor, tolerance: float = 1e-7, **settings: Any
 ) -> dict[str, float]:
     began = time.perf_counter()
     model = kbr.reduce(system, t, u, **settings)
     seconds, gigabytes = time.perf_counter() - began, peak_gigabytes()
-    truth = system.simulate(t, u_test, states=False, tolerance=1e-7)
+    truth = system.simulate(t, u_test, states=False, tolerance=tolerance)
     error = kbr.relative_error(model.simulate(t, u_test).y, truth.y, system.y_rest)
     return {"error": error, "validation": model.validation_error, "seconds": seconds, "GB": gigabytes}
 

@@ -6,7 +6,7 @@ from benchmarks import peers
 from benchmarks.accuracy import SEEDS, SYSTEMS
 from benchmarks.harness import Bench, percent, protocol, table
 from kbrtorch.drive import make_drive
-from kbrtorch.evidence.simulated import TOLERANCE, count_extra_runs, with_extra_runs
+from kbrtorch.evidence.simulated import TOLERANCE, with_extra_runs
 from kbrtorch.settings import Settings
 from kbrtorch.systems.catalogue import EXAMPLES
 
@@ -16,8 +16,9 @@ def theirs(name: str, seed: int) -> dict[str, dict[str, float]]:
     system, order = EXAMPLES[name].make(), EXAMPLES[name].order
     t, u, u_test = protocol(name, seed)
     truth, drive = system.simulate(t, u_test, tolerance=1e-6), make_drive(t, u, None)
-    extra = count_extra_runs(system, drive, Settings(order=order))
-    more = with_extra_runs(system, drive, system.x_rest.expand(len(u), -1), extra, 0)[0].nodes
+    more = with_extra_runs(system, drive, system.x_rest.expand(len(u), -1), None, Settings(order=order))[
+        0
+    ].nodes
     return {
         variant: peers.errors(system, system.simulate(t, inputs, tolerance=TOLERANCE), order, truth)
         for variant, inputs in {"extra": more, "given": u}.items()

@@ -189,7 +189,7 @@ def aligned(values: np.ndarray) -> np.ndarray:
 
 
 def with_dense_rows(array: Tensor) -> Tensor:
-    if array.dtype == torch.float64 and (array.stride(-1) == 1 or array.shape[-1] == 1):
+    if array.dtype == torch.float64 and (array.stride(-1) == 1 or array.shape[-1] <= 1):
         return array
     return array.double().contiguous()
 

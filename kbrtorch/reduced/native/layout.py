@@ -115,7 +115,7 @@ def _expansion(
     coefficients = np.zeros((terms, len(function.scale)))
     coefficients[places] = to_numpy(function.coefficients())
     kernel = translate(function.kernel, to_numpy(function.centres).astype(float))
-    vectors = np.zeros((0, 1)) if function.directions is None else to_numpy(function.directions.vectors)
+    vectors = np.zeros((0, 1)) if function.directions is None else to_numpy(function.directions.seen())
 
     def in_packs(rows: np.ndarray) -> np.ndarray:
         """(..., count, at most `affine`) as (packs, ..., affine, in_pack)."""

@@ -1,0 +1,184 @@
+"""Evidence from a black box: its runs, and a few experiments for what equations would have told."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kbrtorch.arrays import ArrayLike, spread
+from kbrtorch.drive import Drive, make_drive
+from kbrtorch.errors import SimulationError
+from kbrtorch.evidence import extra_runs, recorded
+from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.evidence.evidence import Evidence
+from kbrtorch.evidence.lines import SETTLING, Lines, leading_directions
+from kbrtorch.monitor import Monitor
+from kbrtorch.settings import Settings
+from kbrtorch.solvers.black_box import Outcome
+from kbrtorch.systems.simulator import Simulator, describe_failures
+
+Simulate = Callable[..., list[Outcome]]  # of a drive and starts, and optionally with `progress`
+
+_SETTLED = 5e-3  # of the size of a response
+
+
+@torch.no_grad()
+def gather(
+    source: Simulator,
+    drive: Drive,
+    x0: ArrayLike | None,
+    settings: Settings,
+    simulate: Simulate,
+    monitor: Monitor,
+) -> Evidence:
+    """Run the given inputs and more like them, hold some out, and balance from the runs."""
+    recorded.check_settings(settings)
+    starts = source.starts(x0, drive.runs)
+    drive = replace(drive if starts is None else drive.repeated(len(starts)), rows=None, single=False)
+    given, began = drive.runs, time.monotonic()
+    outcomes = simulate(drive, starts, progress=monitor.counter(f"Simulating {given} given runs"))
+    pace, good = (time.monotonic() - began) / given, _report_failures(outcomes)
+    first = source.collect(drive, outcomes, good, states=True)
+    recorded.check_states(first.x, settings)
+    y_scale, y_rest = spread(first.y.flatten(0, 1)), _output_at_rest(source, drive, first.y, simulate)
+    lines = None if y_rest is None else _park(source, first.drive, first.x is not None, y_scale, simulate)
+
+    wanted = (
+        extra_runs.count(settings, drive, source.is_linear) if source.n_inputs or starts is not None else 0
+    )
+    rules = extra_runs.Rules(
+        source.u_rest, keeps_integrals=True, parks=lines is not None, switches=source.switches
+    )
+    drive, starts, held_out = extra_runs.draw(drive, starts, np.array(good), wanted, rules, settings.seed)
+    progress = monitor.counter(f"Simulating up to {wanted} extra runs") if wanted else None
+    for batch in extra_runs.affordable(given, wanted, pace, settings):
+        share = len(batch) / wanted
+        tell = lambda done, share=share: progress and progress(share * done)  # noqa: E731
+        outcomes += simulate(drive.select(batch), None if starts is None else starts[batch], progress=tell)
+    extra = [k for k in range(given, len(outcomes)) if outcomes[k].failure is None]
+    if 2 * len(extra) < len(outcomes) - given:
+        warnings.warn(
+            f"Most extra runs failed, and were left out: {describe_failures(outcomes[given:])}", stacklevel=4
+        )
+    kept = np.array(good + extra)
+    data = Dataset.of(source.collect(drive, outcomes, kept.tolist(), states=True))
+    near = extra_runs.stay_near(data.y, kept < given, strictly=True)
+    data, held_out = data.select(near), held_out[kept[near]]
+    monitor.stage("Balancing")
+    return _balanced(source, data, held_out, y_rest, lines, first.output_names, settings)
+
+
+def _report_failures(outcomes: list[Outcome]) -> list[int]:
+    """The numbers of the given runs that succeeded."""
+    good = [k for k, each in enumerate(outcomes) if each.failure is None]
+    if failed := [k for k, each in enumerate(outcomes) if each.failure is not None]:
+        error = SimulationError(describe_failures(outcomes), failed[0], outcomes[failed[0]].time)
+        if not good:
+            raise error
+        warnings.warn(f"{error} The other {len(good)} runs are used.", stacklevel=5)
+    return good
+
+
+def _output_at_rest(source: Simulator, drive: Drive, y: Tensor, simulate: Simulate) -> Tensor | None:
+    """y at the source's own start, if it stays there under the rest input."""
+    if not extra_runs.comes_near(drive.nodes, source.u_rest):
+        return None
+    (idle,) = simulate(make_drive(drive.grid, source.u_rest.expand(1, len(drive.grid), -1), None), None)
+    stays = idle.failure is None and (np.ptp(idle.y, axis=0) <= 1e-4 * spread(y.flatten(0, 1)).numpy()).all()
+    return torch.from_numpy(idle.y[0]) if stays else None
+
+
+def _park(
+    source: Simulator, drive: Drive, has_states: bool, y_scale: Tensor, simulate: Simulate
+) -> Lines | None:
+    """Drive, rest, drive alike, and rest again. An integrator stays where it was left.
+
+    Directions are in the states, or else in the outputs, the inputs and their integrals.
+    """
+    if not source.n_inputs:
+        return None
+    steps, rest = len(drive.grid) - 1, source.u_rest
+    durations = drive.grid.diff()
+    durations, pulses = torch.cat([durations[: steps // 2], durations]), drive.nodes[:, : steps // 2] - rest
+    areas = (pulses * durations[: steps // 2, None]).sum(1)
+    chosen = (
+        (areas / spread(areas)).norm(dim=1).argsort(descending=True)[: min(source.n_inputs, len(y_scale))]
+    )
+    cycle = torch.nn.functional.pad(pulses[chosen], (0, 0, 0, steps))
+    u = torch.cat([cycle, cycle, 0 * cycle[:, :1]], 1)
+    t = torch.cat([drive.grid[:1], drive.grid[0] + durations.repeat(2).cumsum(0)])
+    u = extra_runs.within_integrals(t, u, drive.grid, drive.nodes - rest) if not source.switches else u
+    outcomes = simulate(make_drive(t, rest + u, None), None)
+    if any(each.failure is not None for each in outcomes):
+        return None
+    y, x = (torch.from_numpy(np.stack([getattr(each, name) for each in outcomes])) for name in "yx")
+    end = len(durations) - 1  # the last sample before the second drive
+    scaled = (y - y[:, :1]) / y_scale
+    left = scaled[:, end]
+    stay = ((left - scaled[:, end - steps // 4]).norm(dim=1) < _SETTLED * left.norm(dim=1)) & (
+        left.norm(dim=1) > 0.02
+    )
+    if not stay.any():
+        return None
+    again = scaled[:, end + 1 : -1] - left[:, None] - scaled[:, : end + 1]
+    area = (u[:, : end + 1] * durations[:, None]).sum(1)
+    moves = (x[:, end] - x[:, 0] if has_states else torch.cat([left * y_scale, 0 * area, area], 1))[stay]
+    count = len(leading_directions(left[stay], torch.ones_like(y_scale), 0.02))
+    directions = leading_directions(moves, moves.abs().amax(0) + 1e-300, 0)[: max(count, 1)]
+    unbounded = bool(again.abs().max() < 2 * _SETTLED * scaled[:, : end + 1].abs().max())
+    return Lines(directions, unbounded, SETTLING / float(drive.grid[-1] - drive.grid[0]) * bool(stay.all()))
+
+
+def _balanced(
+    source: Simulator,
+    data: Dataset,
+    held_out: np.ndarray,
+    y_rest: Tensor | None,
+    lines: Lines | None,
+    output_names: list[str],
+    settings: Settings,
+) -> Evidence:
+    u_shift = data.nodes.mean((0, 1)) if y_rest is None else source.u_rest
+    y_shift = data.y[:, 0].mean(0) if y_rest is None else y_rest
+    whole_runs = held_out.any() and not held_out.all()
+    training, validation = (
+        (data.select(~held_out), data.select(held_out)) if whole_runs else data.split(settings.seed)
+    )
+    pilot = recorded.pilot_of(training)
+    if data.x0 is not None:
+        start = data.x0[0] if source.x_start is None else source.x_start
+        balancings = recorded.from_states(pilot, start, settings)
+    else:
+        more = [] if lines is None else [extra_runs.integrals(pilot.durations, pilot.nodes - u_shift)]
+        at_start = torch.cat([y_shift, u_shift, *(0 * u_shift for _ in more)])
+        pilot, balancings = recorded.from_windows(pilot, settings, at_start, *more)
+        start = next(iter(balancings.values())).full_map.x_rest
+        training, validation = (
+            replace(each, x0=start.expand(len(each), -1)) for each in (training, validation)
+        )
+        if lines is not None:
+            lines = replace(
+                lines, directions=lines.directions.repeat_interleave(len(start) // len(at_start), 1)
+            )
+    return Evidence(
+        training.without_states(),
+        validation.without_states(),
+        pilot,
+        balancings,
+        u_shift,
+        y_shift,
+        source.input_names,
+        output_names,
+        feedthrough=None if source.n_inputs else False,
+        has_states=data.x0 is not None,
+        pinned=y_rest is not None,
+        linear=source.is_linear,
+        x_start=start,
+        lines=lines,
+    )

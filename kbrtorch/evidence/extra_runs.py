@@ -1,0 +1,191 @@
+"""Extra runs: how many, their inputs, and which of them to keep."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from kbrtorch.arrays import to_numpy
+from kbrtorch.drive import Drive, make_drive
+from kbrtorch.evidence.dataset import FEWEST_TO_HOLD_OUT, split_runs
+from kbrtorch.excitation import random_inputs
+from kbrtorch.settings import Settings
+
+_CUTS = 3  # at most, in a run that is spliced from others
+_SIMULATED_NUMBERS = 300_000_000  # states at all times of all runs, past which no extra runs are drawn
+_CHEAP_NUMBERS = 20_000_000  # likewise, past which a small model gets no more runs than any other
+_USUAL_SIZE = 28  # order² (1 + inputs), which the cost of a training step follows
+_MOST_RUNS = 800
+_FEW_RUNS = 8  # too few to show what inputs are typical
+_ALLOWANCE = 5  # times the work of training, that extra runs may take
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What keeps extra runs physical."""
+
+    rest: Tensor  # (m,)
+    keeps_integrals: bool = False  # within those of the given runs, as a battery's charge must be
+    parks: bool = False  # some runs end at the rest input
+    switches: Sequence[int] = ()  # inputs that take whole values only
+
+
+def count(
+    settings: Settings, drive: Drive, is_linear: bool, states: int = 1, is_batched: bool = False
+) -> int:
+    """How many to draw. `affordable` may stop short of them."""
+    if settings.extra_runs is not None:
+        return settings.extra_runs
+    steps = settings.budget.steps
+    if is_linear:  # its model has few weights to fit
+        steps //= 4
+    elif settings.order and settings.effort != "quick" and is_batched:
+        # The error of a small model lies mostly in rare, large excursions, and it trains fast on many runs.
+        factor = _USUAL_SIZE / (max(settings.order, 2) ** 2 * (1 + drive.nodes.shape[2]))
+        steps = max(steps, min(int(factor * steps), _CHEAP_NUMBERS // states))
+    wanted = max(min(steps, _SIMULATED_NUMBERS // states) // len(drive.grid), 3 * _FEW_RUNS)
+    return min(max(wanted - drive.runs, 0), _MOST_RUNS)
+
+
+def affordable(given: int, wanted: int, pace: float, settings: Settings) -> Iterator[np.ndarray]:
+    """The numbers of the extra runs in growing batches, for as long as the next one fits in the time allowed.
+
+    Only the clock can tell what a simulator costs. `pace` is the seconds that a given run took.
+    """
+    left = _ALLOWANCE * settings.budget.work if settings.extra_runs is None else np.inf
+    done = 0
+    while size := min(wanted - done, max(_FEW_RUNS, 2 * done)):
+        if size * pace > left:
+            return
+        began = time.monotonic()
+        yield given + done + np.arange(size)
+        seconds = time.monotonic() - began
+        done, left, pace = done + size, left - seconds, seconds / size
+
+
+def draw(
+    drive: Drive, starts: Tensor | None, good: np.ndarray, extra: int, rules: Rules, seed: int
+) -> tuple[Drive, Tensor | None, np.ndarray]:
+    """The given runs, then extra ones like the `good` ones among them, and which of them all to hold out."""
+    given, random = drive.runs, np.random.default_rng(seed)
+    held_out = np.zeros(given + extra, bool)
+    if len(good) >= FEWEST_TO_HOLD_OUT:
+        held_out[good[split_runs(len(good), seed)[1]]] = True
+    if extra >= FEWEST_TO_HOLD_OUT:
+        held_out[given + split_runs(extra, seed)[1]] = True
+    if not extra:
+        return drive, starts, held_out
+    # Training runs reach a little further than typical ones, so that those lie well inside what was learned.
+    gains = np.where(held_out[given:], random.uniform(0.8, 1.05, extra), random.uniform(0.8, 1.25, extra))
+    inputs = drive.nodes[:1].repeat(extra, 1, 1)
+    if inputs.numel():
+        inputs = _physical_inputs(drive.grid, drive.nodes[good], gains, rules, random, seed)
+    terms = drive.pieces.shape[2]
+    more = make_drive(drive.grid, inputs, None, "linear" if terms == 2 else "hold").pieces
+    pieces = torch.cat([drive.pieces, pad(more, (0, 0, 0, terms - more.shape[2]))])
+    if starts is not None:
+        first, second = (starts[good[random.integers(len(good), size=extra)]] for _ in range(2))
+        starts = torch.cat([starts, first.lerp(second, starts.new_tensor(random.beta(0.5, 0.5, (extra, 1))))])
+    return Drive(drive.grid, pieces, torch.cat([drive.nodes, inputs])), starts, held_out
+
+
+def _physical_inputs(
+    t: Tensor, donors: Tensor, gains: np.ndarray, rules: Rules, random: np.random.Generator, seed: int
+) -> Tensor:
+    bounds, rest = torch.stack(donors.flatten(0, 1).aminmax(dim=0)), rules.rest
+    inputs, varies = similar_inputs(t, donors, bounds, rest, gains, random), _varies(donors)
+    if len(donors) < _FEW_RUNS:
+        varies = varies | (len(donors) == 1 == len(rest))  # a lone step from rest
+        low, high = (
+            (bounds[0].minimum(rest), bounds[1].maximum(rest))
+            if comes_near(donors, rest) or len(donors) == 1
+            else bounds
+        )
+        inputs[::2] = random_inputs(t, low, high, len(inputs[::2]), rest=rest, seed=seed).where(
+            varies, inputs[::2]
+        )
+    if rules.parks:
+        for run in inputs[1::4]:
+            run[int(random.uniform(0.2, 0.8) * len(t)) :, varies] = rest[varies]
+    if rules.keeps_integrals and comes_near(donors, rest):
+        inputs = (rest + within_integrals(t, inputs - rest, t, donors - rest)).where(varies, inputs)
+    inputs[..., list(rules.switches)] = inputs[..., list(rules.switches)].round()
+    return inputs
+
+
+def _varies(inputs: Tensor) -> Tensor:
+    """Which channels are not parameters, which keep one value in each run."""
+    return (inputs != inputs[:, :1]).flatten(0, 1).any(0)
+
+
+def comes_near(inputs: Tensor, rest: Tensor) -> bool:
+    """Whether the rest input is of a kind with `inputs` (runs, T, m), and not just a default."""
+    if not inputs.numel():
+        return True
+    low, high = inputs.flatten(0, 1).aminmax(dim=0)
+    return bool(((rest - rest.clamp(low, high)).abs() <= high - low).all())
+
+
+def integrals(durations: Tensor, inputs: Tensor) -> Tensor:
+    """Of held `inputs` (runs, K + 1, m), up to each node."""
+    return pad((inputs[:, :-1] * durations[..., None]).cumsum(1), (0, 0, 1, 0))
+
+
+def within_integrals(t: Tensor, inputs: Tensor, given_t: Tensor, given: Tensor) -> Tensor:
+    """`inputs` (runs, T, m), each shrunk until its integral keeps within those of the `given` ones."""
+    low, high = integrals(given_t.diff(), given).flatten(0, 1).aminmax(dim=0)
+    room = 0.02 * (high - low) + 1e-300
+    reached = integrals(t.diff(), inputs)
+    excess = torch.maximum(reached.amax(1) / (high + room), reached.amin(1) / (low - room))
+    return inputs / excess.clamp_min(1)[:, None]
+
+
+def stay_near(y: Tensor, is_given: np.ndarray, strictly: bool) -> np.ndarray:
+    """Which runs y (runs, T, p) do not go far beyond the given ones. Such a run would only mislead."""
+    low, high = y[is_given].flatten(0, 1).aminmax(dim=0)
+    room = (0.5 if strictly and is_given.sum() >= _FEW_RUNS else 5) * (high - low)
+    return to_numpy((((y >= low - room) & (y <= high + room)) | (room == 0)).flatten(1).all(1))
+
+
+def similar_inputs(
+    t: Tensor, donors: Tensor, bounds: Tensor, rest: Tensor, gains: np.ndarray, random: np.random.Generator
+) -> Tensor:
+    """New inputs (runs, T, m) with the pace, shapes and sizes of `donors` (R, T, m), within `bounds` (2, m).
+
+    Each is a few stretches of donors, shifted in time, slightly stretched, perhaps upside down, and brought
+    to the size of one donor times its gain. A channel that never changes within a run is a parameter, and
+    gets a new constant value, from between two given ones that are neighbours.
+    """
+    elapsed, centre = to_numpy(t - t[0]), to_numpy(rest.clamp(*bounds))
+    (low, high), samples = to_numpy(bounds), to_numpy(donors) - centre
+    constant = (samples == samples[:, :1]).all((0, 1))
+    sizes, middles = abs(samples).max(1), (samples.max(1) + samples.min(1)) / 2
+    # Upside down, a channel that dwells at one end of its range, as pulses do, would be nothing like itself.
+    even = abs((samples.mean(1) - middles).mean(0)) < 0.1 * np.ptp(samples, axis=1).mean(0)
+
+    def stretch(donor: int) -> np.ndarray:
+        # Playing on backwards at the donor's end adds no jump that the user's inputs do not have.
+        position = (random.uniform(0, 2 * elapsed[-1]) + random.uniform(0.8, 1.25) * elapsed) / elapsed[-1]
+        position = (1 - abs(1 - position % 2)) * elapsed[-1]
+        values = samples[donor, np.searchsorted(elapsed, position, side="right") - 1]
+        values = np.where(even & (random.random() < 0.5), 2 * middles[donor] - values, values)
+        return values / np.where(sizes[donor] > 0, sizes[donor], 1)
+
+    inputs = []
+    for run, gain in enumerate(gains):
+        values = stretch(donor := run % len(samples))
+        for cut in np.sort(random.uniform(0, 1.3 * elapsed[-1], _CUTS)):
+            values = np.where(elapsed[:, None] < cut, values, stretch(int(random.integers(len(samples)))))
+        values = (centre + gain * sizes[donor] * values).clip(low, high)
+        inputs.append(
+            np.where(
+                constant, centre + np.quantile(samples[:, 0], random.random(len(low)), 0).diagonal(), values
+            )
+        )
+    return donors.new_tensor(np.stack(inputs))

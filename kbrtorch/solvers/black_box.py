@@ -1,0 +1,158 @@
+"""Running a black box many times, here or on an executor, with a cache on disk."""
+
+from __future__ import annotations
+
+import hashlib
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, Executor, as_completed
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+import safetensors.numpy
+
+from kbrtorch.files import PathLike, write_atomically
+
+
+class Task(NamedTuple):
+    t: np.ndarray  # (T,)
+    u: np.ndarray  # (T, m): at each time, and just after it
+    ends: np.ndarray  # (T − 1, m): just before the next time
+    holds: bool  # whether those two are the same
+    start: np.ndarray | None
+
+
+class Outcome(NamedTuple):
+    y: np.ndarray  # (T, p)
+    x: np.ndarray  # (T, n), with n = 0 if the states are not known
+    seconds: float
+    failure: str | None = None
+    time: float = 0.0  # of the failure
+
+
+Run = Callable[[Task], Any]
+
+
+def run_tasks(
+    run: Run,
+    identity: str | None,
+    tasks: Sequence[Task],
+    executor: Executor | None,
+    cache: PathLike | None,
+    progress: Callable[[float], None],
+) -> list[Outcome]:
+    """No run's failure stops another. `progress` is told each share of the work that gets done."""
+    files = [None if cache is None else _cache_file(cache, identity, task) for task in tasks]
+    found = {k: outcome for k, file in enumerate(files) if file and (outcome := _read(file))}
+    if found and identity is None:
+        # Nothing tells whether a black box has changed, except running it.
+        first = min(found)
+        kept, fresh = found[first], attempt(run, tasks[first])
+        if kept.y.shape != fresh.y.shape or not np.allclose(
+            kept.y, fresh.y, 0, 1e-7 * np.ptp(kept.y, axis=0)
+        ):
+            found = {}
+            for file in filter(None, files):
+                file.unlink(missing_ok=True)
+    progress(len(found) / len(tasks))
+
+    def collect(k: int, outcome: Outcome) -> None:
+        found[k] = outcome
+        if outcome.failure is None and (file := files[k]):
+            arrays = {"y": outcome.y, "x": outcome.x, "seconds": np.array([outcome.seconds])}
+            write_atomically(file, safetensors.numpy.save(arrays))
+        progress(1 / len(tasks))
+
+    waiting = [k for k in range(len(tasks)) if k not in found]
+    if executor is None:
+        for k in waiting:
+            collect(k, attempt(run, tasks[k]))
+    else:
+        carried = _Carried(run)
+        futures = {executor.submit(attempt, carried, tasks[k]): k for k in waiting}
+        try:
+            for future in as_completed(futures):
+                k = futures[future]
+                crashed = isinstance(future.exception(), BrokenExecutor)
+                collect(
+                    k,
+                    _failed("its worker, or another one, crashed.", tasks[k].t[0])
+                    if crashed
+                    else future.result(),
+                )
+        finally:
+            for future in futures:
+                future.cancel()
+    return [found[k] for k in range(len(tasks))]
+
+
+class _Carried:
+    """A function that even a process pool's own pickle can carry. Threads get the function itself."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+
+    def __call__(self, task: Task) -> Any:
+        return self._run(task)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return cloudpickle.loads, (cloudpickle.dumps(self._run),)
+
+
+def attempt(run: Run, task: Task) -> Outcome:
+    t, began = task.t, time.perf_counter()
+    try:
+        with np.errstate(all="ignore"):
+            result = run(task)
+    except Exception as error:  # whatever the user's program raises
+        return _failed(f"the simulator raised {type(error).__name__}: {error}", t[0])
+    seconds = time.perf_counter() - began
+    parts = result if isinstance(result, tuple) and len(result) == 2 else (result, None)
+    try:
+        y, x = (np.zeros((len(t), 0)) if each is None else _by_time(each, len(t)) for each in parts)
+    except (TypeError, ValueError) as error:
+        return _failed(f"the simulator must return y, or y and x, as arrays of numbers ({error}).", t[0])
+    length = min(len(y), len(x))
+    if not y.shape[1] or max(len(y), len(x)) > len(t):
+        return _failed(
+            f"the simulator gave y of shape {y.shape} for {len(t)} times. Return a row for each.", t[0]
+        )
+    if length < len(t):
+        return _failed(
+            f"the simulator stopped early, after {length} of {len(t)} samples.", t[max(length - 1, 0)]
+        )
+    if not (finite := np.isfinite(y).all(1) & np.isfinite(x).all(1)).all():
+        return _failed("the simulator gave NaN or infinity.", t[finite.argmin()])
+    return Outcome(y, x, seconds)
+
+
+def _by_time(values: Any, length: int) -> np.ndarray:
+    """With time first. `solve_ivp` and others put it last."""
+    array = np.array(values.detach().cpu().numpy() if hasattr(values, "detach") else values, dtype=float)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2:
+        raise ValueError(f"one has shape {array.shape}")
+    return np.ascontiguousarray(array.T if len(array) != length and array.shape[1] == length else array)
+
+
+def _failed(reason: str, at: float) -> Outcome:
+    return Outcome(
+        np.zeros((0, 0)), np.zeros((0, 0)), 0.0, reason if reason.endswith(".") else f"{reason}.", float(at)
+    )
+
+
+def _cache_file(folder: PathLike, identity: str | None, task: Task) -> Path:
+    digest = hashlib.sha256(f"{identity} {task.u.shape}".encode())
+    for array in (task.t, task.u, task.ends, task.start):
+        digest.update(b"" if array is None else array.tobytes())
+    return Path(folder) / f"{digest.hexdigest()}.safetensors"
+
+
+def _read(file: Path) -> Outcome | None:
+    try:
+        arrays = safetensors.numpy.load(file.read_bytes())
+        return Outcome(arrays["y"], arrays["x"], float(arrays["seconds"][0]))
+    except (OSError, KeyError, safetensors.SafetensorError):
+        return None

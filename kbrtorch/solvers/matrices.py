@@ -1,0 +1,55 @@
+"""Users' matrices as checked sparse ones, and their products with tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.sparse.csgraph import structural_rank
+from scipy.sparse.linalg import splu
+from torch import Tensor
+
+from kbrtorch.arrays import to_numpy
+
+
+def as_matrix(values: Any, name: str, shape: tuple[int | None, int | None] = (None, None)) -> sp.csr_array:
+    """A dense or sparse matrix of any real dtype, as finite float64 CSR."""
+    if isinstance(values, Tensor) and values.layout != torch.strided and values.ndim == 2:
+        entries = values.detach().to_sparse_coo().coalesce()
+        values = sp.coo_array((to_numpy(entries.values()), tuple(to_numpy(entries.indices()))), entries.shape)
+    elif isinstance(values, Tensor):
+        values = to_numpy(values.to_dense())
+    if not sp.issparse(values):
+        values = np.atleast_2d(values)
+    if values.dtype.kind not in "biuf" or values.ndim != 2:
+        raise ValueError(f"{name} must be a matrix of real numbers, got {values.dtype} {values.shape}.")
+    matrix = sp.csr_array(values.astype(float))
+    if any(size not in (None, actual) for size, actual in zip(shape, matrix.shape, strict=True)):
+        wanted = ", ".join("any" if size is None else str(size) for size in shape)
+        raise ValueError(f"{name} has shape {matrix.shape}, expected ({wanted}).")
+    if not np.isfinite(matrix.data).all():
+        raise ValueError(f"{name} holds NaN or infinity. Every entry must be finite.")
+    return matrix
+
+
+def on_rows(operator: Callable[[np.ndarray], np.ndarray], vectors: Tensor) -> Tensor:
+    """Apply a SciPy operator on columns to `vectors` (..., n)."""
+    columns = operator(to_numpy(vectors).reshape(-1, vectors.shape[-1]).T)
+    return torch.from_numpy(columns.T).reshape(*vectors.shape[:-1], -1).to(vectors.device)
+
+
+def is_singular(matrix: sp.csr_array, precision: float) -> bool:
+    """Judged by its pivots, with rows and columns of equal size, so that units do not matter."""
+    matrix = sp.csr_array(matrix, copy=True)
+    matrix.eliminate_zeros()
+    if structural_rank(sp.csr_matrix(matrix)) < matrix.shape[0]:
+        return True
+    matrix = sp.diags_array(1 / abs(matrix).sum(axis=1)) @ matrix
+    try:
+        pivots = abs(splu(sp.csc_array(matrix @ sp.diags_array(1 / abs(matrix).sum(axis=0)))).U.diagonal())
+    except RuntimeError:
+        return True
+    return bool(pivots.min() <= precision * pivots.max())

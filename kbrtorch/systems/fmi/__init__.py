@@ -1,0 +1,1 @@
+"""FMUs as sources. Their native code runs in a process of its own."""

@@ -1,0 +1,206 @@
+"""Black boxes: sources that can be run, but whose equations cannot be asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kbrtorch.arrays import CPU, ArrayLike, as_starts, as_tensor, as_vector, check_count, to_numpy
+from kbrtorch.drive import Drive, Input, make_drive
+from kbrtorch.errors import SimulationError
+from kbrtorch.files import PathLike
+from kbrtorch.solvers.black_box import Outcome, Run, Task, run_tasks
+from kbrtorch.solvers.equations import required_arguments
+from kbrtorch.trajectories import Trajectories, channel_names
+
+
+class Simulator:
+    """A source that is known only by its runs. `from_simulator`, `from_step` and `from_fmu` make one.
+
+    Args:
+        run: does a `Task`, and gives y (T, p), or y and x (T, n).
+        n_inputs: the size of u.
+        u_rest: the input under which it would stay at its start, if there is one.
+        input_names: labels for plots and exports.
+        output_names: likewise.
+    """
+
+    device = CPU
+    is_linear = False
+    step: float | None = None  # of a system in discrete time
+    x_start: Tensor | None = None  # if runs may begin elsewhere too
+    identity: str | None = None  # of all that decides its runs, if that is known; it vouches for a cache
+    switches: Sequence[int] = ()  # inputs that take whole values only
+
+    def __init__(
+        self,
+        run: Run,
+        n_inputs: int,
+        *,
+        u_rest: ArrayLike = 0.0,
+        input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
+    ) -> None:
+        check_count(n_inputs, "n_inputs", 0)
+        self._run, self.n_inputs = run, n_inputs
+        self.u_rest = as_vector(u_rest, "u_rest", n_inputs, CPU)
+        self.input_names, self.output_names = channel_names(input_names, "u", n_inputs), output_names
+
+    def simulate(
+        self,
+        t: ArrayLike,
+        u: Input | None = None,
+        *,
+        x0: ArrayLike | None = None,
+        interpolation: str = "hold",
+        states: bool = True,
+        tolerance: float | None = None,
+        executor: Executor | None = None,
+        cache: PathLike | None = None,
+    ) -> Trajectories:
+        """As `System.simulate`, but for `tolerance`, which is the simulator's own affair.
+
+        Every run is tried. If any fails, the `SimulationError` names it, and has the others as `finished`.
+        """
+        drive = make_drive(t, u, self.n_inputs, interpolation, CPU)
+        starts = self.starts(x0, drive.runs)
+        drive = drive if starts is None else drive.repeated(len(starts))
+        outcomes = self.outcomes(drive, starts, executor, cache)
+        good = [k for k, each in enumerate(outcomes) if each.failure is None]
+        finished = self.collect(drive, outcomes, good, states) if good else None
+        for number, outcome in enumerate(outcomes):
+            if outcome.failure is not None:
+                error = SimulationError(describe_failures(outcomes), number, outcome.time)
+                error.finished = finished
+                raise error
+        assert finished is not None
+        return finished
+
+    def starts(self, x0: ArrayLike | None, runs: int) -> Tensor | None:
+        if x0 is not None and self.x_start is None:
+            raise ValueError("This simulator always begins at its own start. Leave x0 out.")
+        return (
+            None if x0 is None or self.x_start is None else as_starts(x0, "x0", runs, len(self.x_start), CPU)
+        )
+
+    def outcomes(
+        self,
+        drive: Drive,
+        starts: Tensor | None,
+        executor: Executor | None,
+        cache: PathLike | None,
+        progress: Callable[[float], None] = lambda _: None,
+    ) -> list[Outcome]:
+        """One for each run, on the drive's whole grid."""
+        t, holds = to_numpy(drive.grid), not drive.pieces[:, :, 1:].any()
+        if self.step is not None:
+            _check_steps(t, self.step)
+        tasks = [
+            Task(
+                t,
+                to_numpy(u),
+                to_numpy(pieces.sum(1)),
+                holds,
+                None if starts is None else to_numpy(starts[k]),
+            )
+            for k, (u, pieces) in enumerate(zip(drive.nodes, drive.pieces, strict=True))
+        ]
+        return run_tasks(self._run, self.identity, tasks, executor, cache, progress)
+
+    def collect(self, drive: Drive, outcomes: list[Outcome], runs: list[int], states: bool) -> Trajectories:
+        shapes = {(outcomes[k].y.shape[1], outcomes[k].x.shape[1]) for k in runs}
+        if len(shapes) > 1:
+            raise ValueError(
+                f"The simulator's runs differ in their numbers of (outputs, states): {sorted(shapes)}."
+            )
+        drive = replace(drive.select(np.array(runs)), single=drive.single)
+        y, x = (
+            drive.for_user(torch.from_numpy(np.stack([getattr(outcomes[k], name) for k in runs])))
+            for name in "yx"
+        )
+        names: dict[str, Any] = {"input_names": self.input_names, "output_names": self.output_names}
+        return Trajectories(drive.t, drive, y, x if states and x.shape[-1] else None, **names)
+
+    def __repr__(self) -> str:
+        return f"Simulator(inputs={self.n_inputs})"
+
+
+def describe_failures(outcomes: Sequence[Outcome]) -> str:
+    """Why the first failed, and which others did."""
+    failed = [k for k, each in enumerate(outcomes) if each.failure is not None]
+    others = f" Runs {', '.join(map(str, failed[1:20]))} failed too." if len(failed) > 1 else ""
+    return f"{outcomes[failed[0]].failure}{others}"
+
+
+def _check_steps(t: np.ndarray, step: float) -> None:
+    counts = np.diff(t) / step
+    if (wrong := (abs(counts - counts.round()) > 1e-3) | (counts < 0.5)).any():
+        raise ValueError(
+            f"The system takes steps of {step:.6g}, but t has an interval of {np.diff(t)[wrong][0]:.6g}. "
+            "Use whole multiples of the step, and samples of any signal that jumps in between."
+        )
+
+
+def from_simulator(run: Callable[..., Any], n_inputs: int = 1, **options: Any) -> Simulator:
+    """A source from any program.
+
+    Args:
+        run: takes NumPy arrays t (T,) and u (T, n_inputs), where u[k] holds until t[k + 1]. It runs once from
+            its own start, and returns y (T, outputs), or y and the states x (T, n).
+            With no inputs it may take t alone.
+        n_inputs: the size of u.
+        options: `u_rest`, `input_names` and `output_names`.
+    """
+    if not callable(run):
+        raise TypeError(f"from_simulator takes a function run(t, u), got {type(run).__name__}.")
+    alone = not n_inputs and required_arguments(run) == 1
+    # Copies, since such code often changes its arguments.
+    return Simulator(lambda task: run(task.t.copy(), *[task.u.copy()] * (not alone)), n_inputs, **options)
+
+
+def from_step(
+    step: Callable[..., Any],
+    x0: ArrayLike,
+    dt: float,
+    n_inputs: int = 1,
+    output: Callable[..., Any] | None = None,
+    **options: Any,
+) -> Simulator:
+    """A source in discrete time.
+
+    Args:
+        step: takes NumPy arrays x (n,) and u (n_inputs,), and gives the state `dt` later.
+        x0: the start.
+        dt: the time of a step. Intervals of t must be whole multiples of it.
+        n_inputs: the size of u.
+        output: h(x) or h(x, u). The whole state by default.
+        options: `u_rest`, `input_names` and `output_names`.
+    """
+    if not 0 < dt < np.inf:
+        raise ValueError(f"dt must be a positive time, got {dt}.")
+    start, observe = as_tensor(x0, "x0", CPU).detach().flatten(), output or (lambda x: x)
+    step_arguments, output_arguments = (min(required_arguments(each), 2) for each in (step, observe))
+
+    def run(task: Task) -> tuple[np.ndarray, np.ndarray]:
+        states = [to_numpy(start) if task.start is None else task.start]
+        for count, first, last in zip(np.rint(np.diff(task.t) / dt), task.u, task.ends, strict=False):
+            x = states[-1].copy()
+            for k in range(int(count)):
+                x = np.array(step(*(x, first + k / count * (last - first))[:step_arguments]), float).reshape(
+                    len(start)
+                )
+            states.append(x)
+        pairs = zip(np.array(states), task.u.copy(), strict=True)
+        return np.array(
+            [np.array(observe(*pair[:output_arguments]), float).ravel() for pair in pairs]
+        ), np.array(states)
+
+    simulator = Simulator(run, n_inputs, **options)
+    simulator.step, simulator.x_start = float(dt), start
+    return simulator

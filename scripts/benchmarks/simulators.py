@@ -1,0 +1,101 @@
+"""Other people's simulators: PyBaMM's batteries, and public FMUs."""
+
+import timeit
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import kbrtorch as kbr
+from benchmarks.harness import TEST_RUNS, TRAINING_RUNS, Bench, percent, table, timed_reduction
+from kbrtorch.errors import import_extra
+
+# The horizon, the range of every input, and for two of them the order to reduce to.
+FMUS = {
+    "Drivetrain.fmu": (2, -30, 10, {"order": 3}),
+    "omg_grid.Grids.NetworkSingleInverter.fmu": (0.02, -300, 300, {"order": 6}),
+    "Controller.fmu": (2, -1, 1, {}),
+    "Ball.fmu": (2, 0, 0, {}),
+    "OSOM.fmu": (100, -1e4, 1e4, {}),
+}
+
+
+def battery(docs: Path, particle: bool) -> list[str]:
+    from examples import battery as example
+
+    cell, t, u, unseen = example.Cell(), example.T, example.drive_cycles(16, 0), example.drive_cycles(8, 1)
+    source = single_particle(example.pybamm) if particle else kbr.systems.from_simulator(cell)
+    began = timeit.default_timer()
+    model = kbr.reduce(source, t, u, order=5) if particle else example.reduce(cell)
+    seconds, true, reduced = (
+        timeit.default_timer() - began,
+        source.simulate(t, unseen).y,
+        model.simulate(t, unseen).y,
+    )
+    # Half an hour's drive, an hour to relax, and then ten hours parked.
+    parked = np.vstack([unseen[0, :360], np.zeros((11 * 720 + 1, 1))])
+    voltage = model.simulate(5.0 * np.arange(len(parked)), parked).y[360 + 720 :]
+    row = [
+        f"{1e3 * each:.2g} mV" for each in ((reduced - true).square().mean().sqrt(), np.ptp(voltage.numpy()))
+    ]
+    if particle:
+        return [*row, "", f"{seconds:.0f} s"]
+    example.draw(unseen[0], true[0, :, 0].numpy(), reduced[0, :, 0].numpy(), docs / "battery.png")
+    ours = min(timeit.repeat(lambda: model.simulate(t, unseen[0]), number=1, repeat=200))
+    theirs = min(timeit.repeat(lambda: cell(t, unseen[0]), number=1, repeat=3))
+    return [*row, f"{theirs / ours:,.0f} ({1e3 * ours:.2f} ms against {theirs:.2f} s)", f"{seconds:.0f} s"]
+
+
+def single_particle(pybamm: object) -> kbr.System:
+    """PyBaMM's single-particle model, through the equations that it hands to CasADi."""
+    casadi, parameters = import_extra("casadi", "casadi"), pybamm.ParameterValues("Chen2020")
+    parameters.set_initial_state(0.9)
+    parameters["Current function [A]"] = "[input]"
+    simulation = pybamm.Simulation(pybamm.lithium_ion.SPM(), parameter_values=parameters)
+    simulation.build()
+    model = simulation.built_model
+    start = model.concatenated_initial_conditions.evaluate(inputs={"Current function [A]": 0}).ravel()
+    x, u = casadi.MX.sym("x", len(start)), casadi.MX.sym("u")
+    parts = model.concatenated_rhs, model.get_processed_variable("Voltage [V]")
+    ode, voltage = (each.to_casadi(0, x, inputs={"Current function [A]": u}) for each in parts)
+    return kbr.systems.from_casadi({"x": x, "u": u, "ode": ode}, voltage, x_rest=start)
+
+
+def fmu(path: Path) -> list[str]:
+    horizon, low, high, settings = FMUS[path.name]
+    source, t = kbr.systems.from_fmu(path), torch.linspace(0, horizon, 501, dtype=torch.float64)
+    u, u_test = (
+        kbr.random_inputs(t, [low] * source.n_inputs, high, runs, rest=source.u_rest, seed=k)
+        for k, runs in enumerate((TRAINING_RUNS, TEST_RUNS))
+    )
+    run = source.simulate(t, u[1], interpolation="linear")
+    signals = np.rec.fromarrays([t.numpy(), *u[1].T.numpy()], names=["time", *run.input_names])
+    theirs = import_extra("fmpy", "fmu").simulate_fmu(
+        path,
+        False,
+        0,
+        horizon,
+        output_interval=horizon / 500,
+        record_events=False,
+        input=signals,
+        output=run.output_names,
+    )
+    y = np.column_stack([theirs[name] for name in run.output_names])
+    row = [path.stem.rpartition(".")[2], "equations" if isinstance(source, kbr.System) else "black box"]
+    row.append(percent(kbr.relative_error(run.y, y)))
+    if not settings:
+        return [*row, ""]
+    result = timed_reduction(source, t, u, u_test, **settings)
+    return [*row, f"{percent(result['error'])} at order {settings['order']}, in {result['seconds']:.0f} s"]
+
+
+def run(bench: Bench) -> dict[str, str]:
+    calls = [(battery, bench.docs, particle) for particle in (False, True)]
+    full, particle, *rows = bench.measure([*calls, *((fmu, bench.data / "fmus" / name) for name in FMUS)])
+    header = ["Order 5", "Voltage RMSE", "Drift in 10 h", "Times faster than PyBaMM", "Time to reduce"]
+    return {
+        "battery": table(
+            header, [["DFN, as a black box", *full], ["Single particle, as a `System`", *particle]]
+        ),
+        "fmus": table(["FMU", "Used as", "`simulate` against FMPy", "Reduced"], rows),
+    }
