@@ -91,7 +91,7 @@ class Integrator:
         """x at the end of the interval. With `moving`, only that many of its first rows move."""
         runs = torch.arange(moving or len(x), device=x.device)
         # These hold only the runs that have not arrived yet.
-        x, here, reach, steps = x.clone(), x[runs], self.reach[runs], self._steps[runs]
+        initial, x, here, reach, steps = x, x.clone(), x[runs], self.reach[runs], self._steps[runs]
         done, first_slope, limited = torch.zeros_like(steps), None, 0
         halving = self.stiff and self._halving()
         floor = max(self.floor, _COARSE_FLOOR) if halving else self.floor
@@ -104,7 +104,11 @@ class Integrator:
                 and self._meets_a_jump(flow.of_runs(runs), here, done, duration)
             ):
                 self._least_share = _CHATTER
-            self.stiff |= limited >= self.stiff_steps and not self._least_share
+            if limited >= self.stiff_steps and not self.stiff and not self._least_share:
+                self.stiff = True
+                if self._halving():  # which must begin at the start of the interval
+                    self._steps.fill_(torch.inf)
+                    return self.advance(flow, initial, start, duration, moving)
             share = self._share((steps / duration).clamp_min(self._least_share), 1 - done, halving)
             if self.stiff:
                 there, error = self._implicit_step(flow, here, done, share, duration, runs, reach)

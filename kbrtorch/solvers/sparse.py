@@ -120,7 +120,14 @@ class Pattern:
 
     def factor_one(self, entries: np.ndarray, transpose: bool) -> RowSolve:
         try:
-            factors = splu(self.matrix(entries), permc_spec="MMD_AT_PLUS_A")
+            factors = splu(
+                self.matrix(entries),
+                "MMD_AT_PLUS_A",
+                0.02,
+                relax=1,
+                panel_size=2,
+                options={"SymmetricMode": True},
+            )
         except RuntimeError:  # exactly singular: the caller sees NaN and takes a shorter step
             return lambda b: np.full_like(b, np.nan)
         return lambda b: factors.solve(b, "T" if transpose else "N")

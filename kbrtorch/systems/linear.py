@@ -134,14 +134,21 @@ class LinearSystem(System):
         n, m = equations.n_differential, self.n_inputs
         basis = identity(m, generator)
 
+        latest = 0.0, generator
+
         @lru_cache(4)
         def transition(duration: float, terms: int) -> Tensor:
             """Maps x and the input's coefficients, which obey c_d' = (d + 1) c_{d+1}, to the next x."""
+            nonlocal latest
+            if terms == 1 and abs(2 * latest[0] / duration - 1) < 1e-9:  # a graded grid doubles its step
+                latest = duration, latest[1] @ latest[1]
+                return latest[1][:n].T
             joint = generator.new_zeros(n + terms * m, n + terms * m)
             joint[:n, : n + m] = duration * generator
             for d in range(1, terms):
                 joint[n + (d - 1) * m : n + d * m, n + d * m : n + (d + 1) * m] = d * basis
-            return torch.linalg.matrix_exp(joint)[:n].T
+            latest = duration, torch.linalg.matrix_exp(joint)
+            return latest[1][:n].T
 
         def advance(x: Tensor, pieces: Tensor, start: float, duration: float) -> Tensor:
             before = x if moving is None else moving(x, False)
