@@ -32,26 +32,35 @@ def all_finite(values: Tensor) -> bool:
     return bool(values.isfinite().all())
 
 
-def as_tensor(values: ArrayLike, name: str, device: Device | None = None) -> Tensor:
-    """`values` as finite float64. A tensor keeps its gradient, and its device unless one is given."""
+def as_tensor(values: ArrayLike, name: str, device: Device | None = None, gaps: bool = False) -> Tensor:
+    """`values` as finite float64, or NaN too if it may have `gaps`. A masked value is NaN.
+
+    A tensor keeps its gradient, and its device unless one is given.
+    """
     if not isinstance(values, Tensor):
         try:
             array = np.asarray(values)
-            values = torch.from_numpy(array.astype(complex if array.dtype.kind == "c" else float))
+            array = array.astype(complex if array.dtype.kind == "c" else float)
+            if isinstance(values, np.ma.MaskedArray):
+                array[np.ma.getmaskarray(values)] = np.nan
+            values = torch.from_numpy(array)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a rectangular array of numbers ({error}).") from error
     if values.is_complex():
         raise ValueError(f"{name} is complex. Pass its real and imaginary parts as separate channels.")
     if values.dtype != torch.float64 or (device is not None and values.device != device):
         values = values.to(device=device, dtype=torch.float64)
-    if not all_finite(values):
-        where = tuple((~values.isfinite()).nonzero()[0].tolist())
+    if not all_finite(values) and (wrong := values.isinf() if gaps else ~values.isfinite()).any():
+        where = tuple(wrong.nonzero()[0].tolist())
         raise ValueError(f"{name} holds {values[where].item()} at index {where}. Every value must be finite.")
     return values
 
 
 def as_times(t: ArrayLike, device: Device | None = None) -> Tensor:
-    """`t` as a strictly increasing grid of shape (T,)."""
+    """`t` as a strictly increasing grid of shape (T,). Dates and durations become seconds since the first."""
+    if getattr(getattr(t, "dtype", None), "kind", "") in ("m", "M"):
+        moments = np.asarray(getattr(t, "values", t))
+        t = (moments - moments[:1]) / np.timedelta64(1, "s")
     times = as_tensor(t, "t", device)
     if times.ndim != 1 or times.shape[0] < 2:
         raise ValueError(f"t must be one-dimensional with at least 2 times, got shape {tuple(times.shape)}.")
@@ -77,10 +86,15 @@ def even_times(horizon: float, step: float) -> Tensor:
 
 
 def as_signal(
-    values: ArrayLike, name: str, length: int, channels: int | None = None, device: Device | None = None
+    values: ArrayLike,
+    name: str,
+    length: int,
+    channels: int | None = None,
+    device: Device | None = None,
+    gaps: bool = False,
 ) -> Tensor:
     """`values` with shape (runs, length, channels) or (length, channels). (length,) is one channel."""
-    signal = as_tensor(values, name, device)
+    signal = as_tensor(values, name, device, gaps)
     given = tuple(signal.shape)
     if len(given) == 1:
         signal = signal[:, None]

@@ -39,6 +39,7 @@ class KernelExpansion(nn.Module):
         monomials: the first part of φ.
         directions: its second part.
         hidden: how many of the first states A leaves out, as it must for them to be integrators.
+        conserved: whether as many of the first outputs use only the terms that have an input as a factor.
     """
 
     scale: Tensor
@@ -55,6 +56,7 @@ class KernelExpansion(nn.Module):
         monomials: Monomials | None = None,
         directions: Directions | None = None,
         hidden: int = 0,
+        conserved: bool = False,
     ) -> None:
         super().__init__()
         self.weight = nn.Parameter(weight)
@@ -67,6 +69,7 @@ class KernelExpansion(nn.Module):
         self.n_affine = 1 + self.n_states + n_inputs
         self.n_unpenalised = self.n_affine - pinned
         self.monomials, self.directions, self.hidden = monomials, directions, hidden
+        self.conserved = conserved
         self.n_monomials = 0 if monomials is None else len(monomials.factors)
         self.n_directions = 0 if directions is None else len(directions.vectors)
         self.n_sections = self.n_copies * len(centres)
@@ -85,7 +88,7 @@ class KernelExpansion(nn.Module):
 
     def coefficients(self) -> Tensor:
         """(terms, outputs)."""
-        return self._unwhiten(self.weight.double() * self.scale)
+        return self._unwhiten(self.weight.double() * self._gain())
 
     def basis(self) -> Tensor:
         """(terms, features): `terms @ basis` are the features that `weight` multiplies."""
@@ -138,13 +141,27 @@ class KernelExpansion(nn.Module):
             at_rest: its `gains_at_rest`.
         """
         by_weights = (by_coefficients.flatten(0, 1) @ basis).view(len(by_coefficients), len(self.scale), -1)
-        found = [by_weights.mul_(self.scale[:, None]).flatten(1)]
+        found = [by_weights.mul_(self._gain().T).flatten(1)]
         if self.directions is not None:
             by_directions = by_directions[..., : self.directions.vectors.shape[1]].clone()
             by_directions[..., 0] -= by_coefficients[..., 0] @ at_rest
             by_directions[..., 1 : 1 + self.directions.hidden] = 0
             found.append(by_directions.flatten(1))
         return found
+
+    def _gain(self) -> Tensor:
+        """What each weight is multiplied by: its output's scale, or 0 if that may not use its feature."""
+        if not self.conserved:
+            return self.scale[None]
+        factors = [] if self.monomials is None else self.monomials.factors
+        driven = (
+            [False] * (self.n_unpenalised - self.n_inputs)
+            + [True] * self.n_inputs
+            + [False] * self.n_sections
+        )
+        driven += [each[-1] > self.n_states for each in factors] + [False] * (2 * self.n_directions)
+        is_free = torch.arange(len(self.scale), device=self.scale.device) >= self.hidden
+        return self.scale * (is_free.new_tensor(driven)[:, None] | is_free)
 
     def _bound_terms(self) -> Function:
         kernel = self.kernel.against(self.centres.double()) if len(self.centres) else lambda v: v[..., :0]

@@ -38,6 +38,7 @@ from kbrtorch.tuning.fine_tuning import note_interruption
 
 _DESIGNED_RUNS = 48
 _POOR = 0.25
+_SURPRISE, _NEGLIGIBLE = 4, 1e-3
 
 
 def reduce(
@@ -103,12 +104,22 @@ def reduce(
                 )
                 evidence = simulated.gather(system, drive, x0, chosen, simulate, monitor)
         model, untrained = _best_model(evidence, chosen, monitor)
+        if evidence.columns:
+            model.info["columns"] = evidence.columns
+        model.info["cautions"] = evidence.cautions
         model.info["seconds"] = time.monotonic() - began
         unseen = evidence.validation if test is None else as_dataset(model, test)
         if test is not None:
             model.info["test_error"] = score(model, unseen)
             model.info["least_squares_test_error"] = score(untrained, unseen)
         log_result(model, unseen, monitor)
+    if model.info.get("test_error", 0) > max(_SURPRISE * model.validation_error, _NEGLIGIBLE):
+        model.info["cautions"].append(
+            f"The test error, {percent(model.info['test_error'])}, is far above the validation error, "
+            f"{percent(model.validation_error)}. The training runs are unlike the test. Train on more varied ones."
+        )
+    for caution in model.info["cautions"]:
+        warnings.warn(caution, stacklevel=2)
     _warn_if_poor(model, tol)
     return model
 

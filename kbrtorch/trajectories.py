@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import re
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import ArrayLike, Device, as_signal, as_starts, as_tensor, as_times
+from kbrtorch import gaps
+from kbrtorch.arrays import ArrayLike, Device, as_signal, as_starts, as_tensor, as_times, to_numpy
 from kbrtorch.drive import Drive, Input, make_drive
 
 
@@ -18,7 +23,8 @@ class Trajectories:
     Args:
         t: increasing times, (T,).
         u: inputs, (runs, T, m), or None if there are none. One run may drop the first axis, here and below.
-        y: outputs, (runs, T, p).
+            Short gaps in it are bridged, and long ones split the run.
+        y: outputs, (runs, T, p). NaN, or a masked value, is a missing sample.
         x: states, (runs, T, n), if known.
         x_dot: their time derivatives, if known.
         x0: the first state of each run, (runs, n), if only that is known.
@@ -42,6 +48,12 @@ class Trajectories:
     ) -> None:
         if u is None:
             u = torch.zeros(*np.shape(y)[:-2], len(as_times(t)), 0)
+        self._breaks: np.ndarray | None = None  # (runs, T): where an input is missing for too long
+        self.columns: dict[str, Any] = {}  # that it was read from, and their units
+        if not (
+            callable(u) or isinstance(u, Drive) or (isinstance(u, list | tuple) and any(map(callable, u)))
+        ):
+            u = self._bridged(as_times(t), u, interpolation)
         self.drive = make_drive(t, u, None, interpolation)
         self.t = self.drive.t
         self.u = self.drive.for_user(self.drive.nodes)
@@ -59,8 +71,39 @@ class Trajectories:
         self.input_names = channel_names(input_names, "u", self.u.shape[-1])
         self.output_names = channel_names(output_names, "y", self.y.shape[-1])
 
+    def _bridged(self, t: Tensor, u: Any, interpolation: str) -> Tensor:
+        samples = as_signal(u, "u", len(t), device=t.device, gaps=True)
+        if not (missing := to_numpy(samples.isnan())).any():
+            return samples
+        if missing.all(-2).any():
+            raise ValueError("An input is missing for a whole run. Leave that run or that input out.")
+        self._breaks = np.array([gaps.long_gaps(run) for run in missing.reshape(-1, *missing.shape[-2:])])
+        action = (
+            "Short gaps are bridged, and long ones split the run."
+            if self._breaks.any()
+            else "They are bridged."
+        )
+        first = int(np.argwhere(missing)[0, -2])
+        warnings.warn(f"u lacks {missing.sum()} values, the first at sample {first}. {action}", stacklevel=3)
+        return samples.new_tensor(gaps.filled(to_numpy(samples), to_numpy(t), interpolation == "hold"))
+
+    def unbroken(self) -> list[Trajectories]:
+        """Itself, or if an input has long gaps, the stretches of at least 10 samples between them."""
+        if self._breaks is None or not self._breaks.any():
+            return [self]
+        found = []
+        for k, breaks in enumerate(self._breaks):
+            y, x, x_dot = (
+                each if each is None or each.ndim == 2 else each[k] for each in (self.y, self.x, self.x_dot)
+            )
+            drive = replace(self.drive.select(slice(k, k + 1)), single=True)
+            run = self._with(drive, y, x, x_dot, None if self.x0 is None else self.x0[k])
+            edges = np.flatnonzero(np.diff(~breaks, prepend=False, append=False)).reshape(-1, 2)
+            found += [run.between(first, end) for first, end in edges.tolist() if end - first >= 10]
+        return found
+
     def _like_inputs(self, values: ArrayLike, name: str, channels: int | None = None) -> Tensor:
-        signal = as_signal(values, name, len(self.t), channels, self.t.device)
+        signal = as_signal(values, name, len(self.t), channels, self.t.device, gaps=name == "y")
         runs = 1 if signal.ndim == 2 else len(signal)
         if runs != self.drive.runs:
             raise ValueError(f"{name} holds {runs} runs, but u holds {self.drive.runs}. They must match.")
@@ -87,18 +130,24 @@ class Trajectories:
             drive.single,
         )
         x, x_dot = (None if values is None else values[..., kept, :] for values in (self.x, self.x_dot))
-        return self._with(part, self.y[..., kept, :], x, x_dot, None if first else self.x0)
+        runs = self._with(part, self.y[..., kept, :], x, x_dot, None if first else self.x0)
+        runs._breaks = None if self._breaks is None else self._breaks[:, kept]
+        return runs
 
     def to(self, device: Device) -> Trajectories:
         """The same runs on `device`, where `reduce` then works."""
-        return self._with(self.drive.to(device), self.y, self.x, self.x_dot, self.x0)
+        runs = self._with(self.drive.to(device), self.y, self.x, self.x_dot, self.x0)
+        runs._breaks = self._breaks
+        return runs
 
     def _with(
         self, drive: Drive, y: Tensor, x: Tensor | None, x_dot: Tensor | None, x0: Tensor | None
     ) -> Trajectories:
-        return Trajectories(
+        runs = Trajectories(
             drive.t, drive, y, x, x_dot, x0=x0, input_names=self.input_names, output_names=self.output_names
         )
+        runs.columns = self.columns
+        return runs
 
     def __repr__(self) -> str:
         states = "" if self.x is None else f", states={self.x.shape[-1]}"
@@ -109,6 +158,30 @@ class Trajectories:
 
 
 Runs = Trajectories | Sequence[Trajectories]
+
+
+def check_same_units(runs: Sequence[Trajectories]) -> None:
+    for kind in ("time", "inputs", "outputs"):
+        listed = [run.columns["units"][kind] for run in runs if run.columns]
+        for k, units in enumerate(zip(*listed, strict=False)):
+            check_unit(units, "the time" if kind == "time" else f"{kind[:-1]} {k + 1}")
+
+
+def check_unit(units: Sequence[str], what: str) -> None:
+    """Raise unless those of `units` that are known are the same."""
+    spellings = {"sec": "s", "second": "s", "seconds": "s", "L": "l", "volt": "V", "volts": "V", "degC": "°C"}
+    known = {
+        re.sub(
+            r"[^\W\d]+", lambda word: spellings.get(word[0], spellings.get(word[0].lower(), word[0])), each
+        ): each
+        for each in units
+        if each
+    }
+    if len(known) > 1:
+        first, second, *_ = known.values()
+        raise ValueError(
+            f"The unit of {what} is {first} in one place and {second} in another. Convert one of them."
+        )
 
 
 def channel_names(names: Sequence[str] | None, prefix: str, count: int) -> list[str]:
@@ -123,16 +196,17 @@ def channel_names(names: Sequence[str] | None, prefix: str, count: int) -> list[
 def relative_error(predicted: ArrayLike, true: ArrayLike, rest: ArrayLike = 0.0) -> float:
     """‖predicted − true‖ / ‖true − rest‖, pooled over runs and times, then averaged over outputs.
 
-    Both are (..., T, p). Outputs that never leave `rest` have no relative error and are left out.
+    Both are (..., T, p). Outputs that never leave `rest` have no relative error and are left out, as
+    are samples that `true` lacks.
     """
-    reference = as_tensor(true, "true").detach()
+    reference = as_tensor(true, "true", gaps=True).detach()
     estimate = as_tensor(predicted, "predicted", reference.device).detach()
     reference, estimate = (
         values[:, None] if values.ndim == 1 else values for values in (reference, estimate)
     )
     if estimate.shape != reference.shape:
         raise ValueError(f"predicted has shape {tuple(estimate.shape)}, but true {tuple(reference.shape)}.")
-    size = (reference - as_tensor(rest, "rest", reference.device)).flatten(0, -2).norm(dim=0)
+    size = (reference - as_tensor(rest, "rest", reference.device)).nan_to_num(0).flatten(0, -2).norm(dim=0)
     if not size.any():
         raise ValueError("The true outputs never leave rest, so no relative error exists. Excite the system.")
-    return float(((estimate - reference).flatten(0, -2).norm(dim=0) / size)[size > 0].mean())
+    return float(((estimate - reference).nan_to_num(0).flatten(0, -2).norm(dim=0) / size)[size > 0].mean())

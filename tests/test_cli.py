@@ -107,6 +107,32 @@ def test_mistakes_get_a_message_and_write_nothing(tmp_path, capsys, config, flag
     assert not (tmp_path / "runs").exists()
 
 
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        ("n,seconds [s],valve [%]", None),
+        ("n,seconds,level", "no columns called"),
+        ("n,seconds [min],valve", "is s in one place and min"),
+    ],
+)
+def test_simulate_uses_the_columns_and_units_of_training(model, capsys, header, message):
+    table = np.column_stack([np.arange(101), T, U_TEST[0]])
+    np.savetxt("old.csv", table, delimiter=",", header="n,seconds [s],valve [%]", comments="")
+    model.info["columns"] = kbr.read_trajectories(
+        "old.csv", time="seconds", inputs="valve", outputs="n"
+    ).columns
+    model.save("model")
+    np.savetxt("in.csv", table, delimiter=",", header=header, comments="")
+    assert main(["simulate", "model", "in.csv", "out.csv"]) == bool(message)
+    if message:
+        assert message in capsys.readouterr().err
+    else:
+        np.testing.assert_allclose(
+            np.loadtxt("out.csv", delimiter=",", skiprows=1),
+            np.column_stack([T, model.simulate(T, U_TEST[0]).y]),
+        )
+
+
 def test_a_config_in_a_legacy_code_page_warns_only_if_a_value_depends_on_it(tmp_path, recwarn):
     (path := tmp_path / "config.yaml").write_text("out:\xa0run  # débit", encoding="cp1252")
     assert (read_config(path, KEYS), len(recwarn)) == ({"out": "run"}, 0)

@@ -1,5 +1,7 @@
 import h5py
 import numpy as np
+import pandas as pd
+import polars
 import pytest
 import scipy.io
 import scipy.sparse as sp
@@ -71,10 +73,13 @@ def test_row_vectors_in_text(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.replace("2.25", ""), r"run.csv, line 3, column 2 \(débit\): '' is a gap"),
-        (CLEAN.replace("-2", "NaN"), r"line 2, column 3 \(y\): 'NaN' is a gap"),
+        (CLEAN.replace("\n0.5", "\n"), r"run.csv, line 3, column 1 \(t\) is a gap"),
         (CLEAN.replace("1.5", "off"), r"line 2, column 2 \(débit\): 'off' is not a number"),
-        (CLEAN.replace("\n0.5", "\n0"), r"line 3, column 1 \(t\): the time 0 is repeated"),
+        (
+            "t,débit,y\n" + "".join(f"{k // 4},1,{k}\n" for k in range(20)),
+            r"line 3, column 1 \(t\): the time 0 is repeated",
+        ),
+        ("t\tdébit\ty\n0\t1\t998\n1\t1\t1.002\n", "decimal or a thousands mark"),
         (CLEAN + "1.5,3\n" + ROWS, "line 5 has 2 columns where the others have 3"),
         (CLEAN.replace("y", "z"), "no column 'y'"),
         ("t,débit,y,y\n0,1,2,3\n1,1,2,3\n", "2 columns called 'y'"),
@@ -156,3 +161,129 @@ def test_the_public_files(public_data):
         ("cstr.dat", {"time": 0, "inputs": 1, "outputs": 2}, 7500),
     ):
         assert kbr.read_trajectories(public_data / "measured" / name, **columns).y.shape == (rows, 1)
+
+
+def lines(pattern, count=8):
+    return "".join(
+        pattern.format(k=k, hour=(20 + k) % 24, day=4 + (20 + k) // 24, late=17 + k, odd=k % 2 == 1) + "\n"
+        for k in range(count)
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "step"),
+    [
+        ("Rig 7,hall,north\nt,débit,y\n" + lines("{k},5,{k}.5"), {"inputs": 1, "outputs": 2}, 1),
+        (",0,1\n" + lines("{k},5,{k}.5"), {"time": None, "step": 2, "inputs": 1, "outputs": 2}, 2),
+        ("t,débit,y\n" + lines("{k},5,{k}.5") + "\nMean,5,4\nend of log", {"time": None, "step": 2}, 2),
+        ("n,débit,y,Increment\nIndex,V,V,0.25\n" + lines("{k},5,{k}.5,"), {"time": "n"}, 0.25),
+        ("n,t,débit,y\n" + lines("{k},\t03/25/2024 08:00:0{k}.250,5,{k}.5"), {}, 1),
+        ("Rate\t9\t9\n--end--\nX\tdébit\ty\tNote\n" + lines("\t5\t{k}.5"), {"time": None, "step": 3}, 3),
+        (
+            ("t  débit  y\n-------\n" + "{}").format(
+                lines("{k}\t5\t{k}.5\t").replace("4\t5", "t  débit  y\n-------\n4\t5")
+            ),
+            {},
+            1,
+        ),
+        ("t,débit,y\n" + lines(" 03/25  {late}:00:00,5,{k}.5"), {}, 3600),
+        ("t,débit,y\n" + lines("{hour}:30,5,{k}.5"), {}, 3600),
+        ("day,t,débit,y\n" + lines("2024-03-1{k},08:00:00,5,{k}.5"), {}, 86400),
+        ("t,débit,y\n" + "".join(f"{45000 + k / 1440!r},5,{k}.5\n" for k in range(8)), {}, 60),
+        ("t,débit,y\n0,0,0.5\n" + lines("{k},5,{k}.5"), {}, 1),
+    ],
+    ids=[
+        "title",
+        "pandas",
+        "footer",
+        "scope",
+        "cycler",
+        "keys",
+        "pages",
+        "24:00",
+        "midnight",
+        "dates",
+        "serial",
+        "jump",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*(footer|spreadsheet)")
+def test_the_table_is_found_in_the_exports_of_instruments(tmp_path, content, options, step):
+    run = read(tmp_path, content, **options)
+    np.testing.assert_allclose(
+        np.column_stack([run.t, run.u, run.y]), [[step * k, 5, k + 0.5] for k in range(8)]
+    )
+    assert run.input_names in (["débit"], ["0"], ["column 2"])
+
+
+def test_truth_values_and_a_counter(tmp_path):
+    with pytest.warns(UserWarning, match="'n' looks like a counter"):
+        assert read(tmp_path, "n,débit,y\n" + lines("{k},{odd},1"), time="n").u[:3, 0].tolist() == [0, 1, 0]
+
+
+def test_files_in_different_units_are_not_pooled(tmp_path):
+    (tmp_path / "a.csv").write_text("t [s],u [l/s],y [m]\n" + ROWS)
+    (tmp_path / "b.csv").write_text("t,u,y\nsec,L/s,cm\n" + ROWS)
+    with pytest.raises(ValueError, match="output 1 is m in one place and cm in another"):
+        kbr.read_trajectories(tmp_path / "*.csv", time="t", inputs="u", outputs="y")
+
+
+def test_a_large_file_is_read_in_parts_and_its_faults_keep_their_lines(tmp_path):
+    body = [f"{k};{k % 7};{'0' if k < 150_000 else '2,5'}" for k in range(300_000)]
+    run = read(tmp_path, "\n".join(["t;débit;y", *body]))
+    assert (len(run.t), run.u.sum(), run.y.sum()) == (300_000, sum(k % 7 for k in range(300_000)), 375_000)
+    body[250_000] = "250000;oops;1"
+    with pytest.raises(ValueError, match=r"line 250002, column 2 .*'oops'"):
+        read(tmp_path, "\n".join(["t;débit;y", *body]))
+
+
+def test_gaps_in_outputs_stay_and_gaps_in_inputs_are_bridged_or_split(tmp_path):
+    rows = (f"{k},{'' if k == 3 or 20 <= k < 45 else k},{'' if k % 2 else k}\n" for k in range(60))
+    with pytest.warns(UserWarning, match="run.csv: u lacks 26 values, the first at sample 3"):
+        first, second = read(tmp_path, "t,débit,y\n" + "".join(rows))
+    assert (first.u[2:5, 0].tolist(), first.t[-1], second.t[0]) == ([2, 2, 4], 19, 45)
+    np.testing.assert_equal(first.y[:3, 0].numpy(), [0, np.nan, 2])
+
+
+@pytest.mark.parametrize("kind", ["pandas", "polars", "parquet", "xlsx"])
+def test_frames_and_their_files(tmp_path, kind):
+    moments = pd.Timestamp("2024-03-01 23:59:59.5") + pd.to_timedelta([0, 0.5, 1], "s")
+    frame = pd.DataFrame({"débit": [1.5, 2.25, 0.001], "y": [-2, 1000.5, 4]}, moments.rename("t"))
+    source, time = frame.tz_localize("Europe/Paris"), None
+    if kind == "polars":
+        source = polars.from_pandas(frame.reset_index())
+    if kind == "parquet":
+        frame.to_parquet(source := tmp_path / "log")
+    if kind == "xlsx":
+        with pd.ExcelWriter(source := tmp_path / "log.xlsx") as book:
+            pd.DataFrame({"remark": ["a", "b", "c"]}).to_excel(book, sheet_name="about")
+            frame.to_excel(book, sheet_name="data", startrow=2)
+        time = "t"
+    assert_clean(kbr.read_trajectories(source, time=time, inputs=np.array(["débit"]), outputs="y"))
+
+
+def test_the_results_of_modelica_tools(tmp_path):
+    def letters(words):
+        return ["".join(each) for each in zip(*(word.ljust(12) for word in words), strict=True)]
+
+    results = {
+        "Aclass": ["Atrajectory", "1.1", "", "binTrans"],
+        "name": letters(["Time", "pump.u", "tank.y", "k"]),
+        "dataInfo": np.array([[0, 1, 0, -1], [2, 2, 0, -1], [2, -3, 0, -1], [1, 2, 0, 0]]).T,
+        "data_1": np.array([[0.0, 7], [1, 7]]).T,
+        "data_2": np.array(
+            [[0, 1.5, 2], [0.5, 9, 9], [0.5, 2.25, -1000.5], [1, 0.001, -4], [1, 0.001, -4]]
+        ).T,
+    }
+    scipy.io.savemat(tmp_path / "dsres.mat", results, format="4")
+    assert_clean(
+        kbr.read_trajectories(tmp_path / "dsres.mat", time="time", inputs="pump.u", outputs="tank.y")
+    )
+    assert kbr.read_trajectories(tmp_path / "dsres.mat", time="time", inputs="k", outputs="y").u.unique() == 7
+
+
+@pytest.mark.parametrize("unit", ["s", "ms", "ns"])
+def test_dates_and_masks_in_arrays(unit):
+    t = (np.datetime64("2024-03-01T00:00:00") + np.arange(3)).astype(f"M8[{unit}]")
+    run = kbr.Trajectories(t, [1, 2, 3], np.ma.masked_values([1, -9999, 3], -9999))
+    np.testing.assert_equal(np.column_stack([run.t, run.y]), [[0, 1], [1, np.nan], [2, 3]])

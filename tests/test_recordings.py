@@ -4,6 +4,9 @@ import torch
 from conftest import BRIEF, U_TEST, T, U, error_on, grid
 
 import kbrtorch as kbr
+from kbrtorch import gaps
+from kbrtorch.evidence import diagnosis
+from kbrtorch.evidence.dataset import Dataset
 
 
 @pytest.mark.parametrize("derivatives", [False, True])
@@ -57,3 +60,54 @@ def test_one_run_of_inputs_and_outputs(cascade, steps, limit):
 def test_unusable_recordings_are_explained(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def logged(cascade, seed, steps=800):
+    t = grid(0.1 * steps, steps)
+    u = kbr.signals.RandomLevels(-1, 1, (0.5, 3), 0.1 * steps, seed=seed)(t)
+    return t, u, cascade.simulate(t, u, tolerance=1e-4).y
+
+
+@pytest.mark.parametrize("fault", ["missing", "spikes", "fast input"])
+def test_logs_as_they_are(cascade, fault, recwarn):
+    (t, u, y), (_, unseen, true) = logged(cascade, 0), logged(cascade, 1, 300)
+    runs = kbr.Trajectories(t[::2], kbr.signals.Sampled(t, u), y[::2])
+    if fault == "missing":
+        y[np.random.default_rng(0).random(801) < 0.3], y[400:440] = torch.nan, torch.nan
+    if fault == "spikes":
+        y[[90, 333, 334, 610]] = 4
+    model = kbr.reduce(runs if fault == "fast input" else kbr.Trajectories(t, u, y), order=3, effort="quick")
+    start = true[:50].index_fill(0, torch.arange(0, 50, 4), torch.nan)
+    assert kbr.relative_error(model.simulate(t[:301], unseen, y_start=start).y, true) < 0.02
+    assert any("samples 90, 333, 334, 610." in str(each.message) for each in recwarn) == (fault == "spikes")
+
+
+def test_a_rare_pulse_that_an_input_explains_is_no_spike():
+    u = np.zeros((200, 1))
+    u[[50, 120]] = 1
+    y = np.sin(np.arange(200) / 9)[:, None] + 3 * u
+    assert not gaps.spikes(y, u).any()
+    assert np.flatnonzero(gaps.spikes(y, 0 * u)).tolist() == [50, 120]
+
+
+@pytest.mark.parametrize(
+    ("inputs", "message"),
+    [
+        (lambda u, y: u, None),
+        (lambda u, y: -2 * y, "u1 follows the outputs"),
+        (lambda u, y: torch.cat([u, 3 - 2 * u], 1), "u2 always moves together with u1"),
+        (lambda u, y: (torch.arange(len(u)) > 5).double(), "too little excitation"),
+    ],
+)
+def test_what_the_data_cannot_tell_is_said(cascade, inputs, message):
+    t, u, y = logged(cascade, 0, 200)
+    runs = kbr.Trajectories(t, inputs(u, y), y)
+    cautions = diagnosis.blind_spots(Dataset.of(runs), runs.input_names)
+    assert [message in each for each in cautions] == [True] * bool(message)
+
+
+def test_a_test_error_far_above_the_validation_error_is_said_and_reported(cascade, tmp_path):
+    test = kbr.Trajectories(T, U_TEST, -cascade.simulate(T, U_TEST).y)
+    with pytest.warns(UserWarning, match="far above the validation error"):
+        model = kbr.reduce(cascade, T, U, order=2, test=test, **BRIEF | {"iterations": 0})
+    assert "far above the validation error" in kbr.report.to_html(model, tmp_path / "page").read_text()

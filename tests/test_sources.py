@@ -351,3 +351,21 @@ def test_the_number_of_extra_runs_follows_their_cost(monkeypatch, pace, count):
     for batch in extra_runs.affordable(16, 200, pace, kbr.Settings(order=2)):
         clock[0] += pace * len(batch)
     assert clock[0] == pytest.approx(pace * count)
+
+
+def test_a_free_shaft_rests_near_its_guess_and_keeps_its_speed_though_its_angle_is_unseen():
+    def f(x, u):
+        _, speed, twist, slip = x.unbind(-1)
+        torque = 100 * twist + 8 * slip
+        return torch.stack([speed, torque - 10, slip, u[..., 0] - 2 * torque + 10], -1)
+
+    system = kbr.System(f, lambda x: x[..., 1:2], 4, 1)
+    assert (system.x_rest.tolist(), system.u_rest.item()) == (
+        pytest.approx([0, 0, 0.1, 0], abs=0.06),
+        pytest.approx(10),
+    )
+    run = kbr.reduce(system, T, 10 + U, order=3, extra_runs=0, **FEW).simulate(
+        [0, 400, 410, 9000], [11, 10, 10, 10]
+    )
+    assert not run.outside
+    assert run.y[-2:, 0].tolist() == pytest.approx([200, 200], rel=1e-3)

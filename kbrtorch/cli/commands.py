@@ -5,7 +5,9 @@ from __future__ import annotations
 import csv
 import io
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 from jsonargparse import Namespace
 
@@ -14,9 +16,11 @@ from kbrtorch.export import to_c, to_fmu
 from kbrtorch.export.c import identifier
 from kbrtorch.files import write_atomically
 from kbrtorch.readers.delimited import Spelling
-from kbrtorch.readers.recordings import find_inputs, read_signals
-from kbrtorch.reduced.ode import load
+from kbrtorch.readers.labels import Column, without_unit
+from kbrtorch.readers.recordings import Columns, open_table, read_signals
+from kbrtorch.reduced.ode import ReducedODE, load
 from kbrtorch.reduced.summary import percent
+from kbrtorch.trajectories import Trajectories, channel_names, check_unit
 
 
 def info(flags: Namespace) -> None:
@@ -30,14 +34,20 @@ def simulate(flags: Namespace) -> None:
     model = load(flags.model)
     _check_free(Path(flags.output), flags.overwrite)
     spelling = Spelling(flags.delimiter, flags.decimal, flags.encoding, flags.time_format)
-    names = model.info["input_names"]
-    time, inputs = find_inputs(flags.input, names, flags.time, flags.step is None, flags.inputs, spelling)
+    time, step, inputs = _choose_columns(model, flags, spelling)
     groups = {"u": inputs} | ({} if flags.outputs is None else {"y": flags.outputs})
-    t, signals, _ = read_signals(flags.input, groups, time, flags.step, spelling)
+    found = read_signals(flags.input, groups, time, step, spelling, flags.interpolation)
+    for kind, units in model.info.get("columns", {}).get("units", {}).items():
+        for pair in zip(units, found.columns["units"][kind], strict=False):
+            check_unit(pair, f"the {kind.rstrip('s')} of the model and of {flags.input}")
+    t, signals = found.t, found.values
     if signals["u"].ndim != 2:
         raise ValueError(f"{flags.input} holds {len(signals['u'])} runs. Put one in each file.")
     start = signals["y"][:START_SAMPLES] if "y" in signals else None
-    result = model.simulate(t, signals["u"], y_start=start, interpolation=flags.interpolation)
+    known = Trajectories(t, signals["u"], np.zeros(len(t)), interpolation=flags.interpolation)
+    if known.unbroken() != [known]:
+        raise ValueError(f"An input in {flags.input} has a long gap. Fill it in, or split the file there.")
+    result = model.simulate(t, known.u, y_start=start, interpolation=flags.interpolation)
     table = io.StringIO()
     writer = csv.writer(table, lineterminator="\n")
     # A spreadsheet would run a label that begins like a formula.
@@ -46,6 +56,42 @@ def simulate(flags: Namespace) -> None:
     )
     writer.writerows(torch.cat([result.t[:, None], result.y], 1).tolist())
     print(f"Wrote {len(t)} rows to {write_atomically(flags.output, table.getvalue())}")
+
+
+def _choose_columns(
+    model: ReducedODE, flags: Namespace, spelling: Spelling
+) -> tuple[Column | None, float | None, Columns]:
+    """The time or the step, and the inputs: as given, else as in training, else where nothing else fits."""
+    trained = model.info.get("columns", {})
+    names = trained.get("inputs", model.info["input_names"])
+    table, time, step = open_table(flags.input, spelling, [], None), flags.time, flags.step
+
+    def as_here(column: Column | None) -> Any:
+        """A label may have come with another unit, or none."""
+        return without_unit(column) if isinstance(column, str) and not table.has(column) else column
+
+    names, trained_time = list(map(as_here, names)), as_here(trained.get("time"))
+    if time is step is None:
+        usual = [each for each in (trained_time, "t", "time") if isinstance(each, str) and table.has(each)]
+        step = None if usual else trained.get("step")
+        if not usual and table.header and isinstance(trained_time, str):
+            raise ValueError(f"{flags.input} has no column {trained_time!r} of times. Pass --time or --step.")
+        time = usual[0] if usual else None if step else trained_time if isinstance(trained_time, int) else 0
+    if flags.inputs is not None:
+        return time, step, flags.inputs
+    if all(isinstance(each, str) and table.has(each) for each in names):
+        return time, step, names
+    if table.has("u"):
+        return time, step, "u"
+    others = table.positions_besides(time)
+    were_named = names != channel_names(None, "u", len(names)) and all(
+        isinstance(each, str) for each in names
+    )
+    if len(others) == len(names) and not (table.header and were_named):
+        return time, step, others
+    if names and not table.header and all(isinstance(each, int) for each in names):
+        return time, step, names
+    raise ValueError(f"{flags.input} has no columns called {names}. Name the inputs with --inputs.")
 
 
 def export(flags: Namespace) -> None:

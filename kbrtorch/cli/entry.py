@@ -86,7 +86,9 @@ def make_parser(command: str) -> ArgumentParser:
     parser.usage = None
     parser.add_argument("model", help="The model.safetensors file.")
     if command == "simulate":
-        parser.add_argument("input", help="Delimited text, .mat or .npz, with the times and the inputs.")
+        parser.add_argument(
+            "input", help="A file that read_trajectories takes, with the times and the inputs."
+        )
         parser.add_argument("output", help="The CSV file to write.")
         parser.add_argument(
             "--inputs", type=Columns | None, help="The input columns, if their names do not tell."

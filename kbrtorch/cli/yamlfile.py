@@ -11,7 +11,7 @@ from typing import Any
 
 import yaml
 
-from kbrtorch.readers.text import decode
+from kbrtorch.readers.encodings import decode
 
 _FILE_KEYS = (("system", "source"), ("recordings", "files"), ("recordings", "test_files"))
 

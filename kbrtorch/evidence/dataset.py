@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kbrtorch.trajectories import Runs, Trajectories
+from kbrtorch import gaps
+from kbrtorch.arrays import to_numpy
+from kbrtorch.trajectories import Runs, Trajectories, check_same_units
 
 _HELD_OUT = 0.2
 FEWEST_TO_HOLD_OUT = 4  # with fewer runs, stretches of each are held out
@@ -98,6 +100,18 @@ class Dataset:
         columns = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(self, **{name: change(each) for name, each in columns.items() if each is not None})
 
+    def filled(self) -> Dataset:
+        """With each output that is not known on a line between its neighbours, for regressions that need them all."""
+        if self.known.all():
+            return self
+        y = self.y.where(self.known, torch.nan)
+        return replace(
+            self,
+            y=y.new_tensor(gaps.filled(to_numpy(y))).where(
+                self.known.any(1, keepdim=True), y.nanmean((0, 1))
+            ),
+        )
+
     def without_states(self) -> Dataset:
         return replace(self, x=None, x_dot=None)
 
@@ -119,7 +133,7 @@ class Dataset:
         length = math.ceil(self.intervals / math.ceil(self.intervals / longest))
         parts = (self.between(first, first + length) for first in range(0, self.intervals, length))
         cut = Dataset.joined([part if keep_states else part.without_states() for part in parts])
-        return cut.select(cut.observed[:, 0] & (cut.observed.sum(1) > 1))
+        return cut.select((cut.observed[:, 0] | (cut.x0 is None)) & (cut.known.any(2).sum(1) > 1))
 
     def split(self, seed: int) -> tuple[Dataset, Dataset]:
         """Training and validation data: whole runs where there are enough, else stretches of each."""
@@ -153,6 +167,10 @@ def as_recordings(runs: Runs) -> list[Trajectories]:
     listed = isinstance(recordings, Sequence) and len(recordings) > 0
     if not listed or not all(isinstance(each, Trajectories) for each in recordings):
         raise TypeError("Expected a kbr.Trajectories, or a list of them that is not empty.")
+    recordings = [part for each in recordings for part in each.unbroken()]
+    if not recordings:
+        raise ValueError("The inputs have so many long gaps that no 10 samples hang together. Fill them in.")
+    check_same_units(recordings)
     shapes = {(r.u.shape[-1], r.y.shape[-1], 0 if r.x is None else r.x.shape[-1]) for r in recordings}
     if len(shapes) > 1:
         raise ValueError(f"The runs differ in their numbers of (inputs, outputs, states): {sorted(shapes)}.")

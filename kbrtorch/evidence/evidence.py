@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -31,11 +32,13 @@ class Evidence:
     equations: Equations | None = None  # if they are known
     x_start: Tensor | None = None  # where runs begin by default, if the source says
     lines: Lines | None = None
+    columns: dict[str, Any] | None = None  # of the file that recordings came from
+    cautions: list[str] = field(default_factory=list)  # what the data have wrong, or cannot tell
     everything: Dataset | None = None  # training and validation together, when data are too scarce to spare
 
     def blank_envelope(self, order: int) -> Envelope:
         seen = self.training.observed
-        size = (self.training.y[seen] - self.y_shift).square().mean(0).sqrt()
+        size = (self.training.y[seen] - self.y_shift).square().nanmean(0).sqrt()
         moves = size > 1e-12 * self.y_shift.abs()
         if not moves.any():
             raise ValueError("The outputs never change in these runs. Use inputs that excite the system.")

@@ -49,8 +49,11 @@ def gather(
     y_scale, y_rest = spread(first.y.flatten(0, 1)), _output_at_rest(source, drive, first.y, simulate)
     lines = None if y_rest is None else _park(source, first.drive, first.x is not None, y_scale, simulate)
 
+    weight = 1 if first.x is None else 5 * first.x.shape[-1]  # every run's states are kept, and copied
     wanted = (
-        extra_runs.count(settings, drive, source.is_linear) if source.n_inputs or starts is not None else 0
+        extra_runs.count(settings, drive, source.is_linear, weight)
+        if source.n_inputs or starts is not None
+        else 0
     )
     rules = extra_runs.Rules(
         source.u_rest, keeps_integrals=True, parks=lines is not None, switches=source.switches
@@ -132,7 +135,12 @@ def _park(
     count = len(leading_directions(left[stay], torch.ones_like(y_scale), 0.02))
     directions = leading_directions(moves, moves.abs().amax(0) + 1e-300, 0)[: max(count, 1)]
     unbounded = bool(again.abs().max() < 2 * _SETTLED * scaled[:, : end + 1].abs().max())
-    return Lines(directions, unbounded, SETTLING / float(drive.grid[-1] - drive.grid[0]) * bool(stay.all()))
+    return Lines(
+        directions,
+        unbounded,
+        not unbounded,
+        SETTLING / float(drive.grid[-1] - drive.grid[0]) * bool(stay.all()),
+    )
 
 
 def _balanced(

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -25,6 +26,7 @@ _SAMPLES = 40
 class Lines:
     directions: Tensor  # (k, n), the most travelled first
     unbounded: bool  # whether nothing depends on the place along them, but for the outputs, linearly
+    conserved: bool  # whether that place changes only while the input is off its rest
     settling: float  # a rate that all other modes exceed, or 0 if some are slow
 
 
@@ -44,46 +46,72 @@ def lines_of(
     """
     equations, rest, u_rest = system.equations, system.x_rest, system.u_rest
     try:
-        values = equations.jacobians(rest[None], u_rest[None], torch.zeros_like(rest))[0]
+        slow = _SlowPart(system, horizon)
     except MemoryError:  # too dense to tell
         return None
-
-    def projector(shift: float) -> Callable[[Tensor], Tensor]:
-        solve = equations.pattern.factor_shared(values, shift / horizon)
-        return lambda x: solve(shift / horizon * (x if equations.mass is None else equations.mass.times(x)))
-
-    slow = projector(_STILL)
     pushes = [equations.input_directions(rest, u_rest, step_scale(u_rest))] if system.n_inputs else []
-    twice = slow(slow(torch.cat([*pushes, starts[:_SAMPLES] - rest])))
-    if not (slow(twice).norm(dim=1) > 0.5 * twice.norm(dim=1)).any():
+    twice = slow(torch.cat([*pushes, starts[:_SAMPLES] - rest]), _STILL, 2)
+    if not (slow(twice, _STILL, 1).norm(dim=1) > 0.5 * twice.norm(dim=1)).any():
         return None
     x, u = typical_runs()
     some, units = evenly_spaced(len(x), _SAMPLES, x.device), (x - rest).square().mean(0).sqrt()
-    x, u, units = x[some], u[some], units + 1e-9 * units.max() + 1e-300
-    moves = slow(slow(slow(x - rest)))
-    if not moves.isfinite().all() or not len(directions := leading_directions(moves, units, 0.03)):
-        return None
-    if len(directions) == 1:  # a free mass's speed is still in it, but fades with the shift
-        directions = projector(1e-5 * _STILL)(directions)
-        directions = directions / (directions / units).norm()
-    directions = directions * ((x - rest) / units @ (directions / units).T).square().mean(0).sqrt()[:, None]
+    x, u, slow.units = x[some], u[some], (units := units + 1e-9 * units.max() + 1e-300)
+    rates, y = equations.velocity(x, u), equations.output(x, u)
 
-    sluggish = projector(1.0)
-    lingering = sluggish(sluggish(sluggish(sluggish(x - rest - moves))))
-    settles = system.can_rest and (lingering / units).norm() < 2e-3 * ((x - rest) / units).norm()
+    def effects(direction: Tensor) -> tuple[bool, bool, bool]:
+        """Whether a move along it leaves the rates the same, shifts the outputs evenly, and leaves them too."""
+        moved = equations.consistent(x + direction * ((x - rest) / units @ (direction / units)).std(), u)
+        change, shift = (
+            slow.visible(equations.velocity(moved, u) - rates),
+            (equations.output(moved, u) - y) / spread(y),
+        )
+        same = (change.abs() <= 1e-5 * rates.abs().amax(0) + 1e-6 * units / horizon).all()
+        return bool(same), bool((shift.std(0) <= 1e-5).all()), bool((shift.abs() <= 1e-5).all())
+
+    while True:
+        moves = slow(x - rest, _STILL, 3)
+        if not moves.isfinite().all() or not len(directions := leading_directions(moves, units, 0.03)):
+            return None
+        if len(directions) == 1 and (slow(moves, _STILL, 1) / units).norm() > 1.1 * (moves / units).norm():
+            # Only a free mass grows so. Its speed is still in the direction, but fades with the rate.
+            directions = slow(directions, 1e-5 * _STILL, 1)
+            directions = directions / (directions / units).norm()
+        found = list(map(effects, directions))
+        if not any(map(all, found)):
+            break
+        slow.ignored += [each for each, effect in zip(directions, found, strict=True) if all(effect)]
+    lingering = (sluggish := slow(x - rest, 1.0, 4)) - slow(sluggish, 1.0, 4)
+    settles = system.can_rest and (lingering / units).norm() < 5e-3 * ((x - rest) / units).norm()
     settling = SETTLING / horizon if settles else 0.0
+    if all(same and evenly for same, evenly, _ in found):
+        return Lines(directions, unbounded=True, conserved=False, settling=settling)
 
-    def equations_at(x: Tensor) -> tuple[Tensor, Tensor]:
-        x = equations.consistent(x, u)
-        return equations.velocity(x, u), equations.output(x, u)
+    def stays(x: Tensor) -> bool:
+        drift = slow(equations.velocity(equations.consistent(x, u_rest), u_rest), _STILL, 2)
+        return bool(horizon * (drift / units).norm() < _STILL * (moves / units).norm())
 
-    (rates, y), moved = equations_at(x), [equations_at(x + each) for each in directions]
-    if all(
-        ((other - rates).abs() <= 1e-5 * rates.abs().amax(0) + 1e-6 * units / horizon).all()
-        and ((shifted - y).std(0) <= 1e-5 * spread(y)).all()
-        for other, shifted in moved
-    ):
-        return Lines(directions, True, settling)
-    drift = slow(slow(equations.velocity(equations.consistent(rest + moves, u_rest), u_rest)))
-    stays = horizon * (drift / units).norm() < _STILL * (moves / units).norm()
-    return Lines(directions, False, settling) if system.can_rest and stays else None
+    return Lines(directions, False, stays(x), settling) if system.can_rest and stays(rest + moves) else None
+
+
+class _SlowPart:
+    """Keeps of a move (N, n) what lies in slow modes, but for directions that the outputs can never see."""
+
+    def __init__(self, system: System, horizon: float) -> None:
+        self._equations, rest = system.equations, system.x_rest
+        values = self._equations.jacobians(rest[None], system.u_rest[None], torch.zeros_like(rest))[0]
+        self._solver = cache(lambda rate: self._equations.pattern.factor_shared(values, rate / horizon))
+        self._horizon, self.units, self.ignored = horizon, torch.ones_like(rest), list[Tensor]()
+
+    def __call__(self, moves: Tensor, rate: float, times: int) -> Tensor:
+        """(1 − J · horizon/rate)⁻¹, applied `times` times."""
+        mass = self._equations.mass
+        for _ in range(times):
+            moves = self.visible(
+                self._solver(rate)(rate / self._horizon * (moves if mass is None else mass.times(moves)))
+            )
+        return moves
+
+    def visible(self, moves: Tensor) -> Tensor:
+        for direction in self.ignored:
+            moves = moves - (moves / self.units @ (direction / self.units))[:, None] * direction
+        return moves

@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from kbrtorch import gramians
 from kbrtorch.arrays import evenly_spaced, identity, spread
 from kbrtorch.balancing.methods import Balancing, gradient
+from kbrtorch.evidence import diagnosis
 from kbrtorch.evidence.dataset import Dataset, stack
 from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.kernels import Linear, parse
@@ -38,10 +39,17 @@ def gather(recordings: list[Trajectories], settings: Settings) -> Evidence:
         raise ValueError("Recordings cannot be extended. Leave extra_runs unset.")
     states = sum(each.x.numel() for each in recordings if each.x is not None)
     check_memory(4 * states, "Training on these runs", "Pass fewer.")
-    data = stack([Dataset.of(each) for each in recordings])
+    cautions: list[str] = []
+    data = stack(
+        [Dataset.of(diagnosis.without_spikes(each, k, cautions)) for k, each in enumerate(recordings)]
+    )
     data = replace(data, x0=None) if data.x is None else data
     seen = data.observed
-    u_shift, y_shift = data.nodes[seen].mean(0), data.y[seen].mean(0)
+    u_shift, y_shift = data.nodes[seen].mean(0), data.y[seen].nanmean(0)
+    if (unseen := y_shift.isnan()).any():
+        raise ValueError(
+            f"{recordings[0].output_names[int(unseen.nonzero()[0])]} is missing everywhere. Leave it out."
+        )
     if len(u_shift) and not (data.nodes[seen].std(0) > 0).any() and data.x is None and len(data) == 1:
         raise ValueError(
             "The inputs never change in this run, so their effect is unknown. Record with varied ones."
@@ -50,10 +58,18 @@ def gather(recordings: list[Trajectories], settings: Settings) -> Evidence:
         origin = data.x[seen].mean(0)
         if len(data) > 1 and data.x0.var(0).sum() < 0.05**2 * data.x[seen].var(0).sum():
             # The runs share their start, up to noise. Its mean is a better estimate than any one sample.
-            origin, y_shift = data.x0.mean(0), data.y[:, 0].mean(0)
+            origin, y_shift = data.x0.mean(0), data.filled().y[:, 0].mean(0)
             data = replace(data, x0=origin.expand_as(data.x0))
+    cautions += diagnosis.blind_spots(data, recordings[0].input_names)
     training, validation = data.split(settings.seed)
     pilot = pilot_of(training)
+    if pilot.y.isnan().any() or not data.observed.all():
+        # What lies between the samples is guessed, which least squares can bear. Fine-tuning sees only them.
+        whole = pilot_of(data) if len(data) == len(training) else pilot
+        last = whole.observed.flip(1).cumsum(1).flip(1) > 0  # and not the padding after it
+        pilot = replace(
+            pilot, y=whole.filled().y, observed=pilot.observed | (last & ~whole.observed & (data.x is None))
+        )
     if data.x is None:
         pilot, balancings = from_windows(pilot, settings)
     else:
@@ -69,6 +85,8 @@ def gather(recordings: list[Trajectories], settings: Settings) -> Evidence:
         recordings[0].output_names,
         feedthrough=None if len(u_shift) else False,
         has_states=data.x is not None,
+        cautions=cautions,
+        columns=recordings[0].columns,
         everything=data.without_states() if seen.sum() < _SCARCE_STEPS else None,
     )
 

@@ -29,7 +29,9 @@ def read_arrays(path: Path) -> dict[str, Any]:
         if b"\x89HDF" in (head[:4], head[512:516]):
             with import_extra("h5py", "hdf5").File(path, "r") as root:
                 return dict(_hdf5_arrays(root, ""))
-        variables = scipy.io.loadmat(path, appendmat=False)
+        variables = scipy.io.loadmat(path, appendmat=False, chars_as_strings=False)
+        if {"Aclass", "name", "dataInfo", "data_2"} <= variables.keys():
+            return _modelica_results(variables)
         return {full: array for name, each in variables.items() for full, array in _matlab_arrays(name, each)}
     except ImportError:
         raise
@@ -40,7 +42,7 @@ def read_arrays(path: Path) -> dict[str, Any]:
 def _read_npz(path: Path) -> dict[str, Any]:
     with zipfile.ZipFile(path) as archive:
         if not all(name.endswith(".npy") for name in archive.namelist()):
-            raise ValueError("it is another kind of archive; save a spreadsheet as CSV")
+            raise ValueError("it is another kind of archive")
     with np.load(path, allow_pickle=False) as archive:
         if {"format", "shape", "data"} <= set(archive):
             return {path.stem: sp.load_npz(path)}
@@ -48,6 +50,21 @@ def _read_npz(path: Path) -> dict[str, Any]:
             return {name: array for name, array in archive.items() if array.dtype.kind in "biufc"}
         except ValueError as error:
             raise ValueError("it holds pickled objects; store each sparse matrix with save_npz") from error
+
+
+def _modelica_results(variables: dict[str, Any]) -> dict[str, Any]:
+    """The signals of Dymola or OpenModelica. Aliases share a column, perhaps with the other sign."""
+    is_transposed = "".join(variables["Aclass"][3]).startswith("binTrans")
+    names, places, constants, signals = (
+        variables[key].T if is_transposed else variables[key]
+        for key in ("name", "dataInfo", "data_1", "data_2")
+    )
+    found = {}
+    for letters, (block, column) in zip(names, places[:, :2].astype(int), strict=True):
+        index = abs(column) - 1
+        values = np.broadcast_to(constants[0, index], len(signals)) if block == 1 else signals[:, index]
+        found["".join(letters).strip("\0 ")] = -values if column < 0 else values
+    return found
 
 
 def _matlab_arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:

@@ -1,28 +1,27 @@
-"""Columns of numbers from CSV and other delimited text."""
+"""Columns of numbers from delimited text. `sniffing` finds the table, and pandas reads its body."""
 
 from __future__ import annotations
 
 import csv
-import difflib
-import math
+import io
 import re
-from collections import Counter
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-from kbrtorch.readers import text
+from kbrtorch.memory import check_memory
+from kbrtorch.readers import labels, sniffing, stamps, text
+from kbrtorch.readers.encodings import find_encoding
+from kbrtorch.readers.labels import Column
+from kbrtorch.readers.sniffing import Row
 
-Column = str | int
-
-MOST_BYTES = 500_000_000
-_DELIMITERS = ("\t", ";", "|", ",", " ")
-_COMMENT = re.compile(r"\s*(#+|%+|//)(?!N/A|DIV/0|VALUE!|NUM!|REF!)")
-_DIGIT = re.compile(r"\d")
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf"}
-_UNIT = re.compile(r"\s*[\[(].*[\])]$")
+_HEAD_LINES, _TAIL_LINES = 600, 30
+_CHUNK = 1 << 20  # characters
+_NEWLINE, _QUOTE = ord("\n"), ord('"')
 
 
 @dataclass(frozen=True)
@@ -39,208 +38,234 @@ class Spelling:
             raise ValueError(f"decimal must be '.' or ',', and delimiter a single character, got {self}.")
 
 
-@dataclass(frozen=True)
-class _Row:
-    line: int
-    cells: list[str]
-    comment: bool = False
-
-    @property
-    def width(self) -> int:
-        """Less the empty cells that trailing delimiters make."""
-        return next((k for k in range(len(self.cells), 0, -1) if self.cells[k - 1]), 0)
-
-    @property
-    def values(self) -> frozenset[int]:
-        return frozenset(k for k, cell in enumerate(self.cells) if text.is_value(cell))
-
-
 class TextTable:
-    """A table after any title, comment, header and unit lines. Every later row must be data."""
+    """A table between any title, comment, header and unit lines, and any footer.
 
-    def __init__(self, path: Path, spelling: Spelling, names: Sequence[str]) -> None:
-        self.path, self._spelling = path, spelling
-        if path.stat().st_size > MOST_BYTES:
-            raise ValueError(f"{path} is over {MOST_BYTES / 1e6:.0f} MB. Split it, or save it as .npz.")
+    `content` stands for the file's own, if given.
+    """
+
+    def __init__(
+        self, path: Path, spelling: Spelling, names: Sequence[str], content: str | None = None
+    ) -> None:
+        self.path, self._spelling, self._content = path, spelling, content
+        self._decimal, self._columns = spelling.decimal, dict[int, np.ndarray]()
+        self._lines = np.zeros(0, int)
         try:
-            self._read(text.decode(path.read_bytes(), spelling.encoding, names), names)
+            if content is None:
+                with path.open("rb") as file:
+                    self._encoding = find_encoding(file.read(_CHUNK), spelling.encoding, names)
+            with self._open() as file:
+                lines = ((k, line.rstrip("\n\x1a").lstrip("\ufeff")) for k, line in enumerate(file, 1))
+                head = [
+                    each
+                    for each, _ in zip(
+                        (each for each in lines if each[1].strip()), range(_HEAD_LINES), strict=False
+                    )
+                ]
+            self._layout = layout = sniffing.sniff(head, spelling.delimiter, names)
         except (ValueError, csv.Error) as error:
             raise ValueError(f"{path}: {error}.") from error
+        self.header, self.width = layout.header, max(layout.width, len(layout.header))
+        self._repeated = [line for k, line in head if any(k == row.line for row in layout.preamble[-4:])]
 
     def has(self, name: str) -> bool:
-        return bool(_matches(self._header, name))
+        return bool(labels.matches(self.header, name))
 
     def positions_besides(self, column: Column | None) -> list[int]:
-        return [k for k in range(self._width) if column is None or k != self._index(column)]
+        return [k for k in range(self.width) if column is None or k != self._index(column)]
 
     def where(self, row: int, column: Column) -> str:
         index = self._index(column)
-        if self._sideways:
-            return f"{self.path}, line {self._sideways[index]}, column {self._rows[row].line}"
-        return f"{self.path}, line {self._rows[row].line}, column {index + 1} ({self.labels(column)[0]})"
+        if self._layout.sideways:
+            return f"{self.path}, line {self._layout.sideways[index]}, column {self._lines[row]}"
+        return f"{self.path}, line {self._lines[row]}, column {index + 1} ({self.labels(column)[0]})"
 
     def labels(self, column: Column) -> list[str]:
         index = self._index(column)
-        return [(self._header[index] if index < len(self._header) else "") or f"column {index + 1}"]
+        return [(self.header[index] if index < len(self.header) else "") or f"column {index + 1}"]
 
-    def numbers(self, column: Column, stamps: bool = False) -> np.ndarray:
-        """(T, 1). With `stamps`, dates and clock times count too, as seconds since the first."""
-        index = self._index(column)
-        cells = [row.cells[index] if index < len(row.cells) else "" for row in self._rows]
-        if stamps and text.is_stamp(cells[0]):
+    def unit(self, column: Column) -> str:
+        index, units = self._index(column), self._layout.units
+        return labels.unit_of(self.labels(column)[0]) or (units[index] if index < len(units) else "")
+
+    def stated_step(self) -> float | None:
+        """A number beside or below a label such as "Increment", above the table."""
+        rows = self._layout.preamble
+        for row, below in zip(rows, [*rows[1:], Row(0, [])], strict=False):
+            for k, cell in enumerate(row.cells):
+                if re.search(r"increment|interval|period|^delta|^dt$", cell, re.IGNORECASE):
+                    near = (
+                        text.to_number(each, self._decimal or ".")
+                        for each in row.cells[k + 1 : k + 2] + below.cells[k : k + 1]
+                    )
+                    if (found := next(filter(None, near), 0)) > 0:
+                        return found
+        return None
+
+    def load(self, columns: Sequence[Column]) -> None:
+        """Read these in one pass, with the column of dates that goes with any column of clock times."""
+        wanted = {self._index(column) for column in columns}
+        wanted |= {date for index in wanted if (date := self._date_beside(index)) is not None}
+        try:
+            parts = list(self._parts(sorted(wanted)))
+        except (ValueError, csv.Error) as error:
+            raise ValueError(f"{self.path}: {str(error).strip()}.") from error
+        self._lines = np.concatenate([lines for lines, _ in parts])
+        for index in wanted:
+            pieces = [found.pop(index) for _, found in parts]
+            if any(each.dtype == object for each in pieces):
+                pieces = [each.astype(object) for each in pieces]
+            self._columns[index] = np.concatenate(pieces)
+
+    def numbers(self, column: Column, are_times: bool = False) -> np.ndarray:
+        """(T, 1), with NaN at gaps. If they `are_times`, dates and clock times count, as seconds since the first."""
+        cells = self._columns[index := self._index(column)]
+        if cells.dtype != object:
+            return cells[:, None]
+        if are_times and text.is_stamp(str(cells[0]).strip()):
+            found = pd.Series(cells).astype(str).str.strip()
+            if (date := self._date_beside(index)) is not None:
+                found = pd.Series(self._columns[date]).astype(str).str.strip() + " " + found
             try:
-                found = text.to_seconds(cells, self._spelling.time_format)
+                values = stamps.to_seconds(found, self._spelling.time_format)
             except ValueError as error:
                 raise ValueError(f"{self.where(0, column)}: {error}.") from error
-            if isinstance(found, int):
-                raise ValueError(
-                    f"{self.where(found, column)}: {cells[found]!r} is not a time. "
-                    "Fix it, or pass time_format=."
-                )
-            return np.array(found)[:, None]
-        values = [text.to_number(cell, self._decimal) for cell in cells]
-        for row, value in enumerate(values):
-            if value is None or math.isinf(value):
-                fault = "is a gap" if cells[row].casefold() in _MISSING else "is not a number"
-                remedy = "Fill it in, or split the file there into two runs."
-                raise ValueError(f"{self.where(row, column)}: {cells[row]!r} {fault}. {remedy}")
-        return np.array(values)[:, None]
-
-    def _read(self, content: str, names: Sequence[str]) -> None:
-        lines = [
-            (k, line)
-            for k, line in enumerate(re.split(r"\r\n|\r|\n", content.rstrip("\x1a")), 1)
-            if line.strip()
-        ]
-        delimiter = self._spelling.delimiter
-        if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0][1], re.IGNORECASE)):
-            delimiter, lines = delimiter or declared[1], lines[1:]
-        delimiter = delimiter or _find_delimiter(
-            [line for _, line in lines if _DIGIT.search(line) and not _COMMENT.match(line)]
-        )
-        rows = [row for row in _parse(lines, delimiter) if row.width]
-        self._sideways: list[int] = []
-        body = [row for row in rows if not row.comment]
-        if 0 < len(body) <= 32 and all(len(row.values) > max(4 * len(body), 8) for row in body):
-            self._sideways = [row.line for row in body]  # each signal is a row vector
-            if len({row.width for row in body}) > 1:
-                raise ValueError(f"its rows hold signals of different lengths, {[row.width for row in body]}")
-            rows = body = [_Row(k + 1, [row.cells[k] for row in body]) for k in range(body[0].width)]
-        first = _first_data_line(body)
-        self._rows = [row for row in body if row.line >= first]
-        width = _check_widths(self._rows)
-        self._header = _find_header([row for row in rows if row.line < first], width, delimiter, names)
-        self._width = max(width, len(self._header))
-        cells = (cell for row in self._rows for cell in row.cells)
-        self._decimal = self._spelling.decimal or text.find_decimal_point(cells, delimiter)
+            wrong, fault = np.isnan(values), "is not a time. Fix it, or pass time_format="
+        else:
+            values, wrong = text.to_numbers(cells, self._decimal or ".")
+            fault = "is not a number. Correct it, or leave the cell empty"
+        if wrong.any():
+            raise ValueError(
+                f"{self.where(row := int(wrong.argmax()), column)}: {str(cells[row]).strip()!r} {fault}."
+            )
+        return values[:, None]
 
     def _index(self, column: Column) -> int:
-        if isinstance(column, int):
-            if not -self._width <= column < self._width:
-                raise ValueError(
-                    f"{self.path} has no column {column}: its {self._width} columns count from 0."
+        return labels.find(self.header, self.width, column, self.path)
+
+    def _date_beside(self, index: int) -> int | None:
+        cells = dict(enumerate(self._layout.rows[0].cells))
+        dates = (k for k in (index - 1, index + 1) if stamps.DATE.fullmatch(cells.get(k, "")))
+        return next(dates, None) if stamps.CLOCK.fullmatch(cells.get(index, "")) else None
+
+    def _open(self) -> io.TextIOBase:
+        if self._content is not None:
+            return io.StringIO(self._content)
+        return self.path.open(encoding=self._encoding, errors="replace")
+
+    def _parts(self, wanted: list[int]) -> Iterator[tuple[np.ndarray, dict[int, np.ndarray]]]:
+        """The line numbers and the columns of each stretch of the body."""
+        layout = self._layout
+        if layout.sideways:
+            self._decimal = self._decimal or text.find_decimal_point(
+                [row.cells for row in layout.rows], layout.delimiter
+            )
+            cells = np.array([row.cells for row in layout.rows], object)
+            yield np.array([row.line for row in layout.rows]), {index: cells[:, index] for index in wanted}
+            return
+        first = layout.rows[0].line
+        for number, (chunk, is_last) in enumerate(self._chunks(first)):
+            if not number and not is_last:
+                rows = chunk.count("\n") * (self.path.stat().st_size // len(chunk) + 1)
+                check_memory(
+                    6 * rows * (len(wanted) + 1), f"Reading {self.path}", "Split it, or read fewer columns."
                 )
-            return column % self._width
-        found = _matches(self._header, column)
-        if len(found) > 1:
-            raise ValueError(
-                f"{self.path} has {len(found)} columns called {column!r}. Choose by position: {found}."
+            lines = chunk.count("\n")
+            for line in self._repeated:  # as pages of a print-out have them
+                chunk = chunk.replace(f"\n{line}\n", "\n\n")
+            chunk = self._without_footer(chunk, first) if is_last else chunk
+            content, kept = self._regular(chunk, first)
+            if kept.any():
+                yield self._parse(content, first + np.flatnonzero(kept), wanted)
+            first += lines
+
+    def _chunks(self, first: int) -> Iterator[tuple[str, bool]]:
+        """Whole lines from line `first` on, and whether they are the last. Those hold any footer whole."""
+        with self._open() as file:
+            for _ in range(first - 1):
+                file.readline()
+            chunk = (file.read(_CHUNK) + file.readline()).lstrip("\ufeff")
+            while len(following := file.read(_CHUNK) + file.readline()) >= _CHUNK:
+                yield chunk, False
+                chunk = following
+            yield (chunk + following).rstrip("\x1a\n") + "\n", True
+
+    def _without_footer(self, chunk: str, first: int) -> str:
+        """Closing lines with words in place of values, such as a total, are no samples."""
+        layout, count = self._layout, chunk.count("\n")
+        head, *tail = chunk[:-1].rsplit("\n", min(_TAIL_LINES, count - 1))
+        while tail:
+            rows = (
+                sniffing.parse([(first + count - 1, tail[-1])], layout.delimiter) if tail[-1].strip() else []
             )
-        if not found and not self._header:
-            raise ValueError(
-                f"{self.path} has no header that fits its data, so no {column!r}. Choose by position."
-            )
-        if not found:
-            close = difflib.get_close_matches(column, self._header, 1)
-            hint = f"Did you mean {close[0]!r}?" if close else "If the labels look garbled, pass encoding=."
-            raise ValueError(f"{self.path} has no column {column!r}, only {self._header[:30]}. {hint}")
-        return found[0]
+            if rows and rows[0].width and not rows[0].comment:
+                words, values = rows[0].words & layout.numeric, rows[0].values & layout.numeric
+                if not words or min(words) > min(values, default=layout.length):  # a label comes first
+                    break
+                warnings.warn(
+                    f"{self.path}, line {rows[0].line}: {tail[-1][:60]!r} is left out as a footer.",
+                    stacklevel=7,
+                )
+            tail.pop()
+            count -= 1
+        return "\n".join([head, *tail, ""])
 
+    def _regular(self, chunk: str, first: int) -> tuple[bytes, np.ndarray]:
+        """The lines that hold data, and which they are. A row of another length would shift its values."""
+        layout, delimiter = self._layout, self._layout.delimiter
+        content = (chunk if delimiter.isascii() else chunk.replace(delimiter, "\x1f")).encode()
+        codes = np.frombuffer(content, np.uint8)
+        ends = np.flatnonzero(codes == _NEWLINE)
+        starts = np.append(0, ends[:-1] + 1)
+        if delimiter == " ":
+            marks = (codes > 32) & np.append(True, codes[:-1] <= 32)
+        else:
+            marks = codes == (ord(delimiter) if delimiter.isascii() else 0x1F)
+        if b'"' in content:
+            marks &= ~np.logical_xor.accumulate(codes == _QUOTE) | (codes == _QUOTE)
+        lengths = np.diff(np.searchsorted(np.flatnonzero(marks), ends), prepend=0) + (delimiter != " ")
+        kept = np.ones(len(ends), bool)
+        begins_oddly = np.isin(codes[starts], list(b"#%/\n")) | (ends - starts < lengths)
+        for k in np.flatnonzero((lengths != layout.length) | begins_oddly):
+            line = content[starts[k] : ends[k]].decode().replace("\x1f", delimiter)
+            rows = sniffing.parse([(first + k, line)], delimiter) if line.strip() else []
+            kept[k] = bool(rows and not rows[0].comment and rows[0].width)
+            # Empty cells, or a remark, may follow the values.
+            if (
+                kept[k]
+                and lengths[k] != layout.length
+                and max(rows[0].values, default=0) != layout.width - 1 != rows[0].width - 1
+            ):
+                if lengths[k] > layout.length and rows[0].width <= len(self.header):
+                    continue
+                raise ValueError(
+                    f"line {first + k} has {rows[0].width} columns where the others have {layout.width}: "
+                    f"{rows[0].cells[:6]}. Complete it or remove it"
+                )
+        return (content if kept.all() else codes[np.repeat(kept, ends - starts + 1)].tobytes()), kept
 
-def _parse(lines: Sequence[tuple[int, str]], delimiter: str) -> list[_Row]:
-    marks = [_COMMENT.match(line) for _, line in lines]
-    bare = (line[mark.end() :] if mark else line for (_, line), mark in zip(lines, marks, strict=True))
-    if delimiter == " ":
-        bare = (line.replace("\t", " ").strip() for line in bare)
-    reader = csv.reader(bare, delimiter=delimiter, skipinitialspace=True)
-    rows, begun = [], 0
-    for cells in reader:
-        row = _Row(lines[begun][0], [cell.strip() for cell in cells], bool(marks[begun]))
-        if reader.line_num > begun + 3:  # a quoted label may wrap once or twice, but never swallows the data
-            raise ValueError(f"line {row.line} opens a quote that is not closed. Remove it")
-        rows.append(row)
-        begun = reader.line_num
-    return rows
-
-
-def _find_delimiter(lines: list[str]) -> str:
-    """The one that cuts the later lines into the highest share of values."""
-    sample = lines[len(lines) // 2 :][:40]
-
-    def fitness(delimiter: str) -> float:
-        rows = [row for line in sample for row in _parse([(0, line)], delimiter) if row.width > 1]
-        cells = [cell for row in rows for cell in row.cells if cell]
-        return sum(map(text.is_value, cells)) / len(cells) if 2 * len(rows) > len(sample) else 0
-
-    # "1;2,5" would also cut well at the comma, but no other reading explains a tab, semicolon or bar.
-    scores = {delimiter: fitness(delimiter) for delimiter in _DELIMITERS}
-    certain = [delimiter for delimiter in _DELIMITERS[:3] if scores[delimiter] > 0.25]
-    best = max(certain or scores, key=scores.__getitem__)
-    return best if scores[best] else ";"
-
-
-def _first_data_line(rows: list[_Row]) -> int:
-    patterns = Counter(row.values for row in rows[len(rows) // 2 :][:200] if row.values)
-    if not patterns:
-        raise ValueError("no rows of numbers were found. If it is a table, pass delimiter=")
-    usual = patterns.most_common(1)[0][0]
-    first = next(k for k, row in enumerate(rows) if row.values >= usual)
-    width = rows[first].width
-    # Damaged rows just before the first whole one are data too, and are reported rather than skipped.
-    while first and _is_damaged_data(rows[first - 1], usual, width):
-        first -= 1
-    if rows[first].cells[:width] == [str(k) for k in range(width)] and width > 2 and not first:
-        raise ValueError(
-            f"line {rows[0].line} may be data or numbered labels. Give the columns a header of names"
+    def _parse(
+        self, content: bytes, lines: np.ndarray, wanted: list[int]
+    ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+        delimiter = self._layout.delimiter if self._layout.delimiter.isascii() else "\x1f"
+        if self._decimal is None and re.search(
+            rb"\." if delimiter == "," and b'"' not in content else rb"[.,]", content
+        ):
+            rows = (sniffing.parse([(0, line.decode())], delimiter)[0].cells for line in content.splitlines())
+            self._decimal = text.find_decimal_point(rows, delimiter)
+        separator = " " if delimiter == " " else delimiter
+        width = max(wanted) + 1  # a first row that is wide enough, so that the others may be shorter
+        frame = pd.read_csv(
+            io.BytesIO(separator.join("0" * max(width, self._layout.length)).encode() + b"\n" + content),
+            sep=r"\s+" if delimiter == " " else delimiter,
+            decimal="." if self._decimal in (None, delimiter) else self._decimal,
+            usecols=wanted,
+            index_col=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            low_memory=False,
         )
-    return rows[first].line
-
-
-def _is_damaged_data(row: _Row, usual: frozenset[int], width: int) -> bool:
-    gaps = all(cell.casefold() in _MISSING for cell in row.cells)
-    return gaps or (bool(row.values & usual) and (len(row.cells) >= width or 0 in row.values))
-
-
-def _check_widths(rows: list[_Row]) -> int:
-    """A row with more or fewer cells would shift its values into other columns."""
-    (length, _), (width, _) = (
-        Counter(sizes).most_common(1)[0]
-        for sizes in zip(*((len(r.cells), r.width) for r in rows), strict=True)
-    )
-    for row in rows:
-        if len(row.cells) != length and row.width != width:
-            raise ValueError(
-                f"line {row.line} has {row.width} columns where the others have {width}: {row.cells[:6]}. "
-                "Complete it or remove it"
-            )
-    return width
-
-
-def _find_header(preamble: list[_Row], width: int, delimiter: str, names: Sequence[str]) -> list[str]:
-    candidates = [row.cells[: row.width] for row in sorted(preamble, key=lambda row: row.comment)]
-    if delimiter == " ":  # a unit belongs to the label before it, and any other extra word would shift them
-        candidates = [re.findall(r"[^\0]+(?:\0[\[(][^\0]*[\])])?", "\0".join(cells)) for cells in candidates]
-        candidates = [
-            [cell.replace("\0", " ") for cell in cells] for cells in candidates if len(cells) == width
-        ]
-    fitting = [cells for cells in candidates if len(cells) >= width]
-    return max(fitting, key=lambda cells: sum(bool(_matches(cells, name)) for name in names), default=[])
-
-
-def _matches(header: list[str], name: str) -> list[int]:
-    """Exact matches, else those in any letter case, else those that also have a unit in brackets."""
-    for form in (str.strip, text.plain, lambda label: text.plain(_UNIT.sub("", label))):
-        wanted = name.strip() if form is str.strip else text.plain(name)
-        if found := [k for k, label in enumerate(header) if form(label) == wanted]:
-            return found
-    return []
+        if len(frame) != len(lines):
+            raise ValueError(f"a quote after line {lines[0]} is not closed on its line. Remove it")
+        columns = (each.to_numpy(float if each.dtype.kind in "biuf" else object) for _, each in frame.items())
+        return lines, dict(zip(wanted, columns, strict=True))

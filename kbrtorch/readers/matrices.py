@@ -12,7 +12,7 @@ import scipy.io
 
 from kbrtorch.files import PathLike
 from kbrtorch.readers.containers import find_array, is_container, read_arrays
-from kbrtorch.readers.text import decode
+from kbrtorch.readers.encodings import decode
 from kbrtorch.systems.adapters import Source, from_discrete_matrices
 from kbrtorch.systems.linear import from_matrices
 
@@ -21,7 +21,7 @@ _MATRICES = "ABCDE"
 _MEMBER = re.compile(
     r"(?P<stem>.*?)(?:^|[._-])(?P<letter>[A-E])(?:\.mtx|\.mm|\.npz|\.txt)?(?:\.gz)?", re.IGNORECASE
 )
-_NUMBER_LINE = re.compile(r"\s*([-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(\s+|$))+")
+_NUMBER_LINE = re.compile(r"\s*(?>[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(\s+|$))+")
 
 
 def read_system(path: PathLike, **options: Any) -> Source:

@@ -66,6 +66,7 @@ class ReducedODE(Dynamics):
             x0: the original system's state at t[0], (n,) or (runs, n).
             z0: the reduced state at t[0], (q,) or (runs, q).
             y_start: the first k measured outputs, (k, p) or (runs, k, p), to which the start is fitted.
+                NaN marks a missing one.
             interpolation: "hold" or "linear", between samples of u.
         """
         if x0 is None and z0 is None and y_start is None and interpolation == "hold":
@@ -151,13 +152,17 @@ class ReducedODE(Dynamics):
         return Prediction(drive.t, drive.for_user(drive.nodes), drive.for_user(y), drive.for_user(z), outside)
 
     def _start_from_outputs(self, drive: Drive, y_start: ArrayLike) -> Tensor:
-        measured = torch.atleast_1d(as_tensor(y_start, "y_start", drive.grid.device))
+        measured = torch.atleast_1d(as_tensor(y_start, "y_start", drive.grid.device, gaps=True))
         count = measured.shape[-2 if measured.ndim > 1 else 0]
         if not 2 <= count <= len(drive.t):
             raise ValueError(f"y_start has {count} samples. It needs from 2 to len(t) = {len(drive.t)}.")
-        measured = as_signal(measured, "y_start", count, self.n_outputs).reshape(-1, count, self.n_outputs)
+        measured = as_signal(measured, "y_start", count, self.n_outputs, gaps=True).reshape(
+            -1, count, self.n_outputs
+        )
         if len(measured) not in (1, drive.runs):
             raise ValueError(f"y_start holds {len(measured)} runs, but u holds {drive.runs}.")
+        if measured.isnan().flatten(1).all(1).any():
+            raise ValueError("y_start holds only NaN. Pass more samples.")
         rows = torch.searchsorted(drive.grid, drive.t[:count].contiguous())
         last = int(rows[-1])
         y = measured.new_full((drive.runs, last + 1, self.n_outputs), torch.nan)

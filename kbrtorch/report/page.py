@@ -61,6 +61,7 @@ def to_html(
         verdict["faster than the original"] = f"{model.info['speed_up']:,.0f}×"
     drawn = {name: _image(name, figure) for name, figure in figures(model, test).items()}
     validity = f"Valid for {summary['valid for']}."
+    validity = " ".join([*model.info.get("cautions", []), validity])
     if "interrupted" in model.info:
         validity = f"Training was interrupted, and this is the best model up to then. {validity}"
     page = Template(files("kbrtorch.report").joinpath("page.html").read_text(encoding="utf-8")).substitute(

@@ -99,6 +99,12 @@ def fit(projection: Projection, recipe: Recipe) -> Candidate:
     def use(factor: float) -> tuple[float, float, list[float]]:
         ridges = _solve(dynamics, field_problem, factor * field_fit.chosen).tolist()
         _solve(output, output_problem, math.sqrt(factor) * output_fit.chosen)
+        if dynamics.conserved:  # the integrators begin as plain integrals of the inputs
+            plain, count = dynamics.n_unpenalised, dynamics.hidden
+            dynamics.weight[:, :count] = 0
+            dynamics.weight[plain - u.shape[1] : plain, :count] = (
+                torch.linalg.pinv(u) @ (samples.rates / dynamics.scale)[:, :count]
+            )
         if dynamics.is_affine and evidence.equations is None:
             _stabilise(dynamics, projection.pilot.horizon)
         guess_step(model, projection.pilot, enclose(model, *projection.visited, projection.pilot.horizon))

@@ -51,7 +51,7 @@ class Form:
         bare = blank_expansion(
             z, u, targets, kernel, 0 if explicit else self.centres, self.control_affine, shape.pinned
         )
-        bare.hidden = shape.no_slope
+        bare.hidden, bare.conserved = shape.no_slope, shape.conserved
         if not isinstance(kernel, Polynomial):
             return bare
         scales = 1 / kernel.scaled(z.new_ones(bare.centres.shape[1])).detach()
@@ -76,6 +76,7 @@ class Shape:
         0  # it is zero wherever only this many of the first states are not, so they are integrators
     )
     no_bend: int = 0  # it is linear in this many of the first states
+    conserved: bool = False  # those integrators move only under an input
 
     @property
     def hidden(self) -> int:
@@ -165,4 +166,5 @@ def with_sections(
         monomials,
         directions,
         function.hidden,
+        function.conserved,
     )

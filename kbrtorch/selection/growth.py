@@ -85,4 +85,5 @@ def _widened(function: KernelExpansion, states: int, outputs: int) -> KernelExpa
         if directions is None
         else Directions(with_gap(directions.vectors.T, 1 + q).T.contiguous(), directions.hidden),
         function.hidden,
+        function.conserved,
     )

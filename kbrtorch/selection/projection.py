@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import evenly_spaced, spread
+from kbrtorch.arrays import evenly_spaced, identity, spread
 from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.drive import evaluate
 from kbrtorch.evidence.evidence import Evidence
+from kbrtorch.evidence.extra_runs import integrals
 from kbrtorch.expansion import KernelExpansion
 from kbrtorch.kernels import Linear, Polynomial, parse
 from kbrtorch.selection.forms import Shape
@@ -74,6 +75,8 @@ class Projection:
         count = 0 if lines is None else min(len(lines.directions), order)
         if lines is not None:
             turn = _along_axes(lines.directions[:count] @ unscaled.weights / spread(z)) / spread(z)[:, None]
+            if lines.conserved:
+                turn = turn @ self._towards_integrals(z @ turn, unscaled(self._x[:, 0]) @ turn, count)
             z, unscaled = z @ turn, unscaled.with_weights(unscaled.weights @ turn)
             self.envelope.unbounded.fill_(count * lines.unbounded)
             self.envelope.settling.fill_(lines.settling)
@@ -81,12 +84,27 @@ class Projection:
         self.visited = z / spread(z), self.pilot.nodes[self.places]  # z, and u in the user's units
         values = evidence.balancings[balancing].singular_values[:order]
         self.output_shape = Shape(values / values[0], evidence.pinned, no_bend=int(self.envelope.unbounded))
-        self.field_shape = replace(self.output_shape, no_slope=count)
+        self.field_shape = replace(
+            self.output_shape, no_slope=count, conserved=lines is not None and lines.conserved
+        )
         validation = evidence.validation  # a part of it is enough to choose among least-squares fits
         self.judge = validation.select(
             evenly_spaced(len(validation), max(8, _JUDGED_STEPS // validation.intervals), z.device)
         )
         self.samples = cache(self._samples)
+
+    def _towards_integrals(self, z: Tensor, starts: Tensor, count: int) -> Tensor:
+        """A shear (q, q) that takes from the integrators whatever the other states explain beside ∫u."""
+        pilot, runs = self.pilot, self.places[0]
+        moves = z - starts[runs]
+        areas = integrals(pilot.durations, pilot.nodes - self.evidence.u_shift)[self.places]
+        causes = torch.cat([moves[:, count:], areas], 1)
+        slopes = (
+            torch.linalg.pinv(causes / spread(causes), rtol=1e-6) @ moves[:, :count] / spread(causes)[:, None]
+        )
+        shear = identity(z.shape[1], z)
+        shear[count:, :count] = -slopes[: z.shape[1] - count]
+        return shear
 
     def _samples(self, span: int, decoded: bool) -> Samples:
         if span:

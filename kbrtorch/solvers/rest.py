@@ -1,5 +1,6 @@
 """Refining a guess into a rest point, f(x, u) = 0."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,8 +23,26 @@ def find_rest(
         any_input and len(u) > 0
     ):
         if (found := _iterate(equations, guess[None], u[None], first_shift, moves_input)) is not None:
-            return found[0][0], found[1][0]
+            x, u = _nearest_on_line(equations, *found, guess[None])
+            return x[0], u[0]
     return None
+
+
+def _nearest_on_line(equations: Equations, x: Tensor, u: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
+    """Where the Jacobian is singular, Newton's method may have slid far along a line of rest points."""
+    values, mass, slid = equations.jacobians(x, u, guess.abs()), equations.mass, x - guess
+    shift = x.new_tensor([1e-7 * _rate(equations, values)])
+    solve = equations.pattern.factor(values, shift)
+    for _ in range(3):
+        slid = solve(shift * (slid if mass is None else mass.times(slid)))
+    if not 0.5 < slid.norm() / (x - guess).norm() < 2:
+        return x, u
+    return _iterate(equations, x - slid, u, 1e-12, False) or (x, u)
+
+
+def _rate(equations: Equations, values: np.ndarray) -> float:
+    rate = abs(values[0, equations.pattern.rows == equations.pattern.columns]).max() or 1.0
+    return rate if equations.mass is None else rate / abs(equations.mass.matrix).max()
 
 
 def _iterate(
@@ -43,10 +62,7 @@ def _iterate(
         first_terms = terms if first_terms is None else first_terms
         if (force.abs() <= precision * (terms + (100 if x is guess else 1e-3) * first_terms)).all():
             return x, u
-        rate = abs(values[0, pattern.rows == pattern.columns]).max() or 1.0
-        if equations.mass is not None:
-            rate /= abs(equations.mass.matrix).max()
-        solve = pattern.factor(values, x.new_tensor([relative_shift * rate]))
+        solve = pattern.factor(values, x.new_tensor([relative_shift * _rate(equations, values)]))
         step, turn, newton = solve(force), torch.zeros_like(u), relative_shift < 1e-11
         limit = (step / scale).norm() * (1 if newton else 2)
         if moves_input:  # the input that leaves the state least to do, which above all stops any drift

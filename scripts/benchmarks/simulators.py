@@ -10,13 +10,13 @@ import kbrtorch as kbr
 from benchmarks.harness import TEST_RUNS, TRAINING_RUNS, Bench, percent, table, timed_reduction
 from kbrtorch.errors import import_extra
 
-# The horizon, the range of every input, and for two of them the order to reduce to.
+# The horizon, the range of every input, the order to reduce to, and outputs other than its own.
 FMUS = {
-    "Drivetrain.fmu": (2, -30, 10, {"order": 3}),
-    "omg_grid.Grids.NetworkSingleInverter.fmu": (0.02, -300, 300, {"order": 6}),
-    "Controller.fmu": (2, -1, 1, {}),
-    "Ball.fmu": (2, 0, 0, {}),
-    "OSOM.fmu": (100, -1e4, 1e4, {}),
+    "Drivetrain.fmu": (2, -30, 10, 3, None),
+    "omg_grid.Grids.NetworkSingleInverter.fmu": (0.02, -300, 300, 6, [f"lc1.capacitor{k}.v" for k in "123"]),
+    "Controller.fmu": (2, -1, 1, None, None),
+    "Ball.fmu": (2, 0, 0, None, None),
+    "OSOM.fmu": (100, -1e4, 1e4, None, None),
 }
 
 
@@ -62,14 +62,19 @@ def single_particle(pybamm: object) -> kbr.System:
 
 
 def fmu(path: Path) -> list[str]:
-    horizon, low, high, settings = FMUS[path.name]
-    source, t = kbr.systems.from_fmu(path), torch.linspace(0, horizon, 501, dtype=torch.float64)
+    horizon, low, high, order, outputs = FMUS[path.name]
+    source, t = (
+        kbr.systems.from_fmu(path, outputs=outputs),
+        torch.linspace(0, horizon, 501, dtype=torch.float64),
+    )
     u, u_test = (
         kbr.random_inputs(t, [low] * source.n_inputs, high, runs, rest=source.u_rest, seed=k)
         for k, runs in enumerate((TRAINING_RUNS, TEST_RUNS))
     )
-    run = source.simulate(t, u[1], interpolation="linear")
-    signals = np.rec.fromarrays([t.numpy(), *u[1].T.numpy()], names=["time", *run.input_names])
+    run = source.simulate(t, u[0])
+    signals = np.rec.fromarrays(
+        [t.repeat_interleave(2)[1:], *u[0].repeat_interleave(2, 0)[:-1].T], names=["time", *run.input_names]
+    )
     theirs = import_extra("fmpy", "fmu").simulate_fmu(
         path,
         False,
@@ -83,10 +88,10 @@ def fmu(path: Path) -> list[str]:
     y = np.column_stack([theirs[name] for name in run.output_names])
     row = [path.stem.rpartition(".")[2], "equations" if isinstance(source, kbr.System) else "black box"]
     row.append(percent(kbr.relative_error(run.y, y)))
-    if not settings:
+    if not order:
         return [*row, ""]
-    result = timed_reduction(source, t, u, u_test, **settings)
-    return [*row, f"{percent(result['error'])} at order {settings['order']}, in {result['seconds']:.0f} s"]
+    result = timed_reduction(source, t, u, u_test, order=order)
+    return [*row, f"{percent(result['error'])} at order {order}, in {result['seconds']:.0f} s"]
 
 
 def run(bench: Bench) -> dict[str, str]:

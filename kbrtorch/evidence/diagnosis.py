@@ -1,0 +1,80 @@
+"""Saying what recordings have wrong, and what they cannot tell."""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kbrtorch import gaps
+from kbrtorch.arrays import evenly_spaced, spread, to_numpy
+from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.trajectories import Trajectories
+
+_ROWS = 5000
+_FEWEST_MOVES = 3
+
+
+def without_spikes(runs: Trajectories, number: int, cautions: list[str]) -> Trajectories:
+    """With any spikes in the outputs made missing, and named in `cautions`."""
+    y, u = (to_numpy(each if each.ndim == 3 else each[None]) for each in (runs.y, runs.u))
+    found = np.array(list(map(gaps.spikes, y, u)))
+    if not found.any():
+        return runs
+    samples = np.unique(np.nonzero(found)[1]).tolist()
+    listed = ", ".join(map(str, samples[:20])) + f" and {len(samples) - 20} more" * (len(samples) > 20)
+    cautions.append(f"Recording {number} has spikes in its outputs at samples {listed}. They are left out.")
+    cleaned = copy.copy(runs)
+    cleaned.y = runs.y.masked_fill(torch.from_numpy(found).to(runs.y.device).view_as(runs.y), torch.nan)
+    return cleaned
+
+
+def blind_spots(data: Dataset, names: list[str]) -> list[str]:
+    cautions: list[str] = []
+    if not names:
+        return cautions
+    runs, times = data.observed[:, 2:].nonzero().T
+    some = evenly_spaced(len(runs), _ROWS, runs.device)
+    runs, times, y = runs[some], times[some] + 2, data.filled().y
+    u, before = data.nodes[runs, times], data.nodes[runs, times - 1]
+    outputs = [y[runs, times - lag] for lag in range(3)]
+    moves = ((data.nodes.diff(dim=1) != 0) & data.observed[:, 1:, None]).sum((0, 1))
+    varies = u.std(0) > 1e-9 * spread(u)
+    for k, name in enumerate(names):
+        others = [j for j in range(k) if varies[j]]
+        if not varies[k] and not moves[k]:
+            cautions.append(f"{name} never changes, so its effect is unknown. Record with it varied.")
+        elif moves[k] < _FEWEST_MOVES and len(data) < _FEWEST_MOVES:
+            cautions.append(
+                f"{name} changes only {int(moves[k])} time(s), which is too little excitation to tell the model's "
+                "nonlinearity from its dynamics. Record steps of several sizes, up and down."
+            )
+        elif others and _unexplained(u[:, k], u[:, others]) < 0.03:
+            cautions.append(
+                f"{name} always moves together with {', '.join(names[j] for j in others)}, so their effects cannot "
+                "be told apart. The model holds only while they move so. Record with them varied independently."
+            )
+        elif _follows(u[:, k], before[:, k], outputs):
+            cautions.append(
+                f"{name} follows the outputs, as under feedback with no change of set point. The data then show the "
+                "controller as much as the plant. Record with a varied set point, or a signal added to the input."
+            )
+    return cautions
+
+
+def _follows(u: Tensor, before: Tensor, outputs: list[Tensor]) -> bool:
+    """Whether a P or a PID law explains the input. A fast plant's output follows its input, but only later."""
+    if (u == before).double().mean() > 0.5:  # a controller moves at every sample
+        return False
+    return _unexplained(u, outputs[0]) < 0.03 or _unexplained(u - before, torch.cat(outputs, 1)) < 0.03
+
+
+def _unexplained(target: Tensor, causes: Tensor) -> float:
+    """The share of the spread of `target` (N,) that no linear function of `causes` (N, c) explains."""
+    causes, target = (causes - causes.mean(0)) / spread(causes), target - target.mean()
+    return float(
+        (target - causes @ (torch.linalg.pinv(causes) @ target)).norm() / (target.norm() + 1e-300)
+        + (not target.any())
+    )

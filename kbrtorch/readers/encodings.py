@@ -1,0 +1,45 @@
+"""Text as people save it: its encoding, and labels as they are compared."""
+
+import codecs
+import unicodedata
+from collections.abc import Iterable
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = (*(f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 850, 932, 936, 949)), "mac_roman")
+
+
+def find_encoding(content: bytes, encoding: str | None, names: Iterable[str] = ()) -> str:
+    """From the start of a file. A legacy code page can only affect labels, so the one that spells `names` is taken."""
+    if encoding is None:
+        encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
+    if encoding is None and 4 * content[:400].count(0) > len(content[:400]):
+        encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
+    try:
+        codecs.getincrementaldecoder(encoding or "utf-8")().decode(content)
+        return encoding or "utf-8"
+    except (UnicodeError, LookupError) as error:
+        if encoding is not None:
+            raise ValueError(
+                f"it cannot be read as {encoding} ({error}). Pass the right encoding="
+            ) from error
+    wanted = [plain(name) for name in names]
+    spelt = (
+        page
+        for page in _CODE_PAGES
+        if all(n in plain(content[:20_000].decode(page, "replace")) for n in wanted)
+    )
+    return next(spelt, "cp1252")
+
+
+def decode(content: bytes, encoding: str | None) -> str:
+    return content.decode(find_encoding(content, encoding), "replace").lstrip("\ufeff")
+
+
+def plain(label: str) -> str:
+    """A label as it is compared: without letter case, outer spaces or typographic variants."""
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split())
