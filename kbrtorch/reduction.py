@@ -116,7 +116,8 @@ def reduce(
     if model.info.get("test_error", 0) > max(_SURPRISE * model.validation_error, _NEGLIGIBLE):
         model.info["cautions"].append(
             f"The test error, {percent(model.info['test_error'])}, is far above the validation error, "
-            f"{percent(model.validation_error)}. The training runs are unlike the test. Train on more varied ones."
+            f"{percent(model.validation_error)}. The training runs are unlike the test. "
+            "Train on more varied ones."
         )
     for caution in model.info["cautions"]:
         warnings.warn(caution, stacklevel=2)

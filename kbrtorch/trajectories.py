@@ -93,9 +93,8 @@ class Trajectories:
             return [self]
         found = []
         for k, breaks in enumerate(self._breaks):
-            y, x, x_dot = (
-                each if each is None or each.ndim == 2 else each[k] for each in (self.y, self.x, self.x_dot)
-            )
+            y = self.y if self.y.ndim == 2 else self.y[k]
+            x, x_dot = (each if each is None or each.ndim == 2 else each[k] for each in (self.x, self.x_dot))
             drive = replace(self.drive.select(slice(k, k + 1)), single=True)
             run = self._with(drive, y, x, x_dot, None if self.x0 is None else self.x0[k])
             edges = np.flatnonzero(np.diff(~breaks, prepend=False, append=False)).reshape(-1, 2)

@@ -101,7 +101,7 @@ class Dataset:
         return replace(self, **{name: change(each) for name, each in columns.items() if each is not None})
 
     def filled(self) -> Dataset:
-        """With each output that is not known on a line between its neighbours, for regressions that need them all."""
+        """With each unknown output on a line between its neighbours, for regressions that need them all."""
         if self.known.all():
             return self
         y = self.y.where(self.known, torch.nan)

@@ -48,24 +48,26 @@ def blind_spots(data: Dataset, names: list[str]) -> list[str]:
             cautions.append(f"{name} never changes, so its effect is unknown. Record with it varied.")
         elif moves[k] < _FEWEST_MOVES and len(data) < _FEWEST_MOVES:
             cautions.append(
-                f"{name} changes only {int(moves[k])} time(s), which is too little excitation to tell the model's "
-                "nonlinearity from its dynamics. Record steps of several sizes, up and down."
+                f"{name} changes only {int(moves[k])} time(s), which is too little excitation to tell "
+                "the model's nonlinearity from its dynamics. Record steps of several sizes, up and down."
             )
         elif others and _unexplained(u[:, k], u[:, others]) < 0.03:
             cautions.append(
-                f"{name} always moves together with {', '.join(names[j] for j in others)}, so their effects cannot "
-                "be told apart. The model holds only while they move so. Record with them varied independently."
+                f"{name} always moves together with {', '.join(names[j] for j in others)}, so their effects "
+                "cannot be told apart. The model holds only while they move so. Record with them varied "
+                "independently."
             )
         elif _follows(u[:, k], before[:, k], outputs):
             cautions.append(
-                f"{name} follows the outputs, as under feedback with no change of set point. The data then show the "
-                "controller as much as the plant. Record with a varied set point, or a signal added to the input."
+                f"{name} follows the outputs, as under feedback with no change of set point. The data then "
+                "show the controller as much as the plant. Record with a varied set point, or a signal added "
+                "to the input."
             )
     return cautions
 
 
 def _follows(u: Tensor, before: Tensor, outputs: list[Tensor]) -> bool:
-    """Whether a P or a PID law explains the input. A fast plant's output follows its input, but only later."""
+    """Whether a P or a PID law explains the input. A fast plant follows its input, but only later."""
     if (u == before).double().mean() > 0.5:  # a controller moves at every sample
         return False
     return _unexplained(u, outputs[0]) < 0.03 or _unexplained(u - before, torch.cat(outputs, 1)) < 0.03

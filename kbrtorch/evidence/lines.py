@@ -59,7 +59,7 @@ def lines_of(
     rates, y = equations.velocity(x, u), equations.output(x, u)
 
     def effects(direction: Tensor) -> tuple[bool, bool, bool]:
-        """Whether a move along it leaves the rates the same, shifts the outputs evenly, and leaves them too."""
+        """Whether a move along it keeps the rates, shifts the outputs evenly, and keeps the outputs."""
         moved = equations.consistent(x + direction * ((x - rest) / units @ (direction / units)).std(), u)
         change, shift = (
             slow.visible(equations.velocity(moved, u) - rates),

@@ -118,7 +118,7 @@ class TextTable:
             self._columns[index] = np.concatenate(pieces)
 
     def numbers(self, column: Column, are_times: bool = False) -> np.ndarray:
-        """(T, 1), with NaN at gaps. If they `are_times`, dates and clock times count, as seconds since the first."""
+        """(T, 1), with NaN at gaps. If they `are_times`, dates and clocks give seconds from the first."""
         cells = self._columns[index := self._index(column)]
         if cells.dtype != object:
             return cells[:, None]
@@ -226,7 +226,7 @@ class TextTable:
         lengths = np.diff(np.searchsorted(np.flatnonzero(marks), ends), prepend=0) + (delimiter != " ")
         kept = np.ones(len(ends), bool)
         begins_oddly = np.isin(codes[starts], list(b"#%/\n")) | (ends - starts < lengths)
-        for k in np.flatnonzero((lengths != layout.length) | begins_oddly):
+        for k in np.flatnonzero((lengths != layout.length) | begins_oddly).tolist():
             line = content[starts[k] : ends[k]].decode().replace("\x1f", delimiter)
             rows = sniffing.parse([(first + k, line)], delimiter) if line.strip() else []
             kept[k] = bool(rows and not rows[0].comment and rows[0].width)

@@ -14,7 +14,7 @@ _CODE_PAGES = (*(f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 850, 932
 
 
 def find_encoding(content: bytes, encoding: str | None, names: Iterable[str] = ()) -> str:
-    """From the start of a file. A legacy code page can only affect labels, so the one that spells `names` is taken."""
+    """From the start of a file. A legacy code page affects only labels, so one that spells `names` wins."""
     if encoding is None:
         encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
     if encoding is None and 4 * content[:400].count(0) > len(content[:400]):

@@ -11,7 +11,10 @@ from kbrtorch.readers.encodings import plain
 Column = str | int
 
 _IN_LABEL = re.compile(r"\s*[\[(]([^\[\]()]*)[\])]$")
-_SYMBOL = r"[kMGmcµμun]?(s|m|g|A|V|W|Wh|Ah|J|N|Nm|Pa|bar|Hz|[lL]|K|Ω|Ohm|mol|rad)|sec|min|h|rpm|psi|%|-|1|deg|(°|deg)\s?[CF]?|C"
+_SYMBOL = (
+    r"[kMGmcµμun]?(s|m|g|A|V|W|Wh|Ah|J|N|Nm|Pa|bar|Hz|[lL]|K|Ω|Ohm|mol|rad)"
+    r"|sec|min|h|rpm|psi|%|-|1|deg|(°|deg)\s?[CF]?|C"
+)
 _UNIT = re.compile(rf"[\[(].*[\])]|(({_SYMBOL})(\^?[23²³])?[/*·. ]?)+|(?i:(volt|amp|ampere|second|watt)s?)")
 
 

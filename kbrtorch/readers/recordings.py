@@ -89,10 +89,12 @@ def read_trajectories(
         return runs.unbroken()
 
     is_list = isinstance(files, Sequence) and not isinstance(files, str)
-    sources = [each for pattern in (files if is_list else [files]) for each in _expand(pattern)]
+    given: Any = files if is_list else [files]
+    sources = [each for pattern in given for each in _expand(pattern)]
     runs = [run for source in sources for run in read(source)]
     check_same_units(runs)
-    return runs[0] if len(runs) == 1 and not is_list and (is_frame(files) or Path(files).exists()) else runs
+    is_single = not is_list and (is_frame(files) or Path(given[0]).exists())
+    return runs[0] if is_single and len(runs) == 1 else runs
 
 
 def read_signals(
@@ -232,7 +234,7 @@ def _expand(pattern: Any) -> list[Any]:
 def _rising(
     t: np.ndarray, table: Table, column: Column, values: dict[str, np.ndarray], interpolation: str
 ) -> tuple[np.ndarray, np.ndarray | slice]:
-    """Increasing times, and their rows. A repeated time marks a jump, and its last row is the one after it."""
+    """Increasing times, and their rows. A repeated time marks a jump, and its last row follows the jump."""
     steps = np.diff(t)
     repeats = steps == 0
     if repeats.mean() > 0.6 or (
@@ -248,8 +250,8 @@ def _rising(
     usual = np.median(steps[~repeats])
     if steps.max() > 1.9 * usual and np.mean(abs(steps / usual - 1) < 0.45) > 0.9:
         warnings.warn(
-            f"{table.where(int(steps.argmax()) + 1, column)}: a gap of {steps.max():.6g} in times that are usually "
-            f"{usual:.6g} apart. The input is taken to hold across it. If not so, split the file there.",
+            f"{table.where(int(steps.argmax()) + 1, column)}: a gap of {steps.max():.6g} in times that are "
+            f"usually {usual:.6g} apart. The input is taken to hold across it. Otherwise, split the file.",
             stacklevel=6,
         )
     if not repeats.any():

@@ -28,7 +28,10 @@ _DATE_FORMATS = (
     ),
     *("%d.%m.%y", "%d/%m/%y", "%m/%d/%y", "%d-%b-%y", "%Y-%m-%d"),
 )
-_PARTS = r"^(?P<date>.*?)[\sT]*(?:(?<!\d)(?P<h>\d+):(?P<m>\d\d)(?::(?P<s>\d\d))?(?P<part>[.,]\d+)? ?(?P<half>[AaPp][Mm])?)?$"
+_PARTS = (
+    r"^(?P<date>.*?)[\sT]*"
+    r"(?:(?<!\d)(?P<h>\d+):(?P<m>\d\d)(?::(?P<s>\d\d))?(?P<part>[.,]\d+)? ?(?P<half>[AaPp][Mm])?)?$"
+)
 _DAY = 86_400
 
 

@@ -80,7 +80,7 @@ def to_numbers(cells: np.ndarray, point: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def find_decimal_point(rows: Iterable[list[str]], delimiter: str) -> str | None:
-    """The first number that can be read only one way decides, if any does. "1,234" alone can be read both ways."""
+    """The first number that reads only one way decides, if any does. "1,234" alone reads both ways."""
     doubtful: dict[int, str] = {}
     hundreds = set()  # columns with bare numbers such as 995, beside which 1.000 is suspect
     for cells in itertools.islice(rows, 20_000):
