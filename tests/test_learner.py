@@ -152,7 +152,8 @@ def test_training_through_torchdiffeq_reaches_the_same_model(cascade):
 def test_sharp_plants_are_learned_along_directions(name, limit):
     example = catalogue.EXAMPLES[name]
     (t, u), system = example.inputs(44), example.make()
-    model = kbr.reduce(system, t[:150], u[:40, :150], order=2, iterations=5, **FEW)
+    both_ways = torch.cat([u[:40, :150], -u[:40, :150]])  # so that the runs reach every kink
+    model = kbr.reduce(system, t[:150], both_ways, order=2, iterations=5, **FEW)
     assert model.info["choices"]["directions"]
     assert error_on(model, system, t[:150], 0.9 * u[40:, :150]) < limit
 

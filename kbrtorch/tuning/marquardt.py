@@ -19,7 +19,7 @@ from kbrtorch.tuning.free_starts import FreeStarts
 from kbrtorch.tuning.optimisers import Optimiser
 from kbrtorch.tuning.ridges import Ridges, correlation_length
 from kbrtorch.tuning.sensitivities import Linearisation, linearise, unknowns
-from kbrtorch.tuning.settling import linearised_slowness, slowness
+from kbrtorch.tuning.settling import linearised_slowness, points_of_rest, slowness
 
 _BEND_STEP = 0.1
 _LEAST_RIDGE = 1e-6
@@ -51,6 +51,7 @@ class _Local(NamedTuple):
     ridge: Tensor
     metric: Tensor
     loss: float  # which also weighs the slowness
+    parked: Tensor  # where that is measured: fixed for the iteration, so that its cost is smooth
 
 
 class LevenbergMarquardt(Optimiser):
@@ -129,7 +130,8 @@ class LevenbergMarquardt(Optimiser):
             noise = loss / self._count * correlation_length(residuals) * (1 if self._scarce else _PRUDENCE)
             self._ridges.update(normal, origin, noise)
         self._steps += 1
-        slow, slopes = linearised_slowness(self.model, len(origin))
+        parked = points_of_rest(self.model)
+        slow, slopes = linearised_slowness(self.model, parked, len(origin))
         normal.addmm_(slopes.T, slopes, alpha=loss)
         ridge = self._ridges.against_rounding(loss)
         normal.diagonal().add_(ridge).mul_(1 + 1e-13)
@@ -152,6 +154,7 @@ class LevenbergMarquardt(Optimiser):
             ridge,
             loss * self._metric(),
             loss,
+            parked,
         )
 
     def _attempt(self, local: _Local, damping: float) -> _Trial:
@@ -183,7 +186,7 @@ class LevenbergMarquardt(Optimiser):
         cost = float(
             counted.square().sum()
             + local.ridge @ point.square()
-            + local.loss * slowness(self.model).square().sum()
+            + local.loss * slowness(self.model, local.parked).square().sum()
         )
         promise = max(float(velocity @ (damping * local.metric * velocity - local.gradient)), 1e-300)
         return _Trial(cost if math.isfinite(cost) else math.inf, damping, promise, point, starts, residuals)

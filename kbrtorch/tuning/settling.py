@@ -10,27 +10,48 @@ import torch
 from torch import Tensor
 
 from kbrtorch.arrays import identity
+from kbrtorch.expansion import KernelExpansion
 from kbrtorch.reduced.dynamics import Dynamics
 
 _NUDGE = 1e-4
+_STEPS_TO_REST = 4
 
 
-def slowness(model: Dynamics) -> Tensor:
-    """Along the line of rest, the share by which each other mode falls short of `settling`, if it does."""
+@torch.no_grad()
+def points_of_rest(model: Dynamics) -> Tensor:
+    """Points (N, q) along the line of rest. There are none unless the other modes are known to settle."""
     field, envelope = model.closure.regression, model.envelope
-    lines, others = field.hidden, model.order - field.hidden
-    if not (others and lines and envelope.settling > 0):
-        return envelope.settling.new_zeros(0)
-    points = torch.cat([envelope.anchors, 0 * envelope.anchors[:1]])
-    points[:, lines:] = 0
-    nudges = _NUDGE * identity(model.order, points)[lines:]
+    lines, points = field.hidden, torch.cat([envelope.anchors, 0 * envelope.anchors[:1]])
+    if not (0 < lines < model.order and envelope.settling > 0):
+        return points[:0]
+    if not field.conserved:
+        points[:, lines:] = 0
+        return points
+    for _ in range(_STEPS_TO_REST):  # this line may bend, so long implicit Euler steps look for it
+        rates, jacobians = _parked(field, points)
+        shifted = envelope.settling * identity(model.order - lines, points) - jacobians
+        points[:, lines:] += torch.linalg.solve_ex(shifted, rates).result.nan_to_num(0, 0, 0)
+        points = envelope.within_limits(points)
+    return points
+
+
+def slowness(model: Dynamics, points: Tensor) -> Tensor:
+    """At each point, the share by which each other mode falls short of `settling`, if it does."""
+    if not len(points):
+        return points.new_zeros(0)
+    rates = torch.linalg.eigvals(_parked(model.closure.regression, points)[1]).real
+    return (1 + rates / model.envelope.settling).relu().flatten()
+
+
+def _parked(field: KernelExpansion, points: Tensor) -> tuple[Tensor, Tensor]:
+    """Under the rest input, the rates (N, r) of the r other states, and their Jacobians (N, r, r)."""
+    nudges = _NUDGE * identity(points.shape[1], points)[field.hidden :]
     z = points[:, None] + torch.stack([nudges, -nudges])[:, None]
-    ahead, behind = field(z, z.new_zeros(*z.shape[:-1], model.n_inputs))[..., lines:]
-    rates = torch.linalg.eigvals(((ahead - behind) / (2 * _NUDGE)).nan_to_num(0, 0, 0)).real
-    return (1 + rates / envelope.settling).relu().flatten()
+    ahead, behind = field(z, z.new_zeros(*z.shape[:-1], field.n_inputs))[..., field.hidden :]
+    return (ahead + behind).mean(1) / 2, ((ahead - behind).mT / (2 * _NUDGE)).nan_to_num(0, 0, 0)
 
 
-def linearised_slowness(model: Dynamics, size: int) -> tuple[Tensor, Tensor]:
+def linearised_slowness(model: Dynamics, points: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """Its entries that are not zero (N,), and their slopes (N, size) by the unknowns, the field's first."""
     field = model.closure.regression
     parameters = [field.weight] + ([] if field.directions is None else [field.directions.vectors])
@@ -39,7 +60,7 @@ def linearised_slowness(model: Dynamics, size: int) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             for each in parameters:
                 each.requires_grad_()
-            values = slowness(model)
+            values = slowness(model, points)
             values = values[values > 0]
             rows = values.new_zeros(len(values), size)
             for row, value in zip(rows, values, strict=True):
