@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from conftest import BRIEF, U_TEST, T, U, error_on, grid
+from scipy.ndimage import gaussian_filter1d
 
 import kbrtorch as kbr
 from kbrtorch import gaps
@@ -111,3 +112,17 @@ def test_a_test_error_far_above_the_validation_error_is_said_and_reported(cascad
     with pytest.warns(UserWarning, match="far above the validation error"):
         model = kbr.reduce(cascade, T, U, order=2, test=test, **BRIEF | {"iterations": 0})
     assert "far above the validation error" in kbr.report.to_html(model, tmp_path / "page").read_text()
+
+
+def test_a_short_disturbed_record_gives_no_wild_model():
+    def record(seed, samples):
+        random = np.random.default_rng(seed)
+        u, disturbance = (gaussian_filter1d(random.standard_normal(samples), width) for width in (8, 15))
+        u, x = u / u.std(), np.zeros((samples, 2))
+        for k, flow in enumerate(np.maximum(u, -1.2)[:-1] + 0.04 * disturbance[:-1] / disturbance.std()):
+            first, second = x[k]
+            x[k + 1] = x[k] + 0.05 * np.array([1.5 * flow - first * (1 + 0.3 * abs(first)), first - second])
+        return kbr.Trajectories(np.arange(samples), u, np.tanh(x[:, 1]) + random.normal(0, 0.005, samples))
+
+    model, test = kbr.reduce(record(0, 900), order=2), record(1, 2500)
+    assert kbr.relative_error(model.simulate(test.t, test.u, y_start=test.y[:50]).y, test.y) < 0.15

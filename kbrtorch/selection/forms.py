@@ -97,8 +97,11 @@ def table(evidence: Evidence, order: int, settings: Settings) -> list[Form]:
     weights = min(
         settings.budget.weights * (1 + order / 12), int(evidence.training.known.sum()) / _SAMPLES_PER_WEIGHT
     )
-    if settings.dynamics_kernel is not None or settings.closure != "projected":
-        kernels: list[Kernel] = [Polynomial(3, 2 * width), Gaussian(3 * width)]
+    # A short record leaves much unvisited, where polynomials run wild and Gaussians fade to the linear part.
+    is_short = evidence.everything is not None and not settings.directions
+    if settings.dynamics_kernel is not None or settings.closure != "projected" or is_short:
+        kernels: list[Kernel] = [Gaussian(3 * width), Gaussian(1.5 * width)]
+        kernels = kernels if is_short else [Polynomial(3, 2 * width), kernels[0]]
         kernels = kernels if settings.dynamics_kernel is None else [parse(settings.dynamics_kernel)]
         found = [
             Form(

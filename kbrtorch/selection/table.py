@@ -103,6 +103,9 @@ class Table:
 
     def _may_enrich(self, leader: Entrant, budget: Budget) -> bool:
         settings, tuner = self.settings, leader.tuner
+        overfits = any(2 * each["training"] < leader.error for each in tuner.history)
+        if overfits and self.evidence.everything is not None:
+            return False
         is_free = settings.dynamics_kernel is settings.centres is settings.directions is None
         is_useful = not self.evidence.linear and leader.error > GOOD_ENOUGH and tuner.method.optimiser == "lm"
         has_room = budget.left > 8 * tuner.prices(self.evidence.training).iteration

@@ -127,7 +127,9 @@ class LevenbergMarquardt(Optimiser):
             free.project(linear)
         normal = linear.normal_matrix()
         if self._steps < _RIDGE_EVERY or self._steps % _RIDGE_EVERY == 0:
-            noise = loss / self._count * correlation_length(residuals) * (1 if self._scarce else _PRUDENCE)
+            # A fit to few runs absorbs their disturbances, so its own residuals understate the noise.
+            caution = max(1, min(self.held_out_error, 1) / self.error) if self._scarce else _PRUDENCE
+            noise = loss / self._count * correlation_length(residuals) * caution
             self._ridges.update(normal, origin, noise)
         self._steps += 1
         parked = points_of_rest(self.model)

@@ -26,6 +26,7 @@ class Optimiser:
         self._known = data.known[:, 1:]  # training cannot move the first sample
         self._count = float(self._known.sum())
         self.error = math.inf  # the root mean square of the residuals
+        self.held_out_error = 0.0  # for the caller to set, if known
         self.measure()
 
     def residuals(self, y: Tensor) -> Tensor:

@@ -105,6 +105,7 @@ class Tuner:
     def absorb(self, everything: Dataset) -> None:
         """Go on from the best model with the held-out data too. Only the ridge then limits overfit."""
         optimiser = self._make_optimiser(everything)
+        optimiser.held_out_error = self.best_error
         for _ in range(_ABSORB_ITERATIONS):
             optimiser.step(Budget(math.inf))
 
@@ -126,6 +127,7 @@ class Tuner:
             optimiser.measure()
             self._calibrated = done, before
             budget.spend(_CALIBRATION + 2 * self.prices(optimiser.data).run)
+        optimiser.held_out_error = self.best_error
         moved = optimiser.step(budget)
         error = score(model, self.validation)
         budget.spend(
