@@ -23,6 +23,7 @@ _LINEAR_SHARE, _RACE_SHARE = 0.08, 0.35  # of the work that is left; the winner 
 _USUAL_ORDER, _MOST_GROWTH = 5, 8  # above that order, the work grows with its power 1.5, up to that factor
 _RECORDED_FACTOR = 4  # recordings cost no simulation, and their least-squares models start far worse
 _LOWEST_FALLBACK = 4
+_ALIKE = 1.1
 _MORE_DIRECTIONS, _WORTHWHILE = 8, 1.02
 
 
@@ -59,6 +60,7 @@ class Table:
         table = self._fit_forms([each.recipe for each in plain[:4]], lower is None)
         budget = Budget.of(self._work, settings.time_budget)
         self.monitor.stage("Training the best candidates a little")
+        understudies = []
         if settings.closure == "projected":
             field = [self._enter(each) for each in plain[: 2 * width if evidence.equations is None else 1]]
             # Where least squares is already far ahead, a linear model has no chance.
@@ -68,12 +70,19 @@ class Table:
                 if hopeless
                 else self._train(field, budget.share(_LINEAR_SHARE if table else _RACE_SHARE))
             )
+            if table and linear.error < table[0].error:
+                # Linear models that fit alike may use their states in ways that do not extend alike.
+                alike = [each for each in field if each is not linear and each.error < _ALIKE * linear.error]
+                alike.sort(key=lambda each: each.error)
+                understudies = [self._extend(each, table[0]) for each in alike[:2]]
             # Noise in the states biases least squares, but a linear model trains well from almost anywhere.
             table = [self._extend(linear, each) if linear.error < each.error else each for each in table]
         if lower is not None and growth.can_grow(lower.model):
             self.candidates.append(growth.grown_candidate(lower.candidate, lower.model, self.order, evidence))
             table.append(self.candidates[-1])
-        field = [self._enter(each) for each in sorted(table, key=lambda each: each.error)[:width]]
+        field = [
+            self._enter(each) for each in sorted(table, key=lambda each: each.error)[:width] + understudies
+        ]
         if field:
             halve(field, evidence, budget.share(_RACE_SHARE), self.monitor)
         self._left = budget.left
