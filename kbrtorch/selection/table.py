@@ -23,7 +23,7 @@ _LINEAR_SHARE, _RACE_SHARE = 0.08, 0.35  # of the work that is left; the winner 
 _USUAL_ORDER, _MOST_GROWTH = 5, 8  # above that order, the work grows with its power 1.5, up to that factor
 _RECORDED_FACTOR = 4  # recordings cost no simulation, and their least-squares models start far worse
 _LOWEST_FALLBACK = 4
-_ALIKE = 1.1
+_ALIKE = 1.1  # errors within this ratio tell linear models apart no better than chance
 _MORE_DIRECTIONS, _WORTHWHILE = 8, 1.02
 
 
@@ -80,9 +80,8 @@ class Table:
         if lower is not None and growth.can_grow(lower.model):
             self.candidates.append(growth.grown_candidate(lower.candidate, lower.model, self.order, evidence))
             table.append(self.candidates[-1])
-        field = [
-            self._enter(each) for each in sorted(table, key=lambda each: each.error)[:width] + understudies
-        ]
+        table.sort(key=lambda each: each.error)
+        field = [self._enter(each) for each in table[:width] + understudies]
         if field:
             halve(field, evidence, budget.share(_RACE_SHARE), self.monitor)
         self._left = budget.left
