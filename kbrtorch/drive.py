@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from kbrtorch.arrays import ArrayLike, Device, as_signal, as_tensor, as_times, check_choice
 from kbrtorch.signals import INTERPOLATIONS, Signal
@@ -52,6 +54,44 @@ class Drive:
         if runs == self.runs:
             return self
         return self.select(torch.zeros(runs, dtype=torch.long, device=self.grid.device))
+
+    def delayed(self, delays: Sequence[float], before: Tensor | None = None) -> Drive:
+        """Each input as it arrives after its delay. Until then it is `before` (m,), or its first value."""
+        old, lags = self.grid.detach(), self.grid.new_tensor(delays)
+        blur = 1e-3 * float(old.diff().median())  # so that rounding leaves no slivers
+        arrivals = (old[:, None] + lags[lags > blur]).unique()
+        arrivals = arrivals[(arrivals < old[-1]) & (arrivals.diff(prepend=old[:1]) > blur)]
+        grid = _merged(old, arrivals, blur)
+        sent = grid[:, None] - lags
+        # One more piece at each end holds the input there.
+        first = self.nodes[:, :1] if before is None else before.to(self.nodes).expand(self.runs, 1, -1)
+        terms = self.pieces.shape[2]
+        ends = [pad(each[:, :, None], (0, 0, 0, terms - 1)) for each in (first, self.nodes[:, -1:])]
+        place = torch.searchsorted(old.contiguous(), sent + blur, right=True)
+        pieces = torch.cat([ends[0], self.pieces, ends[1]], 1).take_along_dim(place[None, :, None], 1)
+        lengths = pad(old.diff(), (1, 1), value=1)[place]
+        offset, width = (
+            (sent - old[(place - 1).clamp_min(0)]) / lengths,
+            pad(grid.diff(), (0, 1))[:, None] / lengths,
+        )
+        shifted = [
+            sum(math.comb(d, j) * pieces[:, :, d] * offset ** (d - j) for d in range(j, terms)) * width**j
+            for j in range(terms)
+        ]
+        rows = None if len(grid) == len(self.t) else torch.searchsorted(grid, self.t.detach().contiguous())
+        return Drive(grid, torch.stack(shifted, 2)[:, :-1], shifted[0], rows, self.single)
+
+    def on_grid(self, measured: ArrayLike, name: str, count: int, channels: int) -> Tensor:
+        """The first `count` samples of a signal as (runs, nodes, channels), with NaN at the other nodes."""
+        values = as_signal(measured, name, count, channels, self.grid.device, gaps=True)
+        values = values.reshape(-1, count, channels)
+        if len(values) not in (1, self.runs):
+            raise ValueError(f"{name} holds {len(values)} runs, but u holds {self.runs}.")
+        if self.rows is None:
+            return values.expand(self.runs, -1, -1)
+        spread_out = values.new_full((self.runs, int(self.rows[count - 1]) + 1, channels), torch.nan)
+        spread_out[:, self.rows[:count]] = values
+        return spread_out
 
     def for_user(self, values: Tensor) -> Tensor:
         """`values` (runs, K + 1, c) at the user's times, without the axis of runs if they gave none."""
@@ -144,9 +184,14 @@ def _with_jumps(times: Tensor, functions: Sequence[Callable[[Any], Any]]) -> Ten
     if not known:
         return times
     jumps = torch.cat(known).to(times)
-    after = torch.searchsorted(times.contiguous(), jumps)
-    distance = torch.minimum(times[after] - jumps, jumps - times[after - 1])
-    return torch.cat([times, jumps[distance > 1e-13 * jumps.abs()]]).unique()
+    return _merged(times, jumps, 1e-13 * jumps.abs())
+
+
+def _merged(times: Tensor, more: Tensor, blur: Tensor | float) -> Tensor:
+    """`times`, and those of `more`, which lie among them, that are further than `blur` from any."""
+    after = torch.searchsorted(times.contiguous(), more)
+    distance = torch.minimum(times[after] - more, more - times[after - 1])
+    return torch.cat([times, more[distance > blur]]).unique()
 
 
 def _sample(function: Callable[[Any], Any], times: Tensor, channels: int | None) -> Tensor:

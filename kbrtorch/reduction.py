@@ -14,9 +14,10 @@ from torch import Tensor
 
 from kbrtorch.arrays import ArrayLike, as_vector, even_times
 from kbrtorch.drive import Input, make_drive
-from kbrtorch.evidence import experiments, recorded, simulated
+from kbrtorch.evidence import experiments, simulated
 from kbrtorch.evidence.dataset import as_recordings
 from kbrtorch.evidence.evidence import Evidence
+from kbrtorch.evidence.logs import Logs
 from kbrtorch.evidence.scoring import as_dataset, score
 from kbrtorch.excitation import random_inputs
 from kbrtorch.files import PathLike
@@ -28,6 +29,7 @@ from kbrtorch.selection.account import Account, log_result
 from kbrtorch.selection.finishing import finish
 from kbrtorch.selection.growth import grow
 from kbrtorch.selection.orders import best_of, try_orders
+from kbrtorch.selection.readings import readings_of
 from kbrtorch.selection.table import Table
 from kbrtorch.settings import Settings
 from kbrtorch.systems.adapters import Source, as_source, sample_step
@@ -90,20 +92,20 @@ def reduce(
         if isinstance(source, Trajectories | list | tuple):
             if any(each is not None for each in (t, u, x0, input_range, horizon)):
                 raise ValueError("Recordings bring their own times, inputs and starts. Pass them alone.")
-            evidence = recorded.gather(as_recordings(source), chosen)
+            readings = readings_of(Logs(as_recordings(source), chosen), chosen, monitor)
         else:
             system = as_source(source)
             t, u = _typical_inputs(system, t, u, input_range, horizon, chosen.seed)
             drive = make_drive(t, u, system.n_inputs, interpolation, system.device)
             if isinstance(system, Simulator):
                 outcomes = partial(system.outcomes, executor=executor, cache=cache)
-                evidence = experiments.gather(system, drive, x0, chosen, outcomes, monitor)
+                readings = [experiments.gather(system, drive, x0, chosen, outcomes, monitor)]
             else:
                 simulate = partial(
                     system.simulate, tolerance=simulated.TOLERANCE, executor=executor, cache=cache
                 )
-                evidence = simulated.gather(system, drive, x0, chosen, simulate, monitor)
-        model, untrained = _best_model(evidence, chosen, monitor)
+                readings = [simulated.gather(system, drive, x0, chosen, simulate, monitor)]
+        model, untrained, evidence = _best_model(readings, chosen, monitor)
         if evidence.columns:
             model.info["columns"] = evidence.columns
         model.info["cautions"] = evidence.cautions
@@ -177,12 +179,14 @@ def designed_inputs(
     return u
 
 
-def _best_model(evidence: Evidence, settings: Settings, monitor: Monitor) -> tuple[ReducedODE, ReducedODE]:
-    """The best model, and the same one as least squares left it."""
+def _best_model(
+    readings: list[Evidence], settings: Settings, monitor: Monitor
+) -> tuple[ReducedODE, ReducedODE, Evidence]:
+    """The best model, the same one as least squares left it, and the reading that it rests on."""
     tables: list[Table] = []
     interrupted = False
     try:
-        try_orders(evidence, settings, monitor, tables)
+        try_orders(readings, settings, monitor, tables)
     except KeyboardInterrupt:
         for table in tables:
             table.enter_best_fit()
@@ -190,8 +194,7 @@ def _best_model(evidence: Evidence, settings: Settings, monitor: Monitor) -> tup
             raise
         interrupted = True
     table = best_of(tables, settings.tol)
-    winner = table.leader
-    assert winner is not None
+    winner, evidence = table.winner(), table.evidence
     model, account = winner.model, Account.of(winner, table, tables)
     if evidence.everything is not None and winner.tuner.history and not interrupted:
         winner.tuner.absorb(evidence.everything)
@@ -200,6 +203,7 @@ def _best_model(evidence: Evidence, settings: Settings, monitor: Monitor) -> tup
         model = grow(model, table.order, evidence)
     model.info |= vars(account)
     finish(model, evidence, settings.decoder)
+    model.delays = list(evidence.delays)
     if interrupted:
         note_interruption(model)
-    return model, winner.candidate.least_squares.model
+    return model, winner.candidate.least_squares.model, evidence

@@ -133,6 +133,19 @@ class Trajectories:
         runs._breaks = None if self._breaks is None else self._breaks[:, kept]
         return runs
 
+    def without_dead_time(self, delays: Sequence[float], skip: float = 0) -> Trajectories:
+        """With each input as it arrives after its delay, from when all are known, and at least `skip` in."""
+        if not (skip := max([skip, *delays])):
+            return self
+        first = int(torch.searchsorted(self.t.contiguous(), self.t[0] + skip - 1e-3 * self.t.diff().median()))
+        if first > len(self.t) - 10:
+            raise ValueError(
+                f"A run hardly outlasts the dead time of {skip:.4g}. Leave it out, or record more."
+            )
+        return self._with(self.drive.delayed(delays), self.y, self.x, self.x_dot, self.x0).between(
+            first, None
+        )
+
     def to(self, device: Device) -> Trajectories:
         """The same runs on `device`, where `reduce` then works."""
         runs = self._with(self.drive.to(device), self.y, self.x, self.x_dot, self.x0)

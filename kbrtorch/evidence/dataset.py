@@ -142,7 +142,11 @@ class Dataset:
             return self.select(training), self.select(validation)
         # Stretches all along the run, so that training and validation both meet every regime in it.
         seen = self.observed.cumsum(1) - 1
-        kept = (_STRETCHES * seen / (seen[:, -1:] + 1)).frac() < 1 - _HELD_OUT
+        # Each has another place in its part of the run, lest a periodic input hide one phase from training.
+        place = _STRETCHES * seen / (seen[:, -1:] + 1)
+        number = _STRETCHES * (1 + torch.arange(len(self), device=seen.device)[:, None]) - 1 - place.floor()
+        late = place.frac() - 1 + 0.5 * (0.618034 * number).frac()
+        kept = (late < -_HELD_OUT) | (late >= 0)
         early = self.observed & kept
         return replace(self, observed=early, scored=early), replace(self, scored=self.observed & ~kept)
 
@@ -152,12 +156,13 @@ def split_runs(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     return np.sort(order[held:]), np.sort(order[:held])
 
 
-def stack(parts: Sequence[Dataset]) -> Dataset:
+def stack(parts: Sequence[Dataset], shortest: int = 0) -> Dataset:
     """Runs in one batch. Very long ones are cut up, which gives runs to hold out and to batch."""
     lengths = [part.intervals for part in parts for _ in range(len(part))]
     longest = max(2000, 2 * int(np.median(lengths)))
     if len(lengths) < 16 and max(lengths) > 2000:
         longest = max(500, sum(lengths) // 128)
+    longest = max(longest, shortest)
     return Dataset.joined([part.windows(longest) if part.intervals > longest else part for part in parts])
 
 

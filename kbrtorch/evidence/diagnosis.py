@@ -66,6 +66,12 @@ def blind_spots(data: Dataset, names: list[str]) -> list[str]:
     return cautions
 
 
+def has_many_levels(data: Dataset) -> bool:
+    """Whether the inputs do more than a step or two, from which a bend cannot be told."""
+    moves = ((data.nodes.diff(dim=1) != 0).any(2) & data.observed[:, 1:]).sum()
+    return not data.nodes.shape[2] or max(int(moves), len(data)) >= _FEWEST_MOVES
+
+
 def _follows(u: Tensor, before: Tensor, outputs: list[Tensor]) -> bool:
     """Whether a P or a PID law explains the input. A fast plant follows its input, but only later."""
     if (u == before).double().mean() > 0.5:  # a controller moves at every sample

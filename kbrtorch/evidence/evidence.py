@@ -11,6 +11,7 @@ from kbrtorch.arrays import spread
 from kbrtorch.balancing.methods import Balancing
 from kbrtorch.evidence.dataset import Dataset
 from kbrtorch.evidence.lines import Lines
+from kbrtorch.evidence.stress import Stress
 from kbrtorch.reduced.envelope import Envelope
 from kbrtorch.solvers.equations import Equations
 
@@ -35,6 +36,15 @@ class Evidence:
     columns: dict[str, Any] | None = None  # of the file that recordings came from
     cautions: list[str] = field(default_factory=list)  # what the data have wrong, or cannot tell
     everything: Dataset | None = None  # training and validation together, when data are too scarce to spare
+    is_short: bool = False  # they leave much unvisited
+    uncut: Dataset | None = None  # all the runs at their full length, if they are logs
+    stress: Stress | None = None
+    delays: tuple[float, ...] = ()  # that the inputs have been shifted by
+
+    @property
+    def rank(self) -> int:
+        """The highest order that it allows."""
+        return max(each.rank for each in self.balancings.values())
 
     def blank_envelope(self, order: int) -> Envelope:
         seen = self.training.observed

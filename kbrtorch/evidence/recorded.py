@@ -1,4 +1,4 @@
-"""Evidence from recorded runs, with no equations.
+"""Balancing from runs alone, with no equations.
 
 Where states were not recorded, a window of past inputs and outputs stands for them. Either way, what a state
 reveals is found by regressing later outputs on it and on the inputs in between.
@@ -16,79 +16,14 @@ from torch.nn.functional import pad
 from kbrtorch import gramians
 from kbrtorch.arrays import evenly_spaced, identity, spread
 from kbrtorch.balancing.methods import Balancing, gradient
-from kbrtorch.evidence import diagnosis
-from kbrtorch.evidence.dataset import Dataset, stack
-from kbrtorch.evidence.evidence import Evidence
+from kbrtorch.evidence.dataset import Dataset
 from kbrtorch.kernels import Linear, parse
-from kbrtorch.memory import check_memory
 from kbrtorch.settings import Settings
-from kbrtorch.trajectories import Trajectories
 
 _PILOT_STEPS = 30_000
 _REGRESSION_ROWS = 12_000
-_SCARCE_STEPS = 5000
 _INPUT_BINS = 100
 _RIDGES = (1e-2, 1e-4, 1e-7)  # relative to the strongest direction of the state
-
-
-def gather(recordings: list[Trajectories], settings: Settings) -> Evidence:
-    """Hold some runs out, and balance in a few ways for the search to choose from."""
-    check_settings(settings)
-    check_states(recordings[0].x, settings)
-    if settings.extra_runs:
-        raise ValueError("Recordings cannot be extended. Leave extra_runs unset.")
-    states = sum(each.x.numel() for each in recordings if each.x is not None)
-    check_memory(4 * states, "Training on these runs", "Pass fewer.")
-    cautions: list[str] = []
-    data = stack(
-        [Dataset.of(diagnosis.without_spikes(each, k, cautions)) for k, each in enumerate(recordings)]
-    )
-    data = replace(data, x0=None) if data.x is None else data
-    seen = data.observed
-    u_shift, y_shift = data.nodes[seen].mean(0), data.y[seen].nanmean(0)
-    if (unseen := y_shift.isnan()).any():
-        raise ValueError(
-            f"{recordings[0].output_names[int(unseen.nonzero()[0])]} is missing everywhere. Leave it out."
-        )
-    if len(u_shift) and not (data.nodes[seen].std(0) > 0).any() and data.x is None and len(data) == 1:
-        raise ValueError(
-            "The inputs never change in this run, so their effect is unknown. Record with varied ones."
-        )
-    if data.x is not None and data.x0 is not None:
-        origin = data.x[seen].mean(0)
-        if len(data) > 1 and data.x0.var(0).sum() < 0.05**2 * data.x[seen].var(0).sum():
-            # The runs share their start, up to noise. Its mean is a better estimate than any one sample.
-            origin, y_shift = data.x0.mean(0), data.filled().y[:, 0].mean(0)
-            data = replace(data, x0=origin.expand_as(data.x0))
-    cautions += diagnosis.blind_spots(data, recordings[0].input_names)
-    training, validation = data.split(settings.seed)
-    pilot = pilot_of(training)
-    if pilot.y.isnan().any() or not data.observed.all():
-        # What lies between the samples is guessed, which least squares can bear. Fine-tuning sees only them.
-        whole = pilot_of(data) if len(data) == len(training) else pilot
-        last = whole.observed.flip(1).cumsum(1).flip(1) > 0  # and not the padding after it
-        pilot = replace(
-            pilot, y=whole.filled().y, observed=pilot.observed | (last & ~whole.observed & (data.x is None))
-        )
-    if data.x is None:
-        pilot, balancings = from_windows(pilot, settings)
-    else:
-        balancings = from_states(pilot, origin, settings)
-    return Evidence(
-        training.without_states(),
-        validation.without_states(),
-        pilot,
-        balancings,
-        u_shift,
-        y_shift,
-        recordings[0].input_names,
-        recordings[0].output_names,
-        feedthrough=None if len(u_shift) else False,
-        has_states=data.x is not None,
-        cautions=cautions,
-        columns=recordings[0].columns,
-        everything=data.without_states() if seen.sum() < _SCARCE_STEPS else None,
-    )
 
 
 def check_settings(settings: Settings) -> None:

@@ -19,7 +19,10 @@ START_SAMPLES = 50  # outputs that fix an unknown start, and are left out of the
 
 def as_dataset(model: Dynamics, runs: Runs) -> Dataset:
     """Whole runs that `model` can be run on."""
-    data = Dataset.joined([Dataset.of(each) for each in as_recordings(runs)]).to(model.envelope.z_rest.device)
+    recordings = as_recordings(runs)
+    if recordings[0].u.shape[-1] == len(model.delays):
+        recordings = [each.without_dead_time(model.delays) for each in recordings]
+    data = Dataset.joined(list(map(Dataset.of, recordings))).to(model.envelope.z_rest.device)
     found, expected = [data.nodes.shape[2], data.y.shape[2]], [model.n_inputs, model.n_outputs]
     if data.x0 is not None and model.encoder is not None:
         found, expected = [*found, data.x0.shape[1]], [*expected, len(model.encoder.x_rest)]
@@ -55,11 +58,17 @@ def free_run(model: Dynamics, data: Dataset, starts: Tensor | None = None) -> tu
     return march(model, *data.inputs, starts_of(model, data) if starts is None else starts)[:2]
 
 
-def score(model: Dynamics, data: Dataset, starts: Tensor | None = None) -> float:
-    """The relative L2 error in free run, averaged over outputs. Infinite if a run diverges."""
+def counted_samples(model: Dynamics, data: Dataset) -> Tensor:
+    """(runs, K + 1, p): those that count towards an error."""
     counted = data.known & data.scored[..., None]
     if not knows_starts(model, data):
         counted[:, : start_samples(data)] = False
+    return counted
+
+
+def score(model: Dynamics, data: Dataset, starts: Tensor | None = None) -> float:
+    """The relative L2 error in free run, averaged over outputs. Infinite if a run diverges."""
+    counted = counted_samples(model, data)
 
     def size(values: Tensor) -> Tensor:
         return values.where(counted, 0).square().sum((0, 1)).sqrt()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -23,6 +24,7 @@ class Dynamics(nn.Module):
         encoder: Π, from original states to z. None if only inputs and outputs were recorded.
         decoder: from z to original states less their rest point, if asked for.
         info: plain data on how the model was made: names, settings, errors and training history.
+        delays: the dead time of each input, or nothing if there is none. F and H see the inputs after it.
     """
 
     def __init__(
@@ -33,12 +35,14 @@ class Dynamics(nn.Module):
         encoder: BalancingMap | RefinedMap | None,
         decoder: KernelExpansion | None,
         info: dict[str, Any],
+        delays: Sequence[float] = (),
     ) -> None:
         super().__init__()
         self.closure, self.output_map, self.envelope = closure, output_map, envelope
         self.order = len(envelope.z_rest)
         self.n_inputs, self.n_outputs = len(envelope.u_shift), len(envelope.y_shift)
         self.encoder, self.decoder, self.info = encoder, decoder, info
+        self.delays = list(delays)
 
     @property
     def validation_error(self) -> float:

@@ -11,15 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from kbrtorch.arrays import ArrayLike, as_signal, as_starts, as_tensor, as_vector
-from kbrtorch.drive import Drive, Input, make_drive
+from kbrtorch.arrays import ArrayLike, as_starts, as_tensor, as_vector
+from kbrtorch.drive import Input, make_drive
 from kbrtorch.errors import ExtrapolationWarning, SimulationError
 from kbrtorch.files import PathLike
 from kbrtorch.reduced import modelfile
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.march import Marched, march, march_in_torch
 from kbrtorch.reduced.native.binding import NOT_FINITE, run_plain
-from kbrtorch.reduced.starts import fit_starts
+from kbrtorch.reduced.starts import run_from_outputs
 from kbrtorch.reduced.stepper import Stepper
 from kbrtorch.reduced.summary import summarise
 from kbrtorch.signals import Signal
@@ -69,7 +69,7 @@ class ReducedODE(Dynamics):
                 NaN marks a missing one.
             interpolation: "hold" or "linear", between samples of u.
         """
-        if x0 is None and z0 is None and y_start is None and interpolation == "hold":
+        if x0 is None and z0 is None and y_start is None and interpolation == "hold" and not self.delays:
             times, samples = _shared(t), _shared(u)
             plain = None if times is None or samples is None else run_plain(self, times, samples)
             if plain is not None:
@@ -132,43 +132,25 @@ class ReducedODE(Dynamics):
         device, dtype = starts.device, starts.dtype
         if dtype not in (torch.float64, torch.float32):
             raise ValueError(f"A model in {dtype} has too few digits to integrate. Use float32 or float64.")
-        drive = make_drive(t, u, self.n_inputs, interpolation, device)
-        durations = drive.grid.diff()
-        if sum(start is not None for start in (x0, z0, y_start)) > 1:
+        given = make_drive(t, u, self.n_inputs, interpolation, device)
+        if (count := sum(start is not None for start in (x0, z0, y_start))) > 1:
             raise ValueError("Give only one of x0, z0 and y_start.")
         if x0 is not None:
             z0 = self.encode(x0)
-        if y_start is not None:
-            z0 = self._start_from_outputs(drive, y_start)
         if z0 is not None:
-            starts = as_starts(z0, "The start", drive.runs, self.order, device)
-            drive = drive.repeated(len(starts))
-        y, z, flags = solver(self, durations, drive.pieces, drive.nodes, starts)
+            starts = as_starts(z0, "The start", given.runs, self.order, device)
+            given = given.repeated(len(starts))
+        drive = given.delayed(self.delays, None if count else self.envelope.u_rest) if self.delays else given
+        if y_start is None:
+            y, z, flags = solver(self, drive.grid.diff(), drive.pieces, drive.nodes, starts)
+        else:
+            y, z, flags = run_from_outputs(self, solver, drive, y_start)
         if flags.any():
             self._report(drive.grid, y, z, flags)
         if y.dtype != dtype:
             y, z = y.to(dtype), z.to(dtype)
         outside = torch.from_numpy(np.array(flags[0] if drive.single else flags, bool)).to(device)
-        return Prediction(drive.t, drive.for_user(drive.nodes), drive.for_user(y), drive.for_user(z), outside)
-
-    def _start_from_outputs(self, drive: Drive, y_start: ArrayLike) -> Tensor:
-        measured = torch.atleast_1d(as_tensor(y_start, "y_start", drive.grid.device, gaps=True))
-        count = measured.shape[-2 if measured.ndim > 1 else 0]
-        if not 2 <= count <= len(drive.t):
-            raise ValueError(f"y_start has {count} samples. It needs from 2 to len(t) = {len(drive.t)}.")
-        measured = as_signal(measured, "y_start", count, self.n_outputs, gaps=True).reshape(
-            -1, count, self.n_outputs
-        )
-        if len(measured) not in (1, drive.runs):
-            raise ValueError(f"y_start holds {len(measured)} runs, but u holds {drive.runs}.")
-        if measured.isnan().flatten(1).all(1).any():
-            raise ValueError("y_start holds only NaN. Pass more samples.")
-        rows = torch.searchsorted(drive.grid, drive.t[:count].contiguous())
-        last = int(rows[-1])
-        y = measured.new_full((drive.runs, last + 1, self.n_outputs), torch.nan)
-        y[:, rows] = measured
-        inputs = drive.grid[: last + 1].diff(), drive.pieces[:, :last], drive.nodes[:, : last + 1]
-        return fit_starts(self, *inputs, y, self.validation_error)
+        return Prediction(drive.t, given.for_user(given.nodes), drive.for_user(y), drive.for_user(z), outside)
 
     def _report(self, grid: Tensor, y: Tensor, z: Tensor, flags: np.ndarray) -> None:
         if len(broken := np.flatnonzero(flags & NOT_FINITE)):
@@ -194,12 +176,19 @@ class DrivenODE(nn.Module):
         self.model, self.signal = model, signal
 
     def forward(self, t: Tensor, z: Tensor) -> Tensor:
-        return self.model(t, z, torch.atleast_1d(as_tensor(self.signal(t), "u(t)", z.device)))
+        def at(time: Tensor) -> Tensor:
+            return torch.atleast_1d(as_tensor(self.signal(time), "u(t)", z.device))
+
+        late = [at(t - delay)[..., k] for k, delay in enumerate(self.model.delays)]
+        return self.model(t, z, torch.stack(late, -1) if late else at(t))
 
     def options(self, t: Tensor) -> dict[str, Tensor]:
         """The `options=` that make an adaptive torchdiffeq solver stop at each jump of the signal."""
-        jumps = self.signal.jumps(float(t[0]), float(t[-1])) if isinstance(self.signal, Signal) else t[:0]
-        return {"jump_t": jumps.to(t.device)}
+        if not isinstance(self.signal, Signal):
+            return {"jump_t": t[:0]}
+        first, last = float(t[0]), float(t[-1])
+        jumps = [self.signal.jumps(first - late, last - late) + late for late in self.model.delays or [0.0]]
+        return {"jump_t": torch.cat(jumps).unique().to(t.device)}
 
 
 def _shared(values: object) -> Tensor | None:

@@ -2,16 +2,60 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import identity, to_numpy
+from kbrtorch.arrays import ArrayLike, as_tensor, identity, to_numpy
+from kbrtorch.drive import Drive
 from kbrtorch.reduced.dynamics import Dynamics
-from kbrtorch.reduced.march import march
+from kbrtorch.reduced.march import Marched, march
 from kbrtorch.reduced.native import binding
 
 _ITERATIONS = 12
+
+
+def run_from_outputs(
+    model: Dynamics, solver: Callable[..., Marched], drive: Drive, y_start: ArrayLike
+) -> Marched:
+    """The runs of `drive`, from the starts that best explain their first outputs."""
+    y, durations = _on_grid(y_start, drive, model.n_outputs), drive.grid.diff()
+
+    def part(first: int, known: int, last: int) -> Marched:
+        early = durations[first:known], drive.pieces[:, first:known], drive.nodes[:, first : known + 1]
+        starts = fit_starts(model, *early, y[:, first : known + 1], model.validation_error)
+        return solver(
+            model,
+            durations[first:last],
+            drive.pieces[:, first:last],
+            drive.nodes[:, first : last + 1],
+            starts,
+        )
+
+    # Within the dead time, the plant answers inputs from before the run. The state is fitted anew after it.
+    known, late = y.shape[1] - 1, 0
+    if model.delays:
+        late = int(
+            torch.searchsorted(drive.grid, drive.grid[0] + max(model.delays) - 1e-3 * durations.median())
+        )
+    if not late or (~y[:, late:].isnan()).any(2).sum(1).min() <= model.order:
+        return part(0, known, len(durations))
+    (y1, z1, flags1), (y2, z2, flags2) = part(0, late, late), part(late, known, len(durations))
+    flags = flags2 | (flags1 & binding.NOT_FINITE)
+    return torch.cat([y1[:, :-1], y2], 1), torch.cat([z1[:, :-1], z2], 1), flags
+
+
+def _on_grid(y_start: ArrayLike, drive: Drive, outputs: int) -> Tensor:
+    measured = as_tensor(y_start, "y_start", drive.grid.device, gaps=True)
+    count = measured.shape[-2] if measured.ndim > 1 else measured.numel()
+    if not 2 <= count <= len(drive.t):
+        raise ValueError(f"y_start has {count} samples. It needs from 2 to len(t) = {len(drive.t)}.")
+    y = drive.on_grid(measured, "y_start", count, outputs)
+    if np.isnan(to_numpy(y)).all((1, 2)).any():
+        raise ValueError("y_start holds only NaN. Pass more samples.")
+    return y
 
 
 @torch.no_grad()

@@ -14,6 +14,7 @@ def facts(model: Dynamics) -> dict[str, str]:
     """What a user should know of a model, the most important first."""
     envelope, info = model.envelope, model.info
     ranges = zip(info["input_names"], *envelope.u_region.tolist(), strict=True)
+    delays = list(zip(info["input_names"], model.delays, strict=False))
     origin = "recorded outputs" if model.encoder is None else f"{len(model.encoder.x_rest)} states"
     method = ("exponential " if envelope.stiff else "") + f"RK{int(envelope.stages)}"
     return {
@@ -22,6 +23,8 @@ def facts(model: Dynamics) -> dict[str, str]:
         "valid for": ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, low, high in ranges)
         or "no inputs",
         "outputs": ", ".join(info["output_names"]),
+        **({"dead time": ", ".join(f"{name} {late:.4g}" for name, late in delays)} if delays else {}),
+        **({"integrators": str(lines)} if (lines := model.closure.regression.hidden) else {}),
         "balancing": info["balancing"],
         "dynamics": f"{type(model.closure).__name__}, {_described(model.closure.regression)}",
         "output map": _described(model.output_map),

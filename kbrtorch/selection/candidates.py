@@ -83,9 +83,8 @@ def fit(projection: Projection, recipe: Recipe) -> Candidate:
     output_fit, output_problem = fit_terms(output, output.terms(z, direct), samples.y, RIDGES, settings.ridge)
     weights = projection.field_shape.importance.sqrt() if settings.closure == "projected" else 1.0
     dynamics = blank(form.dynamics_kernel, u, samples.rates, weights, form.directions, projection.field_shape)
-    field_fit, field_problem = fit_terms(
-        dynamics, samples.terms_of(dynamics), samples.rates, RIDGES, settings.ridge
-    )
+    terms = samples.terms_of(dynamics)
+    field_fit, field_problem = fit_terms(dynamics, terms, samples.rates, RIDGES, settings.ridge)
 
     info = {
         "input_names": evidence.input_names,
@@ -103,7 +102,8 @@ def fit(projection: Projection, recipe: Recipe) -> Candidate:
             plain, count = dynamics.n_unpenalised, dynamics.hidden
             dynamics.weight[:, :count] = 0
             dynamics.weight[plain - u.shape[1] : plain, :count] = (
-                torch.linalg.pinv(u) @ (samples.rates / dynamics.scale)[:, :count]
+                torch.linalg.pinv(terms[:, 1 + z.shape[1] : dynamics.n_affine])
+                @ (samples.rates / dynamics.scale)[:, :count]
             )
         if dynamics.is_affine and evidence.equations is None:
             _stabilise(dynamics, projection.pilot.horizon)
@@ -132,6 +132,9 @@ def extend(projection: Projection, parent: Candidate, trained: ReducedODE, form:
     random = np.random.default_rng([projection.settings.seed, before.directions])
     z = free_run(model, projection.pilot)[1][projection.places].nan_to_num(0, 0, 0)
     u = model.envelope.scaled_input(projection.visited[1])
+    if before is LINEAR and projection.evidence.training.x0 is None:
+        z = _whiten(model, z, u)
+        enclose(model, z, projection.visited[1], projection.pilot.horizon)
 
     def extended(old: KernelExpansion, kernel: Kernel, count: int, shape: Shape) -> KernelExpansion:
         kept, new = old.n_directions, old
@@ -154,6 +157,26 @@ def extend(projection: Projection, parent: Candidate, trained: ReducedODE, form:
     )
     recipe = replace(parent.recipe, form=form, from_linear=parent.recipe.from_linear or before is LINEAR)
     return replace(parent, recipe=recipe, model=model, error=trained.validation_error, parent=parent)
+
+
+def _whiten(linear: ReducedODE, z: Tensor, u: Tensor) -> Tensor:
+    """Give the states z no mean, unit spread and no correlation, as kernels expect. Returns the new ones.
+
+    Where no start is known, nothing holds a model's coordinates in place while it trains.
+    """
+    field, output, q = linear.closure.regression, linear.output_map, linear.order
+    mean, lines = z.mean(0), field.hidden
+    covariance = (z - mean).T @ (z - mean) / len(z)
+    covariance = torch.block_diag(covariance.diagonal()[:lines].diag(), covariance[lines:, lines:])
+    root = torch.linalg.cholesky(covariance + (1e-4 * covariance.diagonal() + 1e-12).diag())
+    inverse = torch.linalg.inv(root).T
+    field_scale = (field(z, u) @ inverse).square().mean(0).sqrt().clamp_min(1e-6 * field.scale.min())
+    for function, after, scale in ((field, inverse, field_scale), (output, None, output.scale)):
+        constant, slopes, direct = function.coefficients().tensor_split([1, 1 + q])
+        moved = torch.cat([constant + mean @ slopes, root.T @ slopes, direct])
+        function.weight.copy_((moved if after is None else moved @ after) / scale)
+        function.scale.copy_(scale)
+    return (z - mean) @ inverse
 
 
 def _solve(function: KernelExpansion, problem: RidgeProblem, ridges: Tensor) -> Tensor:

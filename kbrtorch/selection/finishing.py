@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
@@ -34,7 +35,11 @@ def finish(model: ReducedODE, evidence: Evidence, decoder: bool) -> None:
         model.encoder = None
     data = evidence.everything or evidence.training
     starts = starts_of(model, data)
+    trained, before = copy.deepcopy(model.envelope), score(model, data, starts)
     calibrate(model, data, starts, model.validation_error)
+    if score(model, data, starts) > 1.1 * before + 1e-6:  # training leaned on the limits, so they must stay
+        trained.z_region, trained.u_region = model.envelope.z_region, model.envelope.u_region
+        model.envelope = trained
     if not model.info.get("trained_on_everything"):
         model.info["validation_error"] = score(model, evidence.validation)
     if not math.isfinite(model.validation_error):

@@ -97,8 +97,9 @@ def table(evidence: Evidence, order: int, settings: Settings) -> list[Form]:
     weights = min(
         settings.budget.weights * (1 + order / 12), int(evidence.training.known.sum()) / _SAMPLES_PER_WEIGHT
     )
-    # A short record leaves much unvisited, where polynomials run wild and Gaussians fade to the linear part.
-    is_short = evidence.everything is not None and not settings.directions
+    # A short record leaves much unvisited, where large polynomials run wild and Gaussians fade.
+    is_short = evidence.is_short and not (settings.directions or evidence.lines or evidence.linear)
+    either = (True, False) if settings.control_affine is None else (settings.control_affine,)
     if settings.dynamics_kernel is not None or settings.closure != "projected" or is_short:
         kernels: list[Kernel] = [Gaussian(3 * width), Gaussian(1.5 * width)]
         kernels = kernels if is_short else [Polynomial(3, 2 * width), kernels[0]]
@@ -111,8 +112,12 @@ def table(evidence: Evidence, order: int, settings: Settings) -> list[Form]:
                 _centres(kernel, order, weights, 1 + inputs * affine),
             )
             for kernel in kernels
-            for affine in ((True, False) if settings.control_affine is None else [settings.control_affine])
+            for affine in either
         ]
+        if is_short and settings.dynamics_kernel is None:
+            cubic = Polynomial(3, 2 * width)
+            found += [Form(Linear(), Linear(), affine, 0, 4) for affine in either]
+            found.append(Form(cubic, cubic, either[0], 20))
     elif evidence.linear and settings.output_kernel is None and not settings.directions:
         return []
     else:
@@ -123,6 +128,9 @@ def table(evidence: Evidence, order: int, settings: Settings) -> list[Form]:
             monomials = min(monomials, most_monomials, math.comb(order + inputs + degree, degree))
             kernel = Polynomial(degree, 2 * width) if degree > 1 else Linear()
             found.append(Form(kernel, kernel, bool(settings.control_affine), monomials, count))
+        if evidence.uncut is not None and inputs and settings.control_affine is None:
+            # An input that moves with the states, as under feedback, would take the blame for their bends.
+            found.append(replace(found[-1], control_affine=True, directions=min(found[-1].directions, 8)))
     fixed = (_as_asked(form, settings) for form in found)
     return list({str(form): form for form in fixed}.values())
 

@@ -33,7 +33,7 @@ class Entrant:
             settings.sensitivities == "autograd",
             draft=True,
         )
-        self.tuner = Tuner(self.model, evidence.validation, method)
+        self.tuner = Tuner(self.model, evidence.validation, method, evidence.stress)
         self._evidence, self._iterations = evidence, settings.budget.iterations
 
     @property
@@ -67,12 +67,14 @@ def halve(entrants: Sequence[Entrant], evidence: Evidence, budget: Budget, monit
     return field[0]
 
 
-def affordable_runs(field: Sequence[Entrant], evidence: Evidence, work: float) -> Dataset:
+def affordable_runs(
+    field: Sequence[Entrant], evidence: Evidence, work: float, iterations: int = _ITERATIONS_IN_A_ROUND
+) -> Dataset:
     """Some training runs. A third are the largest, so that no entrant has to extrapolate."""
     training = evidence.training
     prices = [each.tuner.prices(training) for each in field]
     fixed, varying = sum(each.fixed for each in prices), sum(each.iteration - each.fixed for each in prices)
-    share = (work / _ITERATIONS_IN_A_ROUND - fixed) / varying
+    share = (work / iterations - fixed) / varying
     count = max(_FEWEST_RUNS, int(share * len(training)) // 8 * 8)  # whole packs of runs
     if count > 0.8 * len(training):
         return training

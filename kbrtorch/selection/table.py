@@ -15,6 +15,7 @@ from kbrtorch.selection import candidates, forms, growth
 from kbrtorch.selection.candidates import Candidate, Recipe
 from kbrtorch.selection.halving import Entrant, affordable_runs, halve
 from kbrtorch.selection.projection import Projection
+from kbrtorch.selection.prudence import most_credible
 from kbrtorch.settings import Settings
 from kbrtorch.tuning.budget import SECOND, Budget
 from kbrtorch.tuning.tuner import GOOD_ENOUGH
@@ -23,6 +24,7 @@ _LINEAR_SHARE, _RACE_SHARE = 0.08, 0.35  # of the work that is left; the winner 
 _USUAL_ORDER, _MOST_GROWTH = 5, 8  # above that order, the work grows with its power 1.5, up to that factor
 _RECORDED_FACTOR = 4  # recordings cost no simulation, and their least-squares models start far worse
 _LOWEST_FALLBACK = 4
+_LONG_WAY = 250  # iterations
 _ALIKE = 1.1  # errors within this ratio tell linear models apart no better than chance
 _MORE_DIRECTIONS, _WORTHWHILE = 8, 1.02
 
@@ -37,6 +39,7 @@ class Table:
         self._projection = cache(lambda name, order: Projection(evidence, name, order, settings))
         factor = max(1, (order / _USUAL_ORDER) ** 1.5) * (1 if evidence.equations else _RECORDED_FACTOR)
         self._work = SECOND * settings.budget.work * min(factor, _MOST_GROWTH)
+        self.is_refuted = False  # another reading of the data did better
         self._left = 0.0  # of the budget, between the race and the training of its winner
 
     @property
@@ -45,9 +48,34 @@ class Table:
         allowed = [each for each in self.entrants.values() if each.candidate.recipe.form.obeys(self.settings)]
         return min(allowed, key=lambda each: each.error, default=None)
 
+    def winner(self) -> Entrant:
+        """The leader, unless its lead on some logs is luck or it drifts over their full length."""
+        assert self.leader is not None
+        if self.evidence.uncut is None:
+            return self.leader
+        allowed = [each for each in self.entrants.values() if each.candidate.recipe.form.obeys(self.settings)]
+        return most_credible(allowed, self.evidence.validation, self.evidence.uncut)
+
+    def best_linear(self, share: float) -> Entrant:
+        """After that share of the work."""
+        plain = sorted(map(self._fit, self._footings()), key=lambda each: each.error)
+        return self._train(list(map(self._enter, plain[:4])), Budget(share * self._work))
+
     def rows(self) -> list[dict[str, Any]]:
+        lines, reading = self.evidence.lines, {}
+        if self.evidence.delays:
+            reading["dead_time"] = ", ".join(f"{each:.4g}" for each in self.evidence.delays)
+        if lines is not None:
+            reading["integrators"] = (
+                "unbounded" if lines.unbounded else "conserved" if lines.conserved else "bounded"
+            )
         return [
-            {"order": each.model.order, **each.recipe.describe(), "least_squares_error": each.error}
+            {
+                "order": each.model.order,
+                **reading,
+                **each.recipe.describe(),
+                "least_squares_error": each.error,
+            }
             | ({"trained_error": self.entrants[k].error} if k in self.entrants else {})
             for k, each in enumerate(self.candidates)
         ]
@@ -81,7 +109,7 @@ class Table:
             self.candidates.append(growth.grown_candidate(lower.candidate, lower.model, self.order, evidence))
             table.append(self.candidates[-1])
         table.sort(key=lambda each: each.error)
-        field = [self._enter(each) for each in table[:width] + understudies]
+        field = [self._enter(each) for each in table[: width * (1 + evidence.is_short)] + understudies]
         if field:
             halve(field, evidence, budget.share(_RACE_SHARE), self.monitor)
         self._left = budget.left
@@ -96,6 +124,11 @@ class Table:
                 self.monitor.scalar(f"fine_tune/{name}_error", error, step)
         budget = Budget(left, by_clock=self.settings.time_budget is not None)
         self.monitor.stage("Fine-tuning", budget.progress)
+        if self.evidence.uncut is not None:
+            # A long log repeats itself, and most of the way can be gone on a part of it.
+            part = affordable_runs([leader], self.evidence, budget.left, _LONG_WAY)
+            if part is not self.evidence.training:
+                leader.train(part, budget.share(0.5), self.monitor, "fine_tune/")
         leader.train(self.evidence.training, budget, self.monitor, "fine_tune/")
         # A winner that stalls with work to spare gets more directions, for as long as they help.
         gain = math.inf
@@ -112,7 +145,7 @@ class Table:
     def _may_enrich(self, leader: Entrant, budget: Budget) -> bool:
         settings, tuner = self.settings, leader.tuner
         overfits = any(2 * each["training"] < leader.error for each in tuner.history)
-        if overfits and self.evidence.everything is not None:
+        if overfits and self.evidence.is_short:
             return False
         is_free = settings.dynamics_kernel is settings.centres is settings.directions is None
         is_useful = not self.evidence.linear and leader.error > GOOD_ENOUGH and tuner.method.optimiser == "lm"

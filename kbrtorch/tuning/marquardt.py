@@ -11,7 +11,7 @@ from torch import Tensor
 
 from kbrtorch.arrays import identity
 from kbrtorch.evidence.dataset import FEWEST_TO_HOLD_OUT, Dataset
-from kbrtorch.evidence.scoring import free_run, knows_starts
+from kbrtorch.evidence.scoring import START_SAMPLES, free_run, knows_starts
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.tuning import compiled
 from kbrtorch.tuning.budget import Budget, Prices
@@ -117,9 +117,10 @@ class LevenbergMarquardt(Optimiser):
         if not 0 < loss < math.inf:
             return None
         if free_starts:
-            free = FreeStarts(self._by_starts(counted), loss / self._count)
-            residuals = free.remainder(residuals)
-        weights = counted.to(origin.dtype)
+            noise = loss / self._count * min(correlation_length(residuals), START_SAMPLES)
+            free = FreeStarts(self._by_starts(counted), self.model.envelope, noise)
+            residuals = free.remainder(residuals, self.starts)
+        weights = counted * self._weights
         linear = linearise(
             self.model, self.data, self.starts, residuals, weights, self._random, self._autograd
         )
@@ -138,7 +139,9 @@ class LevenbergMarquardt(Optimiser):
         ridge = self._ridges.against_rounding(loss)
         normal.diagonal().add_(ridge).mul_(1 + 1e-13)
         here = _Trial(
-            loss + float(ridge @ origin.square() + loss * slow @ slow),
+            loss
+            + float(ridge @ origin.square() + loss * slow @ slow)
+            + (free.cost(self.starts) if free else 0),
             self.damping,
             0,
             origin,
@@ -176,20 +179,21 @@ class LevenbergMarquardt(Optimiser):
         self._assign(here.point + _BEND_STEP * velocity)
         ahead = run(starts)[1]
         if free is not None:
-            settling = free.correction(here.residuals.where(local.counted, 0))
-            drift = free.correction(ahead) - settling
-            ahead, starts = free.remainder(run(starts + drift)[1]), starts + settling + drift / _BEND_STEP
+            settling = free.correction(here.residuals.where(local.counted, 0), starts)
+            drift = free.correction(ahead, starts) - settling
+            ahead = free.remainder(run(starts + drift)[1], starts + drift)
+            starts = starts + settling + drift / _BEND_STEP
         change = linear.sketch((ahead - local.residuals)[..., None]).flatten()
         bend = 2 / _BEND_STEP * (change / _BEND_STEP - linear.times(velocity))
         self._assign(point := here.point + velocity - _solve(factor, linear.transposed_times(bend)) / 2)
         residuals, counted = run(starts)
         if free is not None:
-            residuals, counted = run(starts := starts + free.correction(counted))
+            residuals, counted = run(starts := starts + free.correction(counted, starts))
         cost = float(
             counted.square().sum()
             + local.ridge @ point.square()
             + local.loss * slowness(self.model, local.parked).square().sum()
-        )
+        ) + (free.cost(starts) if free else 0)
         promise = max(float(velocity @ (damping * local.metric * velocity - local.gradient)), 1e-300)
         return _Trial(cost if math.isfinite(cost) else math.inf, damping, promise, point, starts, residuals)
 

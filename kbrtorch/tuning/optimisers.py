@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from kbrtorch.evidence.dataset import Dataset
-from kbrtorch.evidence.scoring import free_run, starts_of
+from kbrtorch.evidence.scoring import free_run, knows_starts, start_samples, starts_of
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.march import march_in_torch
 from kbrtorch.tuning.budget import Budget, Prices
 
 _LOST, _LOST_FACTOR = 0.5, 10  # a run is lost past that error, and that many times the usual one
+_START_SHARE = 0.05  # of the loss, at least
 _DIVERGED = 1e3  # stands for the log of a loss that is not finite
 
 
@@ -25,13 +26,18 @@ class Optimiser:
         self.starts = starts_of(model, data)
         self._known = data.known[:, 1:]  # training cannot move the first sample
         self._count = float(self._known.sum())
+        self._weights = self._known.to(data.y.dtype)
+        if not knows_starts(model, data):
+            # Users fit a start to the first samples. A long run's own start would gladly sacrifice those.
+            count = start_samples(data)
+            self._weights[:, :count] *= math.sqrt(max(1, _START_SHARE * data.intervals / count))
         self.error = math.inf  # the root mean square of the residuals
         self.held_out_error = 0.0  # for the caller to set, if known
         self.measure()
 
     def residuals(self, y: Tensor) -> Tensor:
         """(runs, K, p), in units of each output's size."""
-        return (y - self.data.y)[:, 1:].where(self._known, 0) / self.model.envelope.y_scale
+        return (y - self.data.y)[:, 1:].where(self._known, 0) * self._weights / self.model.envelope.y_scale
 
     def on_track(self) -> Tensor:
         """(runs, K): all samples, except where a run has lost the original's path for good.

@@ -32,7 +32,7 @@ class Linearisation:
     rows: Tensor  # (runs, rows of a run, columns)
     convert: Callable[[Tensor], Tensor]  # linear, from (N, columns) to (N, unknowns)
     gradient: Tensor  # (unknowns,): Jᵀ r
-    signs: Tensor  # (runs, K, p)
+    signs: Tensor  # (runs, K, p), without the weights
     length: int  # samples in a row
 
     def normal_matrix(self) -> Tensor:
@@ -85,8 +85,15 @@ def linearise(
     The `residuals` (runs, K, p) are the misfits in units of y_scale, times the `weights` of the same shape.
     """
     length = row_length(model, data)
-    signs = weights * starts.new_tensor(2 * random.integers(2, size=residuals.shape, dtype=np.int8) - 1)
-    arguments = model, data, starts, (residuals * weights).contiguous(), signs.contiguous(), length
+    signs = (weights > 0) * starts.new_tensor(2 * random.integers(2, size=residuals.shape, dtype=np.int8) - 1)
+    arguments = (
+        model,
+        data,
+        starts,
+        (residuals * weights).contiguous(),
+        (signs * weights).contiguous(),
+        length,
+    )
     found = None if autograd else compiled.sensitivities(*arguments)
     rows, gradient, convert = found or (*by_autograd.sensitivities(*arguments), _unchanged)
     if not math.isfinite(rows.sum() + gradient.sum()):  # from where a run overflowed, which has no weight

@@ -10,11 +10,12 @@ from torch import Tensor
 from kbrtorch.closures import ProjectedClosure
 from kbrtorch.evidence.dataset import Dataset
 from kbrtorch.evidence.scoring import START_SAMPLES, knows_starts, score
+from kbrtorch.evidence.stress import Stress
 from kbrtorch.monitor import Monitor
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.tuning import compiled
 from kbrtorch.tuning.budget import Budget, Prices
-from kbrtorch.tuning.calibration import calibrate
+from kbrtorch.tuning.calibration import calibrate, is_linear
 from kbrtorch.tuning.marquardt import LevenbergMarquardt
 from kbrtorch.tuning.optimisers import LBFGS, Optimiser
 from kbrtorch.tuning.sensitivities import unknowns
@@ -51,12 +52,15 @@ def default_optimiser(model: Dynamics) -> str:
 class Tuner:
     """Trains a model in place. After each sitting the model is its best so far."""
 
-    def __init__(self, model: Dynamics, validation: Dataset, method: Method) -> None:
-        self.model, self.validation, self.method = model, validation, method
-        self.best_error = score(model, validation)
+    def __init__(
+        self, model: Dynamics, validation: Dataset, method: Method, stress: Stress | None = None
+    ) -> None:
+        self.model, self.validation, self.method, self._stress = model, validation, method, stress
+        self.best_error = self._judged()
         self.history: list[dict[str, float]] = []
         self._best = self._latest = self._state()
         self._optimiser: Optimiser | None = None
+        self._held_out_error = 0.0  # if `validation` is not held out
         self._stalled, self._last_gain = 0, self.best_error
         self._calibrated = -_RECALIBRATE_EVERY, math.inf  # the iteration, and the error then
 
@@ -104,10 +108,11 @@ class Tuner:
 
     def absorb(self, everything: Dataset) -> None:
         """Go on from the best model with the held-out data too. Only the ridge then limits overfit."""
-        optimiser = self._make_optimiser(everything)
-        optimiser.held_out_error = self.best_error
-        for _ in range(_ABSORB_ITERATIONS):
-            optimiser.step(Budget(math.inf))
+        last = Tuner(self.model, everything, self.method, self._stress)
+        last._optimiser, last._held_out_error = self._make_optimiser(everything), self.best_error
+        error = score(self.model, self.validation)
+        last.train(everything, _ABSORB_ITERATIONS, Budget(math.inf), Monitor(None, False), "")
+        self.model.info["validation_error"] = error
 
     def _iterate(self, optimiser: Optimiser, budget: Budget) -> None:
         model, done, before = self.model, len(self.history), optimiser.error
@@ -127,9 +132,9 @@ class Tuner:
             optimiser.measure()
             self._calibrated = done, before
             budget.spend(_CALIBRATION + 2 * self.prices(optimiser.data).run)
-        optimiser.held_out_error = self.best_error
+        optimiser.held_out_error = self._held_out_error or self.best_error
         moved = optimiser.step(budget)
-        error = score(model, self.validation)
+        error = self._judged()
         budget.spend(
             self.prices(self.validation).run
             * (1 if knows_starts(model, self.validation) else 2 + model.order)
@@ -143,6 +148,13 @@ class Tuner:
         if error < self.best_error:
             self._best, self.best_error = self._latest, error
             model.info["validation_error"] = error
+
+    def _judged(self) -> float:
+        """The validation error, to which any wildness under stress is added."""
+        error = score(self.model, self.validation)
+        if self._stress is None or is_linear(self.model):
+            return error
+        return math.hypot(error, self._stress.excess(self.model))
 
     def _state(self) -> State:
         return {name: values.clone() for name, values in self.model.state_dict().items()}

@@ -1,0 +1,48 @@
+"""A test that needs no truth: under inputs like the logged ones, outputs should stay near the logged ones.
+
+A short log visits little. Just beside it, a model may hide an unstable mode or a false equilibrium.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from kbrtorch.arrays import to_numpy
+from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.evidence.extra_runs import similar_inputs
+from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.reduced.march import march
+
+_RUNS, _STEPS = 16, 1000
+_ROOM = 0.3  # of the outputs' range, on each side
+
+
+@dataclass(frozen=True)
+class Stress:
+    durations: Tensor  # (K,)
+    u: Tensor  # (runs, K + 1, m)
+    bounds: Tensor  # (2, p)
+
+    @classmethod
+    def like(cls, data: Dataset, seed: int) -> Stress:
+        t, seen = pad(data.durations[0].cumsum(0), (1, 0)), data.observed
+        u, random = data.nodes[seen], np.random.default_rng(seed)
+        inputs = similar_inputs(
+            t, data.nodes, torch.stack(u.aminmax(dim=0)), u.mean(0), np.ones(_RUNS), random
+        )
+        low, high = (extreme(to_numpy(data.y[seen]), 0) for extreme in (np.nanmin, np.nanmax))
+        bounds = np.stack([low - _ROOM * (high - low), high + _ROOM * (high - low)])
+        return cls(data.durations[0, :_STEPS], inputs[:, : _STEPS + 1], u.new_tensor(bounds))
+
+    def excess(self, model: Dynamics) -> float:
+        """The root mean square of how far the outputs go beyond the bounds, relative to their size."""
+        starts = model.envelope.anchors.repeat(_RUNS, 1)[:_RUNS]
+        y = march(model, self.durations, self.u[:, :-1, None], self.u, starts)[0]
+        size = float(((y - y.clamp(*self.bounds)) / model.envelope.y_scale).square().mean().sqrt())
+        return size if math.isfinite(size) else math.inf

@@ -1,0 +1,51 @@
+"""Keeping luck from deciding. A model of logs must earn what makes it riskier than a linear one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+
+from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.evidence.scoring import counted_samples, free_run, score
+from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.selection.halving import Entrant
+from kbrtorch.tuning.calibration import is_linear
+
+_BLOCKS = 12
+_STANDARD_ERRORS = 1.5
+_DRIFTS = 2  # a model does if its error over the uncut runs is this many times that on held-out stretches
+
+
+def most_credible(entrants: Sequence[Entrant], validation: Dataset, uncut: Dataset) -> Entrant:
+    """The best that beats the best linear model by more than chance, and also holds over the uncut runs."""
+    ranked = sorted(entrants, key=lambda each: each.error)
+    linear = next((each for each in ranked if is_linear(each.model)), None)
+    if linear is None or linear is ranked[0]:
+        return ranked[0]
+    contenders = [
+        each for each in ranked[: ranked.index(linear)] if beats(each.model, linear.model, validation)
+    ]
+    lasting = {}
+    for each in [*contenders, linear]:
+        lasting[each] = max(each.error, score(each.model, uncut) / _DRIFTS)
+        if lasting[each] == each.error:
+            break
+    return min(lasting, key=lasting.__getitem__)
+
+
+def beats(model: Dynamics, rival: Dynamics, data: Dataset) -> bool:
+    """Whether the ratio of their errors is further from 1 than its scatter along `data` explains."""
+    counted = counted_samples(model, data)
+
+    def by_block(each: Dynamics) -> torch.Tensor:
+        misses = ((free_run(each, data)[0] - data.y) / model.envelope.y_scale).where(counted, 0)
+        squares = misses.square().sum(2)[counted.any(2)]
+        return torch.stack([part.sum() for part in squares.tensor_split(min(_BLOCKS, len(squares)))])
+
+    own, other = by_block(model), by_block(rival)
+    if not other.isfinite().all() or len(own) < 2:
+        return bool(own.isfinite().all())
+    chance = (other / own).log().std() / math.sqrt(len(own))
+    return bool((other.sum() / own.sum()).log() > _STANDARD_ERRORS * chance)

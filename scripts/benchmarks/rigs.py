@@ -1,0 +1,93 @@
+"""The public recordings, each split into what trains and what tests."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+
+import kbrtorch as kbr
+
+
+@dataclass(frozen=True)
+class Rig:
+    title: str
+    order: int
+    training: list[kbr.Trajectories]
+    tests: list[kbr.Trajectories]
+    unit: float | None  # of the RMSE, in those of the file. With None it is relative to the test's spread
+    start: int = 50  # test samples that may set the start, and are not scored
+
+    def error(self, predicted: np.ndarray, test: kbr.Trajectories) -> float:
+        y = test.y.numpy()[self.start :]
+        rmse = np.sqrt(np.mean((np.asarray(predicted)[self.start :] - y) ** 2, 0))
+        return float(np.mean(rmse / (y.std(0) if self.unit is None else self.unit)))
+
+    def errors_of(self, model: kbr.ReducedODE) -> list[float]:
+        return [
+            self.error(model.simulate(test.t, test.u, y_start=test.y[: self.start]).y, test)
+            for test in self.tests
+        ]
+
+
+def tanks(folder: Path) -> Rig:
+    training, test = (
+        kbr.read_trajectories(folder / "dataBenchmark.csv", inputs=f"u{part}", outputs=f"y{part}", step=4)
+        for part in ("Est", "Val")
+    )
+    return Rig("Cascaded tanks, V", 2, [training], [test], 1)
+
+
+def silverbox(folder: Path) -> Rig:
+    record = kbr.read_trajectories(folder / "SNLS80mV.mat", inputs="V1", outputs="V2", step=1 / 610.35)
+    cut = 40650 + 3 * (127400 - 40650) // 4
+    tests = [record.between(cut, 127400), record.between(100, 40575)]
+    return Rig("Silverbox multisine / arrow, mV", 2, [record.between(40650, cut)], tests, 1e-3)
+
+
+def wiener_hammerstein(folder: Path) -> Rig:
+    record = kbr.read_trajectories(folder / "WienerHammerBenchmark.csv", inputs=0, outputs=1, step=1 / 51200)
+    return Rig(
+        "Wiener-Hammerstein, mV", 6, [record.between(5200, 105200)], [record.between(105200, 184000)], 1e-3
+    )
+
+
+def emps(folder: Path) -> Rig:
+    training, test = (
+        kbr.read_trajectories(folder / name, inputs="vir", outputs="qm", step=1e-3)
+        for name in ("DATA_EMPS.mat", "DATA_EMPS_PULSES.mat")
+    )
+    return Rig("EMPS, mm", 2, [training], [test], 1e-3, start=20)
+
+
+def battery(folder: Path) -> Rig:
+    def by_seconds(cycle: str) -> kbr.Trajectories:
+        log = scipy.io.loadmat(folder / "battery" / f"25degC_{cycle}.mat", simplify_cells=True)["meas"]
+        seconds, places, counts = np.unique(log["Time"].astype(int), return_inverse=True, return_counts=True)
+        return kbr.Trajectories(
+            seconds, *(np.bincount(places, log[name]) / counts for name in ("Current", "Voltage"))
+        )
+
+    training, tests = ([*map(by_seconds, pair)] for pair in (("Cycle_1", "Cycle_2"), ("US06", "HWFTa")))
+    return Rig("Battery US06 / HWFTa, mV", 3, training, tests, 1e-3)
+
+
+def winding(folder: Path) -> Rig:
+    record = kbr.read_trajectories(folder / "winding.dat", inputs=[0, 1, 2, 3, 4], outputs=[5, 6], step=0.1)
+    return _in_thirds("Winding", 4, record)
+
+
+def steam(folder: Path) -> Rig:
+    record = kbr.read_trajectories(folder / "steamgen.dat", inputs=[1, 2, 3, 4], outputs=[5, 6, 7, 8], step=3)
+    return _in_thirds("Steam generator", 8, record)
+
+
+def _in_thirds(title: str, order: int, record: kbr.Trajectories) -> Rig:
+    cut = 2 * len(record.t) // 3
+    return Rig(title, order, [record.between(0, cut)], [record.between(cut, None)], None)
+
+
+RIGS: dict[str, Callable[[Path], Rig]] = {
+    load.__name__: load for load in (wiener_hammerstein, steam, emps, battery, silverbox, winding, tanks)
+}
