@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import CPU, ArrayLike, as_tensor, as_times, as_vector, check_count
+from kbrtorch.arrays import CPU, ArrayLike, as_tensor, as_times, as_vector, check_count, to_numpy
 from kbrtorch.signals import RandomLevels
 
 
@@ -56,3 +56,21 @@ def random_inputs(
         levels = [signal(elapsed) for signal in signals]
         inputs.append(centre + random.uniform(0.3, 1) * (torch.cat(levels, -1) - centre))
     return torch.stack(inputs).to(times.device)
+
+
+def varied_inputs(t: Tensor, low: Tensor, high: Tensor, runs: int, seed: int) -> Tensor:
+    """Inputs (runs, T, m) of many kinds and paces, from `low` (m,) to `high`, to try a model on."""
+    elapsed, random = to_numpy(t - t[0]), np.random.default_rng([seed, 1])
+    horizon, levels = elapsed[-1], np.empty((runs, len(t), len(low)))
+    quickest = min(max(8 * horizon / len(t), horizon / 100), horizon / 4)
+    for run, channel in np.ndindex(runs, len(low)):
+        # Steps of the golden ratio spread the periods evenly, however few the runs.
+        period = quickest * (horizon / 2 / quickest) ** ((0.618034 * run + 0.41 * channel) % 1)
+        phase = elapsed / period + random.random()
+        corners = random.uniform(-1, 1, int(2 * phase[-1]) + 2)
+        sine, steps = np.sin(2 * np.pi * phase), corners[(2 * phase).astype(int)]
+        ramps = np.interp(2 * phase, np.arange(len(corners)), corners)
+        shape = (steps, np.where(sine < 0, -1, 1), sine, (steps + sine) / 2, ramps)[run % 5]
+        size = random.uniform(0.6, 1)
+        levels[run, :, channel] = size * shape + (1 - size) * random.uniform(-1, 1)
+    return low + (high - low) * (low.new_tensor(levels) + 1) / 2

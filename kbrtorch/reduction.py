@@ -202,7 +202,7 @@ def _best_model(
     if model.order < table.order:
         model = grow(model, table.order, evidence)
     model.info |= vars(account)
-    finish(model, evidence, settings.decoder)
+    finish(model, evidence, winner.tuner.method, settings.decoder)
     model.delays = list(evidence.delays)
     if interrupted:
         note_interruption(model)

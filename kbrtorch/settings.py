@@ -52,6 +52,7 @@ class Settings:
         time_budget: Seconds of fine-tuning, in place of a fixed amount of work.
         decoder: Also learn the map from z back to the original states.
         seed: Fixes every random choice.
+        varied_runs: How many runs of other kinds to simulate, only to report the error on.
         sensitivities: Whether fine-tuning differentiates in C, where it can, or through torchdiffeq.
     """
 
@@ -78,6 +79,7 @@ class Settings:
     seed: int = 0
     directions: int | None = None
     sensitivities: Literal["compiled", "autograd"] = "compiled"
+    varied_runs: int | None = None
 
     def __post_init__(self) -> None:
         if (self.order is None) == (self.tol is None):
@@ -91,7 +93,9 @@ class Settings:
         for name, allowed in choices.items():
             if getattr(self, name) not in allowed:
                 raise ValueError(f"{name} must be one of {allowed}, got {getattr(self, name)!r}.")
-        counts = dict.fromkeys(("refreshes", "centres", "directions", "extra_runs", "iterations", "seed"), 0)
+        counts = dict.fromkeys(
+            ("refreshes", "centres", "directions", "extra_runs", "varied_runs", "iterations", "seed"), 0
+        )
         for name, least in (counts | {"order": 1, "window": 1, "gramian_samples": 2}).items():
             value = getattr(self, name)
             if value is not None and (

@@ -28,7 +28,7 @@ from kbrtorch.selection.projection import Projection
 from kbrtorch.systems import catalogue
 from kbrtorch.threads import share_out
 from kbrtorch.tuning import budget, compiled
-from kbrtorch.tuning.sensitivities import linearise, unknowns
+from kbrtorch.tuning.sensitivities import linearise
 
 FEW = {"effort": "quick", "extra_runs": 0}
 TWO_INPUTS = kbr.random_inputs(T, [-1, -1], [1, 1], 24)
@@ -100,7 +100,7 @@ def test_both_ways_to_sensitivities_match_backpropagation(each_form, coupled, ru
         for autograd in (False, True)
     )
     torch.testing.assert_close(fast.normal_matrix(), slow.normal_matrix(), rtol=1e-6, atol=1e-7)
-    parameters = [each._base if each._is_view() else each for each in unknowns(model)]
+    parameters = [each._base if each._is_view() else each for each in model.unknowns()]
     sketch = fast.sketch(y[:, 1:, :, None] / model.envelope.y_scale[:, None]).sum()
     for found, value in (
         ([fast.gradient, slow.gradient], residuals.square().sum() / 2),
@@ -108,7 +108,7 @@ def test_both_ways_to_sensitivities_match_backpropagation(each_form, coupled, ru
     ):
         exact = torch.autograd.grad(value, parameters, retain_graph=True)
         exact = [
-            (g.T if each._is_view() else g).flatten() for g, each in zip(exact, unknowns(model), strict=True)
+            (g.T if each._is_view() else g).flatten() for g, each in zip(exact, model.unknowns(), strict=True)
         ]
         for each in found:
             torch.testing.assert_close(each, torch.cat(exact), rtol=1e-6, atol=1e-6)

@@ -337,7 +337,7 @@ def test_extra_runs_keep_parameters_constant_and_switches_whole():
         [U[:4], (U[4:8] > 0).double(), torch.logspace(0, 3, 4).double().view(4, 1, 1).expand(-1, 101, 1)], 2
     )
     rules = extra_runs.Rules(torch.zeros(3).double(), keeps_integrals=True, parks=True, switches=[1])
-    drawn = extra_runs.draw(kbr.Trajectories(T, u, u).drive, None, np.arange(4), 60, rules, 0)[0].nodes[4:]
+    drawn = extra_runs.draw(kbr.Trajectories(T, u, u).drive, None, np.arange(4), 0, 60, rules, 0)[0].nodes[4:]
     assert drawn[..., 1].unique().tolist() == [0, 1]
     assert (drawn[..., 2] == drawn[:, :1, 2]).all()
     assert 1 <= drawn[..., 2].min() < 10 < drawn[..., 2].median() < 200

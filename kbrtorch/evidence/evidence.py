@@ -36,6 +36,8 @@ class Evidence:
     columns: dict[str, Any] | None = None  # of the file that recordings came from
     cautions: list[str] = field(default_factory=list)  # what the data have wrong, or cannot tell
     everything: Dataset | None = None  # training and validation together, when data are too scarce to spare
+    audit: Dataset | None = None  # runs like the others, that decide nothing
+    varied: Dataset | None = None  # and runs of other kinds
     is_short: bool = False  # they leave much unvisited
     uncut: Dataset | None = None  # all the runs at their full length, if they are logs
     stress: Stress | None = None

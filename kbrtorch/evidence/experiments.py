@@ -18,6 +18,7 @@ from kbrtorch.evidence import extra_runs, recorded
 from kbrtorch.evidence.dataset import Dataset
 from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.evidence.lines import SETTLING, Lines, leading_directions
+from kbrtorch.evidence.roles import Role, of_role, settled
 from kbrtorch.monitor import Monitor
 from kbrtorch.settings import Settings
 from kbrtorch.solvers.black_box import Outcome
@@ -58,23 +59,33 @@ def gather(
     rules = extra_runs.Rules(
         source.u_rest, keeps_integrals=True, parks=lines is not None, switches=source.switches
     )
-    drive, starts, held_out = extra_runs.draw(drive, starts, np.array(good), wanted, rules, settings.seed)
+    varied = extra_runs.count_varied(settings, drive, pace)
+    drive, starts, roles = extra_runs.draw(
+        drive, starts, np.array(good), extra_runs.count_varied(settings, drive), wanted, rules, settings.seed
+    )
+    first_extra = len(roles) - wanted
+
+    def more(batch: np.ndarray, progress: Callable[[float], object] | None) -> list[Outcome]:
+        return simulate(drive.select(batch), None if starts is None else starts[batch], progress=progress)
+
+    if varied:
+        outcomes += more(given + np.arange(varied), monitor.counter(f"Simulating {varied} varied runs"))
+    made = [k for k in range(given, len(outcomes)) if outcomes[k].failure is None]
+    outcomes += outcomes[:1] * (first_extra - len(outcomes))  # in place of those that were too dear
     progress = monitor.counter(f"Simulating up to {wanted} extra runs") if wanted else None
-    for batch in extra_runs.affordable(given, wanted, pace, settings):
+    for batch in extra_runs.affordable(first_extra, wanted, pace, settings):
         share = len(batch) / wanted
-        tell = lambda done, share=share: progress and progress(share * done)  # noqa: E731
-        outcomes += simulate(drive.select(batch), None if starts is None else starts[batch], progress=tell)
-    extra = [k for k in range(given, len(outcomes)) if outcomes[k].failure is None]
-    if 2 * len(extra) < len(outcomes) - given:
-        warnings.warn(
-            f"Most extra runs failed, and were left out: {describe_failures(outcomes[given:])}", stacklevel=4
-        )
-    kept = np.array(good + extra)
+        outcomes += more(batch, lambda done, share=share: progress and progress(share * done))  # type: ignore[misc]
+    extra = [k for k in range(first_extra, len(outcomes)) if outcomes[k].failure is None]
+    if 2 * len(extra) < len(outcomes) - first_extra:
+        failures = describe_failures(outcomes[first_extra:])
+        warnings.warn(f"Most extra runs failed, and were left out: {failures}", stacklevel=4)
+    kept = np.array(good + made + extra)
     data = Dataset.of(source.collect(drive, outcomes, kept.tolist(), states=True))
     near = extra_runs.stay_near(data.y, kept < given, strictly=True)
-    data, held_out = data.select(near), held_out[kept[near]]
+    data, roles = data.select(near), settled(roles[kept[near]], may_report=settings.tol is None)
     monitor.stage("Balancing")
-    return _balanced(source, data, held_out, y_rest, lines, first.output_names, settings)
+    return _balanced(source, data, roles, y_rest, lines, first.output_names, settings)
 
 
 def _report_failures(outcomes: list[Outcome]) -> list[int]:
@@ -146,18 +157,17 @@ def _park(
 def _balanced(
     source: Simulator,
     data: Dataset,
-    held_out: np.ndarray,
+    roles: np.ndarray,
     y_rest: Tensor | None,
     lines: Lines | None,
     output_names: list[str],
     settings: Settings,
 ) -> Evidence:
-    u_shift = data.nodes.mean((0, 1)) if y_rest is None else source.u_rest
+    training, validation = data.select(roles == Role.TRAINS), of_role(data, roles, Role.CHOOSES)
+    u_shift = training.nodes.mean((0, 1)) if y_rest is None else source.u_rest
     y_shift = data.y[:, 0].mean(0) if y_rest is None else y_rest
-    whole_runs = held_out.any() and not held_out.all()
-    training, validation = (
-        (data.select(~held_out), data.select(held_out)) if whole_runs else data.split(settings.seed)
-    )
+    if validation is None:
+        training, validation = training.split(settings.seed)
     pilot = recorded.pilot_of(training)
     if data.x0 is not None:
         start = data.x0[0] if source.x_start is None else source.x_start
@@ -167,8 +177,8 @@ def _balanced(
         at_start = torch.cat([y_shift, u_shift, *(0 * u_shift for _ in more)])
         pilot, balancings = recorded.from_windows(pilot, settings, at_start, *more)
         start = next(iter(balancings.values())).full_map.x_rest
-        training, validation = (
-            replace(each, x0=start.expand(len(each), -1)) for each in (training, validation)
+        training, validation, data = (
+            replace(each, x0=start.expand(len(each), -1)) for each in (training, validation, data)
         )
         if lines is not None:
             lines = replace(
@@ -189,4 +199,6 @@ def _balanced(
         linear=source.is_linear,
         x_start=start,
         lines=lines,
+        audit=of_role(data, roles, Role.REPORTS),
+        varied=of_role(data, roles, Role.IS_VARIED),
     )

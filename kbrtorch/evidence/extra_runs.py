@@ -14,7 +14,8 @@ from torch.nn.functional import pad
 from kbrtorch.arrays import to_numpy
 from kbrtorch.drive import Drive, make_drive
 from kbrtorch.evidence.dataset import FEWEST_TO_HOLD_OUT, split_runs
-from kbrtorch.excitation import random_inputs
+from kbrtorch.evidence.roles import Role
+from kbrtorch.excitation import random_inputs, varied_inputs
 from kbrtorch.settings import Settings
 
 _CUTS = 3  # at most, in a run that is spliced from others
@@ -23,6 +24,8 @@ _CHEAP_NUMBERS = 20_000_000  # likewise, past which a small model gets no more r
 _USUAL_SIZE = 28  # order² (1 + inputs), which the cost of a training step follows
 _MOST_RUNS = 800
 _FEW_RUNS = 8  # too few to show what inputs are typical
+_VARIED_RUNS, _FEWEST_VARIED = 15, 2
+_CHOOSING, _REPORTING = 0.15, 0.07  # shares of the extra runs
 _ALLOWANCE = 5  # times the work of training, that extra runs may take
 
 
@@ -53,7 +56,14 @@ def count(
     return min(max(wanted - drive.runs, 0), _MOST_RUNS)
 
 
-def affordable(given: int, wanted: int, pace: float, settings: Settings) -> Iterator[np.ndarray]:
+def count_varied(settings: Settings, drive: Drive, pace: float = 0) -> int:
+    """How many runs of other kinds to try the model on, if one takes `pace` seconds."""
+    if not drive.nodes.shape[2] or settings.varied_runs is not None:
+        return (settings.varied_runs or 0) * bool(drive.nodes.shape[2])
+    return max(_FEWEST_VARIED, min(_VARIED_RUNS, int(settings.budget.work / max(pace, 1e-9))))
+
+
+def affordable(first: int, wanted: int, pace: float, settings: Settings) -> Iterator[np.ndarray]:
     """The numbers of the extra runs in growing batches, for as long as the next one fits in the time allowed.
 
     Only the clock can tell what a simulator costs. `pace` is the seconds that a given run took.
@@ -64,52 +74,75 @@ def affordable(given: int, wanted: int, pace: float, settings: Settings) -> Iter
         if size * pace > left:
             return
         began = time.monotonic()
-        yield given + done + np.arange(size)
+        yield first + done + np.arange(size)
         seconds = time.monotonic() - began
         done, left, pace = done + size, left - seconds, seconds / size
 
 
 def draw(
-    drive: Drive, starts: Tensor | None, good: np.ndarray, extra: int, rules: Rules, seed: int
+    drive: Drive, starts: Tensor | None, good: np.ndarray, varied: int, extra: int, rules: Rules, seed: int
 ) -> tuple[Drive, Tensor | None, np.ndarray]:
-    """The given runs, then extra ones like the `good` ones among them, and which of them all to hold out."""
+    """The given runs, then varied ones, then extra ones like the `good` given ones, and the role of each.
+
+    Only runs that report are spliced from the inputs of given runs that report.
+    """
     given, random = drive.runs, np.random.default_rng(seed)
-    held_out = np.zeros(given + extra, bool)
-    if len(good) >= FEWEST_TO_HOLD_OUT:
-        held_out[good[split_runs(len(good), seed)[1]]] = True
-    if extra >= FEWEST_TO_HOLD_OUT:
-        held_out[given + split_runs(extra, seed)[1]] = True
-    if not extra:
-        return drive, starts, held_out
+    kept, held = (
+        (good[each] for each in split_runs(len(good), seed))
+        if len(good) >= FEWEST_TO_HOLD_OUT
+        else (good, good)
+    )
+    roles = np.repeat([Role.TRAINS, Role.IS_VARIED, Role.TRAINS], [given, varied, extra])
+    roles[np.setdiff1d(held, kept)] = Role.REPORTS
+    if extra >= FEWEST_TO_HOLD_OUT:  # spread evenly, since only the first few may be affordable
+        place = 0.618034 * np.arange(extra) % 1
+        roles[-extra:] = np.select(
+            [place < _CHOOSING, place > 1 - _REPORTING], [Role.CHOOSES, Role.REPORTS], Role.TRAINS
+        )
+    if not varied + extra:
+        return drive, starts, roles
     # Training runs reach a little further than typical ones, so that those lie well inside what was learned.
-    gains = np.where(held_out[given:], random.uniform(0.8, 1.05, extra), random.uniform(0.8, 1.25, extra))
-    inputs = drive.nodes[:1].repeat(extra, 1, 1)
-    if inputs.numel():
-        inputs = _physical_inputs(drive.grid, drive.nodes[good], gains, rules, random, seed)
-    terms = drive.pieces.shape[2]
+    gains = random.uniform(0.8, np.where(roles == Role.TRAINS, 1.25, 1.05))
+    inputs = drive.nodes[:1].repeat(len(roles), 1, 1)
+    begins = None if starts is None else starts[:1].repeat(len(roles), 1)
+    for role in Role:
+        runs, donors = given + np.flatnonzero(roles[given:] == role), held if role == Role.REPORTS else kept
+        if len(runs) and inputs.numel():
+            inputs[runs] = _physical_inputs(
+                drive.grid, drive.nodes[donors], len(good), gains[runs], role, rules, random
+            )
+        if starts is not None and begins is not None:
+            first, second = (starts[random.choice(donors, len(runs))] for _ in range(2))
+            begins[runs] = first.lerp(second, starts.new_tensor(random.beta(0.5, 0.5, (len(runs), 1))))
+    terms, inputs = drive.pieces.shape[2], inputs[given:]
     more = make_drive(drive.grid, inputs, None, "linear" if terms == 2 else "hold").pieces
     pieces = torch.cat([drive.pieces, pad(more, (0, 0, 0, terms - more.shape[2]))])
-    if starts is not None:
-        first, second = (starts[good[random.integers(len(good), size=extra)]] for _ in range(2))
-        starts = torch.cat([starts, first.lerp(second, starts.new_tensor(random.beta(0.5, 0.5, (extra, 1))))])
-    return Drive(drive.grid, pieces, torch.cat([drive.nodes, inputs])), starts, held_out
+    if starts is not None and begins is not None:
+        starts = torch.cat([starts, begins[given:]])
+    return Drive(drive.grid, pieces, torch.cat([drive.nodes, inputs])), starts, roles
 
 
 def _physical_inputs(
-    t: Tensor, donors: Tensor, gains: np.ndarray, rules: Rules, random: np.random.Generator, seed: int
+    t: Tensor,
+    donors: Tensor,
+    given: int,
+    gains: np.ndarray,
+    role: Role,
+    rules: Rules,
+    random: np.random.Generator,
 ) -> Tensor:
     bounds, rest = torch.stack(donors.flatten(0, 1).aminmax(dim=0)), rules.rest
     inputs, varies = similar_inputs(t, donors, bounds, rest, gains, random), _varies(donors)
-    if len(donors) < _FEW_RUNS:
-        varies = varies | (len(donors) == 1 == len(rest))  # a lone step from rest
-        low, high = (
-            (bounds[0].minimum(rest), bounds[1].maximum(rest))
-            if comes_near(donors, rest) or len(donors) == 1
-            else bounds
-        )
+    (low, high), seed = bounds, int(random.integers(2**31))
+    if given < _FEW_RUNS:
+        varies = varies | (given == 1 == len(rest))  # a lone step from rest
+        if comes_near(donors, rest) or given == 1:
+            low, high = low.minimum(rest), high.maximum(rest)
         inputs[::2] = random_inputs(t, low, high, len(inputs[::2]), rest=rest, seed=seed).where(
             varies, inputs[::2]
         )
+    if role == Role.IS_VARIED:
+        inputs = varied_inputs(t, low, high, len(inputs), seed).where(varies, inputs)
     if rules.parks:
         for run in inputs[1::4]:
             run[int(random.uniform(0.2, 0.8) * len(t)) :, varies] = rest[varies]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -26,6 +27,7 @@ from kbrtorch.trajectories import Trajectories
 Integrators = Literal["unbounded", "conserved"]
 
 _SCARCE_STEPS = 5000
+_AMPLE_RUNS = 20  # from which some can be spared to report on
 _SLOW = 0.3  # of a run: a mode with a longer time constant may be an integrator
 _TIME_CONSTANTS = 10  # that a stretch lasts at least, so that its free start cannot hide a drift
 
@@ -101,6 +103,10 @@ class Logs:
                 origin, y_shift = data.x0.mean(0), data.filled().y[:, 0].mean(0)
                 data = replace(data, x0=origin.expand_as(data.x0))
         training, validation = data.split(settings.seed)
+        audit, is_short = None, bool(seen.sum() < _SCARCE_STEPS)
+        if len(data) >= _AMPLE_RUNS and not is_short and settings.tol is None:
+            reports = np.arange(len(training)) % 8 == 4
+            training, audit = training.select(~reports), training.select(reports).without_states()
         pilot = _pilot(training, data)
         count = (
             len(self.slow) if integrators != "conserved" else min(len(self.slow), int(self.passes_zero.sum()))
@@ -111,7 +117,6 @@ class Logs:
             pilot, balancings = from_charges(pilot, pilot.nodes[..., self.passes_zero], count, settings)
         else:
             pilot, balancings = recorded.from_windows(pilot, settings)
-        is_short = bool(seen.sum() < _SCARCE_STEPS)
         return Evidence(
             training.without_states(),
             validation.without_states(),
@@ -128,6 +133,7 @@ class Logs:
             cautions=self._cautions,
             columns=self._first.columns,
             everything=data.without_states() if is_short or len(data) < FEWEST_TO_HOLD_OUT else None,
+            audit=audit,
             is_short=is_short,
             uncut=Dataset.joined([each.without_states() for each in parts]),
             stress=Stress.like(data, settings.seed)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import time
 import warnings
 from collections.abc import Callable
@@ -21,6 +20,7 @@ from kbrtorch.evidence.dataset import Dataset, stack
 from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.evidence.lines import Lines, lines_of
 from kbrtorch.evidence.probing import candidate_balancings
+from kbrtorch.evidence.roles import Role, of_role, settled
 from kbrtorch.memory import check_memory
 from kbrtorch.monitor import Monitor
 from kbrtorch.settings import Settings
@@ -32,6 +32,7 @@ Simulate = Callable[..., Trajectories]
 TOLERANCE = 5e-5  # per step; the outputs are then right to about 1e-5
 _PILOT_NUMBERS = 60_000_000  # states kept in memory; all other runs keep their outputs alone
 _PILOT_STEPS = 25_000
+_MOST_FAILURES = 3
 _BATCHED_STATES = 200  # up to which a batch of runs in torch costs little more than one
 
 
@@ -56,23 +57,24 @@ def gather(
     check_memory(6 * len(drive.grid) * n + 8000 * n, "Reducing this system", "Use fewer times in t.")
     lines, given = _find_lines(system, drive, starts, simulate), drive.runs
     batches = _Batches(*with_extra_runs(system, drive, starts, lines, settings), given, simulate)
-    wanted = batches.drive.runs - given
+    first = given + extra_runs.count_varied(settings, drive)  # of the extra runs
+    wanted = batches.drive.runs - first
     if n <= _BATCHED_STATES and system.equations.differentiable and not system.equations.is_algebraic:
-        batches.add(
-            np.arange(given + wanted), monitor.counter(f"Simulating {given} given and {wanted} extra runs")
-        )
+        title = f"Simulating {given} given, {first - given} varied and {wanted} extra runs"
+        batches.add(np.arange(first + wanted), monitor.counter(title))
     else:
         began = time.monotonic()
         batches.add(np.arange(given), monitor.counter(f"Simulating {given} given runs of {n} states"))
         pace = (time.monotonic() - began) / given
+        if varied := extra_runs.count_varied(settings, drive, pace):
+            batches.add(given + np.arange(varied), monitor.counter(f"Simulating {varied} varied runs"))
         progress = monitor.counter(f"Simulating up to {wanted} extra runs") if wanted else None
-        for batch in extra_runs.affordable(given, wanted, pace, settings):
+        for batch in extra_runs.affordable(first, wanted, pace, settings):
             batches.add(batch, progress, wanted)
-    data, held_out, runs = batches.finish(strictly=lines is not None)
-    pilot = Dataset.of(runs)
-    if held_out.any():
-        training, validation = data.select(~held_out), data.select(held_out)
-    else:
+    data, roles, runs = batches.finish(strictly=lines is not None)
+    pilot, roles = Dataset.of(runs), settled(roles, may_report=settings.tol is None)
+    training, validation = data.select(roles == Role.TRAINS), of_role(data, roles, Role.CHOOSES)
+    if validation is None:
         pilot, validation = stack([pilot]).split(settings.seed)
         training = pilot.without_states()
 
@@ -93,13 +95,15 @@ def gather(
         equations=system.equations,
         x_start=system.x_start,
         lines=lines,
+        audit=of_role(data, roles, Role.REPORTS),
+        varied=of_role(data, roles, Role.IS_VARIED),
     )
 
 
 def with_extra_runs(
     system: System, drive: Drive, starts: Tensor, lines: Lines | None, settings: Settings
 ) -> tuple[Drive, Tensor, np.ndarray]:
-    """The inputs and starts of the given runs and then of the extra ones, and which of them to hold out."""
+    """The inputs and starts of the given runs, the varied ones and the extra ones, and their roles."""
     wanted = extra_runs.count(
         settings, drive, system.is_linear, system.n_states, system.equations.differentiable
     )
@@ -107,11 +111,12 @@ def with_extra_runs(
         wanted = 0
     is_limited = (lines is not None and not lines.unbounded) or not system.can_rest
     rules = extra_runs.Rules(system.u_rest, keeps_integrals=is_limited, parks=lines is not None)
-    drive, more, held_out = extra_runs.draw(
-        drive, starts, np.arange(drive.runs), wanted, rules, settings.seed
+    varied = extra_runs.count_varied(settings, drive)
+    drive, more, roles = extra_runs.draw(
+        drive, starts, np.arange(drive.runs), varied, wanted, rules, settings.seed
     )
     assert more is not None
-    return drive, more, held_out
+    return drive, more, roles
 
 
 def _find_lines(system: System, drive: Drive, starts: Tensor, simulate: Simulate) -> Lines | None:
@@ -128,12 +133,13 @@ class _Batches:
     """Runs as they come in. The first that train are the pilots, which keep their states."""
 
     def __init__(
-        self, drive: Drive, starts: Tensor, held_out: np.ndarray, given: int, simulate: Simulate
+        self, drive: Drive, starts: Tensor, roles: np.ndarray, given: int, simulate: Simulate
     ) -> None:
-        self.drive, self._starts, self._held_out, self._given = drive, starts, held_out, given
+        self.drive, self._starts, self._roles, self._given = drive, starts, roles, given
         self._simulate, self._per_run = simulate, len(drive.grid) * starts.shape[1]
         most = max(1, min(_PILOT_NUMBERS // self._per_run, _PILOT_STEPS // len(drive.grid)))
-        self._pilots = np.flatnonzero(~held_out)[: most if held_out.any() else None]
+        holds_out = np.isin(roles, [Role.CHOOSES, Role.REPORTS]).any()
+        self._pilots = np.flatnonzero(roles == Role.TRAINS)[: most if holds_out else None]
         self._y: dict[int, Tensor] = {}
         self._x: dict[int, Tensor] = {}
 
@@ -149,13 +155,21 @@ class _Batches:
             simulate = partial(
                 self._simulate, progress=lambda done, share=share: progress and progress(share * done)
             )
-            runs, part = _simulate(simulate, self.drive, self._starts, part, self._given, states)
+            runs, part = _simulate(
+                simulate,
+                self.drive,
+                self._starts,
+                part,
+                self._given,
+                states,
+                np.flatnonzero(self._roles == Role.IS_VARIED),
+            )
             if runs is not None:
                 self._y.update(zip(part.tolist(), runs.y, strict=True))
                 self._x.update(() if runs.x is None else zip(part.tolist(), runs.x, strict=True))
 
     def finish(self, strictly: bool) -> tuple[Dataset, np.ndarray, Trajectories]:
-        """The runs that stayed near the given ones, which of them are held out, and the pilots."""
+        """The runs that stayed near the given ones, their roles, and the pilots."""
         numbers = np.array(sorted(self._y))
         y = torch.stack([self._y[k] for k in numbers])
         near = extra_runs.stay_near(y, numbers < self._given, strictly)
@@ -164,7 +178,7 @@ class _Batches:
         # Least squares should see the largest excursions too, or its model may be wild there.
         size = to_numpy(((y - y[:, :1]) / spread(y.flatten(0, 1))).abs().amax((1, 2)))
         eligible, chosen = (
-            np.isin(numbers, list(self._x)) & ~self._held_out[numbers],
+            np.isin(numbers, list(self._x)) & (self._roles[numbers] == Role.TRAINS),
             np.isin(numbers, self._pilots),
         )
         chosen[np.argsort(-size * eligible, kind="stable")[: chosen.sum() // 6]] = True
@@ -173,29 +187,38 @@ class _Batches:
         self._x.clear()
         return (
             data,
-            self._held_out[numbers],
+            self._roles[numbers],
             Trajectories(t, self.drive.select(numbers[chosen]), y[np.flatnonzero(chosen)], x),
         )
 
 
 def _simulate(
-    simulate: Simulate, drive: Drive, starts: Tensor, runs: np.ndarray, given: int, states: bool
+    simulate: Simulate,
+    drive: Drive,
+    starts: Tensor,
+    runs: np.ndarray,
+    given: int,
+    states: bool,
+    varied: np.ndarray | None = None,
 ) -> tuple[Trajectories | None, np.ndarray]:
     """The `runs`, less any extra ones that blow up: the user never asked for those."""
-    for failures in itertools.count():
-        if not len(runs):
-            break
+    failures = 0
+    while len(runs):
         try:
             return simulate(drive.grid, drive.select(runs), x0=starts[runs], states=states), runs
         except SimulationError as error:
             failed = int(runs[error.run])
             if failed < given:
                 raise SimulationError(error.reason, failed, error.time) from None
-            runs = runs[runs != failed] if failures < 3 else runs[runs < given]
-            if failures == 3:
+            if varied is not None and failed in varied:  # more of them may, which says nothing of the others
+                runs = runs[~np.isin(runs, varied)]
+                continue
+            runs = runs[runs != failed] if failures < _MOST_FAILURES else runs[runs < given]
+            if failures == _MOST_FAILURES:
                 warnings.warn(
                     "The system blows up under inputs like the given ones, so few were added.", stacklevel=5
                 )
+            failures += 1
     return None, runs
 
 

@@ -14,6 +14,7 @@ from kbrtorch.closures import Closure
 from kbrtorch.expansion import Function, KernelExpansion
 from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.envelope import Envelope
+from kbrtorch.reduced.uncertainty import Bands, NoiseLevels
 
 
 class Dynamics(nn.Module):
@@ -25,6 +26,7 @@ class Dynamics(nn.Module):
         decoder: from z to original states less their rest point, if asked for.
         info: plain data on how the model was made: names, settings, errors and training history.
         delays: the dead time of each input, or nothing if there is none. F and H see the inputs after it.
+        bands, noise: what error bands and the filter need. A file of format 1 has neither.
     """
 
     def __init__(
@@ -36,18 +38,24 @@ class Dynamics(nn.Module):
         decoder: KernelExpansion | None,
         info: dict[str, Any],
         delays: Sequence[float] = (),
+        bands: Bands | None = None,
+        noise: NoiseLevels | None = None,
     ) -> None:
         super().__init__()
         self.closure, self.output_map, self.envelope = closure, output_map, envelope
         self.order = len(envelope.z_rest)
         self.n_inputs, self.n_outputs = len(envelope.u_shift), len(envelope.y_shift)
         self.encoder, self.decoder, self.info = encoder, decoder, info
-        self.delays = list(delays)
+        self.delays, self.bands, self.noise = list(delays), bands, noise
 
     @property
     def validation_error(self) -> float:
         """The relative L2 error in free run, on runs that were held out of the latest training."""
         return self.info["validation_error"]
+
+    def unknowns(self) -> list[Tensor]:
+        """What fine-tuning changes."""
+        return [*self.closure.regression.unknowns(), *self.output_map.unknowns()]
 
     def encode(self, x: ArrayLike) -> Tensor:
         """z (..., q) for original states x (..., n)."""

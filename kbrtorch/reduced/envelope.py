@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
+AXES = 8
+
 
 class Envelope(nn.Module):
     """Buffers only. Inside the model, inputs are (u − u_shift)/u_scale, and likewise outputs.
@@ -21,6 +23,8 @@ class Envelope(nn.Module):
     u_rest: Tensor  # (m,)
     z_region: Tensor  # (2, q): lowest and highest values; a run that goes beyond is flagged
     u_region: Tensor  # (2, m)
+    axes: Tensor  # (q + m, up to AXES): the combinations of z and u that varied least
+    axes_region: Tensor  # (2, up to AXES)
     z_limits: Tensor  # (2, q)
     dynamics_slope: Tensor  # (q, q)
     output_slope: Tensor  # (p, q)
@@ -51,6 +55,7 @@ class Envelope(nn.Module):
             u_rest=u_shift,
             z_region=everything.repeat(1, order),
             u_region=everything.repeat(1, len(u_shift)),
+            **no_axes(order + len(u_shift), u_shift),
             z_limits=everything.repeat(1, order),
             dynamics_slope=u_shift.new_zeros(order, order),
             output_slope=u_shift.new_zeros(len(y_shift), order),
@@ -68,13 +73,29 @@ class Envelope(nn.Module):
     def within_limits(self, z: Tensor) -> Tensor:
         return torch.clamp(z, self.z_limits[0], self.z_limits[1])
 
-    def widen_region(self, z: Tensor, u: Tensor) -> None:
-        """Take in the states z (N, q) and the inputs u (N, m)."""
-        for region, values in ((self.z_region, z), (self.u_region, u)):
-            region.copy_(torch.stack(torch.cat([region, values]).aminmax(dim=0)))
+    def widen_region(self, z: Tensor, u: Tensor, margin: float) -> None:
+        """Take in the states z (N, q) and the inputs u (N, m), and that share of their range on each side."""
+        for region, values in self._bounded(z, u):
+            low, high = values.aminmax(dim=0)
+            room = margin * (high - low)
+            region.copy_(torch.stack([region[0].minimum(low - room), region[1].maximum(high + room)]))
 
     def leaves_region(self, z: Tensor, u: Tensor) -> Tensor:
         """For z (runs, T, q) and u (runs, T, m), whether each run goes outside, (runs,)."""
-        pairs = (z, self.z_region), (u, self.u_region)
-        beyond = [(values < low) | (values > high) for values, (low, high) in pairs]
+        beyond = [(values < low) | (values > high) for (low, high), values in self._bounded(z, u)]
         return torch.cat(beyond, 2).flatten(1).any(1)
+
+    def regions(self) -> dict[str, Tensor]:
+        """The buffers that decide which runs are flagged."""
+        return {name: getattr(self, name) for name in ("z_region", "u_region", "axes", "axes_region")}
+
+    def _bounded(self, z: Tensor, u: Tensor) -> list[tuple[Tensor, Tensor]]:
+        combined = torch.cat([z, u], -1).to(self.axes.dtype) @ self.axes
+        return [(self.z_region, z), (self.u_region, u), (self.axes_region, combined)]
+
+
+def no_axes(size: int, like: Tensor) -> dict[str, Tensor]:
+    """Buffers that flag no combination of `size` states and inputs."""
+    count = min(size, AXES)
+    everything = like.new_tensor([[-torch.inf], [torch.inf]])
+    return {"axes": like.new_zeros(size, count), "axes_region": everything.repeat(1, count)}

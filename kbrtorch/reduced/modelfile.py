@@ -21,7 +21,8 @@ from kbrtorch.balancing import maps
 from kbrtorch.expansion import KernelExpansion
 from kbrtorch.files import PathLike, write_atomically
 from kbrtorch.reduced.encoder import RefinedMap
-from kbrtorch.reduced.envelope import Envelope
+from kbrtorch.reduced.envelope import Envelope, no_axes
+from kbrtorch.reduced.uncertainty import Bands, NoiseLevels
 from kbrtorch.sections import Directions, Monomials
 
 FORMAT_VERSION = 2
@@ -32,7 +33,7 @@ _PARTS: list[type[nn.Module]] = [
     *(kernels.Constant, kernels.Linear, kernels.Polynomial, kernels.Gaussian, kernels.Matern),
     *(kernels.Sum, kernels.Product, maps.BalancingMap, maps.KernelMap, maps.GradientMap, RefinedMap),
     *(closures.ProjectedClosure, closures.TaylorClosure, closures.KernelClosure, KernelExpansion, Envelope),
-    *(Monomials, Directions),
+    *(Monomials, Directions, Bands, NoiseLevels),
 ]
 
 
@@ -82,9 +83,14 @@ def read(path: PathLike, kind: type[Model]) -> Model:
 
 
 def _migrate_from_1(described: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-    """Format 1 had no explicit features or integrators, which are optional, and steps of four stages."""
-    for name, value in {"stages": 4, "unbounded": 0, "settling": 0}.items():
-        tensors[f"envelope.{name}"] = torch.tensor(value, device="cpu")
+    """Format 1 had steps of four stages, and a plain box as its region. What else it lacks is optional."""
+    added = {
+        name: torch.tensor(value, device="cpu")
+        for name, value in {"stages": 4, "unbounded": 0, "settling": 0}.items()
+    }
+    rest = tensors["envelope.z_rest"]
+    for name, values in (added | no_axes(len(rest) + len(tensors["envelope.u_rest"]), rest)).items():
+        tensors[f"envelope.{name}"] = values
         described["envelope"]["arguments"][name] = {"tensor": f"envelope.{name}"}
 
 

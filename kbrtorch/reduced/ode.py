@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from kbrtorch.arrays import ArrayLike, as_starts, as_tensor, as_vector
-from kbrtorch.drive import Input, make_drive
+from kbrtorch.arrays import ArrayLike, as_signal, as_starts, as_tensor, as_vector
+from kbrtorch.drive import Drive, Input, make_drive
 from kbrtorch.errors import ExtrapolationWarning, SimulationError
 from kbrtorch.files import PathLike
 from kbrtorch.reduced import modelfile
+from kbrtorch.reduced.bands import deviation
 from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.reduced.estimator import Estimator
+from kbrtorch.reduced.kalman import Filter
 from kbrtorch.reduced.march import Marched, march, march_in_torch
 from kbrtorch.reduced.native.binding import NOT_FINITE, run_plain
 from kbrtorch.reduced.starts import run_from_outputs
@@ -34,6 +37,7 @@ class Prediction:
     y: Tensor  # (runs, T, p)
     z: Tensor  # (runs, T, q)
     outside: Tensor  # (runs,): whether the run left the region that the model was trained on
+    std: Tensor | None = None  # (runs, T, p): the standard deviation of the error of y, if asked for
 
 
 class Linearization(NamedTuple):
@@ -57,6 +61,7 @@ class ReducedODE(Dynamics):
         z0: ArrayLike | None = None,
         y_start: ArrayLike | None = None,
         interpolation: str = "hold",
+        uncertainty: bool = False,
     ) -> Prediction:
         """Run the model fast, with no gradients. It starts at rest unless x0, z0 or y_start is given.
 
@@ -68,13 +73,14 @@ class ReducedODE(Dynamics):
             y_start: the first k measured outputs, (k, p) or (runs, k, p), to which the start is fitted.
                 NaN marks a missing one.
             interpolation: "hold" or "linear", between samples of u.
+            uncertainty: also give `std`, the standard deviation of each sample's error.
         """
-        if x0 is None and z0 is None and y_start is None and interpolation == "hold" and not self.delays:
+        if x0 is z0 is y_start is None and interpolation == "hold" and not (uncertainty or self.delays):
             times, samples = _shared(t), _shared(u)
             plain = None if times is None or samples is None else run_plain(self, times, samples)
             if plain is not None:
                 return Prediction(*plain)
-        return self._run(march, t, u, x0, z0, y_start, interpolation)
+        return self._run(march, t, u, x0, z0, y_start, interpolation, uncertainty)
 
     def rollout(
         self,
@@ -100,6 +106,39 @@ class ReducedODE(Dynamics):
     def stepper(self, dt: float) -> Stepper:
         """A stateful copy for control loops, with `reset`, `step` and `y`."""
         return Stepper(self, dt)
+
+    def filter(
+        self,
+        t: ArrayLike,
+        u: Input | None,
+        y: ArrayLike,
+        noise: ArrayLike | None = None,
+        *,
+        interpolation: str = "hold",
+    ) -> Prediction:
+        """Estimate the state along a record, by an extended Kalman filter. `z[k]` uses y up to sample k.
+
+        The result's `y` is the estimate of the outputs, and `std` the standard deviation of that.
+
+        Args:
+            t, u, interpolation: as in `simulate`.
+            y: measured outputs, (T, p) or (runs, T, p). NaN marks a missing one.
+            noise: the sensors' standard deviation, a number or (p,). By default, what training saw.
+        """
+        given = make_drive(t, u, self.n_inputs, interpolation, self.envelope.z_rest.device)
+        measured = as_signal(y, "y", len(given.t), self.n_outputs, gaps=True)
+        given = given.repeated(len(measured)) if measured.ndim == 3 and given.runs == 1 else given
+        given = replace(given, single=given.single and measured.ndim == 2)
+        drive = given.delayed(self.delays) if self.delays else given
+        fitted, z, flags, std = Filter(self, noise).run(
+            drive, drive.on_grid(measured, "y", len(given.t), self.n_outputs)
+        )
+        result = self._prediction(given, drive, fitted, z, flags)
+        return replace(result, std=drive.for_user(std).to(result.y.dtype))
+
+    def estimator(self, dt: float, noise: ArrayLike | None = None) -> Estimator:
+        """`filter` a sample at a time, for control loops, with `predict`, `correct`, `step`, `z` and `y`."""
+        return Estimator(self, dt, noise)
 
     def linearize(self, z: ArrayLike | None = None, u: ArrayLike | None = None) -> Linearization:
         """The Jacobians at z (q,) and u (m,), which are those of rest by default."""
@@ -127,6 +166,7 @@ class ReducedODE(Dynamics):
         z0: ArrayLike | None,
         y_start: ArrayLike | None,
         interpolation: str,
+        uncertainty: bool = False,
     ) -> Prediction:
         starts = self.envelope.z_rest
         device, dtype = starts.device, starts.dtype
@@ -145,11 +185,21 @@ class ReducedODE(Dynamics):
             y, z, flags = solver(self, drive.grid.diff(), drive.pieces, drive.nodes, starts)
         else:
             y, z, flags = run_from_outputs(self, solver, drive, y_start)
+        result = self._prediction(given, drive, y, z, flags)
+        return (
+            replace(result, std=drive.for_user(deviation(self, drive, z)).to(dtype))
+            if uncertainty
+            else result
+        )
+
+    def _prediction(self, given: Drive, drive: Drive, y: Tensor, z: Tensor, flags: np.ndarray) -> Prediction:
+        """From results on the grid of `drive`, which is `given` after any dead time."""
+        rest = self.envelope.z_rest
         if flags.any():
             self._report(drive.grid, y, z, flags)
-        if y.dtype != dtype:
-            y, z = y.to(dtype), z.to(dtype)
-        outside = torch.from_numpy(np.array(flags[0] if drive.single else flags, bool)).to(device)
+        if y.dtype != rest.dtype:
+            y, z = y.to(rest.dtype), z.to(rest.dtype)
+        outside = torch.from_numpy(np.array(flags[0] if drive.single else flags, bool)).to(rest.device)
         return Prediction(drive.t, given.for_user(given.nodes), drive.for_user(y), drive.for_user(z), outside)
 
     def _report(self, grid: Tensor, y: Tensor, z: Tensor, flags: np.ndarray) -> None:
@@ -164,7 +214,7 @@ class ReducedODE(Dynamics):
             "trained on, so its validation error does not hold for them. See `.outside`, or reduce again "
             "with larger inputs.",
             ExtrapolationWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

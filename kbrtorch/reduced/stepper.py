@@ -10,6 +10,7 @@ import torch
 
 from kbrtorch.arrays import CPU, ArrayLike, as_vector, to_numpy
 from kbrtorch.errors import SimulationError
+from kbrtorch.reduced.delay_line import DelayLine
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.integration import too_coarse
 from kbrtorch.reduced.march import march
@@ -37,10 +38,10 @@ class Stepper:
 
     def __reduce__(self) -> tuple[object, ...]:
         # A copy needs arrays of its own, because the job holds their addresses.
-        return Stepper, (self._model, self.dt), (self.z, self.y, self.t, self.outside)
+        return Stepper, (self._model, self.dt), (self.z, self.y, self.t, self.outside, self._line)
 
-    def __setstate__(self, state: tuple[np.ndarray, np.ndarray, float, bool]) -> None:
-        self._start[:], self._output, self.t, self.outside = state
+    def __setstate__(self, state: tuple[np.ndarray, np.ndarray, float, bool, DelayLine]) -> None:
+        self._start[:], self._output, self.t, self.outside, self._line = state
 
     def reset(self, *, x0: ArrayLike | None = None, z0: ArrayLike | None = None) -> np.ndarray:
         """Go to rest, or to an original state x0 (n,), or to a reduced state z0 (q,). Returns y there."""
@@ -51,30 +52,40 @@ class Stepper:
         state = as_vector(self._model.envelope.z_rest if z0 is None else z0, "z0", self._model.order, CPU)
         self._start[:], self._output = to_numpy(state), to_numpy(self._model.output(state))
         self.t, self.outside = 0.0, False
+        self._line = DelayLine(
+            self._model.delays, to_numpy(self._model.envelope.u_rest) if z0 is None else None
+        )
         return self.y
 
     def step(self, u: ArrayLike = (), dt: float | None = None) -> np.ndarray:
         """Hold u (m,) for dt, by default the stepper's, and return y (p,). A failure changes nothing."""
-        duration, inputs = self.dt if dt is None else dt, np.asarray(u, dtype=float).ravel()
-        count = self._model.n_inputs
-        if len(inputs) != count or not math.isfinite(inputs.sum()) or not 0 < duration < math.inf:
-            raise ValueError(f"Expected {count} finite inputs and dt > 0, got {u} and {duration}.")
+        duration = self.dt if dt is None else dt
+        inputs = checked_step(u, duration, self._model.n_inputs)
+        if not self._model.delays:
+            flags = self._advance(inputs, duration)
+        else:
+            before, flags = self.z, 0
+            try:
+                for arriving, length in self._line.arrivals(self.t, inputs, duration):
+                    flags |= self._advance(arriving, length)
+            except (SimulationError, ValueError):
+                self._start[:] = before
+                raise
+            self._line = self._line.after(self.t, inputs)
+        self._output = self._y[0, 1].copy()
+        self.t += duration
+        self.outside |= bool(flags)
+        return self.y
+
+    def _advance(self, inputs: np.ndarray, duration: float) -> int:
         self._u[:], self._duration[0], self._flags[0] = inputs, duration, 0
         if self._runner is None:
             self._y[:], self._z[:], self._flags[:] = map(np.asarray, march(self._model, *self._arrays))
         else:
             self._runner(self._job, 0, 1)
-        flags = int(self._flags[0])
-        if flags & binding.TOO_COARSE:
-            raise too_coarse(float(self._model.envelope.max_step))
-        if flags & binding.NOT_FINITE:
-            raise SimulationError(
-                "the reduced model diverged. Keep to inputs like its training ones.", 0, self.t
-            )
-        self._start[:], self._output = self._z[0, 1], self._y[0, 1].copy()
-        self.t += duration
-        self.outside |= bool(flags)
-        return self.y
+        check_flags(flags := int(self._flags[0]), self._model, self.t)
+        self._start[:] = self._z[0, 1]
+        return flags
 
     @property
     def y(self) -> np.ndarray:
@@ -85,3 +96,17 @@ class Stepper:
     def z(self) -> np.ndarray:
         """The reduced state now, (q,)."""
         return self._start.copy()
+
+
+def checked_step(u: ArrayLike, duration: float, count: int) -> np.ndarray:
+    inputs = np.asarray(u, dtype=float).ravel()
+    if len(inputs) != count or not math.isfinite(inputs.sum()) or not 0 < duration < math.inf:
+        raise ValueError(f"Expected {count} finite inputs and dt > 0, got {u} and {duration}.")
+    return inputs
+
+
+def check_flags(flags: int, model: Dynamics, time: float) -> None:
+    if flags & binding.TOO_COARSE:
+        raise too_coarse(float(model.envelope.max_step))
+    if flags & binding.NOT_FINITE:
+        raise SimulationError("the reduced model diverged. Keep to inputs like its training ones.", 0, time)

@@ -15,11 +15,16 @@ def facts(model: Dynamics) -> dict[str, str]:
     envelope, info = model.envelope, model.info
     ranges = zip(info["input_names"], *envelope.u_region.tolist(), strict=True)
     delays = list(zip(info["input_names"], model.delays, strict=False))
+    chose, varied = "chose nothing" if "selection_error" in info else "also chose the model", {}
+    if "varied_error" in info:
+        worst = percent(info["worst_varied_error"])
+        varied["on varied inputs"] = f"{percent(info['varied_error'])}, and {worst} in the worst run"
     origin = "recorded outputs" if model.encoder is None else f"{len(model.encoder.x_rest)} states"
     method = ("exponential " if envelope.stiff else "") + f"RK{int(envelope.stages)}"
     return {
         "order": f"{model.order}, from {origin}",
-        "validation error": f"{percent(model.validation_error)}, on {info['validated_on']}",
+        "validation error": f"{percent(model.validation_error)}, on {info['validated_on']}, which {chose}",
+        **varied,
         "valid for": ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, low, high in ranges)
         or "no inputs",
         "outputs": ", ".join(info["output_names"]),

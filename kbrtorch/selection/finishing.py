@@ -21,14 +21,16 @@ from kbrtorch.reduced.march import march
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.regression import fit_rls
 from kbrtorch.selection.projection import in_batches
-from kbrtorch.tuning.calibration import calibrate, cover
+from kbrtorch.tuning.calibration import calibrate, cover, turn_region
+from kbrtorch.tuning.tuner import Method
+from kbrtorch.tuning.uncertainty import add_uncertainty
 
 _SAMPLES = 4000
 _DECODER_NUMBERS = 20_000_000
 
 
 @torch.no_grad()
-def finish(model: ReducedODE, evidence: Evidence, decoder: bool) -> None:
+def finish(model: ReducedODE, evidence: Evidence, method: Method, decoder: bool) -> None:
     if evidence.has_states and model.info["history"] and not model.closure.regression.hidden:
         _refine_encoder(model, evidence)
     if not evidence.has_states and evidence.x_start is None:
@@ -38,21 +40,40 @@ def finish(model: ReducedODE, evidence: Evidence, decoder: bool) -> None:
     trained, before = copy.deepcopy(model.envelope), score(model, data, starts)
     calibrate(model, data, starts, model.validation_error)
     if score(model, data, starts) > 1.1 * before + 1e-6:  # training leaned on the limits, so they must stay
-        trained.z_region, trained.u_region = model.envelope.z_region, model.envelope.u_region
+        trained.load_state_dict(model.envelope.regions(), strict=False)
         model.envelope = trained
     if not model.info.get("trained_on_everything"):
         model.info["validation_error"] = score(model, evidence.validation)
     if not math.isfinite(model.validation_error):
         raise RuntimeError("Every model diverged on the held-out runs. Try another order, or a larger ridge.")
-    cover(model, evidence.validation)
+    turn_region(model, data)
+    typical = [each for each in (evidence.validation, evidence.audit) if each is not None]
+    for each in typical:
+        cover(model, each)
     if evidence.x_start is None:
         _find_rest(model, data, starts[0])
     else:
         model.envelope.z_rest.copy_(model.encode(evidence.x_start))
+    add_uncertainty(model, data, typical, evidence.varied, method)
+    _report_errors(model, evidence)
     if not evidence.has_states:
         model.encoder = None
     if decoder:
         _fit_decoder(model, evidence)
+
+
+def _report_errors(model: ReducedODE, evidence: Evidence) -> None:
+    info, varied = model.info, evidence.varied
+    if evidence.audit is not None:
+        info["selection_error"], info["validation_error"] = (
+            model.validation_error,
+            score(model, evidence.audit),
+        )
+    if varied is not None:
+        info["varied_error"] = score(model, varied)
+        info["worst_varied_error"] = max(
+            score(model, varied.select(slice(k, k + 1))) for k in range(len(varied))
+        )
 
 
 def _pairs(model: ReducedODE, pilot: Dataset, most: int) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.closures import ProjectedClosure
 from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.expansion import KernelExpansion
-from kbrtorch.reduced.envelope import Envelope
+from kbrtorch.reduced.envelope import Envelope, no_axes
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.sections import Directions, Monomials
 from kbrtorch.selection.candidates import Candidate
@@ -51,6 +51,7 @@ def grow(model: ReducedODE, order: int, evidence: Evidence) -> ReducedODE:
 
     buffers = dict(old.named_buffers())
     buffers |= {name: torch.cat([buffers[name], buffers[name][..., followed]], -1) for name in _BY_STATE}
+    buffers |= no_axes(order + model.n_inputs, rates)
     buffers["output_slope"][:, new] = 0
     slope = buffers["dynamics_slope"] = pad(old.dynamics_slope, (0, extra, 0, extra))
     slope[new, new], slope[new, followed] = -rates, rates

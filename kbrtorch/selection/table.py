@@ -15,7 +15,7 @@ from kbrtorch.selection import candidates, forms, growth
 from kbrtorch.selection.candidates import Candidate, Recipe
 from kbrtorch.selection.halving import Entrant, affordable_runs, halve
 from kbrtorch.selection.projection import Projection
-from kbrtorch.selection.prudence import most_credible
+from kbrtorch.selection.prudence import beats, most_credible
 from kbrtorch.settings import Settings
 from kbrtorch.tuning.budget import SECOND, Budget
 from kbrtorch.tuning.tuner import GOOD_ENOUGH
@@ -140,6 +140,9 @@ class Table:
             richer = self._enter(self.candidates[-1])
             richer.tuner.history = list(leader.tuner.history)
             richer.train(self.evidence.training, budget, self.monitor, "fine_tune/")
+            if self.evidence.is_short and not beats(richer.model, leader.model, self.evidence.validation):
+                del self.entrants[len(self.candidates) - 1]
+                return
             leader, gain = richer, leader.error / richer.error
 
     def _may_enrich(self, leader: Entrant, budget: Budget) -> bool:

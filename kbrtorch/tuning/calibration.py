@@ -7,15 +7,19 @@ from functools import cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from kbrtorch.arrays import evenly_spaced, identity
+from kbrtorch.arrays import evenly_spaced, identity, spread
 from kbrtorch.closures import ProjectedClosure
 from kbrtorch.evidence.dataset import Dataset
 from kbrtorch.evidence.scoring import free_run
 from kbrtorch.expansion import Function
 from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.reduced.envelope import AXES
 
 _REGION_MARGIN = 0.1  # of the width seen in training, on each side
+_ROUNDING = 1e-3
+_LEAST_SLACK = 0.05  # of a unit spread, for a combination that hardly varied
 _LIMIT_MARGIN = 0.25
 _STEPS = ((1, 2), *((count, 4) for count in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)))  # substeps and stages
 _STEP_SHARE = 0.15  # of the model's own error, that the time step may add: 1 % more in quadrature
@@ -101,11 +105,34 @@ def calibrate(model: Dynamics, data: Dataset, starts: Tensor, error: float, draf
 
 
 @torch.no_grad()
-def cover(model: Dynamics, held_out: Dataset) -> None:
-    """The validation error speaks for the held-out runs too, so they must not be flagged."""
-    seen = held_out.observed
-    z = 1.001 * free_run(model, held_out)[1][seen]  # a little more, for rounding
-    model.envelope.widen_region(z, held_out.nodes[seen])
+def turn_region(model: Dynamics, data: Dataset) -> None:
+    """Bound the combinations of states and inputs that varied least, which a box would leave free.
+
+    Integrators stay out of it: where they are tells only how long a run has lasted.
+    """
+    envelope, lines = model.envelope, model.closure.regression.hidden
+    samples = torch.cat([free_run(model, data)[1], data.nodes], 2)[data.observed]
+    samples = samples[samples.isfinite().all(1)]
+    if len(samples) < 2 or lines == samples.shape[1]:
+        return
+    units = spread(samples[:, lines:])
+    centred = (samples - samples.mean(0))[:, lines:] / units
+    axes = torch.linalg.eigh(centred.T @ centred).eigenvectors[:, :AXES] / units[:, None]
+    envelope.axes.copy_(pad(axes, (0, envelope.axes.shape[1] - axes.shape[1], lines, 0)))
+    slack = samples.new_tensor([[-_LEAST_SLACK], [_LEAST_SLACK]])
+    envelope.axes_region.copy_(_box(samples @ envelope.axes, _REGION_MARGIN) + slack)
+
+
+@torch.no_grad()
+def cover(model: Dynamics, runs: Dataset, margin: bool = False) -> None:
+    """Widen the region so that these runs are not flagged, nor with a `margin` any that go a little further."""
+    seen = runs.observed
+    z = free_run(model, runs)[1][seen]
+    finite = z.isfinite().all(1)
+    if finite.any():
+        model.envelope.widen_region(
+            z[finite], runs.nodes[seen][finite], _REGION_MARGIN if margin else _ROUNDING
+        )
 
 
 def _interval(data: Dataset) -> float:

@@ -18,8 +18,13 @@ from kbrtorch.trajectories import Runs
 from kbrtorch.tuning.budget import SECOND, Budget
 from kbrtorch.tuning.calibration import cover
 from kbrtorch.tuning.tuner import MOST_WEIGHTS, Method, Tuner, default_optimiser
+from kbrtorch.tuning.uncertainty import add_uncertainty
 
 _WORK = 100 * SECOND
+_OUTDATED = (
+    *("interrupted", "trained_on_everything", "test_error", "least_squares_test_error"),
+    *("selection_error", "varied_error", "worst_varied_error"),
+)
 
 
 def note_interruption(model: ReducedODE) -> None:
@@ -65,9 +70,9 @@ def fine_tune(
     data = stack([as_dataset(model, runs)])
     training, held_out = data.split(seed) if validation is None else (data, as_dataset(model, validation))
     dtype, budget = model.envelope.z_rest.dtype, Budget.of(_WORK, time_budget)
-    region = model.envelope.z_region.clone(), model.envelope.u_region.clone()
+    region = {name: each.clone() for name, each in model.envelope.regions().items()}
     how = Method(method, seed, model.info.get("fixed_ridge"), sensitivities == "autograd", draft=False)
-    for outdated in ("interrupted", "test_error", "least_squares_test_error", "trained_on_everything"):
+    for outdated in _OUTDATED:
         model.info.pop(outdated, None)
     with Monitor(log_dir, progress) as monitor, torch_on_one_thread(), many_models():
         tuner = Tuner(model.double(), held_out.without_states(), how)
@@ -87,8 +92,14 @@ def fine_tune(
         raise RuntimeError(
             "The model diverges on these runs, and training could not mend it. Reduce it anew."
         )
-    model.envelope.widen_region(*region)  # what the model learned before still counts as trained
-    cover(model, held_out)
+    model.envelope.load_state_dict(region, strict=False)  # what the model learned before still counts
+    try:
+        with torch_on_one_thread(), many_models():
+            cover(model.double(), training, margin=True)
+            cover(model, held_out)
+            add_uncertainty(model, training.without_states(), [held_out], None, how)
+    finally:
+        model.to(dtype)
     model.info["validated_on"] = held_out.kind
     model.info["history"] = model.info.get("history", []) + tuner.history
     return model

@@ -18,7 +18,7 @@ from kbrtorch.tuning.budget import Budget, Prices
 from kbrtorch.tuning.free_starts import FreeStarts
 from kbrtorch.tuning.optimisers import Optimiser
 from kbrtorch.tuning.ridges import Ridges, correlation_length
-from kbrtorch.tuning.sensitivities import Linearisation, linearise, unknowns
+from kbrtorch.tuning.sensitivities import Linearisation, linearise
 from kbrtorch.tuning.settling import linearised_slowness, points_of_rest, slowness
 
 _BEND_STEP = 0.1
@@ -62,7 +62,7 @@ class LevenbergMarquardt(Optimiser):
     ) -> None:
         super().__init__(model, data)
         self.damping, self._random, self._steps = damping, np.random.default_rng(seed), 0
-        self._autograd, self._unknowns = autograd, unknowns(model)
+        self._autograd, self._unknowns = autograd, model.unknowns()
         self._scarce = len(data) < FEWEST_TO_HOLD_OUT
         # A few exact runs can be fitted to rounding by a model that is wild just beside them.
         floor = _LEAST_RIDGE * self._count * self._scarce

@@ -54,13 +54,9 @@ class Linearisation:
         return blocks.sum(2).transpose(0, 1).flatten(1, 2)
 
 
-def unknowns(model: Dynamics) -> list[Tensor]:
-    return [*model.closure.regression.unknowns(), *model.output_map.unknowns()]
-
-
 def row_length(model: Dynamics, data: Dataset) -> int:
     size, samples = (
-        sum(each.numel() for each in unknowns(model)),
+        sum(each.numel() for each in model.unknowns()),
         len(data) * data.intervals * model.n_outputs,
     )
     # The compiled code works in blocks of 8 steps, so shorter rows cost more.

@@ -18,7 +18,6 @@ from kbrtorch.tuning.budget import Budget, Prices
 from kbrtorch.tuning.calibration import calibrate, is_linear
 from kbrtorch.tuning.marquardt import LevenbergMarquardt
 from kbrtorch.tuning.optimisers import LBFGS, Optimiser
-from kbrtorch.tuning.sensitivities import unknowns
 
 MOST_WEIGHTS = 4000  # for Levenberg–Marquardt, whose matrices are this size squared
 GOOD_ENOUGH = 3e-6  # the original's own runs are no more exact than this
@@ -45,7 +44,7 @@ class Method:
 
 
 def default_optimiser(model: Dynamics) -> str:
-    size = sum(each.numel() for each in unknowns(model))
+    size = sum(each.numel() for each in model.unknowns())
     return "lm" if isinstance(model.closure, ProjectedClosure) and size <= MOST_WEIGHTS else "lbfgs"
 
 

@@ -16,9 +16,9 @@ def theirs(name: str, seed: int) -> dict[str, dict[str, float]]:
     system, order = EXAMPLES[name].make(), EXAMPLES[name].order
     t, u, u_test = protocol(name, seed)
     truth, drive = system.simulate(t, u_test, tolerance=1e-6), make_drive(t, u, None)
-    more = with_extra_runs(system, drive, system.x_rest.expand(len(u), -1), None, Settings(order=order))[
-        0
-    ].nodes
+    more = with_extra_runs(
+        system, drive, system.x_rest.expand(len(u), -1), None, Settings(order=order, varied_runs=0)
+    )[0].nodes
     return {
         variant: peers.errors(system, system.simulate(t, inputs, tolerance=TOLERANCE), order, truth)
         for variant, inputs in {"extra": more, "given": u}.items()

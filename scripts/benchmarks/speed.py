@@ -25,7 +25,7 @@ from kbrtorch.evidence.scoring import starts_of
 from kbrtorch.expansion import KernelExpansion
 from kbrtorch.reduced.native.compiler import load_library
 from kbrtorch.systems.catalogue import EXAMPLES, ladder
-from kbrtorch.tuning.sensitivities import linearise, row_length, unknowns
+from kbrtorch.tuning.sensitivities import linearise, row_length
 
 ORDERS, OPINF_ORDERS = (1, 2, 3, 4, 5, 6, 8), (2, 3, 4, 5, 6, 7, 8, 9)
 DEFAULT = "`simulate`, order 3"
@@ -144,7 +144,7 @@ def arithmetic(model: kbr.ReducedODE, data: Dataset) -> tuple[float, float]:
         return len(part.weight) * len(part.scale) + part.n_directions * (part.n_affine + 10)
 
     run = stages * (multiply_adds(field) + tableau) + data.intervals * multiply_adds(output)
-    size, of_field = (sum(each.numel() for each in parts) for parts in (unknowns(model), field.unknowns()))
+    size, of_field = (sum(each.numel() for each in parts) for parts in (model.unknowns(), field.unknowns()))
     swept = stages * (of_field + q * q + tableau + q * field.n_directions) + steps / 8 * q * of_field
     taped = 2 * run + (q + p + 1) * swept + (p + 1) * data.intervals * (size - of_field)
     return 2 * run, len(data) * (2 * taped + p * data.intervals / row_length(model, data) * size**2)

@@ -1,8 +1,6 @@
 
 /* ---- Many runs in one call ---- */
 
-enum { OUTSIDE = 1, NOT_FINITE = 2, TOO_COARSE = 4 };
-
 struct job {
     struct inputs in;
     double *y, *z; /* contiguous */
@@ -13,7 +11,7 @@ INLINE void run_group(struct model *m, const struct job *job, long long first, l
     const struct inputs *in = &job->in;
     long long run[RUNS_IN_HAND];
     int flags[RUNS_IN_HAND] = {0};
-    pack z[STATE_PACKS] = {0}, y[OUTPUT_PACKS];
+    pack z[STATE_PACKS] = {0}, y[OUTPUT_PACKS], beyond = no_pack;
     number u[KBR_INPUTS], piece[4 * KBR_INPUTS];
     number poison = zero; /* 0 times anything stays 0, unless that is NaN or infinite */
     take_runs(first, last, run);
@@ -29,8 +27,8 @@ INLINE void run_group(struct model *m, const struct job *job, long long first, l
             const long long row = run[lane] * (in->intervals + 1) + k;
             EACH(i, KBR_OUTPUTS) job->y[row * KBR_OUTPUTS + i] = LANE(NUMBERS(y)[i]);
             EACH(i, KBR_ORDER) job->z[row * KBR_ORDER + i] = LANE(NUMBERS(z)[i]);
-            flags[lane] |= outside_region(m->weights, job->z + row * KBR_ORDER, nodes + run[lane] * in->nodes_per_run);
         }
+        beyond += beyond_region(m->weights, z, u);
         if (k == in->intervals) break;
         gather_piece(in, run, k, terms, piece);
         if (!advance(m, z, in->durations[first * in->durations_per_run + k], piece, terms)) {
@@ -38,6 +36,7 @@ INLINE void run_group(struct model *m, const struct job *job, long long first, l
             break;
         }
     }
+    EACH(lane, KBR_LANES) flags[lane % RUNS_IN_HAND] |= beyond[lane] > 0 ? OUTSIDE : 0;
     EACH(lane, RUNS_IN_HAND) job->flags[run[lane]] |= flags[lane] | (LANE(poison) == 0 ? 0 : NOT_FINITE);
 }
 

@@ -97,6 +97,16 @@ def _build(order: int, across_runs: bool, shared: bool) -> Build:
     return Build(min(LANES, 4) if order <= 4 else LANES)  # narrower packs come sooner
 
 
+def shared_build(order: int) -> Build:
+    """For one run at a time, and any model of that order."""
+    return _build(order, False, True)
+
+
+def current_weights(model: Dynamics) -> Compiled | None:
+    """An object that stays the same for as long as the model does. None where C cannot run it."""
+    return None if find_runner(model) is None else _compiled[model]
+
+
 def build_for(model: Dynamics, runs: int = 1, same_durations: bool = True) -> Build:
     shared = _many_models.get()
     return _build(model.order, same_durations and runs >= (min(3, LANES) if shared else LANES), shared)

@@ -4,6 +4,7 @@
 #define AFFINE (1 + KBR_ORDER + KBR_INPUTS)
 #define STATE_PACKS PACKS(KBR_ORDER)
 #define OUTPUT_PACKS PACKS(KBR_OUTPUTS)
+#define AXIS_PACKS PACKS(AFFINE - 1 < 8 ? AFFINE - 1 : 8)
 #define LEAVES LARGER(FIELD_LEAVES, OUTPUT_LEAVES)
 
 /* The terms are 1, z, u and the monomials; then the sections at the centres, once plain and perhaps once times
@@ -16,6 +17,7 @@ struct weights {
     weight step[PACKS(3)]; /* the longest step, whether it is exponential, and its number of stages */
     weight u_shift[PACKS(KBR_INPUTS)], u_gain[PACKS(KBR_INPUTS)], y_shift[OUTPUT_PACKS], y_scale[OUTPUT_PACKS];
     weight z_limits[2][STATE_PACKS], z_region[2][STATE_PACKS], u_region[2][PACKS(KBR_INPUTS)];
+    weight axes[AFFINE - 1][AXIS_PACKS], axes_region[2][AXIS_PACKS];
 };
 
 struct model {
@@ -207,9 +209,18 @@ INLINE void output_at(const struct model *m, const pack *z, const number *input,
     EACH(s, OUTPUT_PACKS) y[s] = m->weights->y_shift[s] + m->weights->y_scale[s] * y[s];
 }
 
-INLINE int outside_region(const struct weights *w, const real *z, const real *u) {
-    int outside = 0;
-    EACH(i, KBR_ORDER) outside |= (z[i] < REALS(w->z_region[0])[i]) | (z[i] > REALS(w->z_region[1])[i]);
-    EACH(i, KBR_INPUTS) outside |= (u[i] < REALS(w->u_region[0])[i]) | (u[i] > REALS(w->u_region[1])[i]);
-    return outside;
+#define BEYOND(x, low, high) (positive((low) - (x)) + positive((x) - (high)))
+
+/* Above 0 in some lane if z or u lies outside the trained region. */
+INLINE pack beyond_region(const struct weights *w, const pack *z, const number *u) {
+    pack sum = no_pack;
+    EACH(s, STATE_PACKS) sum += BEYOND(z[s], w->z_region[0][s], w->z_region[1][s]);
+    EACH(i, KBR_INPUTS) sum += BEYOND(u[i] - no_pack, REALS(w->u_region[0])[i], REALS(w->u_region[1])[i]);
+    EACH(s, AXIS_PACKS) {
+        pack combined = no_pack;
+        EACH(i, KBR_ORDER) combined += w->axes[i][s] * NUMBERS(z)[i];
+        EACH(i, KBR_INPUTS) combined += w->axes[KBR_ORDER + i][s] * u[i];
+        sum += BEYOND(combined, w->axes_region[0][s], w->axes_region[1][s]);
+    }
+    return sum;
 }

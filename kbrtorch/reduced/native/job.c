@@ -15,6 +15,8 @@
 #define EXPORTED
 #endif
 
+enum { OUTSIDE = 1, NOT_FINITE = 2, TOO_COARSE = 4 };
+
 /* Strides count numbers. The last axis of every array is contiguous. */
 struct inputs {
     long long intervals, terms;

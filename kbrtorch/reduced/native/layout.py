@@ -78,7 +78,10 @@ def lay_out(model: Dynamics, build: Build) -> Layout:
         macros |= {"KBR_EXPONENTIAL": int(envelope["stiff"]), "KBR_STAGES": int(envelope["stages"])}
     lists = [np.array([envelope[name] for name in ("max_step", "stiff", "stages")])]
     lists += [envelope["u_shift"], 1 / envelope["u_scale"]]
-    lists += [envelope[name] for name in ("y_shift", "y_scale", "z_limits", "z_region", "u_region")]
+    lists += [
+        envelope[name]
+        for name in ("y_shift", "y_scale", "z_limits", "z_region", "u_region", "axes", "axes_region")
+    ]
     sizes: list[int] = []
     for prefix, function, beyond in (
         ("FIELD", model.closure.regression, envelope["dynamics_slope"]),

@@ -1,0 +1,91 @@
+"""The error band of a run."""
+
+from __future__ import annotations
+
+import copy
+import weakref
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kbrtorch.arrays import to_numpy
+from kbrtorch.drive import Drive
+from kbrtorch.lowpass import lagged
+from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.reduced.march import march
+from kbrtorch.reduced.native import binding
+
+_NUDGE = 1e-3  # of a draw: so little that the outputs follow it linearly
+_LARGEST = 1e12  # of a sign, where a nudged run is lost
+
+_ensembles: weakref.WeakKeyDictionary[object, tuple[Tensor, list[Dynamics]]] = weakref.WeakKeyDictionary()
+
+
+@torch.no_grad()
+def deviation(model: Dynamics, drive: Drive, z: Tensor) -> Tensor:
+    """The standard deviation of the error, (runs, K + 1, p), along the model's runs z under `drive`."""
+    if model.bands is None:
+        raise ValueError(
+            "This model has no error bands, as it was saved by an earlier release. "
+            "kbr.fine_tune(model, runs) gives it some, even with iterations=0."
+        )
+    found = signs(model, drive.grid.diff(), drive.pieces, drive.nodes, z)
+    variance = sum(sign * weights for sign, weights in zip(found, to_numpy(model.bands.weights), strict=True))
+    return model.envelope.y_scale * torch.from_numpy(np.sqrt(variance)).to(z.device)
+
+
+def signs(
+    model: Dynamics, durations: Tensor, pieces: Tensor, nodes: Tensor, z: Tensor
+) -> Iterator[np.ndarray]:
+    """Signs of trouble, each (runs, K + 1, 1 or p) and not negative.
+
+    The first is the variance that the draws of the weights give the outputs. The others stand for what no
+    weights could mend: fast moves of the inputs stir the modes that were dropped, and more so far from rest.
+    """
+    bands, envelope, lengths = model.bands, model.envelope, to_numpy(durations)
+    assert bands is not None
+    yield (scatter := _scatter(model, durations, pieces, nodes, z[:, 0]))
+    yield lagged(lengths, scatter, bands.time_constants[2])
+    offsets = (to_numpy(z) - to_numpy(envelope.z_rest)) / to_numpy(bands.spreads)
+    reach = np.square(offsets[..., int(envelope.unbounded) :]).sum(2, keepdims=True) / model.order
+    yield np.ones_like(reach)
+    yield from (reach, reach**2, lagged(lengths, reach, bands.time_constants[2]))
+    if model.closure.regression.hidden:  # an integrator keeps its errors
+        yield (lengths.cumsum(-1) / bands.time_constants[-1])[
+            ..., np.maximum(np.arange(-1, z.shape[1] - 1), 0), None
+        ] + 0 * reach
+    gain = 1 / to_numpy(envelope.u_scale)
+    u = gain * to_numpy(nodes)
+    before = np.where(
+        abs(offsets[:, 0]).max(1, keepdims=True) < 1e-6, gain * to_numpy(envelope.u_rest), u[:, 0]
+    )
+    for constant in bands.time_constants:
+        stir = lagged(lengths, np.square(u - lagged(lengths, u, constant, before)), constant, 0 * before)
+        yield from stir.transpose(2, 0, 1)[..., None]
+        yield stir.sum(2, keepdims=True) * reach
+
+
+def _scatter(model: Dynamics, *run: Tensor) -> np.ndarray:
+    plain, *nudged = (to_numpy(march(each, *run)[0]) for each in _ensemble(model))
+    total = sum((np.square(each - plain) for each in nudged), np.zeros_like(plain))
+    return np.fmin(total / (max(len(nudged), 1) * (_NUDGE * to_numpy(model.envelope.y_scale)) ** 2), _LARGEST)
+
+
+def _ensemble(model: Dynamics) -> list[Dynamics]:
+    """The model in float64, and then nudged along each draw. They are kept until the model changes."""
+    assert model.bands is not None
+    key, draws = binding.current_weights(model) or model.bands, model.bands.draws
+    if key is not model.bands and key in _ensembles and _ensembles[key][0] is draws:
+        return _ensembles[key][1]
+    members = []
+    for draw in [0 * draws.sum(0), *draws.double()]:
+        parts = copy.deepcopy((model.closure, model.output_map, model.envelope))
+        members.append(Dynamics(*parts, None, None, {}).double())
+        unknowns = members[-1].unknowns()
+        for values, move in zip(unknowns, draw.split([each.numel() for each in unknowns]), strict=True):
+            values.add_(move.view(values.shape), alpha=_NUDGE)
+    if key is not model.bands:
+        _ensembles[key] = draws, members
+    return members

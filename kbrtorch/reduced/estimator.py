@@ -1,0 +1,107 @@
+"""State estimation a sample at a time, for control loops."""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+import torch
+
+from kbrtorch.arrays import CPU, ArrayLike, as_vector, to_numpy
+from kbrtorch.reduced.delay_line import BLUR, DelayLine
+from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.reduced.kalman import Filter
+from kbrtorch.reduced.native.binding import NOT_FINITE
+from kbrtorch.reduced.stepper import check_flags, checked_step
+
+
+class Estimator:
+    """An extended Kalman filter on a copy of a model as it is now. It takes and gives NumPy arrays.
+
+    A call that fails changes nothing.
+
+    Attributes:
+        t: the time since the last reset.
+        z: the estimate of the state, (q,).
+        covariance: that of its error, (q, q).
+        y: the estimate of the outputs, (p,).
+        std: the standard deviation of its error, (p,).
+    """
+
+    def __init__(self, model: Dynamics, dt: float, noise: ArrayLike | None) -> None:
+        self._model, self.dt = copy.deepcopy(model).to(CPU, torch.float64), dt
+        self._filter = Filter(self._model, noise)
+        self.reset()
+
+    def reset(self, *, z0: ArrayLike | None = None) -> None:
+        """Forget everything, or begin at a state z0 (q,) that is known."""
+        self.t, self._u = 0.0, to_numpy(self._model.envelope.u_rest)
+        self._line = DelayLine(self._model.delays, None)
+        known = None if z0 is None else to_numpy(as_vector(z0, "z0", self._model.order, CPU))
+        self.z, self.covariance = (
+            self._filter.mean if known is None else known,
+            self._filter.covariance * (z0 is None),
+        )
+        self._follow([], self._u, None)
+
+    def predict(self, u: ArrayLike = (), dt: float | None = None) -> np.ndarray:
+        """Hold u (m,) for dt, by default the estimator's. Returns z."""
+        return self.step(u, None, dt)
+
+    def correct(self, y: ArrayLike, u: ArrayLike | None = None) -> np.ndarray:
+        """Take in the outputs y (p,) measured now, with NaN for any that are missing. Returns z.
+
+        u matters if the outputs depend on it directly. By default it is the one that was held last.
+        """
+        now = self._u if u is None else checked_step(u, self.dt, self._model.n_inputs)
+        if u is not None and self._model.delays:
+            now = self._line.after(self.t, now).arriving(self.t + BLUR * self.dt)
+        self._follow([], now, y)
+        return self.z
+
+    def step(self, u: ArrayLike, y: ArrayLike | None, dt: float | None = None) -> np.ndarray:
+        """`predict`, and then `correct` with the outputs at the end of the step."""
+        duration = self.dt if dt is None else dt
+        inputs = checked_step(u, duration, self._model.n_inputs)
+        late = self._model.delays
+        held = self._line.arrivals(self.t, inputs, duration) if late else [(inputs, duration)]
+        self._follow(held, held[-1][0], y)
+        self._line = self._line.after(self.t, inputs) if late else self._line
+        self.t, self._u = self.t + duration, held[-1][0].copy()
+        return self.z
+
+    @property
+    def outside(self) -> bool:
+        """Whether the estimate now lies outside the trained region."""
+        return bool(
+            self._model.envelope.leaves_region(
+                *(torch.tensor(each)[None, None] for each in (self.z, self._u))
+            )
+        )
+
+    def _follow(self, held: list[tuple[np.ndarray, float]], last: np.ndarray, y: ArrayLike | None) -> None:
+        measured = np.full((1, len(held) + 1, self._model.n_outputs), np.nan)
+        if y is not None:
+            values = np.asarray(y, dtype=float).ravel()
+            if len(values) != measured.shape[2] or np.isinf(values).any():
+                raise ValueError(
+                    f"Expected {measured.shape[2]} outputs, each finite or NaN if missing, got {y}."
+                )
+            measured[0, -1] = values
+        nodes = torch.from_numpy(np.array([[*(u for u, _ in held), last]]))
+        durations, covariances = (
+            torch.from_numpy(np.array([length for _, length in held], float)),
+            self.covariance[None].copy(),
+        )
+        fitted, z, variance = self._filter.follow(
+            durations, nodes[:, :-1, None], nodes, np.array(self.z, float), covariances, measured
+        )
+        check_flags(
+            NOT_FINITE * (not np.isfinite(z.sum() + fitted.sum() + covariances.sum())), self._model, self.t
+        )
+        self.z, self.covariance, self.y, self.std = (
+            z[0, -1],
+            covariances[0],
+            fitted[0, -1],
+            np.sqrt(variance[0, -1]),
+        )

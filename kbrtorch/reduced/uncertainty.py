@@ -1,0 +1,52 @@
+"""What a model knows of its own errors. Variances of outputs are relative to y_scale²."""
+
+from __future__ import annotations
+
+from torch import Tensor, nn
+
+
+class Bands(nn.Module):
+    """The variance of a sample's error is a weighted sum of the signs of trouble in `bands.signs`.
+
+    Args:
+        draws: (S, unknowns), from the posterior of the weights about the trained ones.
+        weights: (signs, p), none negative.
+        time_constants: over which the signs look back.
+        spreads: (q,), of the states about rest.
+    """
+
+    draws: Tensor
+    weights: Tensor
+    spreads: Tensor
+
+    def __init__(self, draws: Tensor, weights: Tensor, time_constants: list[float], spreads: Tensor) -> None:
+        super().__init__()
+        self.time_constants = time_constants
+        for name, values in {"draws": draws, "weights": weights, "spreads": spreads}.items():
+            self.register_buffer(name, values)
+
+
+class NoiseLevels(nn.Module):
+    """For the Kalman filter.
+
+    Args:
+        sensors: (p,), the variance of the white part of the errors on held-out runs.
+        mismatch: (p,), that of their slow part.
+        states: (2, q), the variance that disturbances keep each state at, and the rate at which they do.
+        prior: (1 + q, q), the mean and the covariance of a state of which nothing is known.
+    """
+
+    sensors: Tensor
+    mismatch: Tensor
+    states: Tensor
+    prior: Tensor
+
+    def __init__(self, sensors: Tensor, mismatch: Tensor, states: Tensor, prior: Tensor) -> None:
+        super().__init__()
+        for name, values in {
+            "sensors": sensors,
+            "mismatch": mismatch,
+            "states": states,
+            "prior": prior,
+        }.items():
+            self.register_buffer(name, values)
