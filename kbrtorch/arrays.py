@@ -12,6 +12,11 @@ Device = torch.device | str
 CPU = torch.device("cpu")
 
 
+def has_float64(device: torch.device) -> bool:
+    """Apple's GPUs do not."""
+    return device.type != "mps"
+
+
 def resolve_device(name: Device) -> torch.device:
     """The device called `name`, after checking that it is there and can hold float64."""
     try:
@@ -21,19 +26,38 @@ def resolve_device(name: Device) -> torch.device:
         raise ValueError(f"The device '{name}' is not available ({cause}). Use 'cpu'.") from error
 
 
+def is_transformed() -> bool:
+    """Whether the caller runs under `torch.func`, as in `grad`, `jacrev` or `vmap`."""
+    return torch._C._are_functorch_transforms_active()
+
+
 def to_numpy(values: Tensor) -> np.ndarray:
-    return values.detach().cpu().numpy()
+    """Under `vmap`, with the axes that it hides."""
+    if not is_transformed():
+        return values.detach().cpu().numpy()
+    while torch._C._functorch.is_functorch_wrapped_tensor(values):
+        values = torch._C._functorch.get_unwrapped(values)
+    with torch._C._DisableFuncTorch():
+        return values.detach().cpu().numpy()
 
 
 def all_finite(values: Tensor) -> bool:
     # NumPy answers several times sooner on the small arrays of a single fast run.
+    if is_transformed():
+        return bool(np.isfinite(to_numpy(values)).all())
     if values.is_cpu and not values.requires_grad:
         return bool(np.isfinite(values.numpy()).all())
     return bool(values.isfinite().all())
 
 
-def as_tensor(values: ArrayLike, name: str, device: Device | None = None, gaps: bool = False) -> Tensor:
-    """`values` as finite float64, or NaN too if it may have `gaps`. A masked value is NaN.
+def as_tensor(
+    values: ArrayLike,
+    name: str,
+    device: Device | None = None,
+    gaps: bool = False,
+    dtype: torch.dtype = torch.float64,
+) -> Tensor:
+    """`values` as finite numbers, or NaN too if it may have `gaps`. A masked value is NaN.
 
     A tensor keeps its gradient, and its device unless one is given.
     """
@@ -48,23 +72,26 @@ def as_tensor(values: ArrayLike, name: str, device: Device | None = None, gaps: 
             raise ValueError(f"{name} must be a rectangular array of numbers ({error}).") from error
     if values.is_complex():
         raise ValueError(f"{name} is complex. Pass its real and imaginary parts as separate channels.")
-    if values.dtype != torch.float64 or (device is not None and values.device != device):
-        values = values.to(device=device, dtype=torch.float64)
-    if not all_finite(values) and (wrong := values.isinf() if gaps else ~values.isfinite()).any():
-        where = tuple(wrong.nonzero()[0].tolist())
-        raise ValueError(f"{name} holds {values[where].item()} at index {where}. Every value must be finite.")
+    if values.dtype != dtype or (device is not None and values.device != device):
+        values = values.to(device=device, dtype=dtype)
+    if not all_finite(values):
+        array = to_numpy(values)
+        if (wrong := np.isinf(array) if gaps else ~np.isfinite(array)).any():
+            where = tuple(np.argwhere(wrong)[0].tolist())
+            raise ValueError(f"{name} holds {array[where]} at index {where}. Every value must be finite.")
     return values
 
 
-def as_times(t: ArrayLike, device: Device | None = None) -> Tensor:
+def as_times(t: ArrayLike, device: Device | None = None, dtype: torch.dtype = torch.float64) -> Tensor:
     """`t` as a strictly increasing grid of shape (T,). Dates and durations become seconds since the first."""
     if getattr(getattr(t, "dtype", None), "kind", "") in ("m", "M"):
         moments = np.asarray(getattr(t, "values", t))
         t = (moments - moments[:1]) / np.timedelta64(1, "s")
-    times = as_tensor(t, "t", device)
+    times = as_tensor(t, "t", device, dtype=dtype)
     if times.ndim != 1 or times.shape[0] < 2:
         raise ValueError(f"t must be one-dimensional with at least 2 times, got shape {tuple(times.shape)}.")
-    grid = to_numpy(times)
+    if (grid := to_numpy(times)).ndim != 1:
+        raise ValueError("vmap cannot map over t, since the steps follow it. Map over u or the start.")
     stalls = grid[1:] <= grid[:-1]
     if stalls.any():
         k = int(stalls.argmax())
@@ -73,7 +100,11 @@ def as_times(t: ArrayLike, device: Device | None = None) -> Tensor:
             "Sort the samples and remove repeated times."
         )
     # Rounding makes an even float32 grid uneven, and each new step length costs a matrix exponential.
-    if getattr(t, "dtype", None) in (torch.float32, np.float32) and not times.requires_grad:
+    if (
+        getattr(t, "dtype", None) in (torch.float32, np.float32)
+        and dtype != torch.float32
+        and not times.requires_grad
+    ):
         even = np.linspace(grid[0], grid[-1], len(grid))
         if abs(grid - even).max() <= min(2**-22 * abs(grid).max(), 0.01 * (even[1] - even[0])):
             return torch.from_numpy(even).to(times.device)
@@ -92,9 +123,10 @@ def as_signal(
     channels: int | None = None,
     device: Device | None = None,
     gaps: bool = False,
+    dtype: torch.dtype = torch.float64,
 ) -> Tensor:
     """`values` with shape (runs, length, channels) or (length, channels). (length,) is one channel."""
-    signal = as_tensor(values, name, device, gaps)
+    signal = as_tensor(values, name, device, gaps, dtype)
     given = tuple(signal.shape)
     if len(given) == 1:
         signal = signal[:, None]
@@ -123,9 +155,16 @@ def as_vector(values: ArrayLike, name: str, size: int, device: Device | None = N
     return vector
 
 
-def as_starts(values: ArrayLike, name: str, runs: int, size: int, device: Device | None = None) -> Tensor:
+def as_starts(
+    values: ArrayLike,
+    name: str,
+    runs: int,
+    size: int,
+    device: Device | None = None,
+    dtype: torch.dtype = torch.float64,
+) -> Tensor:
     """`values` with shape (runs, size). One start serves all runs; one run may have many starts."""
-    starts = as_tensor(values, name, device)
+    starts = as_tensor(values, name, device, dtype=dtype)
     given = tuple(starts.shape)
     starts = torch.atleast_2d(starts)
     if starts.ndim != 2 or starts.shape[1] != size or (runs > 1 and len(starts) not in (1, runs)):

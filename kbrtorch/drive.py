@@ -12,7 +12,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kbrtorch.arrays import ArrayLike, Device, as_signal, as_tensor, as_times, check_choice
+from kbrtorch.arrays import (
+    CPU,
+    ArrayLike,
+    Device,
+    as_signal,
+    as_tensor,
+    as_times,
+    check_choice,
+    is_transformed,
+    to_numpy,
+)
 from kbrtorch.signals import INTERPOLATIONS, Signal
 
 # Gauss nodes lie inside an interval, so a jump at either end is never sampled from the wrong side.
@@ -45,9 +55,12 @@ class Drive:
     def select(self, runs: Tensor | np.ndarray | slice) -> Drive:
         return replace(self, pieces=self.pieces[runs], nodes=self.nodes[runs], single=False)
 
-    def to(self, device: Device) -> Drive:
+    def to(self, device: Device | None, dtype: torch.dtype | None = None) -> Drive:
         rows = None if self.rows is None else self.rows.to(device)
-        return Drive(self.grid.to(device), self.pieces.to(device), self.nodes.to(device), rows, self.single)
+        grid, pieces, nodes = (
+            each.to(dtype=dtype).to(device) for each in (self.grid, self.pieces, self.nodes)
+        )
+        return Drive(grid, pieces, nodes, rows, self.single)
 
     def repeated(self, runs: int) -> Drive:
         """A single run's input, shared by `runs` runs."""
@@ -116,12 +129,16 @@ def make_drive(
     channels: int | None,
     interpolation: str = "hold",
     device: Device | None = None,
+    dtype: torch.dtype = torch.float64,
 ) -> Drive:
     """Check `t` and `u`: samples, a signal or function of time, or a list of those with one for each run."""
     if isinstance(u, Drive):
         return u
     check_choice(interpolation, "interpolation", INTERPOLATIONS)
-    times = as_times(t, device)
+    are_functions = callable(u) or (isinstance(u, list | tuple) and u and all(map(callable, u)))
+    if are_functions and dtype != torch.float64:  # finding a function's jumps takes all the digits
+        return make_drive(t, u, channels, interpolation, CPU).to(device, dtype)
+    times = as_times(t, device, dtype)
     if u is None:
         if channels:
             raise ValueError(
@@ -130,9 +147,9 @@ def make_drive(
         u = times.new_zeros(len(times), 0)
     if callable(u):
         return replace(_follow(times, [u], channels), single=True)
-    if isinstance(u, list | tuple) and u and all(map(callable, u)):
-        return _follow(times, u, channels)
-    samples = as_signal(u, "u", times.shape[0], channels, times.device)
+    if are_functions:
+        return _follow(times, list(u), channels)  # type: ignore[arg-type]
+    samples = as_signal(u, "u", times.shape[0], channels, times.device, dtype=dtype)
     single = samples.ndim == 2
     nodes = samples[None] if single else samples
     pieces = nodes[:, :-1, None]
@@ -165,7 +182,7 @@ def _follow(times: Tensor, functions: Sequence[Callable[[Any], Any]], channels: 
         misfit = (evaluate(pieces[:, :, None], offsets[4:, None]) - values[:, :, 4:]).abs()
         rough = (misfit > _TOLERANCE * size + 1e-13 * values[:, :, 4:].abs()).movedim(1, 0).flatten(1).any(1)
         middles = (starts + ends) / 2
-        rough &= (widths > 100 * blur) & (halvings < _MOST_HALVINGS)
+        rough = _in_any_map(rough) & (widths > 100 * blur) & (halvings < _MOST_HALVINGS)
         kept_starts.append(starts[~rough])
         kept_pieces.append(pieces[:, ~rough])
         starts, ends = torch.cat([starts[rough], middles[rough]]), torch.cat([middles[rough], ends[rough]])
@@ -177,6 +194,14 @@ def _follow(times: Tensor, functions: Sequence[Callable[[Any], Any]], channels: 
     grid = torch.cat([starts, grid[-1:]])
     rows = None if len(grid) == len(times) else torch.searchsorted(grid, times.detach().contiguous())
     return Drive(grid, torch.cat(kept_pieces, 1)[:, order], sample(grid), rows)
+
+
+def _in_any_map(mask: Tensor) -> Tensor:
+    """Under `vmap`, where `mask` (K,) holds for any of the mapped values, since they must share one grid."""
+    if not is_transformed():
+        return mask
+    places = to_numpy(mask * torch.arange(1, len(mask) + 1, device=mask.device))
+    return torch.from_numpy(np.isin(np.arange(1, len(mask) + 1), places)).to(mask.device)
 
 
 def _with_jumps(times: Tensor, functions: Sequence[Callable[[Any], Any]]) -> Tensor:

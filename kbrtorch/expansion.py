@@ -8,13 +8,17 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from kbrtorch.arrays import identity
+from kbrtorch.arrays import has_float64, identity
 from kbrtorch.kernels import Kernel
 from kbrtorch.sections import Directions, Monomials
 
 Function = Callable[[Tensor, Tensor], Tensor]
 
 MOST_CANCELLATION = 3e5  # fits stay near or below this, so that their sums keep ten digits
+WHY_FLOAT64 = (
+    "Its kernel sections at centres are large and cancel, which float32 would not survive. "
+    "Reduce with directions=8 or a polynomial dynamics_kernel, which need no centres."
+)
 
 
 class KernelExpansion(nn.Module):
@@ -25,8 +29,8 @@ class KernelExpansion(nn.Module):
 
     `weight` holds the coefficients in a basis that is orthonormal in the kernel's own norm, so that a ridge
     is its sum of squares, and any optimiser can train it. The α_j of a wide kernel are large and cancel, so
-    they are derived from it, and summed, in float64 whatever the module's dtype. The centres and length
-    scales are frozen until `requires_grad_()` is called on them.
+    if there are centres, they are derived and summed in float64 whatever the module's dtype. The centres and
+    length scales are frozen until `requires_grad_()` is called on them.
 
     Args:
         weight: (features, outputs).
@@ -88,11 +92,11 @@ class KernelExpansion(nn.Module):
 
     def coefficients(self) -> Tensor:
         """(terms, outputs)."""
-        return self._unwhiten(self.weight.double() * self._gain())
+        return self._unwhiten(self.weight.to(self._precision) * self._gain())
 
     def basis(self) -> Tensor:
         """(terms, features): `terms @ basis` are the features that `weight` multiplies."""
-        return self._unwhiten(identity(len(self.weight), self.weight).double())
+        return self._unwhiten(identity(len(self.weight), self.weight).to(self._precision))
 
     @torch.no_grad()
     def cancellation(self) -> float:
@@ -163,12 +167,23 @@ class KernelExpansion(nn.Module):
         is_free = torch.arange(len(self.scale), device=self.scale.device) >= self.hidden
         return self.scale * (is_free.new_tensor(driven)[:, None] | is_free)
 
+    @property
+    def _precision(self) -> torch.dtype:
+        if not len(self.centres):
+            return self.weight.dtype
+        if not has_float64(self.weight.device):
+            raise ValueError(
+                f"A part of this model needs float64, which {self.weight.device} lacks. {WHY_FLOAT64}"
+            )
+        return torch.float64
+
     def _bound_terms(self) -> Function:
+        precision = self._precision
         kernel = self.kernel.against(self.centres.double()) if len(self.centres) else lambda v: v[..., :0]
         explicit = [each for each in (self.monomials, self.directions) if each is not None]
 
         def terms(z: Tensor, u: Tensor) -> Tensor:
-            z, u = z.double(), u[..., : self.n_inputs].double()
+            z, u = z.to(precision), u[..., : self.n_inputs].to(precision)
             affine = torch.cat([torch.ones_like(z[..., :1]), z, u], -1)
             sections = kernel(z if self.control_affine else affine[..., 1:])
             driven = [sections * u[..., i : i + 1] for i in range(self.n_copies - 1)]

@@ -31,8 +31,12 @@ class Kernel(nn.Module):
     def __mul__(self, other: Kernel | float) -> Kernel:
         return Product(self, other if isinstance(other, Kernel) else Constant(other))
 
-    __radd__ = __add__
-    __rmul__ = __mul__
+    # The order is kept, so that a formula gives back the very tree that it was written from.
+    def __radd__(self, other: float) -> Kernel:
+        return Sum(Constant(other), self)
+
+    def __rmul__(self, other: float) -> Kernel:
+        return Product(Constant(other), self)
 
 
 class Constant(Kernel):

@@ -27,8 +27,10 @@ class Plot(Figure):
     _repr_png_ = png
 
 
-def compare(model: ReducedODE, t: Tensor, u: Tensor, true: Tensor, predicted: Tensor) -> Plot:
-    """One run: its inputs (T, m), the first few outputs (T, p) of both systems, and their errors."""
+def compare(
+    model: ReducedODE, t: Tensor, u: Tensor, true: Tensor, predicted: Tensor, std: Tensor | None
+) -> Plot:
+    """One run: its inputs (T, m), the first few outputs (T, p) of both systems, their errors and bands."""
     time, names = to_numpy(t), model.info["output_names"][:_MOST_OUTPUTS]
     figure = Plot(figsize=(8, 2.8 + 1.8 * len(names)), layout="constrained")
     top, *middle, bottom = figure.subplots(
@@ -44,8 +46,13 @@ def compare(model: ReducedODE, t: Tensor, u: Tensor, true: Tensor, predicted: Te
         axes.plot(
             time, to_numpy(predicted[:, k]), "--", color=_REDUCED, linewidth=1.4, label=f"order {model.order}"
         )
+        if std is not None:
+            low, high = (to_numpy(predicted + side * std)[:, k] for side in (-2, 2))
+            axes.fill_between(time, low, high, color=_REDUCED, alpha=0.2, linewidth=0, label="±2 std")
+            band = 200 * to_numpy(std / model.envelope.y_scale)[:, k]
+            bottom.fill_between(time, -band, band, color=f"C{k}", alpha=0.15, linewidth=0)
         axes.set_ylabel(name, parse_math=False)
-    middle[0].legend(ncols=2, frameon=False, loc="lower right", bbox_to_anchor=(1, 0.96))
+    middle[0].legend(ncols=3, frameon=False, loc="lower right", bbox_to_anchor=(1, 0.96))
     bottom.plot(
         time, 100 * to_numpy((predicted - true) / model.envelope.y_scale)[:, :_MOST_OUTPUTS], linewidth=1
     )

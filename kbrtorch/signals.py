@@ -9,6 +9,8 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,12 +43,14 @@ class Signal(nn.Module):
         times = np.unique(self.breaks(start, end))
         return torch.from_numpy(times[(times > start) & (times < end)])
 
-    def _keep(self, name: str, values: Tensor) -> None:
-        # A registered parameter is one that odeint_adjoint finds.
+    def _keep(self, name: str, values: ArrayLike) -> None:
+        """A tensor is kept as it is, so that training it changes the signal."""
+        is_single = getattr(values, "dtype", None) == torch.float32
+        checked = as_tensor(values, name, dtype=torch.float32 if is_single else torch.float64)
         if isinstance(values, nn.Parameter):
             self.register_parameter(name, values)
         else:
-            self.register_buffer(name, values)
+            self.register_buffer(name, values if isinstance(values, Tensor) else checked)
 
     def __add__(self, other: Signal | ArrayLike) -> Signal:
         return _Combined(operator.add, self, other)
@@ -68,13 +72,17 @@ class _Waveform(Signal):
 
     def __init__(self, amplitude: ArrayLike) -> None:
         super().__init__()
-        self._keep("amplitude", as_tensor(amplitude, "amplitude"))
+        self._keep("amplitude", amplitude)
+
+    def _keep_numbers(self, **numbers: float | Tensor) -> None:
+        for name, value in numbers.items():
+            (self._keep if isinstance(value, Tensor) else partial(setattr, self))(name, value)
 
     def shape(self, t: Tensor) -> Tensor:
         return torch.ones_like(t)
 
     def values(self, t: Tensor) -> Tensor:
-        return self.amplitude.to(t.device) * self.shape(t)
+        return _like(self.amplitude, t) * self.shape(t)
 
 
 class _Combined(Signal):
@@ -101,7 +109,7 @@ class Step(_Waveform):
         return (t >= self.start).to(t.dtype)
 
     def breaks(self, start: float, end: float) -> np.ndarray:
-        return np.array([self.start], dtype=float)
+        return np.array([_number(self.start)])
 
 
 class Pulse(_Waveform):
@@ -115,15 +123,19 @@ class Pulse(_Waveform):
         return ((t >= self.start) & (t < self.end)).to(t.dtype)
 
     def breaks(self, start: float, end: float) -> np.ndarray:
-        return np.array([self.start, self.end], dtype=float)
+        return np.array([_number(self.start), _number(self.end)])
 
 
 class Sine(_Waveform):
     """amplitude · sin(2π · frequency · t + phase)."""
 
+    frequency: Any
+    phase: Any
+
     def __init__(self, frequency: float, amplitude: ArrayLike = 1.0, phase: float = 0.0) -> None:
         super().__init__(amplitude)
-        self.frequency, self.phase = _positive(frequency, "frequency"), phase
+        _positive(frequency, "frequency")
+        self._keep_numbers(frequency=frequency, phase=phase)
 
     def shape(self, t: Tensor) -> Tensor:
         return torch.sin(2 * math.pi * self.frequency * t + self.phase)
@@ -133,21 +145,29 @@ class Square(Sine):
     """amplitude · sign(sin(2π · frequency · t + phase))."""
 
     def shape(self, t: Tensor) -> Tensor:
-        half_periods = 2 * self.frequency * t + self.phase / math.pi
+        half_periods = 2 * _number(self.frequency) * t + _number(self.phase) / math.pi
         # A grid time that rounding put just before a jump belongs after it.
         return 1 - 2 * torch.floor(half_periods + 1e-13 * (1 + half_periods.abs())).remainder(2)
 
     def breaks(self, start: float, end: float) -> np.ndarray:
-        rate, shift = 2 * self.frequency, self.phase / math.pi
+        rate, shift = 2 * _number(self.frequency), _number(self.phase) / math.pi
         return (np.arange(math.floor(rate * start + shift), math.ceil(rate * end + shift) + 1) - shift) / rate
 
 
 class Chirp(_Waveform):
     """A sine whose frequency moves linearly from `low` at t = 0 to `high` at t = `duration`."""
 
+    low: Any
+    high: Any
+
     def __init__(self, low: float, high: float, duration: float, amplitude: ArrayLike = 1.0) -> None:
         super().__init__(amplitude)
-        self.low, self.sweep = low, (high - low) / _positive(duration, "duration")
+        self.duration = _positive(duration, "duration")
+        self._keep_numbers(low=low, high=high)
+
+    @property
+    def sweep(self) -> Any:
+        return (self.high - self.low) / self.duration
 
     def shape(self, t: Tensor) -> Tensor:
         return torch.sin(2 * math.pi * t * (self.low + self.sweep * t / 2))
@@ -164,12 +184,12 @@ class Sampled(Signal):
         check_choice(interpolation, "interpolation", INTERPOLATIONS)
         self.interpolation = interpolation
         self._keep("t", as_times(t))
-        self._keep("u", as_signal(u, "u", len(self.t)))
-        if self.u.ndim != 2:
-            raise ValueError(f"A signal is one run: u must be (T, channels), got {tuple(self.u.shape)}.")
+        if (samples := as_signal(u, "u", len(self.t))).ndim != 2:
+            raise ValueError(f"A signal is one run: u must be (T, channels), got {tuple(samples.shape)}.")
+        self._keep("u", u if isinstance(u, Tensor) else samples)
 
     def values(self, t: Tensor) -> Tensor:
-        times, samples = self.t.to(t.device), self.u.to(t.device)
+        times, samples = self.t.to(t.device), _like(self.u, t).reshape(len(self.t), -1)
         k = (torch.searchsorted(times, t.to(times.dtype).contiguous(), right=True) - 1).clamp_min(0)
         if self.interpolation == "hold":
             return samples[k].squeeze(-2)
@@ -208,7 +228,16 @@ def parse(formula: str) -> Signal:
     return signal if isinstance(signal, Signal) else _Waveform(signal)
 
 
-def _positive(value: float, name: str) -> float:
-    if not 0 < value < math.inf:
+def _like(values: Tensor, t: Tensor) -> Tensor:
+    return values.to(t.device, torch.promote_types(values.dtype, t.dtype))
+
+
+def _number(value: float | Tensor) -> float:
+    return float(to_numpy(value).item() if isinstance(value, Tensor) else value)
+
+
+def _positive(value: float | Tensor, name: str) -> float:
+    values = to_numpy(value) if isinstance(value, Tensor) else np.asarray(value)
+    if not ((values > 0) & (values < math.inf)).all():
         raise ValueError(f"{name} must be positive, got {value}.")
-    return float(value)
+    return float(values.min())

@@ -19,11 +19,14 @@ SUITES = (
     "scale",
     "large",
     "simulators",
+    "measured",
     "recorded",
+    "trust",
+    "active",
     "speed",
     "control",
 )
-NEED_DATA = {"cost", "large", "simulators", "linear", "recorded"}
+NEED_DATA = {"cost", "large", "simulators", "linear", "measured", "recorded"}
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
 

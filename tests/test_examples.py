@@ -1,6 +1,6 @@
 import pytest
 from conftest import grid
-from examples import inside_a_network, predictive_control
+from examples import constrained_control, inside_a_network, predictive_control
 
 import kbrtorch as kbr
 
@@ -11,11 +11,23 @@ def ladder():
     return plant, kbr.reduce(plant, t, kbr.random_inputs(t, 0, 1, 24), order=3, effort="quick", iterations=4)
 
 
-def test_predictive_control_beats_the_linearised_design(ladder):
+def test_predictive_control_from_a_noisy_sensor_beats_the_linearised_design(ladder):
     plant, model = ladder
     designs = predictive_control.nonlinear, predictive_control.linearised
-    ours, linear = (predictive_control.track(plant, model, design(model), steps=40)[0] for design in designs)
+    runs = (predictive_control.track(plant, model, design(model), steps=40)[0] for design in designs)
+    ours, linear = map(predictive_control.tracking_error, runs)
     assert ours < min(0.05, linear)
+
+
+def test_predictive_control_leaves_no_offset_under_a_leak(ladder):
+    assert predictive_control.steady_offset(*ladder, predictive_control.nonlinear(ladder[1]), 300) < 0.01
+
+
+def test_ipopt_keeps_the_output_within_its_limit(ladder):
+    plant, model = ladder
+    outputs, _ = constrained_control.track(plant, *constrained_control.on_the_model(model), steps=40)
+    assert constrained_control.reference(2.0) > 1.1 * constrained_control.CEILING
+    assert outputs.max() == pytest.approx(constrained_control.CEILING, rel=0.02)
 
 
 def test_a_network_learns_through_the_model(ladder):

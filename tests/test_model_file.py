@@ -1,3 +1,4 @@
+import copy
 import json
 import resource
 import signal
@@ -9,8 +10,11 @@ import pytest
 import safetensors.torch
 import torch
 from conftest import ROOT, U_TEST, T
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 
 import kbrtorch as kbr
+from kbrtorch import kernels
 from kbrtorch.reduced.modelfile import FORMAT_VERSION
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -42,6 +46,7 @@ def test_files_of_every_released_format_still_open(version):
         (lambda content: content[:-9], "cut short"),
         (lambda content: b"", "cut short"),
         (lambda content: content[:-9] + bytes([content[-9] ^ 1]) + content[-8:], "checksum"),
+        (lambda content: content.replace(b'y_scale":{"dtype":"F64"', b'y_scale":{"dtype":"I64"'), "damaged"),
         (lambda content: safetensors.torch.save({"w": torch.ones(2)}), "no kbrtorch model"),
         (
             lambda content: content.replace(b'"format_version":"2"', b'"format_version":"9"'),
@@ -75,3 +80,34 @@ def test_being_killed_in_mid_save_harms_no_earlier_model(model, tmp_path):
     code += "k.load(sys.argv[1]).float().save(sys.argv[1])"
     assert subprocess.run([sys.executable, "-c", code, path], check=False).returncode == -signal.SIGKILL
     assert path.read_bytes() == earlier
+
+
+def test_a_changed_type_is_noticed_in_format_1_too(tmp_path):
+    content = (FIXTURES / "format-1-projected.safetensors").read_bytes()
+    (tmp_path / "model").write_bytes(content.replace(b'y_scale":{"dtype":"F64"', b'y_scale":{"dtype":"I64"'))
+    with pytest.raises(ValueError, match="damaged"):
+        kbr.load(tmp_path / "model")
+
+
+SCALES = st.floats(1e-3, 1e3) | st.lists(st.floats(0.1, 10), min_size=2, max_size=2)
+KERNELS = st.recursive(
+    st.builds(kernels.Constant, st.floats(1e-6, 1e6))
+    | st.builds(kernels.Linear, SCALES)
+    | st.builds(kernels.Gaussian, SCALES)
+    | st.builds(kernels.Polynomial, st.integers(1, 4), SCALES)
+    | st.builds(kernels.Matern, st.sampled_from([0.5, 1.5, 2.5]), SCALES),
+    lambda parts: st.builds(kernels.Sum, parts, parts) | st.builds(kernels.Product, parts, parts),
+    max_leaves=6,
+)
+
+
+@given(KERNELS)
+@example(kernels.Constant(2) * kernels.Gaussian(2))
+@example((kernels.Constant(2) + kernels.Constant(3)) * (kernels.Constant(1) + kernels.Linear()))
+@settings(max_examples=60)
+def test_any_kernel_survives_the_file(trained, tmp_path_factory, kernel):
+    model, path = copy.deepcopy(trained), tmp_path_factory.getbasetemp() / "kernel"
+    model.closure.regression.kernel = kernel
+    model.save(path)
+    points, loaded = model.closure.regression.centres, kbr.load(path).closure.regression.kernel
+    torch.testing.assert_close(loaded(points, points), kernel(points, points), rtol=1e-13, atol=0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import torch
 from jsonargparse import Namespace
 
 from kbrtorch.evidence.scoring import START_SAMPLES
-from kbrtorch.export import to_c, to_fmu
+from kbrtorch.export import to_c, to_casadi, to_fmu, to_onnx
 from kbrtorch.export.c import identifier
 from kbrtorch.files import write_atomically
 from kbrtorch.readers.delimited import Spelling
@@ -47,14 +48,16 @@ def simulate(flags: Namespace) -> None:
     known = Trajectories(t, signals["u"], np.zeros(len(t)), interpolation=flags.interpolation)
     if known.unbroken() != [known]:
         raise ValueError(f"An input in {flags.input} has a long gap. Fill it in, or split the file there.")
-    result = model.simulate(t, known.u, y_start=start, interpolation=flags.interpolation)
+    result = model.simulate(
+        t, known.u, y_start=start, interpolation=flags.interpolation, uncertainty=flags.uncertainty
+    )
+    names, bands = model.info["output_names"], [] if result.std is None else [result.std]
+    names = names + [f"std of {name}" for name in names] * len(bands)
     table = io.StringIO()
     writer = csv.writer(table, lineterminator="\n")
     # A spreadsheet would run a label that begins like a formula.
-    writer.writerow(
-        ["t", *(f"'{name}" if name[:1] in tuple("=+-@") else name for name in model.info["output_names"])]
-    )
-    writer.writerows(torch.cat([result.t[:, None], result.y], 1).tolist())
+    writer.writerow(["t", *(f"'{name}" if name[:1] in tuple("=+-@") else name for name in names)])
+    writer.writerows(torch.cat([result.t[:, None], result.y, *bands], 1).tolist())
     print(f"Wrote {len(t)} rows to {write_atomically(flags.output, table.getvalue())}")
 
 
@@ -96,9 +99,16 @@ def _choose_columns(
 
 def export(flags: Namespace) -> None:
     model, output = load(flags.model), Path(flags.output)
-    if output.suffix.lower() == ".fmu":
+    if (kind := output.suffix.lower()) in (".fmu", ".onnx", ".casadi"):
         _check_free(output, flags.overwrite)
-        written = [to_fmu(model, output)]
+    if kind == ".fmu":
+        written = [to_fmu(model, output, fmi_version=flags.fmi_version, platforms=flags.platforms)]
+    elif kind == ".onnx":
+        written = [to_onnx(model, output, flags.dt, precision=flags.precision)]
+    elif kind == ".casadi":
+        with tempfile.TemporaryDirectory() as folder:
+            to_casadi(model, flags.dt).save(str(draft := Path(folder, "model.casadi")))
+            written = [write_atomically(output, draft.read_bytes())]
     else:
         for suffix in (".c", ".h"):
             _check_free(output / (identifier(flags.name) + suffix), flags.overwrite)

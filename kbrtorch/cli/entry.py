@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -22,12 +23,15 @@ _COMMANDS = {
     "train": "Reduce a system or recorded runs. With no arguments, run the paper's experiment.",
     "simulate": "Run a saved model on the inputs in a file, and write its outputs as CSV.",
     "info": "Describe a saved model.",
-    "export": "Write a saved model as C source or as an FMU.",
+    "export": "Write a saved model as C source, an FMU, an ONNX graph or a CasADi function.",
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status. Set KBRTORCH_DEBUG=1 to see tracebacks."""
+    for stream in (sys.stdout, sys.stderr):  # a console in a legacy code page lacks some letters of the help
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")
     top = argparse.ArgumentParser(
         prog="kbrtorch",
         description="Small, fast, differentiable models of nonlinear control systems.",
@@ -96,12 +100,36 @@ def make_parser(command: str) -> ArgumentParser:
         parser.add_argument(
             "--outputs", type=Columns | None, help="Measured outputs, whose first 50 fix the start."
         )
+        parser.add_argument(
+            "--uncertainty", action="store_true", help="Add a column of standard deviations for each output."
+        )
         parser.add_class_arguments(FormatConfig)
     if command == "export":
-        parser.add_argument("output", help="A file that ends in .fmu, or else a folder for the C files.")
+        parser.add_argument(
+            "output", help="A file that ends in .fmu, .onnx or .casadi, or else a folder for the C files."
+        )
         parser.add_argument("--name", default="model", help="The prefix of the C files and functions.")
         parser.add_argument(
-            "--precision", choices=["double", "float"], default="double", help="Of the C code."
+            "--precision",
+            choices=["double", "float"],
+            default="double",
+            help="Of the C code or the ONNX graph.",
+        )
+        parser.add_argument(
+            "--dt", type=float | None, help="The length of a step, for ONNX and optionally CasADi."
+        )
+        parser.add_argument(
+            "--fmi_version",
+            "--fmi-version",
+            choices=["2.0", "3.0", "2", "3"],
+            default="2.0",
+            help="Of the FMU.",
+        )
+        parser.add_argument(
+            "--platforms",
+            nargs="+",
+            default=[],
+            help="More binaries for the FMU: windows, macos, linux or arm.",
         )
     if command != "info":
         parser.add_argument("--overwrite", action="store_true", help="Replace the output if it exists.")

@@ -9,6 +9,7 @@ import os
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -60,6 +61,17 @@ def run(flags: Namespace) -> int:
         choices["order"] = usual.order
     settings = Settings(**choices)
     out = _results_folder(flags.out, flags.overwrite, source or "recordings")
+    try:
+        return _train(flags, config, settings, earlier, out)
+    finally:
+        if flags.out is None and not any(out.iterdir()):
+            out.rmdir()
+
+
+def _train(
+    flags: Namespace, config: dict[str, Any], settings: Settings, earlier: ReducedODE | None, out: Path
+) -> int:
+    source, choices = config["system"]["source"], config["reduce"]
     events = out / "tensorboard"
     old_events = list(events.glob("events.out.tfevents.*"))
 
@@ -142,9 +154,12 @@ def _write_results(model: ReducedODE, problem: _Problem, config: dict[str, Any],
 def _results_folder(out: str | None, overwrite: bool, source: str) -> Path:
     if out is None:
         name = Path(source.rpartition(":")[0] if ".py:" in source else source).stem
-        numbered = (Path("runs", name + (f"-{k}" if k > 1 else "")) for k in itertools.count(1))
-        return next(folder for folder in numbered if not folder.exists())
-    folder = Path(out)
+        Path("runs").mkdir(exist_ok=True)
+        for k in itertools.count(1):
+            with suppress(FileExistsError):  # making it claims it, even against a run that starts at once
+                (folder := Path("runs", name + (f"-{k}" if k > 1 else ""))).mkdir()
+                return folder
+    folder = Path(out or "")
     if not overwrite and (found := [name for name in _RESULTS if (folder / name).exists()]):
         raise FileExistsError(
             f"{folder} already holds {found[0]}. Choose another --out, or pass --overwrite."

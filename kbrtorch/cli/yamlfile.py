@@ -55,6 +55,8 @@ def read_config(path: Path, known: list[str]) -> dict[str, Any]:
         if value := content.get(section, {}).get(key):
             beside = [_beside(path.parent, each) for each in (value if isinstance(value, list) else [value])]
             content[section][key] = beside if isinstance(value, list) else beside[0]
+    if content.get("resume"):
+        content["resume"] = _beside(path.parent, content["resume"])
     return content
 
 

@@ -21,6 +21,7 @@ from kbrtorch.evidence.lines import SETTLING, Lines, leading_directions
 from kbrtorch.evidence.stress import Stress
 from kbrtorch.memory import check_memory
 from kbrtorch.settings import Settings
+from kbrtorch.signals import INTERPOLATIONS
 from kbrtorch.trajectories import Trajectories
 
 # Nothing depends on an unbounded integrator, such as an angle. A conserved one, a charge, sums the inputs.
@@ -56,6 +57,8 @@ class Logs:
         self._check(data)
         self._cautions += diagnosis.blind_spots(data, self._first.input_names)
         self.shows_nonlinearity = self._first.x is not None or diagnosis.has_many_levels(data)
+        if not self.shows_nonlinearity:
+            self._recordings = list(map(_from_steady_state, self._recordings))
         steps = torch.cat([each.t.diff() for each in recordings])
         self.step = float(f"{steps[(steps / steps.median() - 1).abs() < 0.5].mean():.9g}")
         lags = Lags(self._recordings)
@@ -154,6 +157,21 @@ class Logs:
             directions = pad(moves, (0, pilot.nodes.shape[2]))
             directions = directions.repeat_interleave(pilot.x.shape[2] // directions.shape[1], 1)
         return Lines(directions, kind == "unbounded", kind == "conserved", SETTLING / horizon)
+
+
+def _from_steady_state(run: Trajectories) -> Trajectories:
+    """A step test that begins level, with that level drawn out. A few samples would not fix it as a rest."""
+    if run.u.ndim != 2 or run.drive.rows is not None or not (moves := run.u.diff(dim=0).any(1)).any():
+        return run
+    first, count = int(moves.nonzero()[0]) + 1, len(run.t) // 3
+    level, misses = run.y[:first].nanmean(0), (run.y - run.y[:first].nanmean(0)).abs().nan_to_num(0)
+    if first >= count or (misses[:first].amax(0) > 0.1 * misses.amax(0)).any():
+        return run
+    earlier = run.t[0] - run.t.diff().median() * torch.arange(count, 0, -1, device=run.t.device)
+    u, y = (torch.cat([value.expand(count, -1), each]) for value, each in ((run.u[0], run.u), (level, run.y)))
+    return Trajectories(
+        torch.cat([earlier, run.t]), u, y, interpolation=INTERPOLATIONS[run.drive.pieces.shape[2] == 2]
+    )
 
 
 def _unfelt(pilot: Dataset, count: int) -> Tensor:

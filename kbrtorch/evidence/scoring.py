@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from kbrtorch.drive import Drive
 from kbrtorch.evidence.dataset import Dataset, as_recordings
+from kbrtorch.reduced.bands import deviation
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.march import march
 from kbrtorch.reduced.starts import fit_starts
@@ -82,8 +84,9 @@ def score(model: Dynamics, data: Dataset, starts: Tensor | None = None) -> float
     return error if math.isfinite(error) else math.inf
 
 
-def first_run(model: Dynamics, data: Dataset) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """t, u, y and the model's y, where the first run was observed. t counts from its start."""
+def first_run(model: Dynamics, data: Dataset) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor | None]:
+    """t from 0, u, y, the model's y and any std of that, where the first run was observed."""
     run, seen = data.select(slice(1)), data.observed[0]
-    t = pad(run.durations[0].cumsum(0), (1, 0))
-    return t[seen], run.nodes[0, seen], run.y[0, seen], free_run(model, run)[0][0, seen]
+    t, (y, z) = pad(run.durations[0].cumsum(0), (1, 0)), free_run(model, run)
+    std = None if model.bands is None else deviation(model, Drive(t, run.pieces, run.nodes), z)[0, seen]
+    return t[seen], run.nodes[0, seen], run.y[0, seen], y[0, seen], std

@@ -1,7 +1,9 @@
-"""Taking a model out of PyTorch: to C, to an FMU, or to python-control."""
+"""Taking a model out of PyTorch: to C, an FMU, CasADi, ONNX or python-control."""
 
 from kbrtorch.export.c import to_c
+from kbrtorch.export.casadi import to_casadi
 from kbrtorch.export.control import to_control
 from kbrtorch.export.fmu import to_fmu
+from kbrtorch.export.onnx import to_onnx
 
-__all__ = ["to_c", "to_control", "to_fmu"]
+__all__ = ["to_c", "to_casadi", "to_control", "to_fmu", "to_onnx"]

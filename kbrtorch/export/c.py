@@ -6,37 +6,34 @@ import json
 import math
 import re
 import textwrap
-import warnings
 from collections.abc import Iterable
 from importlib.resources import files
 from pathlib import Path
 from string import Template
 
 from kbrtorch.arrays import check_choice
+from kbrtorch.export.checks import check_weights, warn_of_rounding
 from kbrtorch.files import PathLike, write_atomically
+from kbrtorch.reduced.kalman import Filter
 from kbrtorch.reduced.native.layout import CORE, Build, c_text, lay_out
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.reduced.summary import percent
 
 _SYSTEM_HEADERS = re.compile(r"math|strings?|std(io|lib|def|int)|float|time|features", re.IGNORECASE)
+_MOST_HISTORY = 4096
 
 
 def to_c(
     model: ReducedODE, folder: PathLike, *, name: str = "model", precision: str = "double"
 ) -> list[Path]:
-    """Write `name.h` and `name.c`, with `name_init`, `name_step`, `name_output` and `name_derivative`.
+    """Write `name.h` and `name.c`, with the model's step, output and derivative, and a Kalman filter.
 
     `name` is made a safe C identifier first. `precision` is "double" or "float". Returns the two paths.
     """
     check_choice(precision, "precision", ["double", "float"])
     name = identifier(name)
     header, source = c_sources(model, name, precision)
-    if precision == "float" and (noise := _float_noise(model)) > model.validation_error / 3:
-        warnings.warn(
-            f"In float, rounding adds about {percent(noise)} to this model's kernel sums, against its own "
-            f"error of {percent(model.validation_error)}. Export in double, or reduce with a larger ridge=.",
-            stacklevel=2,
-        )
+    if precision == "float":
+        warn_of_rounding(model)
     return [
         write_atomically(Path(folder, f"{name}.h"), header),
         write_atomically(Path(folder, f"{name}.c"), f'#include "{name}.h"\n\n{source}'),
@@ -46,9 +43,9 @@ def to_c(
 def c_sources(model: ReducedODE, name: str, real: str) -> tuple[str, str]:
     """The header, and the source that follows it."""
     layout = lay_out(model, Build(real=real))
-    core, weights = layout.source, layout.weights
-    if any(map(math.isnan, weights)):
-        raise ValueError("The model holds NaN, so it was not exported. Train it with smaller steps.")
+    core, weights = layout.source + c_text("kalman.c"), layout.weights
+    check_weights(model)
+    kalman, longest = Filter(model, None), max(model.delays, default=0)
     values = {
         "name": name,
         "NAME": name.upper(),
@@ -68,23 +65,33 @@ def c_sources(model: ReducedODE, name: str, real: str) -> tuple[str, str]:
             break_on_hyphens=False,
         ),
         "z_rest": literals(model.envelope.z_rest.tolist(), real),
+        "u_rest": literals(model.envelope.u_rest.tolist(), real),
+        "history": min(64 + 4 * math.ceil(longest / float(model.envelope.max_step)), _MOST_HISTORY)
+        * bool(longest),
+        "delays": literals(model.delays, "double"),
+        "longest_delay": repr(float(longest)),
+        "filter_noise": literals(kalman.noise, real),
+        "filter_mismatch": literals(kalman.mismatch, real),
+        "filter_prior": literals([*kalman.guess.ravel(), *kalman.covariance.ravel()], real),
     }
     return template("interface.h").substitute(values), core + template("interface.c").substitute(values)
-
-
-def _float_noise(model: ReducedODE) -> float:
-    return 2**-23 * max(model.closure.regression.cancellation(), model.output_map.cancellation())
 
 
 def template(name: str) -> Template:
     return Template(files("kbrtorch.export").joinpath(name).read_text(encoding="utf-8"))
 
 
+def _fixed_text() -> str:
+    """The source that no name goes into."""
+    own = (template(name).template for name in ("interface.c", "fmi.c", "fmi2.c", "fmi3.c"))
+    return c_text(*CORE, "kalman.c", "tangent.c") + "".join(own)
+
+
 def identifier(name: str) -> str:
     """`name` as a prefix that is valid C, and clashes with neither the source nor a system header."""
     safe = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:48] or "model"
-    taken = rf"\b{safe}_(init|step|output|derivative|state|real|order|inputs|outputs|h)\b"
-    clashes = _SYSTEM_HEADERS.fullmatch(safe) or re.search(taken, c_text(*CORE), re.IGNORECASE)
+    taken = rf"\b{safe}_(init|step|output|derivative|state|real|order|inputs|outputs|history|filter|h)\b"
+    clashes = _SYSTEM_HEADERS.fullmatch(safe) or re.search(taken, _fixed_text(), re.IGNORECASE)
     return f"model_{safe}" if clashes or safe[0].isdigit() else safe
 
 

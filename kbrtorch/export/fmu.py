@@ -1,114 +1,113 @@
-"""A model as an FMI 2.0 unit, for model exchange and co-simulation."""
+"""A model as an FMU, for model exchange and co-simulation."""
 
 from __future__ import annotations
 
 import hashlib
 import io
-import re
+import platform
 import sys
 import uuid
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from xml.etree import ElementTree
-from xml.etree.ElementTree import Element, SubElement
 
+from kbrtorch.arrays import check_choice
+from kbrtorch.errors import import_extra
 from kbrtorch.export.c import c_sources, identifier, literals, template
+from kbrtorch.export.description import Description
 from kbrtorch.files import PathLike, write_atomically
-from kbrtorch.reduced.native.compiler import LIBRARY_SUFFIX, compile_library
+from kbrtorch.reduced.native.compiler import compile_library
+from kbrtorch.reduced.native.layout import c_text
 from kbrtorch.reduced.ode import ReducedODE
 
-_PLATFORM = {"win32": "win", "darwin": "darwin"}.get(sys.platform, "linux") + (
-    "64" if sys.maxsize > 2**32 else "32"
-)
-_LABEL = re.compile(r"(?P<name>.*\S)\s+\[(?P<unit>[^\]]+)\]", re.DOTALL)
+# By their names in FMI 3: the folder in FMI 2, if it has one, and Zig's target.
+PLATFORMS = {
+    "x86_64-windows": ("win64", "x86_64-windows-gnu"),
+    "x86-windows": ("win32", "x86-windows-gnu"),
+    "aarch64-windows": (None, "aarch64-windows-gnu"),
+    "x86_64-darwin": ("darwin64", "x86_64-macos"),
+    "aarch64-darwin": (None, "aarch64-macos"),
+    "x86_64-linux": ("linux64", "x86_64-linux-gnu.2.17"),
+    "aarch64-linux": (None, "aarch64-linux-gnu.2.17"),
+}
+_GROUPS = {
+    "windows": ["x86_64-windows"],
+    "macos": ["x86_64-darwin", "aarch64-darwin"],
+    "linux": ["x86_64-linux"],
+}
+_GROUPS |= {"darwin": _GROUPS["macos"], "arm": ["aarch64-linux", "aarch64-darwin"]}
+_GROUPS |= {old: [name] for name, (old, _) in PLATFORMS.items() if old}
+_SUFFIXES = {"windows": ".dll", "darwin": ".dylib", "linux": ".so"}
 
 
-def to_fmu(model: ReducedODE, path: PathLike, *, units: Mapping[str, str] | None = None) -> Path:
+def to_fmu(
+    model: ReducedODE,
+    path: PathLike,
+    *,
+    units: Mapping[str, str] | None = None,
+    fmi_version: str = "2.0",
+    platforms: Sequence[str] | str = (),
+) -> Path:
     """Write an FMU with C sources and a binary for this platform.
 
-    A channel called "speed [m/s]" becomes the variable `speed` with the unit m/s. `units` gives or replaces
-    units by channel name.
+    Args:
+        model: one with a dead time gets co-simulation alone.
+        path: the file, whose stem names the model.
+        units: by channel name. A channel called "speed [m/s]" becomes the variable `speed` with that unit.
+        fmi_version: "2.0" or "3.0".
+        platforms: more binaries, which need the `compiler` extra: "windows", "macos", "linux", "arm", or
+            names of the standard, such as "aarch64-linux".
     """
-    labels = [*model.info["input_names"], *model.info["output_names"]]
-    if unknown := set(units or {}) - set(labels):
-        raise ValueError(f"units names {sorted(unknown)}, but the model's channels are {labels}.")
-    name = identifier(Path(path).stem)
+    check_choice(
+        fmi_version := {"2": "2.0", "3": "3.0"}.get(str(fmi_version), str(fmi_version)),
+        "fmi_version",
+        ["2.0", "3.0"],
+    )
+    major, name = int(fmi_version[0]), identifier(Path(path).stem)
+    others = _other_platforms([platforms] if isinstance(platforms, str) else platforms, major)
+    if not model.n_inputs:
+        raise ValueError("A model with no inputs cannot be an FMU. Use to_casadi or to_onnx.")
     header, source = c_sources(model, name, "double")
     guid = f"{{{uuid.UUID(bytes=hashlib.sha256((header + source).encode()).digest()[:16])}}}"
-    u_rest = literals(model.envelope.u_rest.tolist(), "double")
-    source = header + source + template("fmi.c").substitute(name=name, guid=guid, u_rest=u_rest)
+    description = Description(model, name, guid, units or {})
+    values = {"name": name, "NAME": name.upper(), "guid": guid, "major": major}
+    values["u_rest"] = literals(model.envelope.u_rest.tolist(), "double")
+    source = header + source + c_text("tangent.c")
+    source += "".join(template(each).substitute(values) for each in ("fmi.c", f"fmi{major}.c"))
+    flags = "-O2", "-fvisibility=hidden", f"-DFMI{major}_OVERRIDE_FUNCTION_PREFIX"
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("modelDescription.xml", _description(model, name, guid, labels, units or {}))
+        archive.writestr("modelDescription.xml", description.for_version(major))
         archive.writestr(f"sources/{name}.c", source)
-        library = compile_library(source, "-O2", "-fvisibility=hidden")
-        archive.writestr(f"binaries/{_PLATFORM}/{name}{LIBRARY_SUFFIX}", library)
+        if major == 3:
+            archive.writestr("sources/buildDescription.xml", description.of_the_build())
+        archive.writestr(_place(_host(), name, major), compile_library(source, *flags))
+        for each in others:
+            archive.writestr(
+                _place(each, name, major), compile_library(source, *flags, target=PLATFORMS[each][1])
+            )
     return write_atomically(path, buffer.getvalue())
 
 
-def _description(
-    model: ReducedODE, name: str, guid: str, labels: list[str], units: Mapping[str, str]
-) -> bytes:
-    q, m, p = model.order, model.n_inputs, model.n_outputs
-    root = Element("fmiModelDescription", fmiVersion="2.0", modelName=name, guid=guid)
-    root.attrib |= {
-        "generationTool": "kbrtorch",
-        "variableNamingConvention": "flat",
-        "numberOfEventIndicators": "0",
-    }
-    for kind in ("ModelExchange", "CoSimulation"):
-        interface = SubElement(root, kind, modelIdentifier=name, canNotUseMemoryManagementFunctions="true")
-        SubElement(SubElement(interface, "SourceFiles"), "File", name=f"{name}.c")
-    interface.set("canHandleVariableCommunicationStepSize", "true")
-
-    states = [f"z{k + 1}" for k in range(q)]
-    rates = [f"der({state})" for state in states]
-    channels = _channels(labels, units, {*states, *rates})
-    if used := sorted(set(channels.values()) - {""}):
-        definitions = SubElement(root, "UnitDefinitions")
-        definitions.extend(Element("Unit", name=unit) for unit in used)
-
-    variables = SubElement(root, "ModelVariables")
-    starts = [*model.envelope.u_rest.tolist(), *[None] * p, *model.envelope.z_rest.tolist(), *[None] * q]
-    roles = (
-        [{"causality": "input"}] * m + [{"causality": "output"}] * p + [{"initial": "exact"}] * q + [{}] * q
-    )
-    for k, (variable, start, role) in enumerate(
-        zip([*channels, *states, *rates], starts, roles, strict=True)
-    ):
-        details = {
-            "start": "" if start is None else repr(start),
-            "unit": channels.get(variable, ""),
-            "derivative": str(k + 1 - q) if variable in rates else "",  # indices count from 1
-        }
-        element = SubElement(variables, "ScalarVariable", role, name=variable, valueReference=str(k))
-        SubElement(element, "Real", {key: value for key, value in details.items() if value})
-
-    structure = SubElement(root, "ModelStructure")
-    outputs, derivatives = range(m + 1, m + p + 1), range(m + p + q + 1, m + p + 2 * q + 1)
-    # Saying that outputs do not depend on the inputs lets importers close loops without iterating.
-    seen = " ".join(map(str, [*range(1, model.output_map.n_inputs + 1), *range(m + p + 1, m + p + q + 1)]))
-    SubElement(structure, "Outputs").extend(
-        Element("Unknown", index=str(k), dependencies=seen) for k in outputs
-    )
-    for section, indices in (("Derivatives", derivatives), ("InitialUnknowns", [*outputs, *derivatives])):
-        SubElement(structure, section).extend(Element("Unknown", index=str(k)) for k in indices)
-    ElementTree.indent(root)
-    return ElementTree.tostring(root, encoding="utf-8", xml_declaration=True)
+def _host() -> str:
+    is_arm, is_wide = platform.machine().lower() in ("arm64", "aarch64"), sys.maxsize > 2**32
+    system = {"win32": "windows", "darwin": "darwin"}.get(sys.platform, "linux")
+    return f"{'aarch64' if is_arm else 'x86_64' if is_wide else 'x86'}-{system}"
 
 
-def _channels(labels: list[str], units: Mapping[str, str], taken: set[str]) -> dict[str, str]:
-    """Each channel's unit, by a name that is printable and its own."""
-    channels: dict[str, str] = {}
-    for label in labels:
-        parts = _LABEL.fullmatch(label)
-        name = _printable(parts["name"] if parts else label) or "channel"
-        while name in channels or name in taken:
-            name += "_"
-        channels[name] = _printable(units.get(label, parts["unit"] if parts else ""))
-    return channels
+def _place(platform_name: str, name: str, major: int) -> str:
+    processor, system = platform_name.split("-")
+    older = system.replace("windows", "win") + ("32" if processor == "x86" else "64")
+    return f"binaries/{platform_name if major == 3 else older}/{name}{_SUFFIXES[system]}"
 
 
-def _printable(text: str) -> str:
-    return "".join(character if character.isprintable() else " " for character in text).strip()
+def _other_platforms(asked: Sequence[str], major: int) -> list[str]:
+    found: list[str] = []
+    for word in (each.lower() for each in asked):
+        check_choice(word, "Each of platforms", [*_GROUPS, *PLATFORMS])
+        if not (named := [each for each in _GROUPS.get(word, [word]) if major == 3 or PLATFORMS[each][0]]):
+            raise ValueError(f"FMI 2 has no folder for {word!r} binaries. Pass fmi_version='3.0'.")
+        found += [each for each in named if _place(each, "", major) != _place(_host(), "", major)]
+    if found:
+        import_extra("ziglang", "compiler")
+    return list(dict.fromkeys(found))

@@ -12,13 +12,26 @@ extern "C" {
 #define ${NAME}_ORDER $order
 #define ${NAME}_INPUTS $inputs
 #define ${NAME}_OUTPUTS $outputs
+#define ${NAME}_HISTORY $history /* changes of the input that are kept, if the model has a dead time */
 
 typedef $real ${name}_real;
 
 typedef struct {
     ${name}_real z[${NAME}_ORDER]; /* the state, which may be read and set */
     ${name}_real workspace[$workspace];
+#if ${NAME}_HISTORY
+    double time, sent_at[${NAME}_HISTORY];
+    ${name}_real sent[${NAME}_HISTORY][${NAME}_INPUTS];
+    int newest, count;
+#endif
 } ${name}_state;
+
+typedef struct {
+    ${name}_state state;                               /* the estimate is state.z */
+    ${name}_real covariance[${NAME}_ORDER][${NAME}_ORDER]; /* of its error */
+    ${name}_real variances[${NAME}_OUTPUTS];           /* of the measurements */
+    int is_blind;                                     /* set it to 0 if you set state.z */
+} ${name}_filter;
 
 /* Puts the model at rest. Call it before anything else. */
 void ${name}_init(${name}_state *state);
@@ -30,6 +43,17 @@ int ${name}_step(${name}_state *state, const ${name}_real *u, double dt);
 void ${name}_output(const ${name}_state *state, const ${name}_real *u, ${name}_real *y);
 
 void ${name}_derivative(const ${name}_state *state, const ${name}_real *u, ${name}_real *z_dot);
+
+/* An unscented Kalman filter, which begins with no knowledge of the state. `noise` holds the sensors' standard
+ * deviations, or is NULL for those seen in training. */
+void ${name}_filter_init(${name}_filter *filter, const ${name}_real *noise);
+
+/* Holds u for dt, and returns as ${name}_step does. */
+int ${name}_filter_predict(${name}_filter *filter, const ${name}_real *u, double dt);
+
+/* Takes in the outputs y that are measured now, with NAN for any that are missing. Returns 0, or -1 with the
+ * filter unchanged if the result is not finite. */
+int ${name}_filter_correct(${name}_filter *filter, const ${name}_real *u, const ${name}_real *y);
 
 #ifdef __cplusplus
 }

@@ -68,16 +68,21 @@ def signs(
 
 
 def _scatter(model: Dynamics, *run: Tensor) -> np.ndarray:
-    plain, *nudged = (to_numpy(march(each, *run)[0]) for each in _ensemble(model))
-    total = sum((np.square(each - plain) for each in nudged), np.zeros_like(plain))
-    return np.fmin(total / (max(len(nudged), 1) * (_NUDGE * to_numpy(model.envelope.y_scale)) ** 2), _LARGEST)
+    members = _ensemble(model)
+    y = binding.run_each(members, *run)
+    if y is None:
+        y = np.stack([to_numpy(march(each, *run)[0]) for each in members])
+    y[1:] -= y[0]
+    total = np.einsum("s...,s...->...", y[1:], y[1:])
+    return np.fmin(total / (max(len(y) - 1, 1) * (_NUDGE * to_numpy(model.envelope.y_scale)) ** 2), _LARGEST)
 
 
+@torch.no_grad()
 def _ensemble(model: Dynamics) -> list[Dynamics]:
     """The model in float64, and then nudged along each draw. They are kept until the model changes."""
     assert model.bands is not None
-    key, draws = binding.current_weights(model) or model.bands, model.bands.draws
-    if key is not model.bands and key in _ensembles and _ensembles[key][0] is draws:
+    key, draws = binding.current_weights(model), model.bands.draws
+    if key is not None and key in _ensembles and _ensembles[key][0] is draws:
         return _ensembles[key][1]
     members = []
     for draw in [0 * draws.sum(0), *draws.double()]:
@@ -86,6 +91,6 @@ def _ensemble(model: Dynamics) -> list[Dynamics]:
         unknowns = members[-1].unknowns()
         for values, move in zip(unknowns, draw.split([each.numel() for each in unknowns]), strict=True):
             values.add_(move.view(values.shape), alpha=_NUDGE)
-    if key is not model.bands:
+    if key is not None:
         _ensembles[key] = draws, members
     return members

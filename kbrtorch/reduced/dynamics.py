@@ -62,7 +62,7 @@ class Dynamics(nn.Module):
         if self.encoder is None:
             raise ValueError("This model was made without states. Set its start with y_start= or z0=.")
         rest = self.encoder.x_rest
-        states = as_tensor(x, "x", rest.device).to(rest.dtype)
+        states = as_tensor(x, "x", rest.device, dtype=rest.dtype)
         if states.shape[-1:] != rest.shape:
             raise ValueError(f"x has shape {tuple(states.shape)}, expected (..., {len(rest)}).")
         return self.encoder(states)
@@ -71,7 +71,7 @@ class Dynamics(nn.Module):
         """Original states (..., n) for z (..., q)."""
         if self.decoder is None or self.encoder is None:
             raise ValueError("This model has no decoder. Reduce with decoder=True.")
-        states, u = self._paired(as_tensor(z, "z"), None)
+        states, u = self._paired(as_tensor(z, "z", dtype=self.envelope.z_rest.dtype), None)
         return self.encoder.x_rest + self.decoder(states, u)
 
     def vector_field(self) -> Function:

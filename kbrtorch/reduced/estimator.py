@@ -16,7 +16,7 @@ from kbrtorch.reduced.stepper import check_flags, checked_step
 
 
 class Estimator:
-    """An extended Kalman filter on a copy of a model as it is now. It takes and gives NumPy arrays.
+    """An unscented Kalman filter on a copy of a model as it is now. It takes and gives NumPy arrays.
 
     A call that fails changes nothing.
 
@@ -37,12 +37,11 @@ class Estimator:
         """Forget everything, or begin at a state z0 (q,) that is known."""
         self.t, self._u = 0.0, to_numpy(self._model.envelope.u_rest)
         self._line = DelayLine(self._model.delays, None)
-        known = None if z0 is None else to_numpy(as_vector(z0, "z0", self._model.order, CPU))
-        self.z, self.covariance = (
-            self._filter.mean if known is None else known,
-            self._filter.covariance * (z0 is None),
-        )
+        self._is_blind, self.covariance = z0 is None, self._filter.covariance * (z0 is None)
+        if z0 is not None:
+            self.z = to_numpy(as_vector(z0, "z0", self._model.order, CPU)).copy()
         self._follow([], self._u, None)
+        self._is_blind = z0 is None  # the first input tells something of the state
 
     def predict(self, u: ArrayLike = (), dt: float | None = None) -> np.ndarray:
         """Hold u (m,) for dt, by default the estimator's. Returns z."""
@@ -93,8 +92,9 @@ class Estimator:
             torch.from_numpy(np.array([length for _, length in held], float)),
             self.covariance[None].copy(),
         )
+        start = self._filter.start(nodes[:, 0].numpy()) if self._is_blind else np.array(self.z, float)[None]
         fitted, z, variance = self._filter.follow(
-            durations, nodes[:, :-1, None], nodes, np.array(self.z, float), covariances, measured
+            durations, nodes[:, :-1, None], nodes, start, covariances, measured
         )
         check_flags(
             NOT_FINITE * (not np.isfinite(z.sum() + fitted.sum() + covariances.sum())), self._model, self.t
@@ -105,3 +105,4 @@ class Estimator:
             fitted[0, -1],
             np.sqrt(variance[0, -1]),
         )
+        self._is_blind = False

@@ -33,4 +33,5 @@ def march_in_torch(
     z = integrate(model.vector_field(), envelope, durations, pieces, starts)
     y = model.output(z, nodes.to(z.dtype))
     broken = ~torch.cat([y, z], 2).isfinite().flatten(1).all(1)
-    return y, z, to_numpy(binding.OUTSIDE * envelope.leaves_region(z, nodes) + binding.NOT_FINITE * broken)
+    flags = to_numpy(binding.OUTSIDE * envelope.leaves_region(z, nodes) + binding.NOT_FINITE * broken)
+    return y, z, flags.ravel()  # under vmap, for the runs of all the mapped values

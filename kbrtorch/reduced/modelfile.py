@@ -49,7 +49,8 @@ def write(model: nn.Module, path: PathLike) -> None:
     structure = json.dumps(_describe_arguments(model, ""))
     metadata = {"format": "kbrtorch", "format_version": str(FORMAT_VERSION), "model": structure}
     write_atomically(
-        path, safetensors.torch.save(tensors, metadata | {"sha256": _checksum(structure, tensors)})
+        path,
+        safetensors.torch.save(tensors, metadata | {"sha256": _checksum(structure, tensors, FORMAT_VERSION)}),
     )
 
 
@@ -69,7 +70,9 @@ def read(path: PathLike, kind: type[Model]) -> Model:
         raise ValueError(
             f"{path} has format {version}, but this kbrtorch reads up to {FORMAT_VERSION}. Upgrade it."
         )
-    if metadata.get("sha256") != _checksum(metadata.get("model", ""), tensors):
+    if metadata.get("sha256") != _checksum(metadata.get("model", ""), tensors, int(version)) or _mixes_types(
+        tensors, int(version)
+    ):
         raise ValueError(f"{path} is damaged: its checksum does not match. Copy it again.")
     try:
         described = json.loads(metadata["model"])
@@ -128,8 +131,16 @@ def _build(part: dict[str, Any], tensors: dict[str, Tensor]) -> Any:
     return tensors[part["tensor"]] if "tensor" in part else part["value"]
 
 
-def _checksum(structure: str, tensors: dict[str, Tensor]) -> str:
+def _checksum(structure: str, tensors: dict[str, Tensor], version: int) -> str:
     digest = hashlib.sha256(structure.encode())
-    for name in sorted(tensors):
-        digest.update(name.encode() + tensors[name].numpy().tobytes())
+    for name, values in sorted(tensors.items()):
+        layout = f" {values.dtype} {list(values.shape)}" if version > 1 else ""
+        digest.update((name + layout).encode() + values.reshape(-1).view(torch.uint8).numpy().tobytes())
     return digest.hexdigest()
+
+
+def _mixes_types(tensors: dict[str, Tensor], version: int) -> bool:
+    """The checksum of format 1 left out the types, but all its tensors besides one flag held real numbers."""
+    return version == 1 and any(
+        each.is_floating_point() == (name == "envelope.stiff") for name, each in tensors.items()
+    )

@@ -3,17 +3,27 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from kbrtorch.arrays import ArrayLike, as_signal, as_starts, as_tensor, as_vector
+from kbrtorch.arrays import (
+    ArrayLike,
+    as_signal,
+    as_starts,
+    as_tensor,
+    as_vector,
+    has_float64,
+    is_transformed,
+    to_numpy,
+)
 from kbrtorch.drive import Drive, Input, make_drive
 from kbrtorch.errors import ExtrapolationWarning, SimulationError
+from kbrtorch.expansion import WHY_FLOAT64
 from kbrtorch.files import PathLike
 from kbrtorch.reduced import modelfile
 from kbrtorch.reduced.bands import deviation
@@ -116,7 +126,7 @@ class ReducedODE(Dynamics):
         *,
         interpolation: str = "hold",
     ) -> Prediction:
-        """Estimate the state along a record, by an extended Kalman filter. `z[k]` uses y up to sample k.
+        """Estimate the state along a record, by an unscented Kalman filter. `z[k]` uses y up to sample k.
 
         The result's `y` is the estimate of the outputs, and `std` the standard deviation of that.
 
@@ -154,6 +164,20 @@ class ReducedODE(Dynamics):
         """Write the model as tensors and JSON, in one step."""
         modelfile.write(self, path)
 
+    def _apply(self, change: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Through which `float()` and `to()` go."""
+        was = self.envelope.z_rest.dtype
+        super()._apply(change, recurse)
+        functions = self.closure.regression, self.output_map
+        if was != self.envelope.z_rest.dtype == torch.float32 and any(
+            len(each.centres) for each in functions
+        ):
+            warnings.warn(
+                f"This model still uses float64, so it cannot run on Apple's GPUs. {WHY_FLOAT64}",
+                stacklevel=3,
+            )
+        return self
+
     def __repr__(self) -> str:
         return summarise(self)
 
@@ -172,13 +196,16 @@ class ReducedODE(Dynamics):
         device, dtype = starts.device, starts.dtype
         if dtype not in (torch.float64, torch.float32):
             raise ValueError(f"A model in {dtype} has too few digits to integrate. Use float32 or float64.")
-        given = make_drive(t, u, self.n_inputs, interpolation, device)
+        # Whoever gives float32 times to a float32 model gets no float64, which some devices lack.
+        is_single = solver is march_in_torch and getattr(t, "dtype", None) == dtype
+        precision = dtype if is_single or not has_float64(device) else torch.float64
+        given = make_drive(t, u, self.n_inputs, interpolation, device, precision)
         if (count := sum(start is not None for start in (x0, z0, y_start))) > 1:
             raise ValueError("Give only one of x0, z0 and y_start.")
         if x0 is not None:
             z0 = self.encode(x0)
         if z0 is not None:
-            starts = as_starts(z0, "The start", given.runs, self.order, device)
+            starts = as_starts(z0, "The start", given.runs, self.order, device, precision)
             given = given.repeated(len(starts))
         drive = given.delayed(self.delays, None if count else self.envelope.u_rest) if self.delays else given
         if y_start is None:
@@ -199,15 +226,18 @@ class ReducedODE(Dynamics):
             self._report(drive.grid, y, z, flags)
         if y.dtype != rest.dtype:
             y, z = y.to(rest.dtype), z.to(rest.dtype)
-        outside = torch.from_numpy(np.array(flags[0] if drive.single else flags, bool)).to(rest.device)
+        if is_transformed():
+            outside = self.envelope.leaves_region(z, drive.nodes)[0 if drive.single else slice(None)]
+        else:
+            outside = torch.from_numpy(np.array(flags[0] if drive.single else flags, bool)).to(rest.device)
         return Prediction(drive.t, given.for_user(given.nodes), drive.for_user(y), drive.for_user(z), outside)
 
     def _report(self, grid: Tensor, y: Tensor, z: Tensor, flags: np.ndarray) -> None:
         if len(broken := np.flatnonzero(flags & NOT_FINITE)):
             run = int(broken[0])
-            first = (~torch.cat([y[run], z[run]], 1).isfinite().all(1)).nonzero()[0]
+            times = torch.where(torch.cat([y, z], 2).isfinite().all(2), grid[-1], grid).amin(1)
             reason = "the reduced model diverged. Keep to inputs like its training ones, or reduce again."
-            raise SimulationError(reason, run, float(grid[first]))
+            raise SimulationError(reason, run, float(to_numpy(times).ravel()[run]))
         runs = np.flatnonzero(flags)
         warnings.warn(
             f"{len(runs)} of {len(flags)} runs (first: run {runs[0]}) left the region that the model was "
@@ -227,10 +257,15 @@ class DrivenODE(nn.Module):
 
     def forward(self, t: Tensor, z: Tensor) -> Tensor:
         def at(time: Tensor) -> Tensor:
-            return torch.atleast_1d(as_tensor(self.signal(time), "u(t)", z.device))
+            return torch.atleast_1d(as_tensor(self.signal(time), "u(t)", z.device, dtype=z.dtype))
 
         late = [at(t - delay)[..., k] for k, delay in enumerate(self.model.delays)]
         return self.model(t, z, torch.stack(late, -1) if late else at(t))
+
+    def parameters(self, recurse: bool = True) -> Iterator[nn.Parameter]:
+        """Also any plain tensor of the signal's that wants a gradient, so that `odeint_adjoint` finds it."""
+        yield from super().parameters(recurse)
+        yield from (each for each in self.buffers(recurse) if each.requires_grad)  # type: ignore[misc]
 
     def options(self, t: Tensor) -> dict[str, Tensor]:
         """The `options=` that make an adaptive torchdiffeq solver stop at each jump of the signal."""
@@ -250,4 +285,5 @@ def _shared(values: object) -> Tensor | None:
 
 def load(path: PathLike) -> ReducedODE:
     """The model saved at `path`, on the CPU. No code in the file is run."""
-    return modelfile.read(path, ReducedODE)
+    with torch.inference_mode(False):  # so that it can be trained later
+        return modelfile.read(path, ReducedODE)

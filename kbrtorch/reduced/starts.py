@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import ArrayLike, as_tensor, identity, to_numpy
+from kbrtorch.arrays import ArrayLike, as_tensor, identity, is_transformed, to_numpy
 from kbrtorch.drive import Drive
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.march import Marched, march
@@ -26,13 +26,14 @@ def run_from_outputs(
     def part(first: int, known: int, last: int) -> Marched:
         early = durations[first:known], drive.pieces[:, first:known], drive.nodes[:, first : known + 1]
         starts = fit_starts(model, *early, y[:, first : known + 1], model.validation_error)
-        return solver(
-            model,
-            durations[first:last],
-            drive.pieces[:, first:last],
-            drive.nodes[:, first : last + 1],
-            starts,
-        )
+        inputs = durations[first:last], drive.pieces[:, first:last], drive.nodes[:, first : last + 1]
+        y_run, z, flags = solver(model, *inputs, starts)
+        if flags.any() and not is_transformed():  # what the outputs hide of a fitted start may lie anywhere
+            outside = model.envelope.leaves_region(z[:, known - first :], inputs[2][:, known - first :])
+            low, high = model.envelope.u_region
+            outside |= ((inputs[2] < low) | (inputs[2] > high)).flatten(1).any(1)
+            flags = flags & binding.NOT_FINITE | binding.OUTSIDE * to_numpy(outside)
+        return y_run, z, flags
 
     # Within the dead time, the plant answers inputs from before the run. The state is fitted anew after it.
     known, late = y.shape[1] - 1, 0
@@ -73,7 +74,9 @@ def fit_starts(
         return fit_starts_in_torch(model, durations, pieces, nodes, y, noise)
     anchors, measured = to_numpy(model.envelope.anchors).astype(float), to_numpy(y)
     known = measured == measured
-    typical = np.vstack([anchors, anchors.mean(0), noise / anchors.std(0, ddof=1).clip(1e-3)])
+    middle = anchors.sum(0) / len(anchors)
+    width = np.sqrt(np.square(anchors - middle).sum(0) / (len(anchors) - 1))
+    typical = np.concatenate([anchors.ravel(), middle, noise / np.maximum(width, 1e-3), [noise**2]])
     arrays = np.where(known, measured, 0), known / to_numpy(model.envelope.y_scale).astype(float), typical
     results = [*map(np.ascontiguousarray, arrays), np.empty((len(y), model.order))]
     inputs = [binding.with_dense_rows(each) for each in (durations, pieces, nodes, nodes)]

@@ -33,7 +33,7 @@ class NoiseLevels(nn.Module):
         sensors: (p,), the variance of the white part of the errors on held-out runs.
         mismatch: (p,), that of their slow part.
         states: (2, q), the variance that disturbances keep each state at, and the rate at which they do.
-        prior: (1 + q, q), the mean and the covariance of a state of which nothing is known.
+        prior: (1 + m + q, q): the regression of the state on (1, scaled u), and the covariance about that.
     """
 
     sensors: Tensor

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import base64
-import timeit
-import warnings
 from collections.abc import Mapping
-from functools import partial
 from html import escape
 from importlib.resources import files
 from pathlib import Path
@@ -14,13 +11,11 @@ from string import Template
 from typing import Any
 
 from kbrtorch import plots
-from kbrtorch.errors import ExtrapolationWarning
-from kbrtorch.evidence.dataset import as_recordings
 from kbrtorch.evidence.scoring import as_dataset, first_run, score
-from kbrtorch.evidence.simulated import TOLERANCE
 from kbrtorch.files import PathLike, write_atomically
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.reduced.summary import facts, percent
+from kbrtorch.report.speed import measure_speed_up
 from kbrtorch.systems.adapters import Source
 from kbrtorch.trajectories import Runs
 
@@ -33,17 +28,6 @@ def figures(model: ReducedODE, test: Runs | None = None) -> dict[str, plots.Plot
     return {"outputs": plots.compare(model, *first_run(model, as_dataset(model, test)))} | drawn
 
 
-def measure_speed_up(model: ReducedODE, system: Source, test: Runs) -> float:
-    """How many times faster the model does the first test run than the library's solver does the system."""
-    drive = as_recordings(test)[0].drive.select(slice(1))
-    reduced = partial(model.simulate, drive.t, drive)
-    original = partial(system.simulate, drive.t, drive, states=False, tolerance=TOLERANCE)
-    with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
-        first = timeit.timeit(reduced, number=1)  # which may have to compile
-        least = min([first, *timeit.repeat(reduced, number=1, repeat=5 if first < 5 else 0)])
-    return timeit.timeit(original, number=1) / least
-
-
 def to_html(
     model: ReducedODE, path: PathLike, test: Runs | None = None, system: Source | None = None
 ) -> Path:
@@ -53,12 +37,15 @@ def to_html(
         "order": str(model.order),
         f"error on {model.info['validated_on']}": percent(model.validation_error),
     }
+    if "varied_error" in model.info:
+        worst = percent(model.info["worst_varied_error"])
+        verdict[f"error on varied inputs, and {worst} at worst"] = percent(model.info["varied_error"])
     if test is not None:
         verdict["error on unseen inputs"] = percent(score(model, as_dataset(model, test)))
         if system is not None:
             model.info["speed_up"] = measure_speed_up(model, system, test)
     if "speed_up" in model.info:
-        verdict["faster than the original"] = f"{model.info['speed_up']:,.0f}×"
+        verdict["faster than the original's best solver"] = f"{model.info['speed_up']:,.0f}×"
     drawn = {name: _image(name, figure) for name, figure in figures(model, test).items()}
     validity = f"Valid for {summary['valid for']}."
     validity = " ".join([*model.info.get("cautions", []), validity])

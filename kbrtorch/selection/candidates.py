@@ -77,12 +77,10 @@ def fit(projection: Projection, recipe: Recipe) -> Candidate:
         return with_sections(function, function.monomials, vectors, shape.hidden)
 
     direct = u if recipe.feedthrough else u[:, :0]
-    output = blank(
-        form.output_kernel, direct, samples.y, 1.0, math.ceil(form.directions / 2), projection.output_shape
-    )
+    output = blank(form.output_kernel, direct, samples.y, 1.0, form.counts[1], projection.output_shape)
     output_fit, output_problem = fit_terms(output, output.terms(z, direct), samples.y, RIDGES, settings.ridge)
     weights = projection.field_shape.importance.sqrt() if settings.closure == "projected" else 1.0
-    dynamics = blank(form.dynamics_kernel, u, samples.rates, weights, form.directions, projection.field_shape)
+    dynamics = blank(form.dynamics_kernel, u, samples.rates, weights, form.counts[0], projection.field_shape)
     terms = samples.terms_of(dynamics)
     field_fit, field_problem = fit_terms(dynamics, terms, samples.rates, RIDGES, settings.ridge)
 
@@ -150,11 +148,9 @@ def extend(projection: Projection, parent: Candidate, trained: ReducedODE, form:
 
     field, output = model.closure.regression, model.output_map
     model.closure = ProjectedClosure(
-        extended(field, form.dynamics_kernel, form.directions, projection.field_shape)
+        extended(field, form.dynamics_kernel, form.counts[0], projection.field_shape)
     )
-    model.output_map = extended(
-        output, form.output_kernel, math.ceil(form.directions / 2), projection.output_shape
-    )
+    model.output_map = extended(output, form.output_kernel, form.counts[1], projection.output_shape)
     recipe = replace(parent.recipe, form=form, from_linear=parent.recipe.from_linear or before is LINEAR)
     return replace(parent, recipe=recipe, model=model, error=trained.validation_error, parent=parent)
 

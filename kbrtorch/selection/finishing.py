@@ -37,16 +37,18 @@ def finish(model: ReducedODE, evidence: Evidence, method: Method, decoder: bool)
         model.encoder = None
     data = evidence.everything or evidence.training
     starts = starts_of(model, data)
-    trained, before = copy.deepcopy(model.envelope), score(model, data, starts)
+    trained, before = copy.deepcopy(model.envelope), score(model, evidence.validation)
     calibrate(model, data, starts, model.validation_error)
-    if score(model, data, starts) > 1.1 * before + 1e-6:  # training leaned on the limits, so they must stay
+    if (
+        score(model, evidence.validation) > 1.2 * before + 1e-6
+    ):  # training leaned on the limits, so they must stay
         trained.load_state_dict(model.envelope.regions(), strict=False)
         model.envelope = trained
     if not model.info.get("trained_on_everything"):
         model.info["validation_error"] = score(model, evidence.validation)
     if not math.isfinite(model.validation_error):
         raise RuntimeError("Every model diverged on the held-out runs. Try another order, or a larger ridge.")
-    turn_region(model, data)
+    turn_region(model, data, evidence.uncut is not None)
     typical = [each for each in (evidence.validation, evidence.audit) if each is not None]
     for each in typical:
         cover(model, each)

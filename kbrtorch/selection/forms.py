@@ -26,6 +26,12 @@ class Form:
     control_affine: bool = False
     centres: int = 0  # the most centres, or for a polynomial kernel the most monomials
     directions: int = 0
+    static: bool = False  # the dynamics are linear, and the directions all go to the output map
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """The directions of the dynamics, and those of the output map."""
+        return (0, self.directions) if self.static else (self.directions, math.ceil(self.directions / 2))
 
     def obeys(self, settings: Settings) -> bool:
         pairs = (settings.dynamics_kernel, self.dynamics_kernel), (settings.output_kernel, self.output_kernel)
@@ -131,6 +137,10 @@ def table(evidence: Evidence, order: int, settings: Settings) -> list[Form]:
         if evidence.uncut is not None and inputs and settings.control_affine is None:
             # An input that moves with the states, as under feedback, would take the blame for their bends.
             found.append(replace(found[-1], control_affine=True, directions=min(found[-1].directions, 8)))
+    if evidence.uncut is not None and settings.dynamics_kernel is None and not evidence.linear:
+        found.append(
+            Form(Linear(), Polynomial(3, 2 * width), False, 20, 4 if evidence.is_short else 8, static=True)
+        )
     fixed = (_as_asked(form, settings) for form in found)
     return list({str(form): form for form in fixed}.values())
 

@@ -14,6 +14,7 @@ HIGHEST_ORDER = {False: 30, True: 60}  # for nonlinear and linear systems
 
 ORDER_FOR_TOL = 3  # at which readings are compared, if the order is open
 
+_AMPLE = 1e-3  # a reading that reaches this error in its race explains the data
 _FRUITLESS_ORDERS = 3
 _WITHIN_REACH = 3  # full training seldom gains more than this factor over the race
 _STRIDE = 1.4  # while the tolerance is out of reach
@@ -39,9 +40,11 @@ def try_orders(readings: list[Evidence], settings: Settings, monitor: Monitor, t
     evidence = readings[0]
     if tol is None or len(readings) > 1:
         for each in readings:
-            tables.append(Table(each, settings.order or min(ORDER_FOR_TOL, rank), settings, monitor))
+            tables.append(
+                Table(each, settings.order or min(ORDER_FOR_TOL, rank), settings, monitor, len(readings))
+            )
             tables[-1].race()
-        chosen = min(tables, key=lambda table: error_of(table) * _handicap(table.evidence))
+        chosen = min(tables, key=lambda table: max(error_of(table), _AMPLE) * _handicap(table.evidence))
         for table in tables:
             table.is_refuted = table is not chosen
         evidence = chosen.evidence

@@ -19,16 +19,21 @@ _DRIFTS = 2  # a model does if its error over the uncut runs is this many times 
 
 
 def most_credible(entrants: Sequence[Entrant], validation: Dataset, uncut: Dataset) -> Entrant:
-    """The best that beats the best linear model by more than chance, and also holds over the uncut runs."""
-    ranked = sorted(entrants, key=lambda each: each.error)
-    linear = next((each for each in ranked if is_linear(each.model)), None)
-    if linear is None or linear is ranked[0]:
+    """The best that beats the simpler kinds of model by more than chance, and holds over the uncut runs.
+
+    The simplest kind is linear. In the next, only the output map bends.
+    """
+    ranked, simpler = sorted(entrants, key=lambda each: each.error), list[Entrant]()
+    for is_of_kind in (lambda each: is_linear(each.model), lambda each: each.candidate.recipe.form.static):
+        best = next(filter(is_of_kind, ranked), None)
+        if best is not None and all(beats(best.model, each.model, validation) for each in simpler):
+            simpler.insert(0, best)
+    if not simpler:
         return ranked[0]
-    contenders = [
-        each for each in ranked[: ranked.index(linear)] if beats(each.model, linear.model, validation)
-    ]
+    ahead = ranked[: ranked.index(simpler[0])]
+    contenders = [each for each in ahead if beats(each.model, simpler[0].model, validation)]
     lasting = {}
-    for each in [*contenders, linear]:
+    for each in [*contenders, *simpler]:
         lasting[each] = max(each.error, score(each.model, uncut) / _DRIFTS)
         if lasting[each] == each.error:
             break

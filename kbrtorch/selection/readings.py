@@ -48,7 +48,7 @@ def readings_of(logs: Logs, settings: Settings, monitor: Monitor) -> list[Eviden
     readings = [evidence for evidence, _ in found.values()]
     if not any(logs.dead_times):
         return readings
-    kind = min([each for each in found if each] or [None], key=lambda each: _fit(found[each][1]))
+    kind = min(found, key=lambda each: (each is None, _fit(found[each][1])))
     late = linear(logs.evidence([logs.step * each for each in logs.dead_times], kind))
     samples, ratio = _refined(logs, late, found[kind][1], settings.seed)
     delays = [logs.step * each for each in samples]

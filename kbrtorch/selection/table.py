@@ -32,13 +32,17 @@ _MORE_DIRECTIONS, _WORTHWHILE = 8, 1.02
 class Table:
     """Every candidate that was fitted, and those that were trained. It is usable after an interruption."""
 
-    def __init__(self, evidence: Evidence, order: int, settings: Settings, monitor: Monitor) -> None:
+    def __init__(
+        self, evidence: Evidence, order: int, settings: Settings, monitor: Monitor, readings: int = 1
+    ) -> None:
         self.evidence, self.order, self.settings, self.monitor = evidence, order, settings, monitor
         self.candidates: list[Candidate] = []
         self.entrants: dict[int, Entrant] = {}  # by place in `candidates`
         self._projection = cache(lambda name, order: Projection(evidence, name, order, settings))
         factor = max(1, (order / _USUAL_ORDER) ** 1.5) * (1 if evidence.equations else _RECORDED_FACTOR)
-        self._work = SECOND * settings.budget.work * min(factor, _MOST_GROWTH)
+        if evidence.uncut is not None and not evidence.is_short:
+            factor = _MOST_GROWTH
+        self._work = SECOND * settings.budget.work * min(factor, _MOST_GROWTH) * 2 / (1 + readings)
         self.is_refuted = False  # another reading of the data did better
         self._left = 0.0  # of the budget, between the race and the training of its winner
 
@@ -109,7 +113,9 @@ class Table:
             self.candidates.append(growth.grown_candidate(lower.candidate, lower.model, self.order, evidence))
             table.append(self.candidates[-1])
         table.sort(key=lambda each: each.error)
-        field = [self._enter(each) for each in table[: width * (1 + evidence.is_short)] + understudies]
+        finalists, others = table[: width * (1 + evidence.is_short)], table[width * (1 + evidence.is_short) :]
+        finalists += [each for each in others if each.recipe.form.static]
+        field = [self._enter(each) for each in finalists + understudies]
         if field:
             halve(field, evidence, budget.share(_RACE_SHARE), self.monitor)
         self._left = budget.left

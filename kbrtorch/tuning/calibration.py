@@ -20,6 +20,7 @@ from kbrtorch.reduced.envelope import AXES
 _REGION_MARGIN = 0.1  # of the width seen in training, on each side
 _ROUNDING = 1e-3
 _LEAST_SLACK = 0.05  # of a unit spread, for a combination that hardly varied
+_LOST = 10  # times the usual error of a run
 _LIMIT_MARGIN = 0.25
 _STEPS = ((1, 2), *((count, 4) for count in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)))  # substeps and stages
 _STEP_SHARE = 0.15  # of the model's own error, that the time step may add: 1 % more in quadrature
@@ -74,8 +75,12 @@ def calibrate(model: Dynamics, data: Dataset, starts: Tensor, error: float, draf
 
     A finished model takes second-order steps only where nobody could tell. A `draft` takes them sooner.
     """
-    z = free_run(model, data, starts)[1][data.observed]
-    if not z.isfinite().all():
+    y, z = free_run(model, data, starts)
+    misses = ((y - data.y) / model.envelope.y_scale).where(data.known, 0)
+    errors = (misses.square().sum((1, 2)) / data.known.sum((1, 2)).clamp_min(1)).sqrt().nan_to_num(math.inf)
+    if not (whole := errors <= (_LOST * errors.median()).clamp_min(1)).all():  # such a run is no guide
+        data, starts, z = data.select(whole), starts[whole], z[whole]
+    if not (z := z[data.observed]).isfinite().all():
         return
     rate, interval = enclose(model, z, data.nodes[data.observed], data.horizon), _interval(data)
     if is_linear(model):
@@ -105,14 +110,16 @@ def calibrate(model: Dynamics, data: Dataset, starts: Tensor, error: float, draf
 
 
 @torch.no_grad()
-def turn_region(model: Dynamics, data: Dataset) -> None:
+def turn_region(model: Dynamics, data: Dataset, is_logged: bool) -> None:
     """Bound the combinations of states and inputs that varied least, which a box would leave free.
 
-    Integrators stay out of it: where they are tells only how long a run has lasted.
+    Integrators stay out of it: where they are tells only how long a run has lasted. A log has no extra
+    runs that reach further, and gets twice the margin.
     """
     envelope, lines = model.envelope, model.closure.regression.hidden
     samples = torch.cat([free_run(model, data)[1], data.nodes], 2)[data.observed]
-    samples = samples[samples.isfinite().all(1)]
+    z = samples[:, : model.order]
+    samples = samples[(z == envelope.within_limits(z)).all(1)]
     if len(samples) < 2 or lines == samples.shape[1]:
         return
     units = spread(samples[:, lines:])
@@ -120,12 +127,12 @@ def turn_region(model: Dynamics, data: Dataset) -> None:
     axes = torch.linalg.eigh(centred.T @ centred).eigenvectors[:, :AXES] / units[:, None]
     envelope.axes.copy_(pad(axes, (0, envelope.axes.shape[1] - axes.shape[1], lines, 0)))
     slack = samples.new_tensor([[-_LEAST_SLACK], [_LEAST_SLACK]])
-    envelope.axes_region.copy_(_box(samples @ envelope.axes, _REGION_MARGIN) + slack)
+    envelope.axes_region.copy_(_box(samples @ envelope.axes, _REGION_MARGIN * (1 + is_logged)) + slack)
 
 
 @torch.no_grad()
 def cover(model: Dynamics, runs: Dataset, margin: bool = False) -> None:
-    """Widen the region so that these runs are not flagged, nor with a `margin` any that go a little further."""
+    """Widen the region so that these runs are not flagged, nor with a `margin` any a little beyond."""
     seen = runs.observed
     z = free_run(model, runs)[1][seen]
     finite = z.isfinite().all(1)

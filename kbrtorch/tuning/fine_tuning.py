@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 import warnings
 
+import torch
+from torch import nn
+
 from kbrtorch.arrays import check_choice, check_count
 from kbrtorch.evidence.dataset import stack
 from kbrtorch.evidence.scoring import as_dataset
@@ -32,6 +35,7 @@ def note_interruption(model: ReducedODE) -> None:
     warnings.warn("Training was interrupted. This is the best model so far.", stacklevel=3)
 
 
+@torch.inference_mode(False)
 def fine_tune(
     model: ReducedODE,
     runs: Runs,
@@ -67,6 +71,7 @@ def fine_tune(
     check_choice(sensitivities, "sensitivities", SENSITIVITIES)
     if method == "lm" and default_optimiser(model) != "lm":
         raise ValueError(f"'lm' needs a projected closure with at most {MOST_WEIGHTS} weights. Use 'lbfgs'.")
+    _make_trainable(model)
     data = stack([as_dataset(model, runs)])
     training, held_out = data.split(seed) if validation is None else (data, as_dataset(model, validation))
     dtype, budget = model.envelope.z_rest.dtype, Budget.of(_WORK, time_budget)
@@ -87,7 +92,7 @@ def fine_tune(
             tuner.restore_best()
             note_interruption(model)
         finally:
-            model.to(dtype)
+            _restore(model, dtype)
     if not math.isfinite(tuner.best_error):
         raise RuntimeError(
             "The model diverges on these runs, and training could not mend it. Reduce it anew."
@@ -99,7 +104,25 @@ def fine_tune(
             cover(model, held_out)
             add_uncertainty(model, training.without_states(), [held_out], None, how)
     finally:
-        model.to(dtype)
+        _restore(model, dtype)
     model.info["validated_on"] = held_out.kind
     model.info["history"] = model.info.get("history", []) + tuner.history
     return model
+
+
+def _make_trainable(model: ReducedODE) -> None:
+    """Tensors that were made under `inference_mode` can be neither changed nor differentiated outside it."""
+    for module in model.modules():
+        for name, values in [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)]:
+            if values.is_inference():
+                copy = values.detach().clone()
+                setattr(
+                    module,
+                    name,
+                    nn.Parameter(copy, values.requires_grad) if isinstance(values, nn.Parameter) else copy,
+                )
+
+
+def _restore(model: ReducedODE, dtype: torch.dtype) -> None:
+    for part in model.children():  # the whole would warn again of what float32 cannot do
+        part.to(dtype)

@@ -23,6 +23,7 @@ MOST_WEIGHTS = 4000  # for Levenberg–Marquardt, whose matrices are this size s
 GOOD_ENOUGH = 3e-6  # the original's own runs are no more exact than this
 
 _PATIENCE = 24  # iterations without a gain of 1 % in validation
+_HIDDEN = 10  # a training error this far above validation's is a blow-up that validation had no run for
 _FLAT = 2e-3  # an iteration that gains less in training counts several times
 _RECALIBRATE_EVERY = 12
 _WINDOW_ITERATIONS = 3
@@ -129,11 +130,13 @@ class Tuner:
                     self.method.draft,
                 )
             optimiser.measure()
+            if not done and self._best is self._latest:
+                self._last_gain = self.best_error = max(self.best_error, optimiser.error / _HIDDEN)
             self._calibrated = done, before
             budget.spend(_CALIBRATION + 2 * self.prices(optimiser.data).run)
         optimiser.held_out_error = self._held_out_error or self.best_error
         moved = optimiser.step(budget)
-        error = self._judged()
+        error = max(self._judged(), optimiser.error / _HIDDEN)
         budget.spend(
             self.prices(self.validation).run
             * (1 if knows_starts(model, self.validation) else 2 + model.order)

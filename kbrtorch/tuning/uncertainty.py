@@ -20,7 +20,7 @@ from kbrtorch.tuning.ridges import Ridges, correlation_length
 from kbrtorch.tuning.sensitivities import linearise
 from kbrtorch.tuning.tuner import Method, default_optimiser
 
-_DRAWS = 12
+_DRAWS = 10
 _STEPS = 40_000  # of the training runs, that the posterior is found from
 _SAMPLES = 10_000  # of each held-out set, that the bands are fitted to
 _LOOKBACK = (1, 4, 16, 64)  # samples
@@ -28,6 +28,7 @@ _PRIOR = 1.0  # the spread of a weight that nothing else holds
 _LEAST_SCATTER = 0.1  # of the posterior's own variance, even if the held-out runs need none of it
 _COVERED = 0.97  # by two standard deviations, unless the band is then too wide
 _WIDEST = 1.8  # times the error, in root mean square
+_FEW_SAMPLES, _LUCK = 500, 1.5  # a model that so few chose looks that much better on them than it is
 _UPDATES = 60
 
 
@@ -35,7 +36,7 @@ _UPDATES = 60
 def add_uncertainty(
     model: Dynamics, training: Dataset, typical: Sequence[Dataset], varied: Dataset | None, method: Method
 ) -> None:
-    """Set `bands` and `noise`. The `typical` held-out runs fix the bands' size; `varied` ones help shape them."""
+    """Set `bands` and `noise`. `typical` held-out runs fix the bands' size; `varied` ones help shape them."""
     training = _part(training, _STEPS)
     y, z = free_run(model, training)
     whole = torch.cat([y, z], 2).isfinite().flatten(1).all(1)
@@ -51,13 +52,17 @@ def add_uncertainty(
     excess = 1.0
     if model.info.get("trained_on_everything"):
         excess = max(1, model.validation_error / max(score(model, typical[0]), 1e-12))
+    if sum(each.scored.sum() for each in typical) < _FEW_SAMPLES:
+        excess *= _LUCK
     usual = [_Errors(model, _part(each, 4 * _SAMPLES), excess) for each in typical]
     every = usual + ([] if varied is None else [_Errors(model, varied, 1)])
     model.bands.weights = visited.new_tensor(
         np.stack([_weights(every, len(usual), output) for output in range(model.n_outputs)], 1)
     )
     sensors, total = (visited.new_tensor(each) for each in usual[0].variances)
-    model.noise = noise_levels(model, visited, sensors, total - sensors, training.horizon)
+    model.noise = noise_levels(
+        model, visited, training.nodes[training.observed], sensors, total - sensors, training.horizon
+    )
 
 
 def _part(data: Dataset, steps: int) -> Dataset:
@@ -129,7 +134,7 @@ def _white_and_total(errors: np.ndarray) -> tuple[float, float]:
 
 
 def _weights(sets: list[_Errors], typical: int, output: int) -> np.ndarray:
-    """Of greatest Gaussian likelihood, by multiplicative updates. The first `typical` sets then scale them."""
+    """Of greatest Gaussian likelihood, by multiplicative updates. The first `typical` sets scale them."""
     parts = [each.of(output) for each in sets]
     found, squares = (np.concatenate(each) for each in zip(*parts, strict=True))
     usual = sum(len(each[1]) for each in parts[:typical])

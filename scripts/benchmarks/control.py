@@ -1,15 +1,38 @@
-"""The predictive-control example, on the ladder with 1,000 states."""
+"""The two examples of predictive control, on the ladder."""
 
+from examples import constrained_control
 from examples import predictive_control as example
 
 import kbrtorch as kbr
 from benchmarks.harness import Bench, percent, table
 
 
-def run(bench: Bench) -> dict[str, str]:
+def from_a_noisy_sensor() -> list[list[str]]:
     plant = kbr.systems.catalogue.ladder(1000)
     model = kbr.reduce(plant, order=3, input_range=example.LIMITS, horizon=10, effort="quick")
-    designs = {"the reduced model": example.nonlinear, "its linearisation": example.linearised}
-    results = {name: example.track(plant, model, design(model)) for name, design in designs.items()}
-    rows = [[name, percent(error), f"{1e3 * seconds:.1f} ms"] for name, (error, seconds) in results.items()]
-    return {"control": table(["Controller built on", "Tracking error", "Time per step"], rows)}
+    rows = []
+    for name, design in {
+        "the reduced model": example.nonlinear,
+        "its linearisation": example.linearised,
+    }.items():
+        outputs, seconds = example.track(plant, model, design(model))
+        errors = example.tracking_error(outputs), example.steady_offset(plant, model, design(model))
+        rows.append([name, *map(percent, errors), f"{1e3 * seconds:.1f} ms"])
+    return rows
+
+
+def with_ipopt() -> list[list[str]]:
+    return [
+        [name, percent(error), percent(excess), f"{1e3 * seconds:.3g} ms"]
+        for name, (error, excess, seconds) in constrained_control.compare().items()
+    ]
+
+
+def run(bench: Bench) -> dict[str, str]:
+    noisy, constrained = bench.measure([(from_a_noisy_sensor,), (with_ipopt,)])
+    return {
+        "control": table(["Controller built on", "Tracking error", "Steady offset", "Time per step"], noisy),
+        "ipopt": table(
+            ["IPOPT plans on", "Tracking error", "Highest output ÷ limit", "Time per step"], constrained
+        ),
+    }

@@ -1,54 +1,35 @@
-"""Reduction from recordings: measured rigs, and simulated states against opinf."""
+"""Recorded states against opinf, logs with faults, and the speed of reading and of `y_start`."""
 
-import time
+import tempfile
+import timeit
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import torch
+from torch import Tensor
 
 import kbrtorch as kbr
-from benchmarks import peers
+from benchmarks import peers, rigs
 from benchmarks.harness import FOUR, Bench, percent, protocol, table
 from kbrtorch.systems.catalogue import EXAMPLES
 
-START = 50
+FAULTS: dict[str, Callable[[np.ndarray, np.ndarray, np.random.Generator], None]] = {
+    "None": lambda u, y, random: None,
+    "30 % of y missing": lambda u, y, random: y.put(random.choice(800, 240, replace=False), np.nan),
+    "y at a fifth of the rate": lambda u, y, random: y.put(np.flatnonzero(np.arange(800) % 5), np.nan),
+    "Gaps in u": lambda u, y, random: u.put([*range(100, 103), *range(500, 540)], np.nan),
+    "Three spikes": lambda u, y, random: y.put([90, 333, 610], 3),
+    "Dead time of 40 samples": lambda u, y, random: None,
+}
 
 
-def trained(runs: kbr.Trajectories, order: int) -> tuple[kbr.ReducedODE, str]:
-    began = time.perf_counter()
-    return kbr.reduce(runs, order=order), f"{time.perf_counter() - began:.0f} s"
-
-
-def rmse(model: kbr.ReducedODE, test: kbr.Trajectories) -> float:
-    y = model.simulate(test.t, test.u, y_start=test.y[:START]).y
-    return float((y - test.y)[START:].square().mean().sqrt())
-
-
-def tanks(folder: Path) -> list[str]:
-    training, test = (
-        kbr.read_trajectories(folder / "dataBenchmark.csv", inputs=f"u{part}", outputs=f"y{part}", step=4)
-        for part in ("Est", "Val")
-    )
-    model, seconds = trained(training, 2)
-    return [f"{rmse(model, test):.3f}", seconds]
-
-
-def silverbox(folder: Path) -> list[str]:
-    record = kbr.read_trajectories(folder / "SNLS80mV.mat", inputs="V1", outputs="V2", step=1 / 610.35)
-    cut = 40650 + 3 * (127400 - 40650) // 4
-    model, seconds = trained(record.between(40650, cut), 2)
-    return [
-        " / ".join(
-            f"{1e3 * rmse(model, record.between(*span)):.3g}" for span in ((cut, 127400), (100, 40575))
-        ),
-        seconds,
-    ]
-
-
-def stirred_tank(folder: Path) -> list[str]:
+def stirred_tank(folder: Path) -> str:
     record = kbr.read_trajectories(folder / "cstr.dat", time=0, inputs=1, outputs=[2, 3], states=[2, 3])
-    (model, seconds), test = trained(record.between(0, 5000), 2), record.between(5000, None)
-    y = model.simulate(test.t, test.u, x0=test.x[0]).y
-    return [percent(kbr.relative_error(y, test.y, test.y.mean(0))), seconds]
+    model, test = kbr.reduce(record.between(0, 5000), order=2), record.between(5000, None)
+    return percent(kbr.relative_error(model.simulate(test.t, test.u, x0=test.x[0]).y, test.y, test.y.mean(0)))
 
 
 def from_states(name: str, noise: float) -> list[float]:
@@ -66,18 +47,55 @@ def from_states(name: str, noise: float) -> list[float]:
     ]
 
 
+def with_fault(fault: str) -> str:
+    """Two lags with a cubic leak, logged for 800 samples with 1 % of noise."""
+
+    def rates(x: Tensor, u: Tensor) -> Tensor:
+        return torch.stack([u[..., 0] - x[..., 0] - x[..., 0] ** 3 / 2, 2 * (x[..., 0] - x[..., 1])], -1)
+
+    t, random = 0.1 * np.arange(800), np.random.default_rng(0)
+    u, unseen = (kbr.signals.RandomLevels(-1, 1, (0.5, 3), 80, seed=seed)(t).numpy() for seed in (0, 1))
+    late = 40 * fault.startswith("Dead")
+    arriving = np.stack([np.pad(each, ((late, 0), (0, 0)))[:800] for each in (u, unseen)])
+    y, true = kbr.System(rates, lambda x: x[..., 1:], 2, 1).simulate(t, arriving).y.numpy()
+    y = y + 0.01 * y.std() * random.standard_normal(y.shape)
+    FAULTS[fault](u, y, random)
+    predicted = kbr.reduce(kbr.Trajectories(t, u, y), order=2).simulate(t, unseen, y_start=true[:50]).y
+    return percent(kbr.relative_error(predicted[50:], true[50:]))
+
+
+def speeds(folder: Path) -> list[str]:
+    """Reading a million rows against pandas, and 1,024 samples with `y_start` against without."""
+    with tempfile.TemporaryDirectory() as scratch:
+        path, k = Path(scratch, "log.csv"), np.arange(1_000_000)
+        pd.DataFrame({"time": k / 100, "u": k % 97 / 97, "y": k % 89 / 89}).round(4).to_csv(path, index=False)
+        read = partial(kbr.read_trajectories, path, time="time", inputs="u", outputs="y")
+        ours, theirs = (
+            min(timeit.repeat(each, number=1, repeat=3)) for each in (read, partial(pd.read_csv, path))
+        )
+    rig = rigs.tanks(folder)
+    run = partial(kbr.reduce(rig.training, order=2).simulate, rig.tests[0].t, rig.tests[0].u)
+    started, plain = (
+        min(timeit.repeat(each, number=1, repeat=200))
+        for each in (partial(run, y_start=rig.tests[0].y[:50]), run)
+    )
+    return [f"{ours / theirs:.1f}", f"{started / plain:.1f}"]
+
+
 def run(bench: Bench) -> dict[str, str]:
-    calls = [(rig, bench.data / "measured") for rig in (tanks, silverbox, stirred_tank)]
-    results = bench.measure([*calls, *((from_states, name, noise) for name in FOUR for noise in (0.0, 0.01))])
-    rigs = ["Tanks, V", "Silverbox multisine / arrow, mV", "Stirred tank"]
-    rows = [[name, *map(percent, results[3 + 2 * k] + results[4 + 2 * k])] for k, name in enumerate(FOUR)]
+    folder = bench.data / "measured"
+    calls = [(from_states, name, noise) for name in FOUR for noise in (0.0, 0.01)]
+    tank, *results = bench.measure(
+        [(stirred_tank, folder), *calls, *((with_fault, fault) for fault in FAULTS)]
+    )
+    rows = [[name, *map(percent, results[2 * k] + results[1 + 2 * k])] for k, name in enumerate(FOUR)]
     return {
-        "rigs": table(
-            ["", *rigs],
-            [
-                [label, *(each[k] for each in results[:3])]
-                for k, label in enumerate(["kbrtorch, order 2", "Training time"])
-            ],
+        "states": table(
+            ["System", "Clean: kbrtorch", "opinf", "1 % noise: kbrtorch", "opinf"],
+            [*rows, ["stirred tank", tank, "", "", ""]],
         ),
-        "states": table(["System", "Clean: kbrtorch", "opinf", "1 % noise: kbrtorch", "opinf"], rows),
+        "faults": table(list(FAULTS), [results[len(calls) :]]),
+        "log-speeds": table(
+            ["Reading ÷ pandas", "`y_start` ÷ a plain run"], bench.measure([(speeds, folder)])
+        ),
     }

@@ -12,7 +12,14 @@ from benchmarks.harness import Bench, percent, protocol, table
 from kbrtorch.systems.catalogue import EXAMPLES
 
 TYPICAL_RUNS, EACH_KIND, BAD, NOISE = 48, 12, 4, 0.02
-HEADER = ["Within ±2 std", "std ÷ error", "Cost, in runs", "False alarms", "Bad runs caught", "Forecast ÷ allowed"]
+HEADER = [
+    "Within ±2 std",
+    "std ÷ error",
+    "Cost, in runs",
+    "False alarms",
+    "Bad runs caught",
+    "Forecast ÷ allowed",
+]
 
 
 def rms(values: Tensor) -> Tensor:
@@ -33,20 +40,28 @@ def unusual_inputs(t: Tensor, given: Tensor, model: kbr.ReducedODE) -> Tensor:
         sine = kbr.signals.Sine(random.uniform(0.8, 1.2) * poles[k % len(poles)] / (2 * np.pi))(t) * apart
         steps = kbr.signals.RandomLevels(-1, 1, (2 * step, horizon / 8), horizon, seed=k)(t)
         runs += [square, sine, steps.sign() * (-1) ** torch.arange(m)]
-    return low + (high - low) * (1 + torch.tensor(random.uniform(0.7, 1, (len(runs), 1, 1))) * torch.stack(runs)) / 2
+    return (
+        low
+        + (high - low) * (1 + torch.tensor(random.uniform(0.7, 1, (len(runs), 1, 1))) * torch.stack(runs)) / 2
+    )
 
 
 def judged(
     model: kbr.ReducedODE, t: Tensor, u: Tensor, y: Tensor, start: int = 0, unusual: Sequence[Tensor] = ()
 ) -> list[str]:
-    """The cells under HEADER, for typical runs whose first `start` outputs set the start, and unusual (u, y)."""
+    """The cells under HEADER, for typical runs that `start` outputs set off, and `unusual` (u, y)."""
 
     def verdicts(u: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         run = model.simulate(t, u, y_start=y[:, :start] if start else None, uncertainty=True)
         misses, std = (run.y - y)[:, start:], run.std[:, start:]
         error, band = ((rms(each) / model.envelope.y_scale).mean(1) for each in (misses, std))
         limit = BAD * model.validation_error
-        return misses, std, error > limit, run.outside | (2 * band > limit) & (error > limit) | (band > limit)
+        return (
+            misses,
+            std,
+            error > limit,
+            run.outside | torch.where(error > limit, 2 * band > error, band > limit),
+        )
 
     misses, std, bad, alarmed = verdicts(u, y)
     false_alarms = f"{int(alarmed[~bad].sum())} of {int((~bad).sum())}"
@@ -74,7 +89,9 @@ def forecast_ratio(model: kbr.ReducedODE, t: Tensor, u: Tensor, y: Tensor, start
     noise = NOISE * y.std((0, 1))
     noisy = y + noise * torch.from_numpy(np.random.default_rng(0).standard_normal(y.shape))
     sensors = (noise**2 + model.noise.sensors * model.envelope.y_scale**2).sqrt()
-    z = model.filter(t[first : last + 1], u[:, first : last + 1], noisy[:, first : last + 1], sensors).z[:, -1]
+    z = model.filter(t[first : last + 1], u[:, first : last + 1], noisy[:, first : last + 1], sensors).z[
+        :, -1
+    ]
     forecast = model.simulate(t[last:], u[:, last:], z0=z).y
     known = model.simulate(t, u, y_start=y[:, :start] if start else None).y[:, last:]
     error, usual = (rms(each - y[:, last:]).square().mean(0).sqrt() for each in (forecast, known))
@@ -86,7 +103,9 @@ def on_system(name: str) -> list[str]:
     system, typical = example.make(), example.inputs(TYPICAL_RUNS, 1)[1]
     model = kbr.reduce(system, t, u, order=example.order)
     odd = unusual_inputs(t, u, model)
-    y, y_odd = system.simulate(t, torch.cat([typical, odd]), states=False, tolerance=1e-7).y.split([len(typical), len(odd)])
+    y, y_odd = system.simulate(t, torch.cat([typical, odd]), states=False, tolerance=1e-7).y.split(
+        [len(typical), len(odd)]
+    )
     errors = [model.validation_error, kbr.relative_error(model.simulate(t, typical).y, y, system.y_rest)]
     errors += [model.info["varied_error"], model.info["worst_varied_error"]]
     return [name, *map(percent, errors), *judged(model, t, typical, y, unusual=(odd, y_odd))]
@@ -95,6 +114,8 @@ def on_system(name: str) -> list[str]:
 def run(bench: Bench) -> dict[str, str]:
     rows = bench.measure([(on_system, name) for name in EXAMPLES])
     return {
-        "headline": table(["System", "Reported", "Test", "Varied inputs", "Their worst run"], [row[:5] for row in rows]),
+        "headline": table(
+            ["System", "Reported", "Test", "Varied inputs", "Their worst run"], [row[:5] for row in rows]
+        ),
         "trust": table(["System", *HEADER], [[row[0], *row[5:]] for row in rows]),
     }

@@ -1,4 +1,4 @@
-"""Model-predictive control: plan on a model of order 3, and drive the ladder with 1,000 states."""
+"""Model-predictive control of the ladder with 1,000 states, from a noisy sensor and a model of order 3."""
 
 import time
 import warnings
@@ -11,6 +11,8 @@ from scipy.signal import cont2discrete
 import kbrtorch as kbr
 
 STEP, HORIZON, LIMITS = 0.05, 8, (0.0, 1.0)
+NOISE = 2e-4  # of the sensor: 2 % of the output
+PATIENCE = 30  # steps over which a lasting misfit is learned
 
 Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]  # z (q,), plans (N, HORIZON) → outputs (N, HORIZON)
 
@@ -53,27 +55,51 @@ def best_plan(predict: Predict, z: np.ndarray, wanted: np.ndarray, guess: np.nda
 
 
 def track(
-    plant: kbr.System, model: kbr.ReducedODE, predict: Predict, steps: int = 160
-) -> tuple[float, float]:
-    """The relative tracking error of the plant, and the controller's seconds for each step."""
+    plant: kbr.System,
+    model: kbr.ReducedODE,
+    predict: Predict,
+    steps: int = 160,
+    wanted: Callable[[np.ndarray], np.ndarray] = reference,
+    leak: float = 0.0,
+) -> tuple[np.ndarray, float]:
+    """The plant's true outputs, and the controller's seconds for each step. `leak` is lost from the input."""
     x, plan, outputs, thinking = plant.x_rest, np.full(HORIZON, 0.5), [], 0.0
+    estimator, offset, random = model.estimator(STEP, noise=NOISE), 0.0, np.random.default_rng(0)
+    measured = float(plant.y_rest[0]) + NOISE * random.standard_normal()
     for k in range(steps):
         began = time.perf_counter()
-        wanted = reference(STEP * np.arange(k + 1, k + 1 + HORIZON))
-        plan = best_plan(predict, model.encode(x).numpy(), wanted, plan)
+        z = estimator.correct(measured - offset)
+        # What the model keeps missing is taken as a constant disturbance. That removes any steady offset.
+        offset += (measured - offset - estimator.y[0]) / PATIENCE
+        plan = best_plan(predict, z, wanted(STEP * np.arange(k + 1, k + 1 + HORIZON)) - offset, plan)
+        estimator.predict(plan[0])
         thinking += time.perf_counter() - began
-        moved = plant.simulate([0, STEP], [plan[0], plan[0]], x0=x, tolerance=1e-5)
+        moved = plant.simulate([0, STEP], [plan[0] - leak] * 2, x0=x, tolerance=1e-5)
         x = moved.x[-1]
         outputs.append(float(moved.y[-1, 0]))
-    return kbr.relative_error(outputs, reference(STEP * np.arange(1, steps + 1))), thinking / steps
+        measured = outputs[-1] + NOISE * random.standard_normal()
+    return np.array(outputs), thinking / steps
+
+
+def tracking_error(outputs: np.ndarray) -> float:
+    return kbr.relative_error(outputs, reference(STEP * np.arange(1, len(outputs) + 1)))
+
+
+def steady_offset(plant: kbr.System, model: kbr.ReducedODE, predict: Predict, steps: int = 400) -> float:
+    """Relative to a constant reference, over the last half of a run in which some input is lost."""
+    outputs, _ = track(plant, model, predict, steps, lambda t: np.full_like(t, 0.008), leak=0.05)
+    return abs(outputs[steps // 2 :].mean() / 0.008 - 1)
 
 
 def main() -> None:
     plant = kbr.systems.catalogue.ladder(1000)
     model = kbr.reduce(plant, order=3, input_range=LIMITS, horizon=10, effort="quick", progress=True)
     for design in (nonlinear, linearised):
-        error, seconds = track(plant, model, design(model))
-        print(f"{design.__name__}: tracking error {100 * error:.2f} %, {1e3 * seconds:.1f} ms a step")
+        outputs, seconds = track(plant, model, design(model))
+        print(
+            f"{design.__name__}: tracking error {tracking_error(outputs):.2%}, {1e3 * seconds:.1f} ms a step"
+        )
+    print(f"steady offset under a leak: {steady_offset(plant, model, nonlinear(model)):.2%}")
 
 
 if __name__ == "__main__":

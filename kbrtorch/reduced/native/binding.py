@@ -149,9 +149,36 @@ def run(
     return torch.from_numpy(y), torch.from_numpy(z), flags
 
 
+def run_each(
+    models: Sequence[Dynamics], durations: Tensor, pieces: Tensor, nodes: Tensor, starts: Tensor
+) -> np.ndarray | None:
+    """y (models, runs, K + 1, p) of models of one shape that never change, with very little Python."""
+    (runs, times, _), first = nodes.shape, models[0]
+    build = build_for(first, runs, durations.ndim == 1)
+    if find_runner(first, build) is None:
+        return None
+    y, z = np.empty((len(models), runs, times, first.n_outputs)), np.empty((runs, times, first.order))
+    arrays, flags = (
+        [with_dense_rows(array) for array in (durations, pieces, nodes, starts)],
+        np.zeros(runs, np.uint8),
+    )
+    inputs, scratch, address = describe_job(arrays, ()), (z.ctypes.data, flags.ctypes.data), y.ctypes.data
+    for k, model in enumerate(models):
+        runner = (_compiled.get(model) or _compiled.setdefault(model, Compiled(model))).runner(build, STEPPER)
+        work_through(
+            runner,
+            inputs + struct.pack("PPP", address + k * y.strides[0], *scratch),
+            runs,
+            _STEPS_PER_THREAD // times,
+        )
+    return y
+
+
 def work_through(runner: Runner, job: bytes, runs: int, least: int) -> None:
     """Do all the runs, in pieces of whole packs that hold over `least` of them."""
-    share = LANES * (least // LANES + 1)
+    if runs <= (share := LANES * (least // LANES + 1)):
+        runner(job, 0, runs)
+        return
     share_out(lambda first: runner(job, first, min(first + share, runs)), range(0, runs, share))
 
 

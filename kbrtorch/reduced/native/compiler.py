@@ -25,6 +25,8 @@ LIBRARY_SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 # No -ffast-math: it would let the compiler drop the checks for NaN.
 _FAST = ("-O3", "-fno-math-errno", "-ffp-contract=fast")
 _NATIVE = "-mcpu=native" if platform.machine().lower() in ("arm64", "aarch64") else "-march=native"
+_IS_WINDOWS = sys.platform == "win32"
+_ZIG = (sys.executable, "-m", "ziglang", "cc")
 _REMEDY = "Install gcc or clang, set CC, or install kbrtorch's 'compiler' extra (pip install ziglang)."
 
 
@@ -33,24 +35,58 @@ class CompilerError(RuntimeError):
 
 
 def find_compiler() -> list[str]:
-    """The command from CC, else one on the PATH, else the `ziglang` package's."""
-    for command in (shlex.split(os.environ.get("CC", "")), ["cc"], ["gcc"], ["clang"]):
-        if command and (program := shutil.which(command[0])):
-            return [program, *command[1:]]
-    if importlib.util.find_spec("ziglang"):
-        return [sys.executable, "-m", "ziglang", "cc"]
-    raise CompilerError(f"No C compiler was found. {_REMEDY}")
+    """The first that works: the command from CC, one on the PATH, or the `ziglang` package's."""
+    # Windows paths hold backslashes, which POSIX rules would drop.
+    named = [each.strip('"') for each in shlex.split(os.environ.get("CC", ""), posix=not _IS_WINDOWS)]
+    commands = [
+        (program, *command[1:])
+        for command in (named, ["cc"], ["gcc"], ["clang"])
+        if command and (program := shutil.which(command[0]))
+    ]
+    complaints = []
+    for command in commands + [_ZIG] * bool(importlib.util.find_spec("ziglang")):
+        if not (complaint := _complaint(command)):
+            return list(command)
+        complaints.append(complaint)
+    raise CompilerError(f"{complaints[0] if complaints else 'No C compiler was found.'} {_REMEDY}")
 
 
-def compile_library(source: str, *flags: str) -> bytes:
-    """The shared library built from `source`."""
+@cache
+def _complaint(command: tuple[str, ...]) -> str:
+    """Why it cannot build a library, as a stub or one without headers cannot. Nothing if it can."""
+    try:
+        _compiled(command, "#include <math.h>\ndouble f(double x) { return exp(x); }\n", _IS_WINDOWS)
+    except CompilerError as error:
+        return str(error)
+    return ""
+
+
+def compile_library(source: str, *flags: str, target: str | None = None) -> bytes:
+    """The shared library built from `source`, for this machine or with Zig for another `target`."""
+    if target is None:
+        return _compiled((*find_compiler(), *flags), source, _IS_WINDOWS)
+    return _compiled((*_ZIG, "-target", target, "-s", *flags), source, "windows" in target)
+
+
+def _compiled(command: tuple[str, ...], source: str, for_windows: bool) -> bytes:
     with tempfile.TemporaryDirectory(prefix="kbrtorch-") as folder:
-        code, library = Path(folder, "model.c"), Path(folder, f"model{LIBRARY_SUFFIX}")
+        code, library = Path(folder, "model.c"), Path(folder, "model.dll" if for_windows else "model.so")
         code.write_text(source, encoding="utf-8")
-        command = [*find_compiler(), *flags, "-shared", "-fPIC", str(code), "-o", str(library), "-lm"]
-        result = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
+        # Clang on Windows rejects both, and no compiler needs them there.
+        line = [
+            *command,
+            "-shared",
+            str(code),
+            "-o",
+            str(library),
+            *([] if for_windows else ["-fPIC", "-lm"]),
+        ]
+        try:
+            result = subprocess.run(line, capture_output=True, text=True, errors="replace", check=False)
+        except OSError as error:
+            raise CompilerError(f"{command[0]} cannot be run ({error}).") from error
         if result.returncode or not library.exists():
-            raise CompilerError(f"{command[0]} failed: {result.stderr.strip()[-800:]} {_REMEDY}")
+            raise CompilerError(f"{command[0]} failed: {result.stderr.strip()[-800:]}")
         return library.read_bytes()
 
 
@@ -103,11 +139,7 @@ def _scratch_folder() -> Path:
 
 @cache
 def _compiler_identity(command: tuple[str, ...]) -> str:
-    try:
-        version = subprocess.run([*command, "--version"], capture_output=True, check=False).stdout
-    except OSError as error:
-        raise CompilerError(f"{command[0]} cannot be run ({error}). {_REMEDY}") from error
-    return f"{command} {version!r}"
+    return f"{command} {subprocess.run([*command, '--version'], capture_output=True, check=False).stdout!r}"
 
 
 @cache

@@ -1,39 +1,11 @@
 
-/* ---- An extended Kalman filter, with Jacobians by differences ---- */
+/* ---- An unscented Kalman filter ----
+ * Its sigma points lie one standard deviation out along each axis of the covariance, and the middle one is
+ * the estimate. The bend between them adds to the covariance, which keeps a vague start from overconfidence. */
 
-#define DIFFERENCE (sizeof(real) < 8 ? (real)2e-3 : (real)1e-6)
+#define POINTS (2 * KBR_ORDER + 1)
 
 typedef real covariance[KBR_ORDER][KBR_ORDER];
-
-/* A copy of z, with state j moved a little, if there is one. Returns how far. */
-INLINE real moved_copy(const pack *z, int j, pack *copy) {
-    memcpy(copy, z, STATE_PACKS * sizeof(pack));
-    if (j == KBR_ORDER) return 0;
-    NUMBERS(copy)[j] += DIFFERENCE * (1 + KBR_MATH(fabs)(NUMBERS(z)[j]));
-    return NUMBERS(copy)[j] - NUMBERS(z)[j];
-}
-
-/* Moves the belief over one interval. `noise` holds each state's variance, and then its rate. */
-SINGLE_COPY int predict(struct model *m, const real *noise, pack *z, covariance P, double duration,
-                        const real *piece, int terms) {
-    pack ends[KBR_ORDER + 1][STATE_PACKS];
-    real moves[KBR_ORDER + 1], half[KBR_ORDER];
-    covariance F, FP = {{0}};
-    EACH(j, KBR_ORDER + 1) {
-        moves[j] = moved_copy(z, j, ends[j]);
-        if (!advance(m, ends[j], duration, piece, terms)) return 0;
-    }
-    memcpy(z, ends[KBR_ORDER], sizeof ends[0]);
-    EACH(i, KBR_ORDER) P[i][i] += half[i] = (real)(-noise[i] * expm1(-2 * noise[KBR_ORDER + i] * duration) / 2);
-    EACH_ENTRY F[i][j] = (NUMBERS(ends[j])[i] - NUMBERS(z)[i]) / moves[j];
-    EACH_ENTRY EACH(k, KBR_ORDER) FP[i][k] += F[i][j] * P[j][k];
-    EACH(i, KBR_ORDER) EACH(j, i + 1) {
-        real sum = i == j ? half[i] : 0;
-        EACH(k, KBR_ORDER) sum += FP[i][k] * F[j][k];
-        P[i][j] = P[j][i] = sum;
-    }
-    return 1;
-}
 
 INLINE real dot(const real *a, const real *b) {
     real sum = 0;
@@ -41,28 +13,61 @@ INLINE real dot(const real *a, const real *b) {
     return sum;
 }
 
-/* Takes in the outputs y, but for any that are NaN, one at a time. Gives their estimates and variances. */
+/* With L L' = P: z plus each column of L, z minus each, and z itself. */
+SINGLE_COPY void sigma_points(const pack *z, covariance P, covariance L, pack points[POINTS][STATE_PACKS]) {
+    memset(L, 0, sizeof(covariance));
+    EACH(k, POINTS) memcpy(points[k], z, sizeof points[0]);
+    EACH(j, KBR_ORDER) {
+        const real pivot = P[j][j] - dot(L[j], L[j]);
+        if (!(pivot > (sizeof(real) < 8 ? (real)1e-6 : (real)1e-14) * P[j][j])) continue; /* it is known exactly */
+        for (int i = KBR_ORDER - 1; i >= j; i--) L[i][j] = (P[i][j] - dot(L[i], L[j])) / KBR_MATH(sqrt)(pivot);
+        EACH(i, KBR_ORDER) NUMBERS(points[j])[i] += L[i][j], NUMBERS(points[KBR_ORDER + j])[i] -= L[i][j];
+    }
+}
+
+#define SLOPE(values, i, j) ((NUMBERS(values[j])[i] - NUMBERS(values[KBR_ORDER + j])[i]) / 2)
+#define BEND(values, i, j) (NUMBERS(values[j])[i] + NUMBERS(values[KBR_ORDER + j])[i] - 2 * NUMBERS(values[POINTS - 1])[i])
+
+/* Moves the belief over one interval. `noise` holds each state's variance, and then its rate. */
+SINGLE_COPY int predict(struct model *m, const real *noise, pack *z, covariance P, double duration,
+                        const real *piece, int terms) {
+    pack points[POINTS][STATE_PACKS];
+    real half[KBR_ORDER];
+    covariance slopes, bends;
+    EACH(i, KBR_ORDER) P[i][i] += half[i] = (real)(-noise[i] * expm1(-2 * noise[KBR_ORDER + i] * duration) / 2);
+    sigma_points(z, P, slopes, points);
+    EACH(k, POINTS) if (!advance(m, points[k], duration, piece, terms)) return 0;
+    memcpy(z, points[POINTS - 1], sizeof points[0]);
+    EACH_ENTRY slopes[i][j] = SLOPE(points, i, j), bends[i][j] = BEND(points, i, j);
+    EACH_ENTRY P[i][j] = dot(slopes[i], slopes[j]) + dot(bends[i], bends[j]) / 2 + (i == j ? half[i] : 0);
+    return 1;
+}
+
+/* Takes in the outputs y, but for any that are NaN, one at a time. Gives their estimates and variances.
+ * It works on w, where the state is z + L w, and w has the covariance W. */
 SINGLE_COPY void correct(const struct model *m, const real *variances, pack *z, covariance P, const real *u,
                          const real *y, pack *estimates, real *spreads) {
-    pack point[STATE_PACKS], seen[KBR_ORDER + 1][OUTPUT_PACKS];
-    real moves[KBR_ORDER + 1], H[KBR_OUTPUTS][KBR_ORDER], shift[KBR_ORDER] = {0}, PH[KBR_ORDER], gain[KBR_ORDER];
-    EACH(j, KBR_ORDER + 1) moves[j] = moved_copy(z, j, point), output_at(m, point, u, seen[j]);
+    pack points[POINTS][STATE_PACKS], seen[POINTS][OUTPUT_PACKS];
+    real H[KBR_OUTPUTS][KBR_ORDER], bends[KBR_ORDER], w[KBR_ORDER] = {0}, WH[KBR_ORDER], gain[KBR_ORDER];
+    covariance L, W, LW;
+    sigma_points(z, P, L, points);
+    EACH(k, POINTS) output_at(m, points[k], u, seen[k]);
+    EACH_ENTRY W[i][j] = i == j;
     EACH(o, KBR_OUTPUTS) {
-        const real expected = NUMBERS(seen[KBR_ORDER])[o];
-        EACH(j, KBR_ORDER) H[o][j] = (NUMBERS(seen[j])[o] - expected) / moves[j];
+        EACH(j, KBR_ORDER) H[o][j] = SLOPE(seen, o, j), bends[j] = BEND(seen, o, j);
+        spreads[o] = dot(bends, bends) / 2;
         if (y[o] != y[o]) continue;
-        EACH(i, KBR_ORDER) PH[i] = dot(P[i], H[o]);
-        const real total = dot(H[o], PH) + variances[o], surprise = y[o] - expected - dot(H[o], shift);
-        EACH(i, KBR_ORDER) gain[i] = PH[i] / total, shift[i] += gain[i] * surprise;
+        EACH(i, KBR_ORDER) WH[i] = dot(W[i], H[o]);
+        const real blur = variances[o] + spreads[o], surprise = y[o] - NUMBERS(seen[POINTS - 1])[o] - dot(H[o], w);
+        EACH(i, KBR_ORDER) gain[i] = WH[i] / (dot(H[o], WH) + blur), w[i] += gain[i] * surprise;
         /* Joseph's form, which stays positive in spite of rounding. */
-        EACH_ENTRY P[i][j] -= gain[i] * PH[j];
-        EACH(i, KBR_ORDER) PH[i] = dot(P[i], H[o]);
-        EACH_ENTRY P[i][j] += (variances[o] * gain[i] - PH[i]) * gain[j];
+        EACH_ENTRY W[i][j] -= gain[i] * WH[j];
+        EACH(i, KBR_ORDER) WH[i] = dot(W[i], H[o]);
+        EACH_ENTRY W[i][j] += (blur * gain[i] - WH[i]) * gain[j];
     }
-    EACH(i, KBR_ORDER) NUMBERS(z)[i] += shift[i];
+    EACH(i, KBR_ORDER) NUMBERS(z)[i] += dot(L[i], w);
+    EACH_ENTRY LW[i][j] = dot(L[i], W[j]);
+    EACH(i, KBR_ORDER) EACH(j, i + 1) P[i][j] = P[j][i] = dot(LW[i], L[j]);
     output_at(m, z, u, estimates);
-    EACH(o, KBR_OUTPUTS) {
-        spreads[o] = 0;
-        EACH(i, KBR_ORDER) spreads[o] += H[o][i] * dot(P[i], H[o]);
-    }
+    EACH(o, KBR_OUTPUTS) EACH(i, KBR_ORDER) spreads[o] += H[o][i] * dot(W[i], H[o]);
 }

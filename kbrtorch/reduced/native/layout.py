@@ -57,13 +57,17 @@ def c_text(*names: str) -> str:
     return "".join(folder.joinpath(name).read_text(encoding="utf-8") for name in names)
 
 
-@torch.no_grad()
-def lay_out(model: Dynamics, build: Build) -> Layout:
+def check_closure(model: Dynamics) -> None:
     if not isinstance(model.closure, ProjectedClosure):
         raise UnsupportedModelError(
             f"A model with a {type(model.closure).__name__} needs the original states at every step, and "
-            "has no C form. Reduce with closure='projected'."
+            "runs only in torch. Reduce with closure='projected'."
         )
+
+
+@torch.no_grad()
+def lay_out(model: Dynamics, build: Build) -> Layout:
+    check_closure(model)
     envelope = {name: to_numpy(values).astype(float) for name, values in model.envelope.named_buffers()}
     macros: dict[str, object] = {
         "KBR_REAL": build.real,

@@ -156,3 +156,9 @@ INLINE pack matern(pack squared, real first, real second) {
     pack s = root(positive(squared));
     return (1 + s * (first + second * s)) * power_of_two(s * (real)-1.4426950408889634);
 }
+
+/* The derivative of `matern` with respect to s^2. */
+INLINE pack matern_slope(pack squared, real first, real second) {
+    const pack s = root(positive(squared) + (real)1e-30);
+    return ((first - 1) / s + (2 * second - first) - second * s) * power_of_two(s * (real)-1.4426950408889634) / 2;
+}

@@ -1,12 +1,6 @@
 
 /* ---- Derivatives of an expansion with respect to z, from its terms ---- */
 
-/* The derivative of `matern` with respect to s^2. */
-INLINE pack matern_slope(pack squared, real first, real second) {
-    const pack s = root(positive(squared) + 1e-30);
-    return ((first - 1) / s + (2 * second - first) - second * s) * power_of_two(s * -1.4426950408889634) / 2;
-}
-
 /* The polynomial part's derivative by each state, as coefficients of the first `terms` terms. */
 struct derivative {
     long long terms;

@@ -8,7 +8,8 @@
 struct job {
     struct inputs in;
     const double *y, *weights; /* (runs, intervals + 1, outputs); a weight of 0 marks a missing sample */
-    const double *anchors;     /* typical states, then their mean, then the weight of a distance from it */
+    const double *anchors;     /* typical states, then their mean, then the weight of a distance from it,
+                                * and then the mean square of a misfit that is good enough */
     double *found;
 };
 
@@ -113,9 +114,15 @@ EXPORTED void kbr_work(const struct weights *weights, const int *sizes, const st
             EACH(i, KBR_ORDER) trial.z[i] = job->anchors[anchor * KBR_ORDER + i] - zero;
             if (anchor < ANCHORS) weigh(&m, job, run, 1, &trial), keep_better(&best, &trial);
         }
-        descend(&m, job, run, &best);  /* from the best anchor */
-        descend(&m, job, run, &trial); /* and from their mean */
-        keep_better(&best, &trial);
+        descend(&m, job, run, &best); /* from the best anchor, and from their mean if that is not enough */
+        const double enough = job->anchors[(ANCHORS + 2) * KBR_ORDER] * (job->in.intervals + 1) * KBR_OUTPUTS;
+        int is_wanting = 0;
+        EACH(lane, RUNS_IN_HAND) is_wanting |= !(LANE(best.loss) < enough);
+        if (is_wanting) {
+            descend(&m, job, run, &trial);
+            EACH(lane, RUNS_IN_HAND) if (LANE(best.loss) < enough) LANE(trial.loss) = INFINITY; /* as if alone */
+            keep_better(&best, &trial);
+        }
         EACH(lane, RUNS_IN_HAND) EACH(i, KBR_ORDER) job->found[run[lane] * KBR_ORDER + i] = LANE(best.z[i]);
     }
 }

@@ -1,0 +1,139 @@
+"""Dead time, integrators and prudence, from logs of inputs and outputs."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+import torchdiffeq
+from conftest import U_TEST, T, grid
+from hypothesis import given
+from hypothesis import strategies as st
+
+import kbrtorch as kbr
+from kbrtorch.drive import evaluate, make_drive
+
+
+def levels(samples, seed, low=-1, high=1):
+    return kbr.signals.RandomLevels(low, high, (5, 30), samples, seed=seed)(np.arange(samples)).numpy()
+
+
+def log_of(rates, output, u, start, step=0.1, noise=0.0):
+    x, y = np.array(start, float), []
+    for value in u[:, 0]:
+        y.append(output(x, value))
+        for _ in range(4):
+            x = x + step / 4 * np.array(rates(x, value))
+    y = np.array(y)
+    return step * np.arange(len(u)), y + noise * y.std() * np.random.default_rng(0).normal(size=len(y))
+
+
+def lags(u, **options):
+    return log_of(
+        lambda x, v: [v - x[0] - x[0] ** 3 / 2, 2 * (x[0] - x[1])], lambda x, v: x[1], u, [0, 0], **options
+    )
+
+
+@given(
+    st.lists(st.floats(0, 2), min_size=2, max_size=2), st.sampled_from(["hold", "linear"]), st.integers(0, 9)
+)
+def test_a_delayed_drive_is_the_signal_at_earlier_times(delays, interpolation, seed):
+    random = np.random.default_rng(seed)
+    t, u = np.cumsum(random.uniform(0.05, 0.3, 20)), random.normal(size=(20, 2))
+    drive, signal = (
+        make_drive(t, u, 2, interpolation).delayed(delays),
+        kbr.signals.Sampled(t, u, interpolation),
+    )
+    at, wide = drive.grid[:-1] + 0.37 * drive.grid.diff(), drive.grid.diff() > 1e-3
+    expected = torch.stack([signal(at - delay)[:, k] for k, delay in enumerate(delays)], 1)
+    torch.testing.assert_close(
+        evaluate(drive.pieces[0], 0.37)[wide],
+        expected[wide],
+        atol=1e-2 * (interpolation == "linear") + 1e-12,
+        rtol=0,
+    )
+    assert np.array_equal(drive.t, t)
+
+
+def test_a_dead_time_of_forty_samples_is_found_and_kept(tmp_path):
+    def late(u):
+        return np.vstack([np.full((40, 1), 0.3), u])[: len(u)]
+
+    u, unseen = levels(800, 0), levels(500, 1)
+    t, y = lags(late(u), noise=0.005)
+    kbr.reduce(kbr.Trajectories(t, u, y), order=2, effort="quick").save(tmp_path / "model")
+    model, (t, true) = kbr.load(tmp_path / "model"), lags(late(unseen))
+    assert model.delays == [pytest.approx(4, abs=0.11)]
+    assert kbr.relative_error(model.simulate(t, unseen, y_start=true[:50]).y[50:], true[50:]) < 0.03
+    assert "dead time" in str(model)
+    assert kbr.fine_tune(model, kbr.Trajectories(t, unseen, true), iterations=1).validation_error < 0.03
+
+
+@pytest.mark.parametrize("delay", [0.18, 0.2, 0.02])
+def test_every_way_of_running_keeps_a_dead_time(model, delay):
+    pulse = kbr.signals.Pulse(0.6, 1.2)
+    expected = model.simulate(T, kbr.signals.Pulse(0.6 + delay, 1.2)).y
+    model.delays = [delay]
+    for u in (pulse, pulse(T + 1e-9)):
+        torch.testing.assert_close(model.simulate(T, u).y, expected, atol=1e-5, rtol=0)
+    run = model.simulate(T, U_TEST[0])
+    assert torch.equal(run.u, U_TEST[0])
+    torch.testing.assert_close(model.rollout(T, U_TEST[0]).y, run.y)
+    stepper = model.stepper(0.06)
+    for k in range(100):
+        stepper = pickle.loads(pickle.dumps(stepper)) if k == 50 else stepper
+        np.testing.assert_allclose(stepper.step(U_TEST[0, k]), run.y[k + 1], atol=1e-10)
+    driven = model.driven_by(pulse)
+    with torch.no_grad():
+        z = torchdiffeq.odeint(
+            driven, model.envelope.z_rest, T, options=driven.options(T), rtol=1e-5, atol=1e-7
+        )
+    torch.testing.assert_close(model.output(z), expected, atol=1e-3, rtol=0)
+
+
+def test_a_logged_position_neither_drifts_back_nor_is_flagged_far_away():
+    def rates(x, v):
+        return [x[1], 2 * v - 2 * x[1] - x[1] ** 3]
+
+    u = levels(1500, 0)
+    t, y = log_of(rates, lambda x, v: x[0], u, [0, 0], noise=0.001)
+    model = kbr.reduce(kbr.Trajectories(t, u, y), order=2, effort="quick")
+    onwards = np.tile(u[:300], (6, 1)).clip(0.1)
+    t, true = log_of(rates, lambda x, v: x[0], onwards, [50, 0])
+    run = model.simulate(t, onwards, y_start=true[:50])
+    assert np.ptp(true) > 5 * np.ptp(y)
+    assert kbr.relative_error(run.y, true, 50) < 0.05
+    assert not run.outside
+
+
+def test_a_logged_charge_holds_at_another_load_and_when_parked():
+    def cell(u):
+        rates = lambda x, v: [v / 900, (0.02 * v - x[1]) / 8]  # noqa: E731
+        return log_of(
+            rates, lambda x, v: 3.2 + x[0] - 0.5 * (1 - x[0]) ** 3 + x[1] + 0.03 * v, u, [1, 0], 1, 0.001
+        )
+
+    u, harder = levels(1500, 0, -2, 1), np.vstack([levels(500, 1, -2, -0.4), np.zeros((5000, 1))])
+    t, y = cell(u)
+    model, (t, true) = kbr.reduce(kbr.Trajectories(t, u, y), order=2, effort="quick"), cell(harder)
+    predicted = model.simulate(t, harder, y_start=true[:50]).y[:, 0].numpy()
+    assert abs(predicted - true).max() < 0.02
+    assert np.ptp(predicted[1500:]) < 1e-3
+
+
+def test_a_noisy_linear_plant_gets_no_worse_than_a_linear_model():
+    def spring(u, **options):
+        return log_of(lambda x, v: [x[1], v - 2 * x[0] - x[1] / 2], lambda x, v: x[0], u, [0, 0], **options)
+
+    u, unseen = levels(400, 2), 1.3 * levels(1500, 3)
+    (t, y), (later, true) = spring(u, noise=0.2), spring(unseen)
+    model = kbr.reduce(kbr.Trajectories(t, u, y), order=2, effort="quick")
+    assert kbr.relative_error(model.simulate(later, unseen, y_start=true[:50]).y, true) < 0.08
+
+
+@pytest.mark.filterwarnings("ignore:.*too little excitation")
+def test_one_step_gives_a_model_that_holds_for_the_same_step_later():
+    step, later = (0.8 * (np.arange(200) >= first)[:, None] for first in (5, 65))
+    t, y = lags(step, noise=0.02)
+    model, true = kbr.reduce(kbr.Trajectories(t, step, y), order=2, effort="quick"), lags(later)[1]
+    assert kbr.relative_error(model.simulate(grid(19.9, 199), later, y_start=true[:50]).y, true) < 0.05
