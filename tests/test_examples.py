@@ -1,6 +1,6 @@
 import pytest
 from conftest import grid
-from examples import constrained_control, inside_a_network, predictive_control
+from examples import constrained_control, from_a_log, inside_a_network, predictive_control
 
 import kbrtorch as kbr
 
@@ -33,3 +33,11 @@ def test_ipopt_keeps_the_output_within_its_limit(ladder):
 def test_a_network_learns_through_the_model(ladder):
     before, after = inside_a_network.train(*ladder, steps=30)
     assert after < before / 3
+
+
+def test_the_tutorial_goes_from_a_raw_log_to_a_checked_model(tmp_path):
+    with pytest.warns(UserWarning, match="spikes in its outputs at samples 310, 905"):
+        model = from_a_log.main(tmp_path, "quick")
+    assert model.delays == [pytest.approx(30, abs=4)]
+    assert model.info["test_error"] < 0.05
+    assert (tmp_path / "heater.png").stat().st_size > 10_000

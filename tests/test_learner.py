@@ -101,7 +101,7 @@ def test_both_ways_to_sensitivities_match_backpropagation(each_form, coupled, ru
     )
     torch.testing.assert_close(fast.normal_matrix(), slow.normal_matrix(), rtol=1e-6, atol=1e-7)
     parameters = [each._base if each._is_view() else each for each in model.unknowns()]
-    sketch = fast.sketch(y[:, 1:, :, None] / model.envelope.y_scale[:, None]).sum()
+    sketch = fast.sketch((weights * y[:, 1:] / model.envelope.y_scale)[..., None]).sum()
     for found, value in (
         ([fast.gradient, slow.gradient], residuals.square().sum() / 2),
         ([fast.transposed_times(torch.ones_like(fast.rows[..., 0]).flatten())], sketch),

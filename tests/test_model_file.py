@@ -38,6 +38,8 @@ def test_files_of_every_released_format_still_open(version):
         result = model.simulate([0, 0.2, 0.5], [1, -0.5, 0], x0=[0.1, 0, 0])
         np.testing.assert_allclose(result.y[:, 0], expected, rtol=1e-7)
         assert "singular_values" in kbr.report.figures(model)
+        if version > 1:
+            assert model.simulate([0, 0.2], [1, 1], uncertainty=True).std[-1] > 0
 
 
 @pytest.mark.parametrize(

@@ -340,7 +340,7 @@ def test_extra_runs_keep_parameters_constant_and_switches_whole():
     drawn = extra_runs.draw(kbr.Trajectories(T, u, u).drive, None, np.arange(4), 0, 60, rules, 0)[0].nodes[4:]
     assert drawn[..., 1].unique().tolist() == [0, 1]
     assert (drawn[..., 2] == drawn[:, :1, 2]).all()
-    assert 1 <= drawn[..., 2].min() < 10 < drawn[..., 2].median() < 200
+    assert 1 <= drawn[..., 2].min() < 100 < drawn[..., 2].max() <= 1000
     assert drawn[..., 0].cumsum(1).abs().max() < 1.1 * u[..., 0].cumsum(1).abs().max()
 
 

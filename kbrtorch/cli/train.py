@@ -66,6 +66,8 @@ def run(flags: Namespace) -> int:
     finally:
         if flags.out is None and not any(out.iterdir()):
             out.rmdir()
+            with suppress(OSError):  # unless it holds other runs
+                out.parent.rmdir()
 
 
 def _train(
@@ -154,10 +156,11 @@ def _write_results(model: ReducedODE, problem: _Problem, config: dict[str, Any],
 def _results_folder(out: str | None, overwrite: bool, source: str) -> Path:
     if out is None:
         name = Path(source.rpartition(":")[0] if ".py:" in source else source).stem
-        Path("runs").mkdir(exist_ok=True)
+        if Path("runs").is_file():
+            raise NotADirectoryError("runs is a file, so the results cannot go there. Pass --out.")
         for k in itertools.count(1):
             with suppress(FileExistsError):  # making it claims it, even against a run that starts at once
-                (folder := Path("runs", name + (f"-{k}" if k > 1 else ""))).mkdir()
+                (folder := Path("runs", name + (f"-{k}" if k > 1 else ""))).mkdir(parents=True)
                 return folder
     folder = Path(out or "")
     if not overwrite and (found := [name for name in _RESULTS if (folder / name).exists()]):

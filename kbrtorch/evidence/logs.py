@@ -87,6 +87,9 @@ class Logs:
         parts = [Dataset.of(each.without_dead_time(delays, skip)) for each in long_enough]
         return [replace(each, x0=None) if each.x is None else each for each in parts]
 
+    def delays(self, samples: Sequence[int]) -> list[float]:
+        return [float(f"{self.step * each:.12g}") for each in samples]
+
     def runs(self, delays: Sequence[float], skip: float) -> Dataset:
         """From `skip` on, with the inputs as they arrive after `delays`."""
         return stack(self._shifted(delays, skip), self._shortest)

@@ -62,7 +62,7 @@ def _times(system: Source, drive: Drive, tolerance: float) -> Iterator[float]:
 def _with_scipy(system: System, drive: Drive, method: str, tolerance: float, most: float) -> float:
     """Restarted at each jump of the input. Infinite if it fails, or needs more than `most` seconds."""
     grid, pieces, began = to_numpy(drive.grid), drive.pieces[0], time.perf_counter()
-    jumps = to_numpy((evaluate(pieces[:-1], 1) - pieces[1:, 0]).abs().gt(1e-9 * pieces.abs().max()).any(1))
+    jumps = to_numpy(~evaluate(pieces[:-1], 1).isclose(pieces[1:, 0]).all(1))
     edges, x = grid[[0, *(1 + np.flatnonzero(jumps)), -1]], to_numpy(system.x_start)
 
     def rates(t: float, x: np.ndarray, last: int) -> Tensor:

@@ -40,7 +40,10 @@ class Entrant:
     def error(self) -> float:
         return self.tuner.best_error
 
-    def train(self, data: Dataset, budget: Budget, monitor: Monitor, series: str | None = None) -> None:
+    def train(
+        self, data: Dataset, budget: Budget, monitor: Monitor, series: str | None = None, spare: int = 0
+    ) -> None:
+        """Until all but `spare` of the iterations are used, at the most."""
         if (
             self._iterations
             and not self.tuner.history
@@ -51,15 +54,16 @@ class Entrant:
             self.tuner.warm_up(
                 pilot.select(slice(len(data))) if data.x0 is not None else data, budget.share(0.5)
             )
-        self.tuner.train(data, self._iterations, budget, monitor, series or self.series)
+        self.tuner.train(data, self._iterations - spare, budget, monitor, series or self.series)
 
 
 def halve(entrants: Sequence[Entrant], evidence: Evidence, budget: Budget, monitor: Monitor) -> Entrant:
     """The last one left, when the whole `budget` has been offered."""
     field = sorted(entrants, key=lambda each: each.error)
+    slower = 1 if evidence.uncut is None else 4  # models of logs start far worse
     for rounds_left in range(math.ceil(math.log2(len(field))), 0, -1):
         this_round = budget.share(1 / rounds_left)
-        data = affordable_runs(field, evidence, this_round.left)
+        data = affordable_runs(field, evidence, this_round.left, _ITERATIONS_IN_A_ROUND * slower)
         for done, entrant in enumerate(field):
             if min(each.error for each in field) > GOOD_ENOUGH:
                 entrant.train(data, this_round.share(1 / (len(field) - done)), monitor)

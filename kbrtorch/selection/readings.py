@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import get_args
 
 from kbrtorch.evidence.evidence import Evidence
-from kbrtorch.evidence.lags import LONGEST_DEAD_TIME
 from kbrtorch.evidence.logs import Integrators, Logs
 from kbrtorch.evidence.scoring import free_run
 from kbrtorch.monitor import Monitor
+from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.selection.halving import Entrant
 from kbrtorch.selection.orders import ORDER_FOR_TOL
 from kbrtorch.selection.table import Table
 from kbrtorch.settings import Settings
 from kbrtorch.tuning.budget import Budget
 from kbrtorch.tuning.marquardt import LevenbergMarquardt
+from kbrtorch.tuning.tuner import default_optimiser
 
 _SHARE = 0.03  # of the work, for each reading
-_HELPS, _IS_NEEDED = 0.9, 0.5  # ratios of the linear errors with a dead time and without
-_MOST_MOVES = 12
+_HELPS, _IS_NEEDED = 0.93, 0.5  # ratios of the linear errors with a dead time and without
+_MOST_MOVES, _LATER = 12, 3  # samples earlier and later than the first guess
 _ITERATIONS = 4
 _PLAUSIBLE = 2  # an integrator may cost a linear model this factor, since a slow pole can bend a trend
 _LEADING = 0.4  # and must make this share of some output's spread
@@ -33,9 +35,11 @@ def readings_of(logs: Logs, settings: Settings, monitor: Monitor) -> list[Eviden
         return [plain]
     monitor.stage("Looking for dead time and integrators")
 
+    def table_of(evidence: Evidence, settings: Settings) -> Table:
+        return Table(evidence, settings.order or min(ORDER_FOR_TOL, evidence.rank), settings, Monitor())
+
     def linear(evidence: Evidence) -> Entrant:
-        order = settings.order or min(ORDER_FOR_TOL, evidence.rank)
-        return Table(evidence, order, settings, Monitor(None, False)).best_linear(_SHARE)
+        return table_of(evidence, settings).best_linear(_SHARE)
 
     found: dict[Integrators | None, tuple[Evidence, Entrant]] = {None: (plain, linear(plain))}
     for kind in get_args(Integrators) if may_integrate else ():
@@ -46,16 +50,23 @@ def readings_of(logs: Logs, settings: Settings, monitor: Monitor) -> list[Eviden
             if _fit(entrant) < _PLAUSIBLE * _fit(found[None][1]) and _integrators_lead(entrant, evidence):
                 found[kind] = evidence, entrant
     readings = [evidence for evidence, _ in found.values()]
-    if not any(logs.dead_times):
+    if not any(logs.dead_times) or default_optimiser(found[None][1].model) != "lm":
         return readings
     kind = min(found, key=lambda each: (each is None, _fit(found[each][1])))
-    late = linear(logs.evidence([logs.step * each for each in logs.dead_times], kind))
-    samples, ratio = _refined(logs, late, found[kind][1], settings.seed)
-    delays = [logs.step * each for each in samples]
+    late = linear(logs.evidence(logs.delays(logs.dead_times), kind))
+    samples, error = _refined(logs, late, logs.dead_times, settings.seed)
+    ratio = error / _retrained(logs, found[kind][1].model, [0] * len(samples), settings.seed).error
     if ratio > _HELPS or not any(samples):
         return readings
+    # To a linear model of a nonlinear plant, a fast lag and more dead time are much alike.
+    samples = list(map(min, samples, logs.dead_times))
+    table = table_of(
+        logs.evidence(logs.delays(samples), kind), replace(settings, effort="quick", time_budget=None)
+    )
+    table.race()
+    delays = logs.delays(_refined(logs, table.winner(), samples, settings.seed)[0])
     if ratio > _IS_NEEDED:
-        return [*readings, logs.evidence(delays, kind)]
+        return [*readings, logs.evidence(delays, kind)] if any(delays) else readings
     return [logs.evidence(delays, each) for each in found]
 
 
@@ -64,29 +75,31 @@ def _fit(entrant: Entrant) -> float:
     return min((each["training"] for each in entrant.tuner.history), default=entrant.error)
 
 
-def _refined(logs: Logs, late: Entrant, plain: Entrant, seed: int) -> tuple[list[int], float]:
-    """The dead times in samples that suit a linear model best, and its error over that of `plain`."""
-    best = list(logs.dead_times)
-    longest = min(max(best) + 3, LONGEST_DEAD_TIME)
-
-    def retrained(start: Entrant | LevenbergMarquardt, samples: Sequence[int]) -> LevenbergMarquardt:
-        runs = logs.runs([logs.step * each for each in samples], logs.step * longest).without_states()
-        optimiser = LevenbergMarquardt(
-            copy.deepcopy(start.model), runs.select(slice(16)), seed, None, False, 0.01
-        )
-        for _ in range(_ITERATIONS):
-            optimiser.step(Budget(0))
-        return optimiser
-
-    kept = retrained(late, best)
+def _refined(logs: Logs, start: Entrant, samples: Sequence[int], seed: int) -> tuple[list[int], float]:
+    """The dead times near `samples` that suit the model best, and its error then."""
+    best = list(samples)
+    kept = _retrained(logs, start.model, best, seed)
     for k in (k for k, each in enumerate(logs.dead_times) if each):
-        for move in (-1, 1):
-            for _ in range(_MOST_MOVES):
-                trial = [each + move * (j == k) for j, each in enumerate(best)]
-                if not 0 <= trial[k] <= longest or (moved := retrained(kept, trial)).error >= kept.error:
-                    break
-                best, kept = trial, moved
-    return best, kept.error / retrained(plain, [0] * len(best)).error
+        moves = [-1, 1]
+        for _ in range(_MOST_MOVES):
+            # Staying put gets as much training as a move does.
+            trials = {move: [each + move * (j == k) for j, each in enumerate(best)] for move in (0, *moves)}
+            allowed = (move for move, each in trials.items() if 0 <= each[k] <= max(logs.dead_times) + _LATER)
+            trained = {move: _retrained(logs, kept.model, trials[move], seed) for move in allowed}
+            move = min(trained, key=lambda each: trained[each].error)
+            best, kept, moves = trials[move], trained[move], [move]
+            if not move:
+                break
+    return best, kept.error
+
+
+def _retrained(logs: Logs, model: Dynamics, samples: Sequence[int], seed: int) -> LevenbergMarquardt:
+    """A copy, on the same part of the logs whatever the dead times."""
+    runs = logs.runs(logs.delays(samples), logs.step * (max(logs.dead_times) + _LATER)).without_states()
+    optimiser = LevenbergMarquardt(copy.deepcopy(model), runs.select(slice(16)), seed, None, False, 0.01)
+    for _ in range(_ITERATIONS):
+        optimiser.step(Budget(0))
+    return optimiser
 
 
 def _integrators_lead(entrant: Entrant, evidence: Evidence) -> bool:

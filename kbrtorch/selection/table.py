@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
+from kbrtorch.evidence.dataset import Dataset
 from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.kernels import Linear
 from kbrtorch.monitor import Monitor
@@ -24,7 +25,7 @@ _LINEAR_SHARE, _RACE_SHARE = 0.08, 0.35  # of the work that is left; the winner 
 _USUAL_ORDER, _MOST_GROWTH = 5, 8  # above that order, the work grows with its power 1.5, up to that factor
 _RECORDED_FACTOR = 4  # recordings cost no simulation, and their least-squares models start far worse
 _LOWEST_FALLBACK = 4
-_LONG_WAY = 250  # iterations
+_LONG_WAY = 400  # iterations
 _ALIKE = 1.1  # errors within this ratio tell linear models apart no better than chance
 _MORE_DIRECTIONS, _WORTHWHILE = 8, 1.02
 
@@ -130,35 +131,41 @@ class Table:
                 self.monitor.scalar(f"fine_tune/{name}_error", error, step)
         budget = Budget(left, by_clock=self.settings.time_budget is not None)
         self.monitor.stage("Fine-tuning", budget.progress)
-        if self.evidence.uncut is not None:
-            # A long log repeats itself, and most of the way can be gone on a part of it.
-            part = affordable_runs([leader], self.evidence, budget.left, _LONG_WAY)
-            if part is not self.evidence.training:
-                leader.train(part, budget.share(0.5), self.monitor, "fine_tune/")
-        leader.train(self.evidence.training, budget, self.monitor, "fine_tune/")
+        data = everything = self.evidence.training
+        if (
+            self.evidence.uncut is not None
+        ):  # a long log repeats itself, and a part takes a model most of the way
+            data = affordable_runs([leader], self.evidence, budget.left, _LONG_WAY)
+        self._train_and_enrich(leader, data, budget if data is everything else budget.share(0.7))
+        if data is not everything and self.leader is not None:
+            self.leader.train(everything, budget, self.monitor, "fine_tune/")
+
+    def _train_and_enrich(self, leader: Entrant, data: Dataset, budget: Budget) -> None:
+        spare = 0 if data is self.evidence.training else self.settings.budget.iterations // 10
+        leader.train(data, budget, self.monitor, "fine_tune/", spare)
         # A winner that stalls with work to spare gets more directions, for as long as they help.
         gain = math.inf
-        while gain > _WORTHWHILE and self._may_enrich(leader, budget):
+        while gain > _WORTHWHILE and self._may_enrich(leader, data, budget):
             projection = self._projection(leader.candidate.recipe.balancing, leader.model.order)
             form = leader.candidate.recipe.form
             form = replace(form, directions=form.directions + _MORE_DIRECTIONS)
             self.candidates.append(candidates.extend(projection, leader.candidate, leader.model, form))
             richer = self._enter(self.candidates[-1])
             richer.tuner.history = list(leader.tuner.history)
-            richer.train(self.evidence.training, budget, self.monitor, "fine_tune/")
+            richer.train(data, budget, self.monitor, "fine_tune/", spare)
             if self.evidence.is_short and not beats(richer.model, leader.model, self.evidence.validation):
                 del self.entrants[len(self.candidates) - 1]
                 return
             leader, gain = richer, leader.error / richer.error
 
-    def _may_enrich(self, leader: Entrant, budget: Budget) -> bool:
+    def _may_enrich(self, leader: Entrant, data: Dataset, budget: Budget) -> bool:
         settings, tuner = self.settings, leader.tuner
         overfits = any(2 * each["training"] < leader.error for each in tuner.history)
         if overfits and self.evidence.is_short:
             return False
         is_free = settings.dynamics_kernel is settings.centres is settings.directions is None
         is_useful = not self.evidence.linear and leader.error > GOOD_ENOUGH and tuner.method.optimiser == "lm"
-        has_room = budget.left > 8 * tuner.prices(self.evidence.training).iteration
+        has_room = budget.left > 8 * tuner.prices(data).iteration
         return is_free and is_useful and has_room and len(tuner.history) < settings.budget.iterations
 
     def enter_best_fit(self) -> None:

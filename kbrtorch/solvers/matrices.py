@@ -45,7 +45,10 @@ def is_singular(matrix: sp.csr_array, precision: float) -> bool:
     """Judged by its pivots, with rows and columns of equal size, so that units do not matter."""
     matrix = sp.csr_array(matrix, copy=True)
     matrix.eliminate_zeros()
-    if structural_rank(sp.csr_matrix(matrix)) < matrix.shape[0]:
+    pattern = sp.csr_matrix(matrix, copy=True)
+    # Older SciPy takes no wider indices here.
+    pattern.indices, pattern.indptr = pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32)
+    if structural_rank(pattern) < matrix.shape[0]:
         return True
     matrix = sp.diags_array(1 / abs(matrix).sum(axis=1)) @ matrix
     try:
