@@ -142,13 +142,14 @@ class Trajectories:
             raise ValueError(
                 f"A run hardly outlasts the dead time of {skip:.4g}. Leave it out, or record more."
             )
-        return self._with(self.drive.delayed(delays), self.y, self.x, self.x_dot, self.x0).between(
-            first, None
-        )
+        return self.with_inputs(self.drive.delayed(delays)).between(first, None)
+
+    def with_inputs(self, drive: Drive) -> Trajectories:
+        return self._with(drive, self.y, self.x, self.x_dot, self.x0)
 
     def to(self, device: Device) -> Trajectories:
         """The same runs on `device`, where `reduce` then works."""
-        runs = self._with(self.drive.to(device), self.y, self.x, self.x_dot, self.x0)
+        runs = self.with_inputs(self.drive.to(device))
         runs._breaks = self._breaks
         return runs
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import kbrtorch as kbr
 from kbrtorch.drive import evaluate, make_drive
+from kbrtorch.evidence import diagnosis
 
 
 def levels(samples, seed, low=-1, high=1):
@@ -137,3 +138,14 @@ def test_one_step_gives_a_model_that_holds_for_the_same_step_later():
     t, y = lags(step, noise=0.02)
     model, true = kbr.reduce(kbr.Trajectories(t, step, y), order=2, effort="quick"), lags(later)[1]
     assert kbr.relative_error(model.simulate(grid(19.9, 199), later, y_start=true[:50]).y, true) < 0.05
+
+
+@pytest.mark.parametrize("felt", [False, True])
+def test_spikes_in_an_input_are_bridged_unless_the_plant_felt_them(felt):
+    smooth = np.sin(np.arange(400) / 7)[:, None] + np.random.default_rng(0).normal(0, 0.02, (400, 1))
+    logged, cautions = smooth.copy(), []
+    logged[[90, 260]] = 9
+    t, y = lags(logged if felt else smooth)
+    cleaned = diagnosis.without_spikes(kbr.Trajectories(t, logged, y), 0, cautions)
+    np.testing.assert_allclose(cleaned.u, logged if felt else smooth, atol=0.1)
+    assert ["inputs at samples 90, 260" in each for each in cautions] == [True] * (not felt)

@@ -10,24 +10,43 @@ from torch import Tensor
 
 from kbrtorch import gaps
 from kbrtorch.arrays import evenly_spaced, spread, to_numpy
+from kbrtorch.drive import make_drive
 from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.evidence.lags import Lags
+from kbrtorch.signals import INTERPOLATIONS
 from kbrtorch.trajectories import Trajectories
 
 _ROWS = 5000
 _FEWEST_MOVES = 3
+_CLEARLY = 0.85
 
 
 def without_spikes(runs: Trajectories, number: int, cautions: list[str]) -> Trajectories:
-    """With any spikes in the outputs made missing, and named in `cautions`."""
+    """Spikes in the outputs are made missing, and false ones in the inputs bridged. `cautions` says so."""
     y, u = (to_numpy(each if each.ndim == 3 else each[None]) for each in (runs.y, runs.u))
-    found = np.array(list(map(gaps.spikes, y, u)))
-    if not found.any():
+
+    def named(kind: str, found: np.ndarray, action: str) -> None:
+        samples = np.unique(np.nonzero(found)[1]).tolist()
+        listed = ", ".join(map(str, samples[:20])) + f" and {len(samples) - 20} more" * (len(samples) > 20)
+        cautions.append(
+            f"Recording {number} has spikes in its {kind} at samples {listed}. They are {action}."
+        )
+
+    if (found := np.array(list(map(gaps.spikes, y, u)))).any():
+        named("outputs", found, "left out")
+        runs = copy.copy(runs)
+        runs.y = runs.y.masked_fill(torch.from_numpy(found).to(runs.y.device).view_as(runs.y), torch.nan)
+    found, terms = np.array([gaps.spikes(each, each[:, :0]) for each in u]), runs.drive.pieces.shape[2]
+    # A last sample may begin a step, and a pulse in a set point is meant. A measured input always moves.
+    found[:, [0, -1]] = False
+    found &= (np.diff(u, axis=1) != 0).mean((0, 1)) > 0.5
+    if not found.any() or terms > 2 or runs.drive.rows is not None:
         return runs
-    samples = np.unique(np.nonzero(found)[1]).tolist()
-    listed = ", ".join(map(str, samples[:20])) + f" and {len(samples) - 20} more" * (len(samples) > 20)
-    cautions.append(f"Recording {number} has spikes in its outputs at samples {listed}. They are left out.")
-    cleaned = copy.copy(runs)
-    cleaned.y = runs.y.masked_fill(torch.from_numpy(found).to(runs.y.device).view_as(runs.y), torch.nan)
+    bridged = runs.u.new_tensor(gaps.filled(np.where(found, np.nan, u))).view_as(runs.u)
+    cleaned = runs.with_inputs(make_drive(runs.t, bridged, None, INTERPOLATIONS[terms - 1]))
+    if Lags([cleaned]).misfit() > _CLEARLY * Lags([runs]).misfit():  # the plant may have felt them
+        return runs
+    named("inputs", found, "bridged, as the outputs show no trace of them")
     return cleaned
 
 

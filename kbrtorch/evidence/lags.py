@@ -40,6 +40,13 @@ class Lags:
         self._runs = [np.nan_to_num((run - middle) / self._units) for run in runs]
         self.length = int(np.median([len(run) for run in runs]))
 
+    def misfit(self) -> float:
+        """Of the best linear forecast of the outputs, one sample ahead."""
+        past = _past(self._runs, _LAGS // 2 + 1, None)
+        causes = [past[:, : self._m], past[:, self._m :, 1:], np.ones((len(past), 1))]
+        columns, y = np.hstack([each.reshape(len(past), -1) for each in causes]), past[:, self._m :, 0]
+        return float(np.square(y - columns @ np.linalg.lstsq(columns, y, rcond=1e-7)[0]).sum())
+
     def dead_times(self) -> list[int]:
         """For each input, in samples: the latest that a window of its past may begin, and still explain y."""
         m, longest = self._m, min(LONGEST_DEAD_TIME, self.length // 5, 1000 // max(self._m, 1))
@@ -84,8 +91,8 @@ class Lags:
         return constants, shapes[:p, real].T.real * self._units[m:]
 
 
-def _past(runs: Sequence[np.ndarray], count: int) -> np.ndarray:
+def _past(runs: Sequence[np.ndarray], count: int, most: int | None = _ROWS) -> np.ndarray:
     """(N, channels, count): some samples of the runs, each followed by those before it."""
-    every = 1 + sum(map(len, runs)) // _ROWS
+    every = 1 if most is None else 1 + sum(map(len, runs)) // most
     windows = [sliding_window_view(run, count, 0)[::every, :, ::-1] for run in runs if len(run) >= count]
     return np.concatenate(windows)

@@ -53,4 +53,5 @@ def beats(model: Dynamics, rival: Dynamics, data: Dataset) -> bool:
     if not other.isfinite().all() or len(own) < 2:
         return bool(own.isfinite().all())
     chance = (other / own).log().std() / math.sqrt(len(own))
-    return bool((other.sum() / own.sum()).log() > _STANDARD_ERRORS * chance)
+    needed = _STANDARD_ERRORS * (1 if is_linear(rival) else 0.5)  # a rival that bends has risks too
+    return bool((other.sum() / own.sum()).log() > needed * chance)

@@ -27,7 +27,7 @@ _HIDDEN = 10  # a training error this far above validation's is a blow-up that v
 _FLAT = 2e-3  # an iteration that gains less in training counts several times
 _RECALIBRATE_EVERY = 12
 _WINDOW_ITERATIONS = 3
-_ABSORB_ITERATIONS = 10
+_ABSORB_ITERATIONS = 20
 _CALIBRATION = 3e7  # its work, besides the runs
 
 State = dict[str, Tensor]
