@@ -1,7 +1,7 @@
 """Measure kbrtorch, and write the tables into docs/benchmarks.md: python scripts/benchmark.py [SUITE ...]."""
 
 import argparse
-import importlib
+import importlib.util
 import re
 from pathlib import Path
 
@@ -44,6 +44,11 @@ def main() -> None:
         parser.error(f"The {needy.pop()} suite needs --data. docs/benchmarks.md lists the files.")
     if "cost" in suites and not (options.baseline and (options.baseline / "kbrtorch").is_dir()):
         parser.error("The cost suite needs --baseline, such as a folder made by git worktree add.")
+    if "measured" in suites and not importlib.util.find_spec("jax_sysid"):
+        if options.suites != ["all"]:
+            parser.error("The measured suite needs the identifiers extra, in an environment without PyBaMM.")
+        print("The measured suite is left out, since it needs the identifiers extra.")
+        suites = [each for each in suites if each != "measured"]
     for suite in suites:
         tables = importlib.import_module(f"benchmarks.{suite}").run(
             Bench(options.data, options.jobs, PAGE.parent, options.baseline)

@@ -49,7 +49,10 @@ def in_a_users_folder(trained, recorded, tmp_path, monkeypatch):
         ("recordings.md", lambda page: kbr.relative_error(page.y, page.test.y) < 0.1),
         ("running.md", lambda page: page.u.grad.any() and page.stepper.y > 0),
         ("simulators.md", lambda page: page.model.validation_error < 0.01 and page.source.step == 0.06),
-        ("trust.md", lambda page: np.allclose(page.z, page.estimate.z[-1]) and (page.high > page.low)[1:].all()),
+        (
+            "trust.md",
+            lambda page: np.allclose(page.z, page.estimate.z[-1]) and (page.high > page.low)[1:].all(),
+        ),
     ],
 )
 def test_the_python_on_a_page_does_what_it_says(name, claim):

@@ -48,6 +48,17 @@ class Evidence:
         """The highest order that it allows."""
         return max(each.rank for each in self.balancings.values())
 
+    def reading(self) -> dict[str, str]:
+        """What it takes the original to have, in words."""
+        found, lines = {}, self.lines
+        if self.delays:
+            found["dead_time"] = ", ".join(f"{each:.4g}" for each in self.delays)
+        if lines is not None:
+            found["integrators"] = (
+                "unbounded" if lines.unbounded else "conserved" if lines.conserved else "bounded"
+            )
+        return found
+
     def blank_envelope(self, order: int) -> Envelope:
         seen = self.training.observed
         size = (self.training.y[seen] - self.y_shift).square().nanmean(0).sqrt()

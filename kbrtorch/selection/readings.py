@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import get_args
 
@@ -28,46 +29,55 @@ _PLAUSIBLE = 2  # an integrator may cost a linear model this factor, since a slo
 _LEADING = 0.4  # and must make this share of some output's spread
 
 
+Screened = dict[Integrators | None, tuple[Evidence, Entrant]]  # each with its linear model
+
+
 def readings_of(logs: Logs, settings: Settings, monitor: Monitor) -> list[Evidence]:
-    plain = logs.evidence()
+    plain, order = logs.evidence(), settings.order or ORDER_FOR_TOL
     may_integrate = len(logs.slow) and settings.kernel is None
-    if not (any(logs.dead_times) or may_integrate) or not settings.budget.iterations:
+    may_lag = 3 * max(logs.dead_times, default=0) > order  # spare states can stand for a shorter dead time
+    if not (may_lag or may_integrate) or not settings.budget.iterations:
         return [plain]
     monitor.stage("Looking for dead time and integrators")
-
-    def table_of(evidence: Evidence, settings: Settings) -> Table:
-        return Table(evidence, settings.order or min(ORDER_FOR_TOL, evidence.rank), settings, Monitor())
-
-    def linear(evidence: Evidence) -> Entrant:
-        return table_of(evidence, settings).best_linear(_SHARE)
-
-    found: dict[Integrators | None, tuple[Evidence, Entrant]] = {None: (plain, linear(plain))}
+    found: Screened = {None: (plain, _table(plain, settings).best_linear(_SHARE))}
     for kind in get_args(Integrators) if may_integrate else ():
         if kind == "conserved" and not logs.passes_zero.any():
             continue
         if (evidence := logs.evidence((), kind)).rank >= (settings.order or 1):
-            entrant = linear(evidence)
+            entrant = _table(evidence, settings).best_linear(_SHARE)
             if _fit(entrant) < _PLAUSIBLE * _fit(found[None][1]) and _integrators_lead(entrant, evidence):
                 found[kind] = evidence, entrant
     readings = [evidence for evidence, _ in found.values()]
-    if not any(logs.dead_times) or default_optimiser(found[None][1].model) != "lm":
-        return readings
+    if may_lag and default_optimiser(found[None][1].model) == "lm":
+        with suppress(ValueError):  # what a dead time leaves of the runs may be too short for the order
+            return _with_dead_time(logs, found, settings) or readings
+    return readings
+
+
+def _with_dead_time(logs: Logs, found: Screened, settings: Settings) -> list[Evidence] | None:
+    """The readings with a dead time besides those found, or in their place if it is plainly needed."""
     kind = min(found, key=lambda each: (each is None, _fit(found[each][1])))
-    late = linear(logs.evidence(logs.delays(logs.dead_times), kind))
+    late = _table(logs.evidence(logs.delays(logs.dead_times), kind), settings).best_linear(_SHARE)
     samples, error = _refined(logs, late, logs.dead_times, settings.seed)
-    ratio = error / _retrained(logs, found[kind][1].model, [0] * len(samples), settings.seed).error
-    if ratio > _HELPS or not any(samples):
-        return readings
+    without = _retrained(logs, found[kind][1].model, [0] * len(samples), settings.seed).error
+    if error >= _HELPS * without or not any(samples):
+        return None
     # To a linear model of a nonlinear plant, a fast lag and more dead time are much alike.
-    samples = list(map(min, samples, logs.dead_times))
-    table = table_of(
-        logs.evidence(logs.delays(samples), kind), replace(settings, effort="quick", time_budget=None)
+    samples, brief = (
+        list(map(min, samples, logs.dead_times)),
+        replace(settings, effort="quick", time_budget=None),
     )
+    table = _table(logs.evidence(logs.delays(samples), kind), brief)
     table.race()
-    delays = logs.delays(_refined(logs, table.winner(), samples, settings.seed)[0])
-    if ratio > _IS_NEEDED:
-        return [*readings, logs.evidence(delays, kind)] if any(delays) else readings
+    if not any(delays := logs.delays(_refined(logs, table.winner(), samples, settings.seed)[0])):
+        return None
+    if error > _IS_NEEDED * without:
+        return [*(evidence for evidence, _ in found.values()), logs.evidence(delays, kind)]
     return [logs.evidence(delays, each) for each in found]
+
+
+def _table(evidence: Evidence, settings: Settings) -> Table:
+    return Table(evidence, settings.order or min(ORDER_FOR_TOL, evidence.rank), settings, Monitor())
 
 
 def _fit(entrant: Entrant) -> float:

@@ -43,23 +43,26 @@ class Table:
         factor = max(1, (order / _USUAL_ORDER) ** 1.5) * (1 if evidence.equations else _RECORDED_FACTOR)
         if evidence.uncut is not None and not evidence.is_short:
             factor = _MOST_GROWTH
-        self._work = SECOND * settings.budget.work * min(factor, _MOST_GROWTH) * 2 / (1 + readings)
+        share = 2 / (1 + readings)  # each has a race, but only one goes on
+        self._work = share * SECOND * settings.budget.work * min(factor, _MOST_GROWTH)
+        self._seconds = settings.time_budget and share * settings.time_budget
         self.is_refuted = False  # another reading of the data did better
         self._left = 0.0  # of the budget, between the race and the training of its winner
 
     @property
-    def leader(self) -> Entrant | None:
+    def _eligible(self) -> list[Entrant]:
         """A linear model that only serves as a start may not win if the user named a kernel."""
-        allowed = [each for each in self.entrants.values() if each.candidate.recipe.form.obeys(self.settings)]
-        return min(allowed, key=lambda each: each.error, default=None)
+        return [each for each in self.entrants.values() if each.candidate.recipe.form.obeys(self.settings)]
+
+    @property
+    def leader(self) -> Entrant | None:
+        return min(self._eligible, key=lambda each: each.error, default=None)
 
     def winner(self) -> Entrant:
         """The leader, unless its lead on some logs is luck or it drifts over their full length."""
-        assert self.leader is not None
-        if self.evidence.uncut is None:
-            return self.leader
-        allowed = [each for each in self.entrants.values() if each.candidate.recipe.form.obeys(self.settings)]
-        return most_credible(allowed, self.evidence.validation, self.evidence.uncut)
+        leader, uncut = self.leader, self.evidence.uncut
+        assert leader is not None
+        return leader if uncut is None else most_credible(self._eligible, self.evidence.validation, uncut)
 
     def best_linear(self, share: float) -> Entrant:
         """After that share of the work."""
@@ -67,17 +70,10 @@ class Table:
         return self._train(list(map(self._enter, plain[:4])), Budget(share * self._work))
 
     def rows(self) -> list[dict[str, Any]]:
-        lines, reading = self.evidence.lines, {}
-        if self.evidence.delays:
-            reading["dead_time"] = ", ".join(f"{each:.4g}" for each in self.evidence.delays)
-        if lines is not None:
-            reading["integrators"] = (
-                "unbounded" if lines.unbounded else "conserved" if lines.conserved else "bounded"
-            )
         return [
             {
                 "order": each.model.order,
-                **reading,
+                **self.evidence.reading(),
                 **each.recipe.describe(),
                 "least_squares_error": each.error,
             }
@@ -91,13 +87,13 @@ class Table:
         self.monitor.stage(f"Least squares at order {self.order}")
         plain = sorted((self._fit(recipe) for recipe in self._footings()), key=lambda each: each.error)
         table = self._fit_forms([each.recipe for each in plain[:4]], lower is None)
-        budget = Budget.of(self._work, settings.time_budget)
+        budget = Budget.of(self._work, self._seconds)
         self.monitor.stage("Training the best candidates a little")
         understudies = []
         if settings.closure == "projected":
             field = [self._enter(each) for each in plain[: 2 * width if evidence.equations is None else 1]]
-            # Where least squares is already far ahead, a linear model has no chance.
-            hopeless = any(10 * each.error < plain[0].error for each in table)
+            # Where least squares is already far ahead, a linear model has no chance. Logs get one regardless.
+            hopeless = evidence.uncut is None and any(10 * each.error < plain[0].error for each in table)
             linear = (
                 field[0]
                 if hopeless
@@ -132,9 +128,8 @@ class Table:
         budget = Budget(left, by_clock=self.settings.time_budget is not None)
         self.monitor.stage("Fine-tuning", budget.progress)
         data = everything = self.evidence.training
-        if (
-            self.evidence.uncut is not None
-        ):  # a long log repeats itself, and a part takes a model most of the way
+        if self.evidence.uncut is not None:
+            # A long log repeats itself, and a part of it takes a model most of the way.
             data = affordable_runs([leader], self.evidence, budget.left, _LONG_WAY)
         self._train_and_enrich(leader, data, budget if data is everything else budget.share(0.7))
         if data is not everything and self.leader is not None:
