@@ -23,6 +23,8 @@
 #define FMI_PREFIX FMI2_FUNCTION_PREFIX
 #elif defined FMI3_FUNCTION_PREFIX
 #define FMI_PREFIX FMI3_FUNCTION_PREFIX
+#elif defined ${name}_EXPORTS /* CMake's sign that this becomes the FMU's own library */
+#define FMI_PREFIX
 #else
 #define FMI_PREFIX ${name}_
 #endif

@@ -76,9 +76,7 @@ def calibrate(model: Dynamics, data: Dataset, starts: Tensor, error: float, draf
     A finished model takes second-order steps only where nobody could tell. A `draft` takes them sooner.
     """
     y, z = free_run(model, data, starts)
-    misses = ((y - data.y) / model.envelope.y_scale).where(data.known, 0)
-    errors = (misses.square().sum((1, 2)) / data.known.sum((1, 2)).clamp_min(1)).sqrt().nan_to_num(math.inf)
-    if not (whole := errors <= (_LOST * errors.median()).clamp_min(1)).all():  # such a run is no guide
+    if not (whole := _follow_the_original(model, data, y, 1)).all():
         data, starts, z = data.select(whole), starts[whole], z[whole]
     if not (z := z[data.observed]).isfinite().all():
         return
@@ -133,13 +131,21 @@ def turn_region(model: Dynamics, data: Dataset, is_logged: bool) -> None:
 @torch.no_grad()
 def cover(model: Dynamics, runs: Dataset, margin: bool = False) -> None:
     """Widen the region so that these runs are not flagged, nor with a `margin` any a little beyond."""
-    seen = runs.observed
-    z = free_run(model, runs)[1][seen]
+    y, z = free_run(model, runs)
+    seen = runs.observed & _follow_the_original(model, runs, y, 0.1)[:, None]
+    z = z[seen]
     finite = z.isfinite().all(1)
     if finite.any():
         model.envelope.widen_region(
             z[finite], runs.nodes[seen][finite], _REGION_MARGIN if margin else _ROUNDING
         )
+
+
+def _follow_the_original(model: Dynamics, data: Dataset, y: Tensor, allowed: float) -> Tensor:
+    """(runs,): all but those whose error is above `allowed` and far above the usual. Those are no guide."""
+    misses = ((y - data.y) / model.envelope.y_scale).where(data.known, 0)
+    errors = (misses.square().sum((1, 2)) / data.known.sum((1, 2)).clamp_min(1)).sqrt().nan_to_num(math.inf)
+    return errors <= (_LOST * errors.median()).clamp_min(allowed)
 
 
 def _interval(data: Dataset) -> float:
