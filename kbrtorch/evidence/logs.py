@@ -142,7 +142,7 @@ class Logs:
             audit=audit,
             is_short=is_short,
             uncut=Dataset.joined([each.without_states() for each in parts]),
-            stress=Stress.like(data, settings.seed)
+            stress=Stress.like(data, training, settings.seed)
             if is_short and len(u_shift) and self._is_settled
             else None,
             delays=tuple(delays) if any(delays) else (),

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from kbrtorch.arrays import ArrayLike, as_tensor
 from kbrtorch.balancing.maps import BalancingMap
-from kbrtorch.closures import Closure
+from kbrtorch.closures import Closure, ProjectedClosure
 from kbrtorch.expansion import Function, KernelExpansion
 from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.envelope import Envelope
@@ -52,6 +52,11 @@ class Dynamics(nn.Module):
     def validation_error(self) -> float:
         """The relative L2 error in free run, on runs that were held out of the latest training."""
         return self.info["validation_error"]
+
+    @property
+    def is_linear(self) -> bool:
+        functions = self.closure.regression, self.output_map
+        return isinstance(self.closure, ProjectedClosure) and all(each.is_affine for each in functions)
 
     def unknowns(self) -> list[Tensor]:
         """What fine-tuning changes."""

@@ -11,7 +11,6 @@ from kbrtorch.evidence.dataset import Dataset
 from kbrtorch.evidence.scoring import counted_samples, free_run, score
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.selection.halving import Entrant
-from kbrtorch.tuning.calibration import is_linear
 
 _BLOCKS = 12
 _STANDARD_ERRORS = 1.5
@@ -24,7 +23,7 @@ def most_credible(entrants: Sequence[Entrant], validation: Dataset, uncut: Datas
     The simplest kind is linear. In the next, only the output map bends.
     """
     ranked, simpler = sorted(entrants, key=lambda each: each.error), list[Entrant]()
-    for is_of_kind in (lambda each: is_linear(each.model), lambda each: each.candidate.recipe.form.static):
+    for is_of_kind in (lambda each: each.model.is_linear, lambda each: each.candidate.recipe.form.static):
         best = next(filter(is_of_kind, ranked), None)
         if best is not None and all(beats(best.model, each.model, validation) for each in simpler):
             simpler.insert(0, best)
@@ -53,5 +52,5 @@ def beats(model: Dynamics, rival: Dynamics, data: Dataset) -> bool:
     if not other.isfinite().all() or len(own) < 2:
         return bool(own.isfinite().all())
     chance = (other / own).log().std() / math.sqrt(len(own))
-    needed = _STANDARD_ERRORS * (1 if is_linear(rival) else 0.5)  # a rival that bends has risks too
+    needed = _STANDARD_ERRORS * (1 if rival.is_linear else 0.5)  # a rival that bends has risks too
     return bool((other.sum() / own.sum()).log() > needed * chance)

@@ -26,6 +26,7 @@ _USUAL_ORDER, _MOST_GROWTH = 5, 8  # above that order, the work grows with its p
 _RECORDED_FACTOR = 4  # recordings cost no simulation, and their least-squares models start far worse
 _LOWEST_FALLBACK = 4
 _LONG_WAY = 400  # iterations
+_MORE_FOOTINGS, _NEAR = 2, 1.5  # for a short log; and how far behind a linear model a fit may begin
 _ALIKE = 1.1  # errors within this ratio tell linear models apart no better than chance
 _MORE_DIRECTIONS, _WORTHWHILE = 8, 1.02
 
@@ -86,7 +87,14 @@ class Table:
         evidence, settings, width = self.evidence, self.settings, self.settings.budget.finalists
         self.monitor.stage(f"Least squares at order {self.order}")
         plain = sorted((self._fit(recipe) for recipe in self._footings()), key=lambda each: each.error)
-        table = self._fit_forms([each.recipe for each in plain[:4]], lower is None)
+        footings = [each.recipe for each in plain]
+        table = self._fit_forms(footings[:4], lower is None)
+        if evidence.is_short and table and settings.effort != "quick":
+            # A short log trains fast, and into poor minima. Other windows give other starts.
+            windows = {each.balancing.partition(",")[0]: each for each in reversed(footings)}
+            windows.pop(table[0].recipe.balancing.partition(",")[0])
+            chosen = sorted(windows.values(), key=footings.index)[:_MORE_FOOTINGS]
+            table += [each for footing in chosen for each in self._fit_forms([footing], False)]
         budget = Budget.of(self._work, self._seconds)
         self.monitor.stage("Training the best candidates a little")
         understudies = []
@@ -105,13 +113,21 @@ class Table:
                 alike.sort(key=lambda each: each.error)
                 understudies = [self._extend(each, table[0]) for each in alike[:2]]
             # Noise in the states biases least squares, but a linear model trains well from almost anywhere.
-            table = [self._extend(linear, each) if linear.error < each.error else each for each in table]
+            beaten = [each for each in table if each.error > linear.error and each.model.order == self.order]
+            room = _NEAR if evidence.is_short else 1
+            table = [
+                each for each in table if each.error <= room * linear.error or each.model.order < self.order
+            ]
+            table += [
+                self._extend(linear, each)
+                for each in {str(each.recipe.form): each for each in beaten}.values()
+            ]
         if lower is not None and growth.can_grow(lower.model):
             self.candidates.append(growth.grown_candidate(lower.candidate, lower.model, self.order, evidence))
             table.append(self.candidates[-1])
         table.sort(key=lambda each: each.error)
-        finalists, others = table[: width * (1 + evidence.is_short)], table[width * (1 + evidence.is_short) :]
-        finalists += [each for each in others if each.recipe.form.static]
+        count = width * (width if evidence.is_short else 1)
+        finalists = table[:count] + [each for each in table[count:] if each.recipe.form.static][:1]
         field = [self._enter(each) for each in finalists + understudies]
         if field:
             halve(field, evidence, budget.share(_RACE_SHARE), self.monitor)

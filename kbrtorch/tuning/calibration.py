@@ -26,11 +26,6 @@ _STEPS = ((1, 2), *((count, 4) for count in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)))
 _STEP_SHARE = 0.15  # of the model's own error, that the time step may add: 1 % more in quadrature
 
 
-def is_linear(model: Dynamics) -> bool:
-    functions = model.closure.regression, model.output_map
-    return isinstance(model.closure, ProjectedClosure) and all(each.is_affine for each in functions)
-
-
 @torch.no_grad()
 def enclose(model: Dynamics, z: Tensor, u: Tensor, horizon: float) -> float:
     """Set the region, limits, slopes and anchors from samples z (N, q) and u (N, m).
@@ -46,7 +41,7 @@ def enclose(model: Dynamics, z: Tensor, u: Tensor, horizon: float) -> float:
     z, u = z[some], envelope.scaled_input(u[some])
     slopes = _slopes(model.closure.bind(), z, u)
     mean = slopes.mean(0)
-    if is_linear(model):  # exact at any size
+    if model.is_linear:  # exact at any size
         envelope.z_limits.copy_(z.new_tensor([[-math.inf], [math.inf]]))
     else:
         # An integrator is not pulled back, even from beyond the limits.
@@ -66,8 +61,8 @@ def enclose(model: Dynamics, z: Tensor, u: Tensor, horizon: float) -> float:
 def guess_step(model: Dynamics, data: Dataset, rate: float) -> None:
     """A step that is good enough to compare models by, from the fastest rate alone."""
     interval = _interval(data)
-    stiff = rate * interval > 1 or is_linear(model)
-    _set_step(model, interval / (1 if is_linear(model) else min(math.ceil(rate * interval / 4), 8)), stiff)
+    stiff = rate * interval > 1 or model.is_linear
+    _set_step(model, interval / (1 if model.is_linear else min(math.ceil(rate * interval / 4), 8)), stiff)
 
 
 def calibrate(model: Dynamics, data: Dataset, starts: Tensor, error: float, draft: bool = False) -> None:
@@ -81,7 +76,7 @@ def calibrate(model: Dynamics, data: Dataset, starts: Tensor, error: float, draf
     if not (z := z[data.observed]).isfinite().all():
         return
     rate, interval = enclose(model, z, data.nodes[data.observed], data.horizon), _interval(data)
-    if is_linear(model):
+    if model.is_linear:
         _set_step(model, max(interval, 0.1 / rate), stiff=True)
         return
     if not isinstance(model.closure, ProjectedClosure):  # too slow in torch to try many steps

@@ -15,7 +15,7 @@ from kbrtorch.monitor import Monitor
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.tuning import compiled
 from kbrtorch.tuning.budget import Budget, Prices
-from kbrtorch.tuning.calibration import calibrate, is_linear
+from kbrtorch.tuning.calibration import calibrate
 from kbrtorch.tuning.marquardt import LevenbergMarquardt
 from kbrtorch.tuning.optimisers import LBFGS, Optimiser
 
@@ -152,11 +152,8 @@ class Tuner:
             model.info["validation_error"] = error
 
     def _judged(self) -> float:
-        """The validation error, to which any wildness under stress is added."""
         error = score(self.model, self.validation)
-        if self._stress is None or is_linear(self.model):
-            return error
-        return math.hypot(error, self._stress.excess(self.model))
+        return error if self._stress is None else self._stress.judge(self.model, error)
 
     def _state(self) -> State:
         return {name: values.clone() for name, values in self.model.state_dict().items()}
