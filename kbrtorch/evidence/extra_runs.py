@@ -109,7 +109,7 @@ def draw(
         runs, donors = given + np.flatnonzero(roles[given:] == role), held if role == Role.REPORTS else kept
         if len(runs) and inputs.numel():
             inputs[runs] = _physical_inputs(
-                drive.grid, drive.nodes[donors], len(good), gains[runs], role, rules, random
+                drive.grid, drive.nodes[donors], drive.nodes[good], gains[runs], role, rules, random
             )
         if starts is not None and begins is not None:
             first, second = (starts[random.choice(donors, len(runs))] for _ in range(2))
@@ -125,13 +125,15 @@ def draw(
 def _physical_inputs(
     t: Tensor,
     donors: Tensor,
-    given: int,
+    everyone: Tensor,
     gains: np.ndarray,
     role: Role,
     rules: Rules,
     random: np.random.Generator,
 ) -> Tensor:
-    bounds, rest = torch.stack(donors.flatten(0, 1).aminmax(dim=0)), rules.rest
+    """Like the `donors`. Parameters, of which each run shows one value, take the range of `everyone`."""
+    bounds, widest = (torch.stack(each.flatten(0, 1).aminmax(dim=0)) for each in (donors, everyone))
+    bounds, rest, given = bounds.where(_varies(everyone), widest), rules.rest, len(everyone)
     inputs, varies = similar_inputs(t, donors, bounds, rest, gains, random), _varies(donors)
     (low, high), seed = bounds, int(random.integers(2**31))
     if given < _FEW_RUNS:
@@ -210,15 +212,13 @@ def similar_inputs(
         values = np.where(even & (random.random() < 0.5), 2 * middles[donor] - values, values)
         return values / np.where(sizes[donor] > 0, sizes[donor], 1)
 
-    inputs = []
+    inputs, knots = [], np.vstack([samples[:, 0], low - centre, high - centre])
     for run, gain in enumerate(gains):
         values = stretch(donor := run % len(samples))
         for cut in np.sort(random.uniform(0, 1.3 * elapsed[-1], _CUTS)):
             values = np.where(elapsed[:, None] < cut, values, stretch(int(random.integers(len(samples)))))
         values = (centre + gain * sizes[donor] * values).clip(low, high)
         inputs.append(
-            np.where(
-                constant, centre + np.quantile(samples[:, 0], random.random(len(low)), 0).diagonal(), values
-            )
+            np.where(constant, centre + np.quantile(knots, random.random(len(low)), 0).diagonal(), values)
         )
     return donors.new_tensor(np.stack(inputs))
