@@ -65,7 +65,6 @@ class Logs:
         self.dead_times = lags.dead_times()
         constants, shapes = lags.slow_modes()
         self.slow = data.y.new_tensor(shapes[constants > _SLOW * lags.length])
-        self._is_settled = not len(self.slow) and self.shows_nonlinearity
         self._shortest = int(_TIME_CONSTANTS * min(constants.max(initial=0), lags.length))
         low, high = data.nodes[data.observed].aminmax(dim=0)
         self.passes_zero = (low <= 0.05 * (high - low)) & (high >= -0.05 * (high - low))  # each input
@@ -114,15 +113,14 @@ class Logs:
             reports = np.arange(len(training)) % 8 == 4
             training, audit = training.select(~reports), training.select(reports).without_states()
         pilot = _pilot(training, data)
-        count = (
-            len(self.slow) if integrators != "conserved" else min(len(self.slow), int(self.passes_zero.sum()))
-        )
+        count = len(self.slow[: int(self.passes_zero.sum()) if integrators == "conserved" else None])
         if data.x is not None:
             balancings = recorded.from_states(pilot, origin, settings)
         elif integrators == "conserved":
             pilot, balancings = from_charges(pilot, pilot.nodes[..., self.passes_zero], count, settings)
         else:
             pilot, balancings = recorded.from_windows(pilot, settings)
+        is_stressed = is_short and len(u_shift) and self.shows_nonlinearity and not len(self.slow)
         return Evidence(
             training.without_states(),
             validation.without_states(),
@@ -142,9 +140,7 @@ class Logs:
             audit=audit,
             is_short=is_short,
             uncut=Dataset.joined([each.without_states() for each in parts]),
-            stress=Stress.like(data, training, settings.seed)
-            if is_short and len(u_shift) and self._is_settled
-            else None,
+            stress=Stress.like(data, training, settings.seed) if is_stressed else None,
             delays=tuple(delays) if any(delays) else (),
         )
 

@@ -237,9 +237,8 @@ def _rising(
     """Increasing times, and their rows. A repeated time marks a jump, and its last row follows the jump."""
     steps = np.diff(t)
     repeats = steps == 0
-    if repeats.mean() > 0.6 or (
-        repeats.sum() > 5 and repeats.mean() > 0.3
-    ):  # a coarse clock, if no input jumps there
+    # A coarse clock, if no input jumps there.
+    if repeats.mean() > 0.6 or (repeats.sum() > 5 and repeats.mean() > 0.3):
         jumps = (np.diff(values["u"], axis=-2) != 0).any(-1).reshape(-1, len(steps)).any(0)
         repeats &= jumps[repeats].mean() > 0.9 and 2 * jumps[~repeats].sum() <= (~repeats).sum()
     if (wrong := (steps <= 0) & ~repeats).any() or repeats.all():

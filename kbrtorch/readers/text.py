@@ -66,9 +66,8 @@ def to_numbers(cells: np.ndarray, point: str) -> tuple[np.ndarray, np.ndarray]:
     """The values of cells of any kind, with NaN at gaps, and which cells are neither."""
     codes, distinct = pd.factorize(cells)
     words = [str(each).strip().casefold() for each in distinct]
-    is_switch = all(
-        word in _SWITCHES or is_missing(word) for word in words
-    )  # among numbers, "off" is a remark
+    # Among numbers, "off" is a remark.
+    is_switch = all(word in _SWITCHES or is_missing(word) for word in words)
 
     def value(cell: object, word: str) -> float | None:
         if isinstance(cell, Real):

@@ -53,14 +53,12 @@ def signs(
     yield np.ones_like(reach)
     yield from (reach, reach**2, lagged(lengths, reach, bands.time_constants[2]))
     if model.closure.regression.hidden:  # an integrator keeps its errors
-        yield (lengths.cumsum(-1) / bands.time_constants[-1])[
-            ..., np.maximum(np.arange(-1, z.shape[1] - 1), 0), None
-        ] + 0 * reach
+        elapsed = np.insert(lengths.cumsum(-1), 0, 0, axis=-1)[..., None]
+        yield np.broadcast_to(elapsed / bands.time_constants[-1], reach.shape)
     gain = 1 / to_numpy(envelope.u_scale)
     u = gain * to_numpy(nodes)
-    before = np.where(
-        abs(offsets[:, 0]).max(1, keepdims=True) < 1e-6, gain * to_numpy(envelope.u_rest), u[:, 0]
-    )
+    from_rest = abs(offsets[:, 0]).max(1, keepdims=True) < 1e-6
+    before = np.where(from_rest, gain * to_numpy(envelope.u_rest), u[:, 0])
     for constant in bands.time_constants:
         stir = lagged(lengths, np.square(u - lagged(lengths, u, constant, before)), constant, 0 * before)
         yield from stir.transpose(2, 0, 1)[..., None]

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from kbrtorch.arrays import (
     ArrayLike,
     as_signal,
     as_starts,
-    as_tensor,
     as_vector,
     has_float64,
     is_transformed,
@@ -27,6 +26,7 @@ from kbrtorch.expansion import WHY_FLOAT64
 from kbrtorch.files import PathLike
 from kbrtorch.reduced import modelfile
 from kbrtorch.reduced.bands import deviation
+from kbrtorch.reduced.driven import DrivenODE
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.estimator import Estimator
 from kbrtorch.reduced.kalman import Filter
@@ -35,7 +35,6 @@ from kbrtorch.reduced.native.binding import NOT_FINITE, run_plain
 from kbrtorch.reduced.starts import run_from_outputs
 from kbrtorch.reduced.stepper import Stepper
 from kbrtorch.reduced.summary import summarise
-from kbrtorch.signals import Signal
 
 
 @dataclass(frozen=True)
@@ -246,34 +245,6 @@ class ReducedODE(Dynamics):
             ExtrapolationWarning,
             stacklevel=5,
         )
-
-
-class DrivenODE(nn.Module):
-    """A model under a given input: (t, z) → ż."""
-
-    def __init__(self, model: ReducedODE, signal: Callable[[Tensor], Any]) -> None:
-        super().__init__()
-        self.model, self.signal = model, signal
-
-    def forward(self, t: Tensor, z: Tensor) -> Tensor:
-        def at(time: Tensor) -> Tensor:
-            return torch.atleast_1d(as_tensor(self.signal(time), "u(t)", z.device, dtype=z.dtype))
-
-        late = [at(t - delay)[..., k] for k, delay in enumerate(self.model.delays)]
-        return self.model(t, z, torch.stack(late, -1) if late else at(t))
-
-    def parameters(self, recurse: bool = True) -> Iterator[nn.Parameter]:
-        """Also any plain tensor of the signal's that wants a gradient, so that `odeint_adjoint` finds it."""
-        yield from super().parameters(recurse)
-        yield from (each for each in self.buffers(recurse) if each.requires_grad)  # type: ignore[misc]
-
-    def options(self, t: Tensor) -> dict[str, Tensor]:
-        """The `options=` that make an adaptive torchdiffeq solver stop at each jump of the signal."""
-        if not isinstance(self.signal, Signal):
-            return {"jump_t": t[:0]}
-        first, last = float(t[0]), float(t[-1])
-        jumps = [self.signal.jumps(first - late, last - late) + late for late in self.model.delays or [0.0]]
-        return {"jump_t": torch.cat(jumps).unique().to(t.device)}
 
 
 def _shared(values: object) -> Tensor | None:

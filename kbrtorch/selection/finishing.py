@@ -39,9 +39,8 @@ def finish(model: ReducedODE, evidence: Evidence, method: Method, decoder: bool)
     starts = starts_of(model, data)
     trained, before = copy.deepcopy(model.envelope), score(model, evidence.validation)
     calibrate(model, data, starts, model.validation_error)
-    if (
-        score(model, evidence.validation) > 1.2 * before + 1e-6
-    ):  # training leaned on the limits, so they must stay
+    # Training leaned on the limits, so they must stay.
+    if score(model, evidence.validation) > 1.2 * before + 1e-6:
         trained.load_state_dict(model.envelope.regions(), strict=False)
         model.envelope = trained
     if not model.info.get("trained_on_everything"):

@@ -157,9 +157,8 @@ def _as_asked(form: Form, settings: Settings) -> Form:
 def _centres(kernel: Kernel, order: int, weights: float, copies: int) -> int:
     if isinstance(kernel, Polynomial):
         return max(8 * copies, int(2 * weights / order))
-    return 8 * max(
-        1, min(max(2 * order, 5), int(weights / (order * copies * 8)))
-    )  # whole packs for the stepper
+    # Whole packs for the stepper.
+    return 8 * max(1, min(max(2 * order, 5), int(weights / (order * copies * 8))))
 
 
 def _for_outputs(kernel: Kernel, width: float) -> Kernel:

@@ -85,9 +85,8 @@ def output_gradients(
     size = (x.amax((0, 1)) - x.amin((0, 1))).expand(count, -1)
     mass = equations.mass and equations.mass.transposed()
     adjoints = _final_gradients(equations, x[runs, ends], u[runs, ends], directions, size)
-    if (
-        mass is not None and equations.is_algebraic
-    ):  # through the algebraic variables to the differential ones
+    # Through the algebraic variables to the differential ones.
+    if mass is not None and equations.is_algebraic:
         values = equations.jacobians(x[runs, ends], u[runs, ends], size)
         multipliers = correction(mass, equations.pattern, values, transpose=True)(adjoints)
         adjoints = adjoints + on_rows(

@@ -54,9 +54,8 @@ def correction(mass: Mass, pattern: Pattern, values: np.ndarray, transpose: bool
         return lambda force: torch.cat([one(row[None]) for one, row in zip(alone, force, strict=True)])
 
     def step(force: Tensor) -> Tensor:
-        flat = np.nan_to_num(
-            to_numpy(force).ravel(), nan=0, posinf=0, neginf=0
-        )  # so that it stays in its run
+        # A NaN must stay in its own run.
+        flat = np.nan_to_num(to_numpy(force).ravel(), nan=0, posinf=0, neginf=0)
         found = force.new_tensor(-(right @ factors.solve(left @ flat))).view_as(force)
         return found.where(force.isfinite().all(1, keepdim=True), torch.nan)
 

@@ -179,10 +179,11 @@ class KeptFactors:
         return lambda shifts: _row_by_row(list(map(self._one, numbers, shifts.tolist())))
 
     def _one(self, run: int, shift: float) -> RowSolve:
+        # Steps of an even grid differ in their last digits.
         key, pattern = (
             (run, f"{shift:.10e}"),
             self._pattern,
-        )  # steps of an even grid differ in their last digits
+        )
         found = self._factors.pop(key, None)
         self._factors[key] = found or pattern.factor_one(
             shift * pattern.mass_values - self._values[run], self._transpose

@@ -124,9 +124,8 @@ class System:
         integrator = Integrator(
             starts, self.x_rest, equations.mass, tolerance, lambda: not equations.pattern.is_banded
         )
-        kept = functools.cache(
-            lambda: KeptFactors(equations.pattern)
-        )  # a system that is not stiff needs no pattern
+        # A system that is not stiff needs no pattern.
+        kept = functools.cache(lambda: KeptFactors(equations.pattern))
         if self.equations.dtype == torch.float32:
             integrator.floor = 1e-2
         return lambda x, pieces, *span: integrator.advance(ForcedFlow(equations, pieces, kept), x, *span)

@@ -102,9 +102,8 @@ class LevenbergMarquardt(Optimiser):
         if best is local.here:
             self.damping = min(100 * self.damping, 1e6)
             return False
-        self.damping = max(
-            best.damping * max(1 / 3, 1 - (2 * min(ratio(best), 1) - 1) ** 3), 1e-9
-        )  # Nielsen's rule
+        # Nielsen's rule.
+        self.damping = max(best.damping * max(1 / 3, 1 - (2 * min(ratio(best), 1) - 1) ** 3), 1e-9)
         self.starts = best.starts
         self.measure(best.residuals)
         return True

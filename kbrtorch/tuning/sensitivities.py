@@ -96,10 +96,8 @@ def linearise(
         rows, gradient = rows.nan_to_num_(0, 0, 0), gradient.nan_to_num(0, 0, 0)
     gradient = convert(gradient[None])[0]
     if len(model.closure.regression.centres) or len(model.output_map.centres):
-        rows, convert = (
-            convert(rows),
-            _unchanged,
-        )  # sections at centres cancel, too much so to be squared first
+        # Sections at centres cancel, too much so to be squared first.
+        rows, convert = convert(rows), _unchanged
     return Linearisation(rows.view(len(data), -1, rows.shape[1]), convert, gradient, signs, length)
 
 
