@@ -20,7 +20,7 @@ from kbrtorch.readers.labels import Column
 from kbrtorch.readers.sniffing import Row
 
 _HEAD_LINES, _TAIL_LINES = 600, 30
-_CHUNK = 1 << 20  # characters
+_CHUNK = 3_000_000  # characters
 _NEWLINE, _QUOTE = ord("\n"), ord('"')
 
 
@@ -223,7 +223,7 @@ class TextTable:
             marks = codes == (ord(delimiter) if delimiter.isascii() else 0x1F)
         if b'"' in content:
             marks &= ~np.logical_xor.accumulate(codes == _QUOTE) | (codes == _QUOTE)
-        lengths = np.diff(np.searchsorted(np.flatnonzero(marks), ends), prepend=0) + (delimiter != " ")
+        lengths = _counts(np.flatnonzero(marks), starts, ends) + (delimiter != " ")
         kept = np.ones(len(ends), bool)
         begins_oddly = np.isin(codes[starts], list(b"#%/\n")) | (ends - starts < lengths)
         for k in np.flatnonzero((lengths != layout.length) | begins_oddly).tolist():
@@ -269,3 +269,11 @@ class TextTable:
             raise ValueError(f"a quote after line {lines[0]} is not closed on its line. Remove it")
         columns = (each.to_numpy(float if each.dtype.kind in "biuf" else object) for _, each in frame.items())
         return lines, dict(zip(wanted, columns, strict=True))
+
+
+def _counts(places: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """How many of the sorted `places` lie on each line. That all have as many is much quicker to see."""
+    each, odd = divmod(len(places), len(ends))
+    if each and not odd and (places[::each] >= starts).all() and (places[each - 1 :: each] < ends).all():
+        return np.full(len(ends), each)
+    return np.diff(np.searchsorted(places, ends), prepend=0)
