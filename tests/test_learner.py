@@ -16,6 +16,7 @@ import kbrtorch as kbr
 from kbrtorch.drive import make_drive
 from kbrtorch.evidence import simulated
 from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.evidence.scoring import score
 from kbrtorch.kernels import Linear, Polynomial
 from kbrtorch.monitor import Monitor
 from kbrtorch.reduced.march import march
@@ -27,7 +28,7 @@ from kbrtorch.selection.forms import Form
 from kbrtorch.selection.projection import Projection
 from kbrtorch.systems import catalogue
 from kbrtorch.threads import share_out
-from kbrtorch.tuning import budget, compiled
+from kbrtorch.tuning import budget, calibration, compiled
 from kbrtorch.tuning.sensitivities import linearise
 
 FEW = {"effort": "quick", "extra_runs": 0}
@@ -221,3 +222,18 @@ def test_an_error_in_a_helper_thread_is_raised():
             share_out(work, range(50))
     finally:
         torch.set_num_threads(1)
+
+
+def test_a_run_that_only_its_step_loses_is_brought_back():
+    system = kbr.System(lambda x, u: u[..., :1] - (1 + u[..., 1:]) * x, lambda x: x, 1, 2)
+    leaks = torch.tensor([*range(15), 300.0]).double().view(-1, 1, 1).expand(-1, len(T), 1)
+    u = torch.cat([U[:16], leaks], 2)
+    settings = {"dynamics_kernel": "polynomial(2)", "extra_runs": 0, "varied_runs": 0, "iterations": 0}
+    model = kbr.reduce(system, T, torch.cat([u, u.flip(0)]), order=1, effort="quick", **settings)
+    data = Dataset.of(system.simulate(T, u))
+    model.envelope.max_step.fill_(0.061)
+    model.envelope.stiff.fill_(False)
+    assert not score(model, data) < 1
+    calibration.rescue_lost_runs(model, data, model.encode(data.x0))
+    calibration.calibrate(model, data, model.encode(data.x0), 1e-3)
+    assert score(model, data) < 0.01

@@ -20,6 +20,7 @@ from kbrtorch.reduced.envelope import AXES
 _REGION_MARGIN = 0.1  # of the width seen in training, on each side
 _ROUNDING = 1e-3
 _LEAST_SLACK = 0.05  # of a unit spread, for a combination that hardly varied
+_RESCUE = 8  # times shorter
 _LOST = 10  # times the usual error of a run
 _LIMIT_MARGIN = 0.25
 _STEPS = ((1, 2), *((count, 4) for count in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)))  # substeps and stages
@@ -82,7 +83,7 @@ def calibrate(model: Dynamics, data: Dataset, starts: Tensor, error: float, draf
     if not isinstance(model.closure, ProjectedClosure):  # too slow in torch to try many steps
         _set_step(model, min(max(interval, 0.1 / rate), max(1 / rate, interval / 8)), stiff=False)
         return
-    some = evenly_spaced(len(data), 16, z.device)
+    some = torch.cat([evenly_spaced(len(data), 16, z.device), _most_fragile(model, data, starts)]).unique()
     data, starts = data.select(some), starts[some]
 
     @cache
@@ -134,6 +135,29 @@ def cover(model: Dynamics, runs: Dataset, margin: bool = False) -> None:
         model.envelope.widen_region(
             z[finite], runs.nodes[seen][finite], _REGION_MARGIN if margin else _ROUNDING
         )
+
+
+def rescue_lost_runs(model: Dynamics, data: Dataset, starts: Tensor) -> None:
+    """Shorten the step, if that alone brings back a run. One that is far stiffer than the others needs it."""
+    step = model.envelope.max_step.clone()
+    lost = ~_follow_the_original(model, data, free_run(model, data, starts)[0], 1)
+    if lost.any() and not model.is_linear and isinstance(model.closure, ProjectedClosure):
+        model.envelope.max_step.copy_(step / _RESCUE)
+        runs = data.select(lost)
+        misses = (free_run(model, runs, starts[lost])[0] - runs.y) / model.envelope.y_scale
+        if not (misses.where(runs.known, 0).square().mean((1, 2)) < 1).any():
+            model.envelope.max_step.copy_(step)
+
+
+def _most_fragile(model: Dynamics, data: Dataset, starts: Tensor) -> Tensor:
+    """The runs that the longest step would lose, so that the step is chosen with them in view."""
+    envelope, found = model.envelope, free_run(model, data, starts)[0]
+    step = envelope.max_step.clone()
+    envelope.max_step.fill_(1.0001 * _interval(data))
+    changes = ((free_run(model, data, starts)[0] - found) / envelope.y_scale).square().mean((1, 2))
+    envelope.max_step.copy_(step)
+    worst = changes.nan_to_num(math.inf).argsort(descending=True, stable=True)[:2]
+    return worst[~(changes[worst] < 0.1)]
 
 
 def _follow_the_original(model: Dynamics, data: Dataset, y: Tensor, allowed: float) -> Tensor:

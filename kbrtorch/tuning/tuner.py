@@ -15,7 +15,7 @@ from kbrtorch.monitor import Monitor
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.tuning import compiled
 from kbrtorch.tuning.budget import Budget, Prices
-from kbrtorch.tuning.calibration import calibrate
+from kbrtorch.tuning.calibration import calibrate, rescue_lost_runs
 from kbrtorch.tuning.marquardt import LevenbergMarquardt
 from kbrtorch.tuning.optimisers import LBFGS, Optimiser
 
@@ -120,6 +120,9 @@ class Tuner:
         if not done or (
             self.method.optimiser == "lm" and (done >= when + _RECALIBRATE_EVERY or before < error_then / 2)
         ):
+            if not optimiser.on_track().all():
+                rescue_lost_runs(model, optimiser.data, optimiser.starts)
+                optimiser.measure()
             whole = optimiser.on_track().all(1)
             if whole.any():
                 calibrate(
