@@ -160,7 +160,7 @@ def test_the_report_in_a_real_browser(model, cascade, tmp_path):
     model.info |= {"input_names": ["<script>document.title='run'</script>"], "output_names": [r"$\x$"]}
     page = kbr.report.to_html(model, "report.html", cascade.simulate(T, U_TEST), cascade)
     probe = """<script>onload = () => document.body.innerHTML = JSON.stringify({
-        title: document.title, text: document.body.innerText.slice(0, 400).replace(/[<>]/g, ''),
+        title: document.title, text: document.body.innerText.slice(0, 800).replace(/[<>]/g, ''),
         images: [...document.images].map(image => image.naturalWidth),
         requests: performance.getEntriesByType('resource').length,
         overflows: document.documentElement.scrollWidth > innerWidth})</script>"""

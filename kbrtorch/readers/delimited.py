@@ -248,10 +248,11 @@ class TextTable:
         self, content: bytes, lines: np.ndarray, wanted: list[int]
     ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
         delimiter = self._layout.delimiter if self._layout.delimiter.isascii() else "\x1f"
-        if self._decimal is None and re.search(
-            rb"\." if delimiter == "," and b'"' not in content else rb"[.,]", content
-        ):
-            rows = (sniffing.parse([(0, line.decode())], delimiter)[0].cells for line in content.splitlines())
+        marks = rb"\." if delimiter == "," and b'"' not in content else rb"[.,]"
+        if self._decimal is None and (first := re.search(marks, content)):
+            # From a little before the first mark, since the numbers about it help to tell what it is.
+            telling = io.BytesIO(content[content.rfind(b"\n", 0, max(first.start() - 20_000, 0)) + 1 :])
+            rows = (sniffing.parse([(0, line.decode().rstrip("\n"))], delimiter)[0].cells for line in telling)
             self._decimal = text.find_decimal_point(rows, delimiter)
         separator = " " if delimiter == " " else delimiter
         width = max(wanted) + 1  # a first row that is wide enough, so that the others may be shorter
