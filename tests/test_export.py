@@ -94,3 +94,11 @@ def test_other_closures_and_missing_extras_say_what_to_do(model, tmp_path, monke
     monkeypatch.setitem(sys.modules, "control", None)
     with pytest.raises(ImportError, match=r"pip install '.\[control\]'"):
         kbr.export.to_control(model)
+
+
+def test_nan_in_a_weight_that_is_not_trained_is_refused(model, tmp_path):
+    model.output_map.scale[0] = np.nan
+    with pytest.raises(ValueError, match="holds NaN"):
+        kbr.export.to_c(model, tmp_path)
+    with pytest.raises(ValueError, match="holds NaN"):
+        kbr.export.to_control(model, dt=0.1)

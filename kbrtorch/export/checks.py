@@ -9,7 +9,8 @@ from kbrtorch.reduced.summary import percent
 
 def check_weights(model: Dynamics) -> None:
     check_closure(model)
-    if any(each.isnan().any() for each in (*model.unknowns(), *model.envelope.buffers())):
+    parts = (model.closure, model.output_map, model.envelope)
+    if any(each.isnan().any() for part in parts for each in (*part.parameters(), *part.buffers())):
         raise ValueError("The model holds NaN, so it was not exported. Train it with smaller steps.")
 
 
