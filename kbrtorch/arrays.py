@@ -42,9 +42,9 @@ def to_numpy(values: Tensor) -> np.ndarray:
 
 
 def all_finite(values: Tensor) -> bool:
-    # NumPy answers several times sooner on the small arrays of a single fast run.
     if is_transformed():
         return bool(np.isfinite(to_numpy(values)).all())
+    # NumPy answers several times sooner on the small arrays of a single fast run.
     if values.is_cpu and not values.requires_grad:
         return bool(np.isfinite(values.numpy()).all())
     return bool(values.isfinite().all())
