@@ -8,8 +8,8 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from kbrtorch import balancing, closures, export, gramians, kernels, regression, report, signals, systems
     from kbrtorch.balancing.balance import balance
+    from kbrtorch.data.excitation import random_inputs
     from kbrtorch.errors import ExtrapolationWarning, SimulationError
-    from kbrtorch.excitation import random_inputs
     from kbrtorch.readers.matrices import read_system
     from kbrtorch.readers.recordings import read_trajectories
     from kbrtorch.reduced.ode import ReducedODE, load
@@ -56,7 +56,7 @@ _HOMES = {
     "balance": "balancing.balance",
     "fine_tune": "tuning.fine_tuning",
     "load": "reduced.ode",
-    "random_inputs": "excitation",
+    "random_inputs": "data.excitation",
     "read_system": "readers.matrices",
     "read_trajectories": "readers.recordings",
     "reduce": "reduction",

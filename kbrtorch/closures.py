@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from kbrtorch.arrays import check_count
 from kbrtorch.balancing.maps import BalancingMap, GradientMap, KernelMap
-from kbrtorch.expansion import Function, KernelExpansion
 from kbrtorch.kernels import Gaussian, Polynomial
+from kbrtorch.regression.expansion import Function, KernelExpansion
+from kbrtorch.support.arrays import check_count
 
 __all__ = ["Closure", "KernelClosure", "ProjectedClosure", "TaylorClosure"]
 

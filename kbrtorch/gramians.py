@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import CPU, ArrayLike, as_times, as_vector, check_count, evenly_spaced, identity
 from kbrtorch.kernels import Kernel
-from kbrtorch.memory import check_memory
 from kbrtorch.solvers.adjoint import output_gradients
 from kbrtorch.solvers.equations import step_scale
+from kbrtorch.support.arrays import CPU, ArrayLike, as_times, as_vector, check_count, evenly_spaced, identity
+from kbrtorch.support.memory import check_memory
 from kbrtorch.systems.linear import LinearSystem
 from kbrtorch.systems.system import System
 from kbrtorch.trajectories import Trajectories

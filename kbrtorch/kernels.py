@@ -12,8 +12,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from kbrtorch.arrays import ArrayLike, as_tensor, check_count
-from kbrtorch.formulas import read_formula
+from kbrtorch.support.arrays import ArrayLike, as_tensor, check_count
+from kbrtorch.support.formulas import read_formula
 
 __all__ = ["Constant", "Gaussian", "Kernel", "Linear", "Matern", "Polynomial", "Product", "Sum", "parse"]
 

@@ -12,29 +12,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import ArrayLike, as_vector, even_times
-from kbrtorch.drive import Input, make_drive
+from kbrtorch.data.dataset import as_recordings
+from kbrtorch.data.drive import Input, make_drive
+from kbrtorch.data.excitation import random_inputs
 from kbrtorch.evidence import experiments, simulated
-from kbrtorch.evidence.dataset import as_recordings
 from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.evidence.logs import Logs
-from kbrtorch.evidence.scoring import as_dataset, score
-from kbrtorch.excitation import random_inputs
-from kbrtorch.files import PathLike
-from kbrtorch.monitor import Monitor
-from kbrtorch.reduced.native.binding import many_models
+from kbrtorch.native.binding import many_models
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.reduced.summary import percent
-from kbrtorch.selection.account import Account, log_result
-from kbrtorch.selection.finishing import finish
-from kbrtorch.selection.growth import grow
-from kbrtorch.selection.orders import best_of, try_orders
-from kbrtorch.selection.readings import readings_of
-from kbrtorch.selection.table import Table
+from kbrtorch.reduced.scoring import as_dataset, score
+from kbrtorch.search.account import Account, log_result
+from kbrtorch.search.finishing import finish
+from kbrtorch.search.growth import grow
+from kbrtorch.search.orders import best_of, try_orders
+from kbrtorch.search.readings import readings_of
+from kbrtorch.search.table import Table
 from kbrtorch.settings import Settings
+from kbrtorch.support.arrays import ArrayLike, as_vector, even_times
+from kbrtorch.support.files import PathLike
+from kbrtorch.support.monitor import Monitor, percent
+from kbrtorch.support.threads import torch_on_one_thread
 from kbrtorch.systems.adapters import Source, as_source, sample_step
 from kbrtorch.systems.simulator import Simulator
-from kbrtorch.threads import torch_on_one_thread
 from kbrtorch.trajectories import Runs, Trajectories
 from kbrtorch.tuning.fine_tuning import note_interruption
 

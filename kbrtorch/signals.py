@@ -16,8 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from kbrtorch.arrays import CPU, ArrayLike, as_signal, as_tensor, as_times, check_choice, to_numpy
-from kbrtorch.formulas import read_formula
+from kbrtorch.support.arrays import CPU, ArrayLike, as_signal, as_tensor, as_times, check_choice, to_numpy
+from kbrtorch.support.formulas import read_formula
 
 __all__ = ["Chirp", "Pulse", "RandomLevels", "Sampled", "Signal", "Sine", "Square", "Step", "parse"]
 

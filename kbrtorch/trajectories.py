@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch import gaps
-from kbrtorch.arrays import ArrayLike, Device, as_signal, as_starts, as_tensor, as_times, to_numpy
-from kbrtorch.drive import Drive, Input, make_drive
+from kbrtorch.data import gaps
+from kbrtorch.data.drive import Drive, Input, make_drive
+from kbrtorch.support.arrays import ArrayLike, Device, as_signal, as_starts, as_tensor, as_times, to_numpy
 
 
 class Trajectories:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks.harness import Bench
 
-from kbrtorch.files import write_atomically
+from kbrtorch.support.files import write_atomically
 
 SUITES = (
     "accuracy",

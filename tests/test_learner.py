@@ -13,21 +13,21 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kbrtorch as kbr
-from kbrtorch.drive import make_drive
+from kbrtorch.data.dataset import Dataset
+from kbrtorch.data.drive import make_drive
 from kbrtorch.evidence import simulated
-from kbrtorch.evidence.dataset import Dataset
-from kbrtorch.evidence.scoring import score
 from kbrtorch.kernels import Linear, Polynomial
-from kbrtorch.monitor import Monitor
+from kbrtorch.native import binding
 from kbrtorch.reduced.march import march
-from kbrtorch.reduced.native import binding
+from kbrtorch.reduced.scoring import score
 from kbrtorch.reduced.starts import fit_starts, fit_starts_in_torch
-from kbrtorch.sections import Monomials
-from kbrtorch.selection.candidates import Recipe, fit
-from kbrtorch.selection.forms import Form
-from kbrtorch.selection.projection import Projection
+from kbrtorch.regression.sections import Monomials
+from kbrtorch.search.candidates import Recipe, fit
+from kbrtorch.search.forms import Form
+from kbrtorch.search.projection import Projection
+from kbrtorch.support.monitor import Monitor
+from kbrtorch.support.threads import share_out
 from kbrtorch.systems import catalogue
-from kbrtorch.threads import share_out
 from kbrtorch.tuning import budget, calibration, compiled
 from kbrtorch.tuning.sensitivities import linearise
 

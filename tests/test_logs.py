@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kbrtorch as kbr
-from kbrtorch.drive import evaluate, make_drive
+from kbrtorch.data.drive import evaluate, make_drive
 from kbrtorch.evidence import diagnosis
 
 

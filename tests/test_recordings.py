@@ -5,9 +5,9 @@ from conftest import BRIEF, U_TEST, T, U, error_on, grid
 from scipy.ndimage import gaussian_filter1d
 
 import kbrtorch as kbr
-from kbrtorch import gaps
+from kbrtorch.data import gaps
+from kbrtorch.data.dataset import Dataset
 from kbrtorch.evidence import diagnosis
-from kbrtorch.evidence.dataset import Dataset
 
 
 @pytest.mark.parametrize("derivatives", [False, True])

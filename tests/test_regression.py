@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import kbrtorch as kbr
-from kbrtorch.regression import RidgeProblem, fit_rls
+from kbrtorch.regression.rls import RidgeProblem, fit_rls
 
 RANDOM = np.random.default_rng(0)
 Z, INPUTS = torch.from_numpy(RANDOM.normal(size=(300, 2))), torch.from_numpy(RANDOM.normal(size=(300, 1)))

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kbrtorch as kbr
-from kbrtorch.reduced.native import binding, compiler
+from kbrtorch.native import binding, compiler
 
 
 def assert_agree(model, t, u, **options):
@@ -119,7 +119,7 @@ def test_without_a_compiler_it_warns_once_and_uses_torch(model, monkeypatch, rec
 
 
 def load_in_processes(cache, count=1):
-    code = "from kbrtorch.reduced.native.compiler import load_library\n"
+    code = "from kbrtorch.native.compiler import load_library\n"
     code += "exit(load_library('int f(void){return 7;}').f())"
     environment = os.environ | {"KBRTORCH_CACHE": str(cache)}
     processes = [

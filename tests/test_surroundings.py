@@ -10,8 +10,8 @@ import pytest
 
 from kbrtorch.cli import train
 from kbrtorch.cli.yamlfile import read_config
-from kbrtorch.files import write_atomically
-from kbrtorch.reduced.native import compiler
+from kbrtorch.native import compiler
+from kbrtorch.support.files import write_atomically
 
 
 def test_writing_keeps_links_permissions_and_pipes(tmp_path):

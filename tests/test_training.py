@@ -7,8 +7,8 @@ from conftest import BRIEF, U_TEST, T, U, cascade_rates, error_on, grid
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import kbrtorch as kbr
-from kbrtorch.evidence.dataset import split_runs
-from kbrtorch.evidence.scoring import as_dataset, score
+from kbrtorch.data.dataset import split_runs
+from kbrtorch.reduced.scoring import as_dataset, score
 from kbrtorch.tuning import marquardt
 
 

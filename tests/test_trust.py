@@ -9,11 +9,11 @@ from conftest import BRIEF, ROOT, U_TEST, T, U, grid
 from scipy.signal import lfilter
 
 import kbrtorch as kbr
+from kbrtorch.data.lowpass import lagged
 from kbrtorch.evidence import extra_runs
 from kbrtorch.evidence.roles import Role
-from kbrtorch.lowpass import lagged
+from kbrtorch.native import binding
 from kbrtorch.reduced.kalman import Filter
-from kbrtorch.reduced.native import binding
 
 UNSEEN = kbr.random_inputs(T, -1.5, 1.5, 40, hold=(0.3, 2), seed=77)
 

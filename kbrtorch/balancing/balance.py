@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from kbrtorch import gramians
-from kbrtorch.arrays import ArrayLike, check_choice
 from kbrtorch.balancing.methods import Balancing, gradient, hankel, paper
-from kbrtorch.drive import Input
+from kbrtorch.data.drive import Input
 from kbrtorch.kernels import Kernel, Linear, parse
+from kbrtorch.support.arrays import ArrayLike, check_choice
 from kbrtorch.systems.adapters import as_system
 from kbrtorch.systems.system import System
 

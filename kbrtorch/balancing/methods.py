@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import check_count, identity
 from kbrtorch.balancing.maps import BalancingMap, GradientMap, KernelMap
 from kbrtorch.gramians import Samples
 from kbrtorch.kernels import Kernel, Linear
 from kbrtorch.solvers.equations import DENSE_STATES
+from kbrtorch.support.arrays import check_count, identity
 
 MOST_DIRECTIONS = 200  # found when a full SVD would be too large
 

@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 
 from kbrtorch import gramians, signals
-from kbrtorch.arrays import as_vector, check_count, even_times
 from kbrtorch.cli.config import InputsConfig, RecordingsConfig, SystemConfig
-from kbrtorch.drive import Input
+from kbrtorch.data.drive import Input
 from kbrtorch.errors import import_extra
 from kbrtorch.readers.matrices import read_system
 from kbrtorch.readers.recordings import read_trajectories
 from kbrtorch.reduction import designed_inputs
+from kbrtorch.support.arrays import as_vector, check_count, even_times
 from kbrtorch.systems import catalogue, from_fmu
 from kbrtorch.systems.adapters import Source, as_source, sample_step
 from kbrtorch.systems.system import System

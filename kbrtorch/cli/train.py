@@ -18,18 +18,18 @@ import yaml
 from jsonargparse import Namespace
 
 from kbrtorch import report
-from kbrtorch.arrays import resolve_device
 from kbrtorch.cli import sources
 from kbrtorch.cli.config import InputsConfig, RecordingsConfig, SystemConfig
-from kbrtorch.drive import Input
+from kbrtorch.data.drive import Input
 from kbrtorch.errors import SimulationError
-from kbrtorch.evidence.scoring import as_dataset, score
 from kbrtorch.evidence.simulated import TOLERANCE
-from kbrtorch.files import write_atomically
 from kbrtorch.reduced.ode import ReducedODE, load
-from kbrtorch.reduced.summary import percent
+from kbrtorch.reduced.scoring import as_dataset, score
 from kbrtorch.reduction import reduce
 from kbrtorch.settings import Settings
+from kbrtorch.support.arrays import resolve_device
+from kbrtorch.support.files import write_atomically
+from kbrtorch.support.monitor import percent
 from kbrtorch.systems import catalogue
 from kbrtorch.systems.adapters import Source
 from kbrtorch.trajectories import Runs

@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import identity, spread, to_numpy
 from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.balancing.methods import Balancing
+from kbrtorch.data.dataset import Dataset
+from kbrtorch.data.lowpass import lagged
 from kbrtorch.evidence import recorded
-from kbrtorch.evidence.dataset import Dataset
 from kbrtorch.evidence.extra_runs import integrals
-from kbrtorch.lowpass import lagged
 from kbrtorch.settings import Settings
+from kbrtorch.support.arrays import identity, spread, to_numpy
 
 _DEGREE = 7  # of the outputs' trend along a charge
 _LAGS, _SLOWEST = 8, 0.03  # of each input, up to that share of a run

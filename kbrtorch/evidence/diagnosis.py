@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch import gaps
-from kbrtorch.arrays import evenly_spaced, spread, to_numpy
-from kbrtorch.drive import make_drive
-from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.data import gaps
+from kbrtorch.data.dataset import Dataset
+from kbrtorch.data.drive import make_drive
 from kbrtorch.evidence.lags import Lags
 from kbrtorch.signals import INTERPOLATIONS
+from kbrtorch.support.arrays import evenly_spaced, spread, to_numpy
 from kbrtorch.trajectories import Trajectories
 
 _ROWS = 5000

@@ -7,13 +7,13 @@ from typing import Any
 
 from torch import Tensor
 
-from kbrtorch.arrays import spread
 from kbrtorch.balancing.methods import Balancing
-from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.data.dataset import Dataset
 from kbrtorch.evidence.lines import Lines
 from kbrtorch.evidence.stress import Stress
 from kbrtorch.reduced.envelope import Envelope
 from kbrtorch.solvers.equations import Equations
+from kbrtorch.support.arrays import spread
 
 
 @dataclass(frozen=True)

@@ -11,17 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import ArrayLike, spread
-from kbrtorch.drive import Drive, make_drive
+from kbrtorch.data.dataset import Dataset
+from kbrtorch.data.drive import Drive, make_drive
 from kbrtorch.errors import SimulationError
 from kbrtorch.evidence import extra_runs, recorded
-from kbrtorch.evidence.dataset import Dataset
 from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.evidence.lines import SETTLING, Lines, leading_directions
 from kbrtorch.evidence.roles import Role, of_role, settled
-from kbrtorch.monitor import Monitor
 from kbrtorch.settings import Settings
 from kbrtorch.solvers.black_box import Outcome
+from kbrtorch.support.arrays import ArrayLike, spread
+from kbrtorch.support.monitor import Monitor
 from kbrtorch.systems.simulator import Simulator, describe_failures
 
 Simulate = Callable[..., list[Outcome]]  # of a drive and starts, and optionally with `progress`

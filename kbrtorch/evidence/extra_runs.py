@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kbrtorch.arrays import to_numpy
-from kbrtorch.drive import Drive, make_drive
-from kbrtorch.evidence.dataset import FEWEST_TO_HOLD_OUT, split_runs
+from kbrtorch.data.dataset import FEWEST_TO_HOLD_OUT, split_runs
+from kbrtorch.data.drive import Drive, make_drive
+from kbrtorch.data.excitation import random_inputs, varied_inputs
 from kbrtorch.evidence.roles import Role
-from kbrtorch.excitation import random_inputs, varied_inputs
 from kbrtorch.settings import Settings
+from kbrtorch.support.arrays import to_numpy
 
 _CUTS = 3  # at most, in a run that is spliced from others
 _SIMULATED_NUMBERS = 300_000_000  # states at all times of all runs, past which no extra runs are drawn

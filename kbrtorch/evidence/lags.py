@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from kbrtorch import gaps
-from kbrtorch.arrays import to_numpy
+from kbrtorch.data import gaps
+from kbrtorch.support.arrays import to_numpy
 from kbrtorch.trajectories import Trajectories
 
 LONGEST_DEAD_TIME = 200  # samples, and a fifth of a run

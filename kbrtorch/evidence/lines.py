@@ -13,8 +13,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import evenly_spaced, spread
 from kbrtorch.solvers.equations import step_scale
+from kbrtorch.support.arrays import evenly_spaced, spread
 from kbrtorch.systems.system import System
 
 _STILL = 3e-3  # a mode that decays by less than this over the horizon counts as an integrator

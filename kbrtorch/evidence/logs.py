@@ -11,17 +11,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kbrtorch.arrays import identity, spread
+from kbrtorch.data.dataset import FEWEST_TO_HOLD_OUT, Dataset, stack
 from kbrtorch.evidence import diagnosis, recorded
 from kbrtorch.evidence.charges import from_charges
-from kbrtorch.evidence.dataset import FEWEST_TO_HOLD_OUT, Dataset, stack
 from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.evidence.lags import Lags
 from kbrtorch.evidence.lines import SETTLING, Lines, leading_directions
 from kbrtorch.evidence.stress import Stress
-from kbrtorch.memory import check_memory
 from kbrtorch.settings import Settings
 from kbrtorch.signals import INTERPOLATIONS
+from kbrtorch.support.arrays import identity, spread
+from kbrtorch.support.memory import check_memory
 from kbrtorch.trajectories import Trajectories
 
 # Nothing depends on an unbounded integrator, such as an angle. A conserved one, a charge, sums the inputs.

@@ -7,12 +7,12 @@ from dataclasses import replace
 import torch
 
 from kbrtorch import gramians
-from kbrtorch.arrays import spread
 from kbrtorch.balancing.balance import METHODS, default_samples
 from kbrtorch.balancing.methods import Balancing
 from kbrtorch.kernels import Gaussian, Kernel, Linear, parse
 from kbrtorch.settings import Settings
 from kbrtorch.solvers.equations import DENSE_STATES
+from kbrtorch.support.arrays import spread
 from kbrtorch.systems.linear import LinearSystem, linearised
 from kbrtorch.systems.system import System
 from kbrtorch.trajectories import Trajectories

@@ -14,11 +14,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from kbrtorch import gramians
-from kbrtorch.arrays import evenly_spaced, identity, spread
 from kbrtorch.balancing.methods import Balancing, gradient
-from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.data.dataset import Dataset
 from kbrtorch.kernels import Linear, parse
 from kbrtorch.settings import Settings
+from kbrtorch.support.arrays import evenly_spaced, identity, spread
 
 _PILOT_STEPS = 30_000
 _REGRESSION_ROWS = 12_000

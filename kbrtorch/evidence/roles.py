@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.data.dataset import Dataset
 
 _ENOUGH_TO_CHOOSE, _ENOUGH_TO_SHARE = 8, 8
 

@@ -12,18 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import ArrayLike, as_starts, evenly_spaced, spread, to_numpy
-from kbrtorch.drive import Drive
+from kbrtorch.data.dataset import Dataset, stack
+from kbrtorch.data.drive import Drive
 from kbrtorch.errors import SimulationError
 from kbrtorch.evidence import extra_runs
-from kbrtorch.evidence.dataset import Dataset, stack
 from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.evidence.lines import Lines, lines_of
 from kbrtorch.evidence.probing import candidate_balancings
 from kbrtorch.evidence.roles import Role, of_role, settled
-from kbrtorch.memory import check_memory
-from kbrtorch.monitor import Monitor
 from kbrtorch.settings import Settings
+from kbrtorch.support.arrays import ArrayLike, as_starts, evenly_spaced, spread, to_numpy
+from kbrtorch.support.memory import check_memory
+from kbrtorch.support.monitor import Monitor
 from kbrtorch.systems.system import System
 from kbrtorch.trajectories import Trajectories
 

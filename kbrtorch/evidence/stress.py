@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kbrtorch.arrays import to_numpy
-from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.data.dataset import Dataset
 from kbrtorch.evidence.extra_runs import similar_inputs
-from kbrtorch.evidence.scoring import score
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.march import march
+from kbrtorch.reduced.scoring import score
+from kbrtorch.support.arrays import to_numpy
 
 _RUNS, _STEPS = 16, 1000
 _HELD_OUT = 0.632  # its share in Efron's estimate of an error

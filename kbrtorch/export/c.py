@@ -11,12 +11,12 @@ from importlib.resources import files
 from pathlib import Path
 from string import Template
 
-from kbrtorch.arrays import check_choice
 from kbrtorch.export.checks import check_weights, warn_of_rounding
-from kbrtorch.files import PathLike, write_atomically
+from kbrtorch.native.layout import CORE, Build, c_text, lay_out
 from kbrtorch.reduced.kalman import Filter
-from kbrtorch.reduced.native.layout import CORE, Build, c_text, lay_out
 from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.support.arrays import check_choice
+from kbrtorch.support.files import PathLike, write_atomically
 
 _SYSTEM_HEADERS = re.compile(r"math|strings?|std(io|lib|def|int)|float|time|features", re.IGNORECASE)
 _MOST_HISTORY = 4096

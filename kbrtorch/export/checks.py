@@ -2,9 +2,9 @@
 
 import warnings
 
+from kbrtorch.native.layout import check_closure
 from kbrtorch.reduced.dynamics import Dynamics
-from kbrtorch.reduced.native.layout import check_closure
-from kbrtorch.reduced.summary import percent
+from kbrtorch.support.monitor import percent
 
 
 def check_weights(model: Dynamics) -> None:

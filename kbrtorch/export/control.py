@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from kbrtorch.arrays import CPU, to_numpy
 from kbrtorch.errors import import_extra
 from kbrtorch.export.symbolic import Equations
 from kbrtorch.reduced.ode import Linearization, ReducedODE
+from kbrtorch.support.arrays import CPU, to_numpy
 
 Function = Callable[[np.ndarray, np.ndarray], np.ndarray]
 

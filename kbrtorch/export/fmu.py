@@ -11,14 +11,14 @@ import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from kbrtorch.arrays import check_choice
 from kbrtorch.errors import import_extra
 from kbrtorch.export.c import c_sources, identifier, literals, template
 from kbrtorch.export.description import Description
-from kbrtorch.files import PathLike, write_atomically
-from kbrtorch.reduced.native.compiler import compile_library
-from kbrtorch.reduced.native.layout import c_text
+from kbrtorch.native.compiler import compile_library
+from kbrtorch.native.layout import c_text
 from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.support.arrays import check_choice
+from kbrtorch.support.files import PathLike, write_atomically
 
 # By their names in FMI 3: the folder in FMI 2, if it has one, and Zig's target.
 PLATFORMS = {

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from kbrtorch.arrays import check_choice
 from kbrtorch.errors import import_extra
 from kbrtorch.export.checks import warn_of_rounding
 from kbrtorch.export.symbolic import Equations
-from kbrtorch.files import PathLike, write_atomically
 from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.support.arrays import check_choice
+from kbrtorch.support.files import PathLike, write_atomically
 
 _OPSET, _IR_VERSION = 13, 7  # old enough for most runtimes
 

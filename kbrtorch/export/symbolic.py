@@ -12,12 +12,12 @@ import numpy as np
 import torch
 
 from kbrtorch import kernels
-from kbrtorch.arrays import CPU, to_numpy
-from kbrtorch.expansion import KernelExpansion
 from kbrtorch.export.checks import check_weights
 from kbrtorch.reduced.delay_line import BLUR
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.integration import exponential_matrices
+from kbrtorch.regression.expansion import KernelExpansion
+from kbrtorch.support.arrays import CPU, to_numpy
 
 MOST_SUBSTEPS = 200  # in one exported step, since each adds to the graph
 

@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from kbrtorch.memory import check_memory
 from kbrtorch.readers import labels, sniffing, stamps, text
 from kbrtorch.readers.encodings import find_encoding
 from kbrtorch.readers.labels import Column
 from kbrtorch.readers.sniffing import Row
+from kbrtorch.support.memory import check_memory
 
 _HEAD_LINES, _TAIL_LINES = 600, 30
 _CHUNK = 3_000_000  # characters

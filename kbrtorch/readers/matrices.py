@@ -10,9 +10,9 @@ from typing import Any
 
 import scipy.io
 
-from kbrtorch.files import PathLike
 from kbrtorch.readers.containers import find_array, is_container, read_arrays
 from kbrtorch.readers.encodings import decode
+from kbrtorch.support.files import PathLike
 from kbrtorch.systems.adapters import Source, from_discrete_matrices
 from kbrtorch.systems.linear import from_matrices
 

@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 
-from kbrtorch.files import PathLike
 from kbrtorch.readers import stamps
 from kbrtorch.readers.containers import is_container
 from kbrtorch.readers.delimited import Spelling, TextTable
@@ -24,6 +23,7 @@ from kbrtorch.readers.encodings import plain
 from kbrtorch.readers.frames import FrameTable, is_frame, read_parquet, sheet_as_text
 from kbrtorch.readers.labels import Column
 from kbrtorch.readers.variables import ArrayTable
+from kbrtorch.support.files import PathLike
 from kbrtorch.trajectories import Trajectories, check_same_units
 
 Columns = Column | Sequence[Column]

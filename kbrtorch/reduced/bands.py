@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import to_numpy
-from kbrtorch.drive import Drive
-from kbrtorch.lowpass import lagged
+from kbrtorch.data.drive import Drive
+from kbrtorch.data.lowpass import lagged
+from kbrtorch.native import binding
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.march import march
-from kbrtorch.reduced.native import binding
+from kbrtorch.support.arrays import to_numpy
 
 _NUDGE = 1e-3  # of a draw: so little that the outputs follow it linearly
 _LARGEST = 1e12  # of a sign, where a nudged run is lost

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from kbrtorch.arrays import as_tensor
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.signals import Signal
+from kbrtorch.support.arrays import as_tensor
 
 
 class DrivenODE(nn.Module):

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from kbrtorch.arrays import ArrayLike, as_tensor
 from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.closures import Closure, ProjectedClosure
-from kbrtorch.expansion import Function, KernelExpansion
 from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.envelope import Envelope
 from kbrtorch.reduced.uncertainty import Bands, NoiseLevels
+from kbrtorch.regression.expansion import Function, KernelExpansion
+from kbrtorch.support.arrays import ArrayLike, as_tensor
 
 
 class Dynamics(nn.Module):

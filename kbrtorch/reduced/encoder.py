@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor, nn
 
 from kbrtorch.balancing.maps import BalancingMap
-from kbrtorch.expansion import KernelExpansion
+from kbrtorch.regression.expansion import KernelExpansion
 
 
 class RefinedMap(nn.Module):

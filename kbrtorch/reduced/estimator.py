@@ -7,12 +7,12 @@ import copy
 import numpy as np
 import torch
 
-from kbrtorch.arrays import CPU, ArrayLike, as_vector, to_numpy
+from kbrtorch.native.binding import NOT_FINITE
 from kbrtorch.reduced.delay_line import BLUR, DelayLine
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.kalman import Filter
-from kbrtorch.reduced.native.binding import NOT_FINITE
 from kbrtorch.reduced.stepper import check_flags, checked_step
+from kbrtorch.support.arrays import CPU, ArrayLike, as_vector, to_numpy
 
 
 class Estimator:

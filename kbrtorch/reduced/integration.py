@@ -11,10 +11,10 @@ from torch import Tensor
 from torchdiffeq import odeint
 from torchdiffeq._impl.odeint import SOLVERS
 
-from kbrtorch.arrays import identity, is_transformed, to_numpy
-from kbrtorch.drive import evaluate
-from kbrtorch.expansion import Function
+from kbrtorch.data.drive import evaluate
 from kbrtorch.reduced.envelope import Envelope
+from kbrtorch.regression.expansion import Function
+from kbrtorch.support.arrays import identity, is_transformed, to_numpy
 
 MOST_SUBSTEPS = 1_000_000  # in one interval
 _RK4_TIMES = (0, 1 / 3, 2 / 3, 1)  # torchdiffeq's rk4 is the 3/8 rule

@@ -10,13 +10,13 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import CPU, ArrayLike, as_vector, to_numpy
-from kbrtorch.drive import Drive
+from kbrtorch.data.drive import Drive
+from kbrtorch.native import binding
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.integration import too_coarse
 from kbrtorch.reduced.march import march
-from kbrtorch.reduced.native import binding
 from kbrtorch.reduced.uncertainty import NoiseLevels
+from kbrtorch.support.arrays import CPU, ArrayLike, as_vector, to_numpy
 
 _PROGRAM = ("job.c", "kalman.c", "filter.c")
 _ANYWHERE = 1e4  # the variance of an unbounded integrator at the start

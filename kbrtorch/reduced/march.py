@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import to_numpy
+from kbrtorch.native import binding
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.integration import integrate, too_coarse
-from kbrtorch.reduced.native import binding
+from kbrtorch.support.arrays import to_numpy
 
 Marched = tuple[Tensor, Tensor, np.ndarray]  # y (runs, K + 1, p), z (runs, K + 1, q), flags (runs,)
 

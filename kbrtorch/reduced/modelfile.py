@@ -18,12 +18,12 @@ from torch import Tensor, nn
 
 from kbrtorch import closures, kernels
 from kbrtorch.balancing import maps
-from kbrtorch.expansion import KernelExpansion
-from kbrtorch.files import PathLike, write_atomically
 from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.envelope import Envelope, no_axes
 from kbrtorch.reduced.uncertainty import Bands, NoiseLevels
-from kbrtorch.sections import Directions, Monomials
+from kbrtorch.regression.expansion import KernelExpansion
+from kbrtorch.regression.sections import Directions, Monomials
+from kbrtorch.support.files import PathLike, write_atomically
 
 FORMAT_VERSION = 2
 

@@ -11,7 +11,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import (
+from kbrtorch.data.drive import Drive, Input, make_drive
+from kbrtorch.errors import ExtrapolationWarning, SimulationError
+from kbrtorch.native.binding import NOT_FINITE, run_plain
+from kbrtorch.reduced import modelfile
+from kbrtorch.reduced.bands import deviation
+from kbrtorch.reduced.driven import DrivenODE
+from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.reduced.estimator import Estimator
+from kbrtorch.reduced.kalman import Filter
+from kbrtorch.reduced.march import Marched, march, march_in_torch
+from kbrtorch.reduced.starts import run_from_outputs
+from kbrtorch.reduced.stepper import Stepper
+from kbrtorch.reduced.summary import summarise
+from kbrtorch.regression.expansion import WHY_FLOAT64
+from kbrtorch.support.arrays import (
     ArrayLike,
     as_signal,
     as_starts,
@@ -20,21 +34,7 @@ from kbrtorch.arrays import (
     is_transformed,
     to_numpy,
 )
-from kbrtorch.drive import Drive, Input, make_drive
-from kbrtorch.errors import ExtrapolationWarning, SimulationError
-from kbrtorch.expansion import WHY_FLOAT64
-from kbrtorch.files import PathLike
-from kbrtorch.reduced import modelfile
-from kbrtorch.reduced.bands import deviation
-from kbrtorch.reduced.driven import DrivenODE
-from kbrtorch.reduced.dynamics import Dynamics
-from kbrtorch.reduced.estimator import Estimator
-from kbrtorch.reduced.kalman import Filter
-from kbrtorch.reduced.march import Marched, march, march_in_torch
-from kbrtorch.reduced.native.binding import NOT_FINITE, run_plain
-from kbrtorch.reduced.starts import run_from_outputs
-from kbrtorch.reduced.stepper import Stepper
-from kbrtorch.reduced.summary import summarise
+from kbrtorch.support.files import PathLike
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import ArrayLike, as_tensor, identity, is_transformed, to_numpy
-from kbrtorch.drive import Drive
+from kbrtorch.data.drive import Drive
+from kbrtorch.native import binding
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.march import Marched, march
-from kbrtorch.reduced.native import binding
+from kbrtorch.support.arrays import ArrayLike, as_tensor, identity, is_transformed, to_numpy
 
 _ITERATIONS = 12
 

@@ -8,13 +8,13 @@ import math
 import numpy as np
 import torch
 
-from kbrtorch.arrays import CPU, ArrayLike, as_vector, to_numpy
 from kbrtorch.errors import SimulationError
+from kbrtorch.native import binding
 from kbrtorch.reduced.delay_line import DelayLine
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.integration import too_coarse
 from kbrtorch.reduced.march import march
-from kbrtorch.reduced.native import binding
+from kbrtorch.support.arrays import CPU, ArrayLike, as_vector, to_numpy
 
 
 class Stepper:

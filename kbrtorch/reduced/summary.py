@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from kbrtorch.expansion import KernelExpansion
 from kbrtorch.reduced.dynamics import Dynamics
-
-
-def percent(error: float) -> str:
-    return f"{100 * error:.3g} %"
+from kbrtorch.regression.expansion import KernelExpansion
+from kbrtorch.support.monitor import percent
 
 
 def facts(model: Dynamics) -> dict[str, str]:

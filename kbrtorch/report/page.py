@@ -10,12 +10,13 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
-from kbrtorch import plots
-from kbrtorch.evidence.scoring import as_dataset, first_run, score
-from kbrtorch.files import PathLike, write_atomically
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.reduced.summary import facts, percent
+from kbrtorch.reduced.scoring import as_dataset, first_run, score
+from kbrtorch.reduced.summary import facts
+from kbrtorch.report import plots
 from kbrtorch.report.speed import measure_speed_up
+from kbrtorch.support.files import PathLike, write_atomically
+from kbrtorch.support.monitor import percent
 from kbrtorch.systems.adapters import Source
 from kbrtorch.trajectories import Runs
 

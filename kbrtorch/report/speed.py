@@ -16,11 +16,11 @@ import torch
 from scipy.integrate import solve_ivp
 from torch import Tensor
 
-from kbrtorch.arrays import to_numpy
-from kbrtorch.drive import Drive, evaluate
+from kbrtorch.data.dataset import as_recordings
+from kbrtorch.data.drive import Drive, evaluate
 from kbrtorch.errors import SimulationError
-from kbrtorch.evidence.dataset import as_recordings
 from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.support.arrays import to_numpy
 from kbrtorch.systems.adapters import Source
 from kbrtorch.systems.system import System
 from kbrtorch.trajectories import Runs

@@ -9,12 +9,12 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import evenly_spaced
 from kbrtorch.solvers.algebraic import correction
 from kbrtorch.solvers.equations import DENSE_STATES, Equations
 from kbrtorch.solvers.integrator import Force, Integrator
 from kbrtorch.solvers.matrices import on_rows
 from kbrtorch.solvers.sparse import Factor, KeptFactors, column_differences
+from kbrtorch.support.arrays import evenly_spaced
 
 _TOLERANCE = 3e-3  # the gradients only choose a subspace
 _FEW_COLOURS = 30

@@ -10,10 +10,10 @@ import torch
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from kbrtorch.arrays import to_numpy
 from kbrtorch.solvers.mass import Mass
 from kbrtorch.solvers.matrices import is_singular, on_rows
 from kbrtorch.solvers.sparse import Pattern
+from kbrtorch.support.arrays import to_numpy
 
 Correction = Callable[[Tensor], Tensor]  # from f (runs, n) to the Newton step along the slack, (runs, n)
 

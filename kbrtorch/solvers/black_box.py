@@ -13,7 +13,7 @@ import cloudpickle
 import numpy as np
 import safetensors.numpy
 
-from kbrtorch.files import PathLike, write_atomically
+from kbrtorch.support.files import PathLike, write_atomically
 
 
 class Task(NamedTuple):

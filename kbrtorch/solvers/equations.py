@@ -13,7 +13,6 @@ import torch
 from scipy.sparse.linalg import LinearOperator, eigs, splu
 from torch import Tensor, nn
 
-from kbrtorch.arrays import to_numpy
 from kbrtorch.solvers.algebraic import (
     Correction,
     check_index,
@@ -24,6 +23,7 @@ from kbrtorch.solvers.algebraic import (
 from kbrtorch.solvers.mass import Mass
 from kbrtorch.solvers.matrices import as_matrix, on_rows
 from kbrtorch.solvers.sparse import Pattern, column_differences
+from kbrtorch.support.arrays import to_numpy
 
 DENSE_STATES = 500  # no n × n dense matrix is formed above this size
 EXACT_STATES = 1300  # but a linear system is stepped by its matrix exponential up to this one

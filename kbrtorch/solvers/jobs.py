@@ -16,12 +16,12 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import evenly_spaced, to_numpy
-from kbrtorch.drive import Drive
+from kbrtorch.data.drive import Drive
 from kbrtorch.errors import SimulationError
-from kbrtorch.files import PathLike, write_atomically
-from kbrtorch.memory import check_memory
 from kbrtorch.solvers.equations import Equations
+from kbrtorch.support.arrays import evenly_spaced, to_numpy
+from kbrtorch.support.files import PathLike, write_atomically
+from kbrtorch.support.memory import check_memory
 
 Result = dict[str, Tensor]
 Advance = Callable[[Tensor, Tensor, float, float], Tensor]  # (x, input pieces, start, duration) → x

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from kbrtorch.arrays import to_numpy
+from kbrtorch.support.arrays import to_numpy
 
 
 def as_matrix(values: Any, name: str, shape: tuple[int | None, int | None] = (None, None)) -> sp.csr_array:

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from kbrtorch.drive import evaluate
+from kbrtorch.data.drive import evaluate
 
 MOST_UNKNOWNS = 3000  # the modes are a dense matrix of this size squared
 _MOST_HALVINGS = 9

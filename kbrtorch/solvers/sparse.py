@@ -13,9 +13,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from kbrtorch.arrays import to_numpy
 from kbrtorch.solvers.mass import Mass
 from kbrtorch.solvers.matrices import on_rows
+from kbrtorch.support.arrays import to_numpy
 
 Solve = Callable[[Tensor], Tensor]
 RowSolve = Callable[[np.ndarray], np.ndarray]

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import as_vector, to_numpy
 from kbrtorch.solvers.equations import required_arguments
 from kbrtorch.solvers.mass import Mass
 from kbrtorch.solvers.matrices import as_matrix
+from kbrtorch.support.arrays import as_vector, to_numpy
 from kbrtorch.systems.linear import checked_matrices, from_matrices
 from kbrtorch.systems.simulator import Simulator, from_step
 from kbrtorch.systems.system import System

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import to_numpy
 from kbrtorch.errors import import_extra
+from kbrtorch.support.arrays import to_numpy
 from kbrtorch.systems.system import System
 
 _KEYS = ("x", "z", "u", "p", "t", "ode", "alg")

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kbrtorch.arrays import Device, even_times
-from kbrtorch.excitation import random_inputs
+from kbrtorch.data.excitation import random_inputs
+from kbrtorch.support.arrays import Device, even_times
 from kbrtorch.systems.system import System
 
 

@@ -11,13 +11,13 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import identity, resolve_device
 from kbrtorch.errors import SimulationError
 from kbrtorch.solvers.equations import Equations
 from kbrtorch.solvers.integrator import Integrator
 from kbrtorch.solvers.jobs import Advance
 from kbrtorch.solvers.matrices import as_matrix, on_rows
 from kbrtorch.solvers.sparse import Factor, KeptFactors, Solve, column_differences
+from kbrtorch.support.arrays import identity, resolve_device
 from kbrtorch.systems.system import ForcedFlow, System
 
 

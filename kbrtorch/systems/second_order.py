@@ -10,10 +10,10 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import resolve_device
 from kbrtorch.solvers.jobs import Advance
 from kbrtorch.solvers.matrices import as_matrix
 from kbrtorch.solvers.modal import ModalIntegrator, Modes
+from kbrtorch.support.arrays import resolve_device
 from kbrtorch.systems.linear import LinearSystem, Products, input_and_output_matrices
 from kbrtorch.systems.system import System
 

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import CPU, ArrayLike, as_starts, as_tensor, as_vector, check_count, to_numpy
-from kbrtorch.drive import Drive, Input, make_drive
+from kbrtorch.data.drive import Drive, Input, make_drive
 from kbrtorch.errors import SimulationError
-from kbrtorch.files import PathLike
 from kbrtorch.solvers.black_box import Outcome, Run, Task, run_tasks
 from kbrtorch.solvers.equations import required_arguments
+from kbrtorch.support.arrays import CPU, ArrayLike, as_starts, as_tensor, as_vector, check_count, to_numpy
+from kbrtorch.support.files import PathLike
 from kbrtorch.trajectories import Trajectories, channel_names
 
 

@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import ArrayLike, Device, as_starts, as_vector, check_count, resolve_device
-from kbrtorch.drive import Input, evaluate, make_drive
-from kbrtorch.files import PathLike
+from kbrtorch.data.drive import Input, evaluate, make_drive
 from kbrtorch.solvers.equations import EXACT_STATES, Equations
 from kbrtorch.solvers.integrator import Force, Integrator
 from kbrtorch.solvers.jobs import Advance, simulate_in_chunks
 from kbrtorch.solvers.rest import find_rest
 from kbrtorch.solvers.sparse import Factor, KeptFactors
+from kbrtorch.support.arrays import ArrayLike, Device, as_starts, as_vector, check_count, resolve_device
+from kbrtorch.support.files import PathLike
 from kbrtorch.trajectories import Trajectories, channel_names
 
 

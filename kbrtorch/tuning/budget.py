@@ -8,9 +8,9 @@ from __future__ import annotations
 import time
 from dataclasses import dataclass
 
-from kbrtorch.evidence.dataset import Dataset
-from kbrtorch.expansion import KernelExpansion
+from kbrtorch.data.dataset import Dataset
 from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.regression.expansion import KernelExpansion
 from kbrtorch.tuning.sensitivities import row_length
 
 SECOND = 1e9

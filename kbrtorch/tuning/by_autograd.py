@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kbrtorch.arrays import identity
-from kbrtorch.evidence.dataset import Dataset
-from kbrtorch.evidence.scoring import free_run
-from kbrtorch.expansion import KernelExpansion
+from kbrtorch.data.dataset import Dataset
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.envelope import Envelope
 from kbrtorch.reduced.integration import integrate, substeps
+from kbrtorch.reduced.scoring import free_run
+from kbrtorch.regression.expansion import KernelExpansion
+from kbrtorch.support.arrays import identity
 
 _CHUNK_NUMBERS = 4_000_000  # kernel terms kept at once
 

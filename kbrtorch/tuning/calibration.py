@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kbrtorch.arrays import evenly_spaced, identity, spread
 from kbrtorch.closures import ProjectedClosure
-from kbrtorch.evidence.dataset import Dataset
-from kbrtorch.evidence.scoring import free_run
-from kbrtorch.expansion import Function
+from kbrtorch.data.dataset import Dataset
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.envelope import AXES
+from kbrtorch.reduced.scoring import free_run
+from kbrtorch.regression.expansion import Function
+from kbrtorch.support.arrays import evenly_spaced, identity, spread
 
 _REGION_MARGIN = 0.1  # of the width seen in training, on each side
 _ROUNDING = 1e-3

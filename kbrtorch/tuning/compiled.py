@@ -13,14 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import to_numpy
-from kbrtorch.evidence.dataset import Dataset
-from kbrtorch.expansion import KernelExpansion
+from kbrtorch.data.dataset import Dataset
+from kbrtorch.native import binding
+from kbrtorch.native.compiler import CompilerError, load_library
+from kbrtorch.native.layout import Build, c_text, term_places
 from kbrtorch.reduced.dynamics import Dynamics
-from kbrtorch.reduced.native import binding
-from kbrtorch.reduced.native.compiler import CompilerError, load_library
-from kbrtorch.reduced.native.layout import Build, c_text, term_places
-from kbrtorch.threads import share_out, thread_count
+from kbrtorch.regression.expansion import KernelExpansion
+from kbrtorch.support.arrays import to_numpy
+from kbrtorch.support.threads import share_out, thread_count
 
 _PROGRAM = ("job.c", "slopes.c", "sensitivities.c")
 _WORK_PER_THREAD = 2e7  # multiply-adds; fewer are done before a thread has started

@@ -8,15 +8,15 @@ import warnings
 import torch
 from torch import nn
 
-from kbrtorch.arrays import check_choice, check_count
-from kbrtorch.evidence.dataset import stack
-from kbrtorch.evidence.scoring import as_dataset
-from kbrtorch.files import PathLike
-from kbrtorch.monitor import Monitor
-from kbrtorch.reduced.native.binding import many_models
+from kbrtorch.data.dataset import stack
+from kbrtorch.native.binding import many_models
 from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.reduced.scoring import as_dataset
 from kbrtorch.settings import SENSITIVITIES
-from kbrtorch.threads import torch_on_one_thread
+from kbrtorch.support.arrays import check_choice, check_count
+from kbrtorch.support.files import PathLike
+from kbrtorch.support.monitor import Monitor
+from kbrtorch.support.threads import torch_on_one_thread
 from kbrtorch.trajectories import Runs
 from kbrtorch.tuning.budget import SECOND, Budget
 from kbrtorch.tuning.calibration import cover

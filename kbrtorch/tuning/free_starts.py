@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import identity
 from kbrtorch.reduced.envelope import Envelope
+from kbrtorch.support.arrays import identity
 from kbrtorch.tuning.sensitivities import Linearisation
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import identity
-from kbrtorch.evidence.dataset import FEWEST_TO_HOLD_OUT, Dataset
-from kbrtorch.evidence.scoring import START_SAMPLES, free_run, knows_starts
+from kbrtorch.data.dataset import FEWEST_TO_HOLD_OUT, Dataset
 from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.reduced.scoring import START_SAMPLES, free_run, knows_starts
+from kbrtorch.support.arrays import identity
 from kbrtorch.tuning import compiled
 from kbrtorch.tuning.budget import Budget, Prices
 from kbrtorch.tuning.free_starts import FreeStarts

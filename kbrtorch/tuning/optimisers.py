@@ -7,10 +7,10 @@ import math
 import torch
 from torch import Tensor
 
-from kbrtorch.evidence.dataset import Dataset
-from kbrtorch.evidence.scoring import free_run, knows_starts, start_samples, starts_of
+from kbrtorch.data.dataset import Dataset
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.march import march_in_torch
+from kbrtorch.reduced.scoring import free_run, knows_starts, start_samples, starts_of
 from kbrtorch.tuning.budget import Budget, Prices
 
 _LOST, _LOST_FACTOR = 0.5, 10  # a run is lost past that error, and that many times the usual one

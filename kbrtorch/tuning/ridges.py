@@ -7,7 +7,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from kbrtorch.expansion import MOST_CANCELLATION, KernelExpansion
+from kbrtorch.regression.expansion import MOST_CANCELLATION, KernelExpansion
 
 _CANCELLATION_COST = 0.02  # the share of the loss that it adds, at the limit
 

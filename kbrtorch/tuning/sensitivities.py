@@ -15,9 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import identity
-from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.data.dataset import Dataset
 from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.support.arrays import identity
 from kbrtorch.tuning import by_autograd, compiled
 
 _FEWEST_ROWS, _AMPLE_ROWS = 8, 32  # for each unknown. With few, rare excursions get too few of them

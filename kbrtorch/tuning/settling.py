@@ -9,9 +9,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import identity
-from kbrtorch.expansion import KernelExpansion
 from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.regression.expansion import KernelExpansion
+from kbrtorch.support.arrays import identity
 
 _NUDGE = 1e-4
 _STEPS_TO_REST = 4

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from kbrtorch.closures import ProjectedClosure
-from kbrtorch.evidence.dataset import Dataset
-from kbrtorch.evidence.scoring import START_SAMPLES, knows_starts, score
+from kbrtorch.data.dataset import Dataset
 from kbrtorch.evidence.stress import Stress
-from kbrtorch.monitor import Monitor
 from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.reduced.scoring import START_SAMPLES, knows_starts, score
+from kbrtorch.support.monitor import Monitor
 from kbrtorch.tuning import compiled
 from kbrtorch.tuning.budget import Budget, Prices
 from kbrtorch.tuning.calibration import calibrate, rescue_lost_runs

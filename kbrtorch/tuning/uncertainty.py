@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import evenly_spaced, spread, to_numpy
-from kbrtorch.evidence.dataset import Dataset
-from kbrtorch.evidence.scoring import counted_samples, free_run, score
+from kbrtorch.data.dataset import Dataset
 from kbrtorch.reduced.bands import signs
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.kalman import noise_levels
+from kbrtorch.reduced.scoring import counted_samples, free_run, score
 from kbrtorch.reduced.uncertainty import Bands
+from kbrtorch.support.arrays import evenly_spaced, spread, to_numpy
 from kbrtorch.tuning.ridges import Ridges, correlation_length
 from kbrtorch.tuning.sensitivities import linearise
 from kbrtorch.tuning.tuner import Method, default_optimiser

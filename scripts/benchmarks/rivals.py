@@ -5,7 +5,7 @@ from statistics import mean
 from benchmarks import peers
 from benchmarks.accuracy import SEEDS, SYSTEMS
 from benchmarks.harness import Bench, percent, protocol, table
-from kbrtorch.drive import make_drive
+from kbrtorch.data.drive import make_drive
 from kbrtorch.evidence.simulated import TOLERANCE, with_extra_runs
 from kbrtorch.settings import Settings
 from kbrtorch.systems.catalogue import EXAMPLES

@@ -20,10 +20,10 @@ from benchmarks import peers
 from benchmarks.compiled_opinf import compile_model
 from benchmarks.harness import Bench, percent, protocol, table
 from benchmarks.scale import numpy_ladder
-from kbrtorch.evidence.dataset import Dataset
-from kbrtorch.evidence.scoring import starts_of
-from kbrtorch.expansion import KernelExpansion
-from kbrtorch.reduced.native.compiler import load_library
+from kbrtorch.data.dataset import Dataset
+from kbrtorch.native.compiler import load_library
+from kbrtorch.reduced.scoring import starts_of
+from kbrtorch.regression.expansion import KernelExpansion
 from kbrtorch.systems.catalogue import EXAMPLES, ladder
 from kbrtorch.tuning.sensitivities import linearise, row_length
 

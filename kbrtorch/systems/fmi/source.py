@@ -17,10 +17,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import ArrayLike, as_times, check_choice, to_numpy
-from kbrtorch.drive import Input
+from kbrtorch.data.drive import Input
 from kbrtorch.errors import import_extra
-from kbrtorch.files import PathLike
+from kbrtorch.support.arrays import ArrayLike, as_times, check_choice, to_numpy
+from kbrtorch.support.files import PathLike
 from kbrtorch.systems.fmi.guest import Channel
 from kbrtorch.systems.fmi.host import FMUError, Unit
 from kbrtorch.systems.simulator import Simulator

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kbrtorch import gaps
-from kbrtorch.arrays import to_numpy
+from kbrtorch.data import gaps
+from kbrtorch.support.arrays import to_numpy
 from kbrtorch.trajectories import Runs, Trajectories, check_same_units
 
 _HELD_OUT = 0.2

@@ -12,11 +12,11 @@ from torch.nn.functional import pad
 from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.closures import ProjectedClosure
 from kbrtorch.evidence.evidence import Evidence
-from kbrtorch.expansion import KernelExpansion
 from kbrtorch.reduced.envelope import Envelope, no_axes
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.sections import Directions, Monomials
-from kbrtorch.selection.candidates import Candidate
+from kbrtorch.regression.expansion import KernelExpansion
+from kbrtorch.regression.sections import Directions, Monomials
+from kbrtorch.search.candidates import Candidate
 
 _BY_STATE = ("z_rest", "z_region", "z_limits", "output_slope", "anchors")
 

@@ -8,16 +8,16 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.data.dataset import Dataset
 from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.kernels import Linear
-from kbrtorch.monitor import Monitor
-from kbrtorch.selection import candidates, forms, growth
-from kbrtorch.selection.candidates import Candidate, Recipe
-from kbrtorch.selection.halving import Entrant, affordable_runs, halve
-from kbrtorch.selection.projection import Projection
-from kbrtorch.selection.prudence import beats, most_credible
+from kbrtorch.search import candidates, forms, growth
+from kbrtorch.search.candidates import Candidate, Recipe
+from kbrtorch.search.halving import Entrant, affordable_runs, halve
+from kbrtorch.search.projection import Projection
+from kbrtorch.search.prudence import beats, most_credible
 from kbrtorch.settings import Settings
+from kbrtorch.support.monitor import Monitor
 from kbrtorch.tuning.budget import SECOND, Budget
 from kbrtorch.tuning.tuner import GOOD_ENOUGH
 

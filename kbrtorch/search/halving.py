@@ -8,11 +8,11 @@ from collections.abc import Sequence
 
 import torch
 
-from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.data.dataset import Dataset
 from kbrtorch.evidence.evidence import Evidence
-from kbrtorch.monitor import Monitor
-from kbrtorch.selection.candidates import Candidate
+from kbrtorch.search.candidates import Candidate
 from kbrtorch.settings import Settings
+from kbrtorch.support.monitor import Monitor
 from kbrtorch.tuning.budget import Budget
 from kbrtorch.tuning.tuner import GOOD_ENOUGH, Method, Tuner, default_optimiser
 

@@ -12,16 +12,19 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, partial
 from itertools import chain
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.reduced.dynamics import Dynamics
-from kbrtorch.reduced.native.compiler import CompilerError, load_library
-from kbrtorch.reduced.native.formula import UnsupportedModelError
-from kbrtorch.reduced.native.layout import CORE, Build, c_text, lay_out
-from kbrtorch.threads import share_out
+from kbrtorch.native.compiler import CompilerError, load_library
+from kbrtorch.native.formula import UnsupportedModelError
+from kbrtorch.native.layout import CORE, Build, c_text, lay_out
+from kbrtorch.support.threads import share_out
+
+if TYPE_CHECKING:
+    from kbrtorch.reduced.dynamics import Dynamics
 
 OUTSIDE, NOT_FINITE, TOO_COARSE = 1, 2, 4
 

@@ -6,9 +6,9 @@ import math
 from collections.abc import Iterator
 
 from kbrtorch.evidence.evidence import Evidence
-from kbrtorch.monitor import Monitor
-from kbrtorch.selection.table import Table
+from kbrtorch.search.table import Table
 from kbrtorch.settings import Settings
+from kbrtorch.support.monitor import Monitor
 
 HIGHEST_ORDER = {False: 30, True: 60}  # for nonlinear and linear systems
 

@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import evenly_spaced, identity, spread
 from kbrtorch.balancing.maps import BalancingMap
-from kbrtorch.drive import evaluate
+from kbrtorch.data.drive import evaluate
 from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.evidence.extra_runs import integrals
-from kbrtorch.expansion import KernelExpansion
 from kbrtorch.kernels import Linear, Polynomial, parse
-from kbrtorch.selection.forms import Shape
+from kbrtorch.regression.expansion import KernelExpansion
+from kbrtorch.search.forms import Shape
 from kbrtorch.settings import Settings
+from kbrtorch.support.arrays import evenly_spaced, identity, spread
 
 _SAMPLES = 4000
 _BATCH_NUMBERS = 4_000_000

@@ -5,15 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from kbrtorch.arrays import evenly_spaced
-from kbrtorch.evidence.dataset import Dataset
-from kbrtorch.evidence.scoring import first_run
+from kbrtorch.data.dataset import Dataset
 from kbrtorch.gramians import Samples
 from kbrtorch.kernels import Kernel
-from kbrtorch.monitor import Monitor
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.selection.halving import Entrant
-from kbrtorch.selection.table import Table
+from kbrtorch.reduced.scoring import first_run
+from kbrtorch.search.halving import Entrant
+from kbrtorch.search.table import Table
+from kbrtorch.support.arrays import evenly_spaced
+from kbrtorch.support.monitor import Monitor
 
 _SINGULAR_VALUES = 40
 _PICTURE_SIZE = 48
@@ -80,7 +80,7 @@ def _picture(samples: Samples, kernel: Kernel) -> list[list[float]]:
 def log_result(model: ReducedODE, unseen: Dataset, monitor: Monitor) -> None:
     if monitor.log_dir is None:
         return
-    from kbrtorch import plots  # matplotlib is slow to import
+    from kbrtorch.report import plots  # matplotlib is slow to import
 
     for name, curve in model.info["leave_one_out"].items():
         for step, error in enumerate(curve["errors"]):

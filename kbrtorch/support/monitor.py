@@ -9,11 +9,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 from tqdm import tqdm
 
-from kbrtorch.files import PathLike
-from kbrtorch.reduced.summary import percent
+from kbrtorch.support.files import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def percent(error: float) -> str:
+    return f"{100 * error:.3g} %"
 
 
 class Monitor:

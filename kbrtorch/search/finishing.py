@@ -10,17 +10,17 @@ import torch
 from scipy.optimize import least_squares
 from torch import Tensor
 
-from kbrtorch.arrays import evenly_spaced, spread, to_numpy
 from kbrtorch.balancing.maps import BalancingMap
-from kbrtorch.evidence.dataset import Dataset
+from kbrtorch.data.dataset import Dataset
 from kbrtorch.evidence.evidence import Evidence
-from kbrtorch.evidence.scoring import free_run, score, starts_of
 from kbrtorch.kernels import Gaussian
 from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.march import march
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.regression import fit_rls
-from kbrtorch.selection.projection import in_batches
+from kbrtorch.reduced.scoring import free_run, score, starts_of
+from kbrtorch.regression.rls import fit_rls
+from kbrtorch.search.projection import in_batches
+from kbrtorch.support.arrays import evenly_spaced, spread, to_numpy
 from kbrtorch.tuning.calibration import calibrate, cover, turn_region
 from kbrtorch.tuning.tuner import Method
 from kbrtorch.tuning.uncertainty import add_uncertainty

@@ -10,13 +10,13 @@ from typing import get_args
 
 from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.evidence.logs import Integrators, Logs
-from kbrtorch.evidence.scoring import free_run
-from kbrtorch.monitor import Monitor
 from kbrtorch.reduced.dynamics import Dynamics
-from kbrtorch.selection.halving import Entrant
-from kbrtorch.selection.orders import ORDER_FOR_TOL
-from kbrtorch.selection.table import Table
+from kbrtorch.reduced.scoring import free_run
+from kbrtorch.search.halving import Entrant
+from kbrtorch.search.orders import ORDER_FOR_TOL
+from kbrtorch.search.table import Table
 from kbrtorch.settings import Settings
+from kbrtorch.support.monitor import Monitor
 from kbrtorch.tuning.budget import Budget
 from kbrtorch.tuning.marquardt import LevenbergMarquardt
 from kbrtorch.tuning.tuner import default_optimiser

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from kbrtorch.arrays import to_numpy
 from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.support.arrays import to_numpy
 
 _MOST_OUTPUTS = 4
 _TRUE, _REDUCED, _QUIET = "#222222", "#d95f02", "#1f6fb2"

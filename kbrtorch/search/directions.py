@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import identity
-from kbrtorch.sections import Directions
+from kbrtorch.regression.sections import Directions
+from kbrtorch.support.arrays import identity
 
 _SAMPLES = 1500
 _POOL = 300

@@ -8,9 +8,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from kbrtorch.arrays import has_float64, identity
 from kbrtorch.kernels import Kernel
-from kbrtorch.sections import Directions, Monomials
+from kbrtorch.regression.sections import Directions, Monomials
+from kbrtorch.support.arrays import has_float64, identity
 
 Function = Callable[[Tensor, Tensor], Tensor]
 

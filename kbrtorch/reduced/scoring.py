@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kbrtorch.drive import Drive
-from kbrtorch.evidence.dataset import Dataset, as_recordings
+from kbrtorch.data.dataset import Dataset, as_recordings
+from kbrtorch.data.drive import Drive
 from kbrtorch.reduced.bands import deviation
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.march import march

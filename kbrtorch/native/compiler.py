@@ -19,7 +19,7 @@ from pathlib import Path
 
 import platformdirs
 
-from kbrtorch.files import write_atomically
+from kbrtorch.support.files import write_atomically
 
 LIBRARY_SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 # No -ffast-math: it would let the compiler drop the checks for NaN.

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbrtorch import kernels
-from kbrtorch.arrays import to_numpy
+from kbrtorch.support.arrays import to_numpy
 
 _MATERN_TERMS = {0.5: "0, 0", 1.5: "1, 0", 2.5: "1, (real)1 / 3"}
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import CPU, ArrayLike, as_tensor, as_times, as_vector, check_count, to_numpy
 from kbrtorch.signals import RandomLevels
+from kbrtorch.support.arrays import CPU, ArrayLike, as_tensor, as_times, as_vector, check_count, to_numpy
 
 
 def random_inputs(

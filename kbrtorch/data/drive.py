@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kbrtorch.arrays import (
+from kbrtorch.signals import INTERPOLATIONS, Signal
+from kbrtorch.support.arrays import (
     CPU,
     ArrayLike,
     Device,
@@ -23,7 +24,6 @@ from kbrtorch.arrays import (
     is_transformed,
     to_numpy,
 )
-from kbrtorch.signals import INTERPOLATIONS, Signal
 
 # Gauss nodes lie inside an interval, so a jump at either end is never sampled from the wrong side.
 _NODES = (np.polynomial.legendre.leggauss(4)[0] + 1) / 2

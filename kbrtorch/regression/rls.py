@@ -9,11 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.arrays import ArrayLike, as_tensor, check_count
-from kbrtorch.expansion import KernelExpansion
 from kbrtorch.kernels import Kernel, Linear, parse
-
-__all__ = ["Fit", "KernelExpansion", "fit_rls"]
+from kbrtorch.regression.expansion import KernelExpansion
+from kbrtorch.support.arrays import ArrayLike, as_tensor, check_count
 
 RIDGES = tuple(10.0**power for power in range(-14, 1))
 _POOL = 4000  # samples among which centres are chosen

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 import torch
 
-from kbrtorch.evidence.dataset import Dataset
-from kbrtorch.evidence.scoring import counted_samples, free_run, score
+from kbrtorch.data.dataset import Dataset
 from kbrtorch.reduced.dynamics import Dynamics
-from kbrtorch.selection.halving import Entrant
+from kbrtorch.reduced.scoring import counted_samples, free_run, score
+from kbrtorch.search.halving import Entrant
 
 _BLOCKS = 12
 _STANDARD_ERRORS = 1.5

@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 from kbrtorch.closures import Closure, KernelClosure, ProjectedClosure, TaylorClosure
-from kbrtorch.evidence.scoring import free_run, score
-from kbrtorch.expansion import MOST_CANCELLATION, KernelExpansion
 from kbrtorch.kernels import Kernel
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.regression import RIDGES, Fit, RidgeProblem, fit_terms
-from kbrtorch.selection.directions import learn_directions, random_directions
-from kbrtorch.selection.forms import LINEAR, Form, Shape, with_sections
-from kbrtorch.selection.projection import Projection
+from kbrtorch.reduced.scoring import free_run, score
+from kbrtorch.regression.expansion import MOST_CANCELLATION, KernelExpansion
+from kbrtorch.regression.rls import RIDGES, Fit, RidgeProblem, fit_terms
+from kbrtorch.search.directions import learn_directions, random_directions
+from kbrtorch.search.forms import LINEAR, Form, Shape, with_sections
+from kbrtorch.search.projection import Projection
 from kbrtorch.tuning.calibration import enclose, guess_step
 
 # Samples along a run are correlated, so leave-one-out asks for too little. Free runs choose among these.

@@ -6,15 +6,18 @@ import math
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
-from kbrtorch.arrays import to_numpy
 from kbrtorch.closures import ProjectedClosure
-from kbrtorch.expansion import KernelExpansion
-from kbrtorch.reduced.dynamics import Dynamics
-from kbrtorch.reduced.native.formula import UnsupportedModelError, translate
+from kbrtorch.native.formula import UnsupportedModelError, translate
+from kbrtorch.regression.expansion import KernelExpansion
+from kbrtorch.support.arrays import to_numpy
+
+if TYPE_CHECKING:
+    from kbrtorch.reduced.dynamics import Dynamics
 
 CORE = ("packs.c", "expansion.c", "steps.c")
 
@@ -53,7 +56,7 @@ class Layout:
 
 @cache
 def c_text(*names: str) -> str:
-    folder = files("kbrtorch.reduced.native")
+    folder = files("kbrtorch.native")
     return "".join(folder.joinpath(name).read_text(encoding="utf-8") for name in names)
 
 

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from kbrtorch.evidence.evidence import Evidence
-from kbrtorch.expansion import KernelExpansion
 from kbrtorch.kernels import Gaussian, Kernel, Linear, Polynomial, parse
-from kbrtorch.regression import blank_expansion
-from kbrtorch.sections import Directions, Monomials
+from kbrtorch.regression.expansion import KernelExpansion
+from kbrtorch.regression.rls import blank_expansion
+from kbrtorch.regression.sections import Directions, Monomials
 from kbrtorch.settings import Settings
 
 

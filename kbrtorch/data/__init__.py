@@ -1,0 +1,1 @@
+"""Inputs and runs, as solvers and training see them."""
