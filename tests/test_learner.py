@@ -29,7 +29,7 @@ from kbrtorch.support.monitor import Monitor
 from kbrtorch.support.threads import share_out
 from kbrtorch.systems import catalogue
 from kbrtorch.tuning import budget, calibration, compiled
-from kbrtorch.tuning.sensitivities import linearise
+from kbrtorch.tuning.sensitivities import gram, linearise
 
 FEW = {"effort": "quick", "extra_runs": 0}
 TWO_INPUTS = kbr.random_inputs(T, [-1, -1], [1, 1], 24)
@@ -124,10 +124,10 @@ def test_every_form_runs_saves_and_rests_alike_everywhere(each_form, tmp_path):
     assert not model.simulate(T, torch.zeros(101, 2)).y.any()
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (300, 25), (129, 131)])
-def test_the_compiled_normal_matrix(shape):
+@pytest.mark.parametrize("shape", [(1, 1), (300, 25), (2001, 331)])
+def test_the_normal_matrix(shape):
     rows = torch.from_numpy(np.random.default_rng(0).normal(size=shape))
-    torch.testing.assert_close(compiled.gram(rows), rows.T @ rows)
+    torch.testing.assert_close(gram(rows), rows.T @ rows)
 
 
 @pytest.mark.parametrize("runs", [1, 9])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import ctypes
 import operator
 import struct
@@ -20,7 +21,7 @@ from torch import Tensor
 
 from kbrtorch.native.compiler import CompilerError, load_library
 from kbrtorch.native.formula import UnsupportedModelError
-from kbrtorch.native.layout import CORE, Build, c_text, lay_out
+from kbrtorch.native.layout import CORE, Build, Layout, c_text, lay_out
 from kbrtorch.support.threads import share_out
 
 if TYPE_CHECKING:
@@ -58,20 +59,38 @@ class Compiled:
         )
         self._memory = [storage.numpy().data for storage in storages]
         self._contents = b"".join(self._memory)
+        trained = {each.untyped_storage().data_ptr() for each in model.unknowns()}
+        self._fixed = [
+            memory
+            for each, memory in zip(self._tensors, self._memory, strict=True)
+            if each.untyped_storage().data_ptr() not in trained
+        ]
+        self._fixed_contents = b"".join(self._fixed)
+        self._layouts: dict[Build, Layout] = {}  # perhaps of earlier weights
         self._runners: dict[tuple[Build, tuple[str, ...]], Runner] = {}
 
     def is_current(self) -> bool:
+        return self._has_same_tensors() and b"".join(self._memory) == self._contents
+
+    def renewed(self, model: Dynamics) -> Compiled:
+        """For the model as it is now. After a step of training, most of the packing still holds."""
+        if not self._has_same_tensors() or b"".join(self._fixed) != self._fixed_contents:
+            return Compiled(model)
+        new = copy.copy(self)
+        new._contents, new._runners = b"".join(self._memory), {}
+        return new
+
+    def _has_same_tensors(self) -> bool:
         return (
             all(map(operator.is_, chain.from_iterable(self._tables), self._members))
             and list(map(Tensor.data_ptr, self._tensors)) == self._addresses
-            and b"".join(self._memory) == self._contents
         )
 
     def runner(self, build: Build, program: tuple[str, ...]) -> Runner:
         if (build, program) not in self._runners:
-            model = self._model()
+            model, known = self._model(), self._layouts.get(build)
             assert model is not None
-            layout = lay_out(model, build)
+            layout = self._layouts[build] = lay_out(model, build) if known is None else known.retrained(model)
             function, weights = _entry_point(layout.macros, program), aligned(layout.weights)
             # The pointer keeps its array alive.
             pointer = weights.ctypes.data_as(ctypes.c_void_p)
@@ -124,7 +143,7 @@ def find_runner(
     if compiled is None or not compiled.is_current():
         if _compiler_failed or not model.envelope.z_rest.is_cpu:
             return None
-        compiled = _compiled[model] = Compiled(model)
+        compiled = _compiled[model] = Compiled(model) if compiled is None else compiled.renewed(model)
     try:
         return compiled.runner(build or build_for(model), program)
     except UnsupportedModelError:
@@ -223,9 +242,9 @@ def describe_job(inputs: Sequence[Tensor], results: Sequence[np.ndarray]) -> byt
 def aligned(values: np.ndarray) -> np.ndarray:
     """A flat copy that begins where a pack can."""
     room = np.empty(values.size + LANES)
-    copy = room[-room.ctypes.data // 8 % LANES :][: values.size]
-    copy[:] = values.ravel()
-    return copy
+    inside = room[-room.ctypes.data // 8 % LANES :][: values.size]
+    inside[:] = values.ravel()
+    return inside
 
 
 def with_dense_rows(array: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.resources import files
 from typing import TYPE_CHECKING
@@ -48,6 +48,14 @@ class Layout:
     macros: str
     sizes: np.ndarray
     weights: np.ndarray
+    trained: np.ndarray  # the places in `weights` of the coefficients and the directions
+
+    @torch.no_grad()
+    def retrained(self, model: Dynamics) -> Layout:
+        """For a model in which only those have changed. It takes a tenth of the time of `lay_out`."""
+        weights, functions = self.weights.copy(), (model.closure.regression, model.output_map)
+        weights[self.trained] = np.concatenate([part for each in functions for part in _trained(each)], None)
+        return replace(self, weights=weights)
 
     @property
     def source(self) -> str:
@@ -90,19 +98,24 @@ def lay_out(model: Dynamics, build: Build) -> Layout:
         for name in ("y_shift", "y_scale", "z_limits", "z_region", "u_region", "axes", "axes_region")
     ]
     sizes: list[int] = []
+    trained: list[np.ndarray] = []
     for prefix, function, beyond in (
         ("FIELD", model.closure.regression, envelope["dynamics_slope"]),
         ("OUTPUT", model.output_map, envelope["output_slope"]),
     ):
-        shape, counts, arrays = _expansion(function, 1 + model.order + model.n_inputs, build)
+        lists.append(beyond.T)
+        first = sum(build.padded(each).size for each in lists)
+        shape, counts, arrays, places = _expansion(function, 1 + model.order + model.n_inputs, build)
         macros |= {f"{prefix}_{name}": value for name, value in shape.items()}
-        lists += [beyond.T, *arrays]
+        lists += arrays
         sizes += counts
+        trained += [first + each for each in places]
     return Layout(
         "".join(f"#define {name} {value}\n" for name, value in macros.items()),
         np.array(sizes, np.intc),
-        np.concatenate([build.padded(each).ravel() for each in lists]),
-    )
+        np.concatenate([build.padded(each) for each in lists], None),
+        np.concatenate(trained, None),
+    ).retrained(model)
 
 
 def term_places(function: KernelExpansion, affine: int, build: Build) -> tuple[np.ndarray, int]:
@@ -117,22 +130,25 @@ def term_places(function: KernelExpansion, affine: int, build: Build) -> tuple[n
     return np.concatenate(places), end
 
 
+def _trained(function: KernelExpansion) -> list[np.ndarray]:
+    vectors = [] if function.directions is None else [function.directions.seen()]
+    return [to_numpy(each) for each in (function.coefficients(), *vectors)]
+
+
 def _expansion(
     function: KernelExpansion, affine: int, build: Build
-) -> tuple[dict[str, object], list[int], list[np.ndarray]]:
-    """Its macros, its sizes, and its arrays in the order of `struct expansion`."""
+) -> tuple[dict[str, object], list[int], list[np.ndarray], list[np.ndarray]]:
+    """Its macros, its sizes, its arrays in the order of `struct expansion`, and where `_trained` goes."""
     places, terms = term_places(function, affine, build)
-    coefficients = np.zeros((terms, len(function.scale)))
-    coefficients[places] = to_numpy(function.coefficients())
+    outputs, count = len(function.scale), function.n_directions
     kernel = translate(function.kernel, to_numpy(function.centres).astype(float))
-    vectors = np.zeros((0, 1)) if function.directions is None else to_numpy(function.directions.seen())
 
     def in_packs(rows: np.ndarray) -> np.ndarray:
         """(..., count, at most `affine`) as (packs, ..., affine, in_pack)."""
         columns = build.padded(widened(rows, affine).swapaxes(-1, -2))
         return np.moveaxis(columns.reshape(*columns.shape[:-1], -1, build.in_pack), -2, 0)
 
-    centres, directions = in_packs(kernel.quadratics), in_packs(vectors)
+    centres, directions = in_packs(kernel.quadratics), in_packs(np.zeros((count, affine)))
     sizes = [function.n_monomials, len(centres), function.n_copies, len(directions)]
     sizes.append(function.pinned * (function.n_affine - 1))
     if function.monomials is not None:
@@ -144,7 +160,13 @@ def _expansion(
     }
     if build.fixed_sizes:
         shape |= {"SIZES": ", ".join(map(str, sizes)), "TERM_PACKS": terms // build.in_pack}
-    return shape, sizes, [coefficients, widened(kernel.curvature, affine), centres, directions]
+    arrays = [np.zeros((terms, outputs)), widened(kernel.curvature, affine), centres]
+    trained = [places[:, None] * build.whole(outputs) + np.arange(outputs)]
+    if function.directions is not None:
+        numbers = sum(build.padded(each).size for each in arrays) + np.arange(directions.size)
+        by_direction = numbers.reshape(directions.shape).swapaxes(1, 2).reshape(-1, affine)
+        trained.append(by_direction[:count, : function.directions.vectors.shape[1]])
+    return shape, sizes, [*arrays, directions], trained
 
 
 def widened(values: np.ndarray, width: int) -> np.ndarray:

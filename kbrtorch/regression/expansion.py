@@ -131,7 +131,9 @@ class KernelExpansion(nn.Module):
 
     def gains_at_rest(self) -> Tensor:
         """How the directions' offsets move the value at rest, which the constant of a pinned g takes back."""
-        return self.pinned * self.gains(self._terms_at_rest(), self.coefficients())
+        if not (self.pinned and self.n_directions):
+            return self.scale.new_zeros(len(self.scale), self.n_directions)
+        return self.gains(self._terms_at_rest(), self.coefficients())
 
     def to_unknowns(
         self, by_coefficients: Tensor, by_directions: Tensor, basis: Tensor, at_rest: Tensor
@@ -195,6 +197,8 @@ class KernelExpansion(nn.Module):
         return self.terms(self.weight.new_zeros(self.n_states), self.weight.new_zeros(self.n_inputs))
 
     def _unwhiten(self, weight: Tensor) -> Tensor:
+        if not (self.n_sections or self.n_monomials or self.hidden or self.pinned):
+            return weight
         sizes = [self.n_unpenalised, self.n_sections, self.n_monomials, 2 * self.n_directions]
         affine, sections, monomials, directions = weight.split(sizes)
         if len(self.centres):

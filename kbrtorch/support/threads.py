@@ -1,7 +1,7 @@
 """Sharing the cores politely.
 
 torch's own threads spin at a barrier after each small operation, so one busy core stalls them all. Training
-therefore keeps torch to one thread, and hands large pieces of compiled work to threads as they come free.
+therefore keeps torch and BLAS to one thread, and hands large pieces of work to threads as they come free.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from contextvars import ContextVar
 from typing import TypeVar
 
 import torch
+from threadpoolctl import threadpool_limits
 
 Piece = TypeVar("Piece")
 
@@ -29,7 +30,8 @@ def torch_on_one_thread() -> Iterator[None]:
     before, token = torch.get_num_threads(), _allowed.set(thread_count())
     torch.set_num_threads(1)
     try:
-        yield
+        with threadpool_limits(1, "blas"):
+            yield
     finally:
         torch.set_num_threads(before)
         _allowed.reset(token)

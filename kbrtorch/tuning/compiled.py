@@ -1,13 +1,10 @@
-"""Sensitivities and their normal matrix in C, vectorised over runs or over terms, and threaded."""
+"""Sensitivities in C, vectorised over runs or over terms, and threaded."""
 
 from __future__ import annotations
 
-import ctypes
 import math
 import struct
 from collections.abc import Callable
-from functools import cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,12 +12,10 @@ from torch import Tensor
 
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.native import binding
-from kbrtorch.native.compiler import CompilerError, load_library
-from kbrtorch.native.layout import Build, c_text, term_places
+from kbrtorch.native.layout import Build, term_places
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.regression.expansion import KernelExpansion
 from kbrtorch.support.arrays import to_numpy
-from kbrtorch.support.threads import share_out, thread_count
 
 _PROGRAM = ("job.c", "slopes.c", "sensitivities.c")
 _WORK_PER_THREAD = 2e7  # multiply-adds; fewer are done before a thread has started
@@ -88,31 +83,3 @@ def _polynomial_derivative(function: KernelExpansion, affine: int, build: Build)
         power[:, None] * coefficients[function.n_affine + function.n_sections + monomial]
     )
     return values.shape[1], binding.aligned(build.padded(values))
-
-
-def gram(rows: Tensor) -> Tensor:
-    """rowsᵀ rows, for contiguous rows (N, P)."""
-    count, size = rows.shape
-    if not rows.is_cpu or (function := _gram_function()) is None:
-        return rows.T @ rows
-    width = 3 * binding.LANES
-    lower = rows.new_zeros(2 * [math.ceil(size / width) * width])
-    parts = 1 if thread_count() == 1 or count * size**2 < 10 * _WORK_PER_THREAD else 2 * thread_count()
-
-    def add_part(part: int) -> None:
-        if function(rows.data_ptr(), count, size, lower.data_ptr(), part, parts):
-            raise MemoryError("There is no room for the normal equations. Lower the order or centres.")
-
-    share_out(add_part, range(parts))
-    return lower[:size, :size].tril() + lower[:size, :size].tril(-1).T
-
-
-@cache
-def _gram_function() -> Any:
-    try:
-        function = load_library(f"#define LANES {binding.LANES}\n{c_text('gram.c')}").kbr_gram
-    except CompilerError:
-        return None
-    pointer, count = ctypes.c_void_p, ctypes.c_longlong
-    function.argtypes = [pointer, count, count, pointer, count, count]
-    return function

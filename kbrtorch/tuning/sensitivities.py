@@ -18,11 +18,13 @@ from torch import Tensor
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.support.arrays import identity
+from kbrtorch.support.threads import share_out
 from kbrtorch.tuning import by_autograd, compiled
 
 _FEWEST_ROWS, _AMPLE_ROWS = 8, 32  # for each unknown. With few, rare excursions get too few of them
 _LONGEST_ROW = 64
 _MOST_NUMBERS = 60_000_000
+_PARTS, _MULTIPLY_ADDS = 4, 2e8  # of a normal matrix, and how many make it worth sharing out
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Linearisation:
     length: int  # samples in a row
 
     def normal_matrix(self) -> Tensor:
-        return self.convert(self.convert(compiled.gram(self.rows.flatten(0, 1))).T)
+        return self.convert(self.convert(gram(self.rows.flatten(0, 1))).T)
 
     def times(self, step: Tensor) -> Tensor:
         return self.rows.flatten(0, 1) @ (self._conversion @ step)
@@ -52,6 +54,19 @@ class Linearisation:
         """`values` (runs, K, p, c), combined as the rows of J were, (runs, rows of a run, c)."""
         blocks = by_autograd.in_blocks(values * self.signs[..., None], self.length)
         return blocks.sum(2).transpose(0, 1).flatten(1, 2)
+
+
+def gram(rows: Tensor) -> Tensor:
+    """rowsᵀ rows. NumPy hands it to BLAS's syrk, which does half the work of torch's general product."""
+    if not rows.is_cpu:
+        return rows.T @ rows
+    parts = np.array_split(rows.numpy(), _PARTS if rows.numel() * rows.shape[1] > _MULTIPLY_ADDS else 1)
+
+    def square(k: int) -> None:
+        parts[k] = parts[k].T @ parts[k]
+
+    share_out(square, range(len(parts)))
+    return torch.from_numpy(sum(parts[1:], parts[0]))
 
 
 def row_length(model: Dynamics, data: Dataset) -> int:
