@@ -22,11 +22,12 @@ from kbrtorch.native.binding import many_models
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.reduced.scoring import as_dataset, score
 from kbrtorch.search.account import Account, log_result
+from kbrtorch.search.combining import Outcome, combine
+from kbrtorch.search.dead_time import dead_times
 from kbrtorch.search.finishing import finish
 from kbrtorch.search.growth import grow
 from kbrtorch.search.orders import best_of, try_orders
-from kbrtorch.search.readings import readings_of
-from kbrtorch.search.table import Table
+from kbrtorch.search.search import Search
 from kbrtorch.settings import Settings
 from kbrtorch.support.arrays import ArrayLike, as_vector, even_times
 from kbrtorch.support.files import PathLike
@@ -91,28 +92,30 @@ def reduce(
         if isinstance(source, Trajectories | list | tuple):
             if any(each is not None for each in (t, u, x0, input_range, horizon)):
                 raise ValueError("Recordings bring their own times, inputs and starts. Pass them alone.")
-            readings = readings_of(Logs(as_recordings(source), chosen), chosen, monitor)
+            logs = Logs(as_recordings(source), chosen)
+            evidence = logs.evidence(dead_times(logs, chosen, monitor))
         else:
             system = as_source(source)
             t, u = _typical_inputs(system, t, u, input_range, horizon, chosen.seed)
             drive = make_drive(t, u, system.n_inputs, interpolation, system.device)
             if isinstance(system, Simulator):
                 outcomes = partial(system.outcomes, executor=executor, cache=cache)
-                readings = [experiments.gather(system, drive, x0, chosen, outcomes, monitor)]
+                evidence = experiments.gather(system, drive, x0, chosen, outcomes, monitor)
             else:
                 simulate = partial(
                     system.simulate, tolerance=simulated.TOLERANCE, executor=executor, cache=cache
                 )
-                readings = [simulated.gather(system, drive, x0, chosen, simulate, monitor)]
-        model, untrained, evidence = _best_model(readings, chosen, monitor)
+                evidence = simulated.gather(system, drive, x0, chosen, simulate, monitor)
+        model, untrained = _best_model(evidence, chosen, monitor)
         if evidence.columns:
             model.info["columns"] = evidence.columns
         model.info["cautions"] = evidence.cautions
         model.info["seconds"] = time.monotonic() - began
-        unseen = evidence.validation if test is None else as_dataset(model, test)
+        unseen = evidence.folds[0].validation if test is None else as_dataset(model, test)
         if test is not None:
             model.info["test_error"] = score(model, unseen)
             model.info["least_squares_test_error"] = score(untrained, unseen)
+        model.info["cautions"] += _shortfall(model, evidence, tol)
         log_result(model, unseen, monitor)
     if model.info.get("test_error", 0) > max(_SURPRISE * model.validation_error, _NEGLIGIBLE):
         model.info["cautions"].append(
@@ -122,18 +125,21 @@ def reduce(
         )
     for caution in model.info["cautions"]:
         warnings.warn(caution, stacklevel=2)
-    _warn_if_poor(model, tol)
     return model
 
 
-def _warn_if_poor(model: ReducedODE, tol: float | None) -> None:
-    error = percent(model.validation_error)
-    if tol is not None and model.validation_error > tol:
-        reached = f"The best is order {model.order}, with {error}"
-        warnings.warn(f"No order met tol = {percent(tol)}. {reached}. Try effort='thorough'.", stacklevel=3)
-    elif tol is None and model.validation_error > _POOR:
-        advice = "Try a higher order, or a shorter horizon if the system is unstable or chaotic."
-        warnings.warn(f"The model's validation error is {error}. Do not trust it. {advice}", stacklevel=3)
+def _shortfall(model: ReducedODE, evidence: Evidence, tol: float | None) -> list[str]:
+    """What to say if the model is poor, or misses `tol`."""
+    error = model.validation_error
+    if tol is not None:
+        reached = f"The best is order {model.order}, with {percent(error)}"
+        return [f"No order met tol = {percent(tol)}. {reached}. Try effort='thorough'."] * (error > tol)
+    if error <= _POOR:
+        return []
+    advice = "Try a higher order, or a shorter horizon if the system is unstable or chaotic."
+    if evidence.advice is not None:
+        advice = evidence.advice(error, score(model, evidence.runs))
+    return [f"The model's validation error is {percent(error)}. Do not trust it. {advice}"]
 
 
 def _typical_inputs(
@@ -178,31 +184,25 @@ def designed_inputs(
     return u
 
 
-def _best_model(
-    readings: list[Evidence], settings: Settings, monitor: Monitor
-) -> tuple[ReducedODE, ReducedODE, Evidence]:
-    """The best model, the same one as least squares left it, and the reading that it rests on."""
-    tables: list[Table] = []
+def _best_model(evidence: Evidence, settings: Settings, monitor: Monitor) -> tuple[ReducedODE, ReducedODE]:
+    """The best model, and the one that least squares began it with."""
+    searches: list[Search] = []
     interrupted = False
     try:
-        try_orders(readings, settings, monitor, tables)
+        try_orders(evidence, settings, monitor, searches)
+        outcome = combine(search := best_of(searches, settings.tol))
     except KeyboardInterrupt:
-        for table in tables:
-            table.enter_best_fit()
-        if not any(table.leader for table in tables):
+        for each in searches:
+            each.enter_best_fit()
+        if not searches or (leader := (search := best_of(searches, settings.tol)).leader) is None:
             raise
-        interrupted = True
-    table = best_of(tables, settings.tol)
-    winner, evidence = table.winner(), table.evidence
-    model, account = winner.model, Account.of(winner, table, tables)
-    if evidence.everything is not None and winner.tuner.history and not interrupted:
-        winner.tuner.absorb(evidence.everything)
-        model.info["trained_on_everything"] = True
-    if model.order < table.order:
-        model = grow(model, table.order, evidence)
+        outcome, interrupted = Outcome(leader.model, leader), True
+    model, account = outcome.model, Account.of(outcome.model, outcome.candidate, search, searches)
+    if model.order < search.order:
+        model = grow(model, search.order, evidence)
     model.info |= vars(account)
-    finish(model, evidence, winner.tuner.method, settings.decoder)
+    finish(outcome, model, evidence, settings.decoder)
     model.delays = list(evidence.delays)
     if interrupted:
         note_interruption(model)
-    return model, winner.candidate.least_squares.model, evidence
+    return model, outcome.candidate.least_squares.model

@@ -120,6 +120,11 @@ class Settings:
         return cls(**keywords)
 
     @property
+    def leaves_size_open(self) -> bool:
+        """Whether a model may be given more directions."""
+        return self.dynamics_kernel is self.centres is self.directions is None
+
+    @property
     def budget(self) -> Effort:
         effort = EFFORTS[self.effort]
         iterations = effort.iterations if self.iterations is None else self.iterations

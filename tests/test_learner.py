@@ -16,13 +16,14 @@ import kbrtorch as kbr
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.data.drive import make_drive
 from kbrtorch.evidence import simulated
+from kbrtorch.evidence.evidence import Sampling
 from kbrtorch.kernels import Linear, Polynomial
 from kbrtorch.native import binding
 from kbrtorch.reduced.march import march
 from kbrtorch.reduced.scoring import score
 from kbrtorch.reduced.starts import fit_starts, fit_starts_in_torch
 from kbrtorch.regression.sections import Monomials
-from kbrtorch.search.candidates import Recipe, fit
+from kbrtorch.search.fitting import Recipe, fit
 from kbrtorch.search.forms import Form
 from kbrtorch.search.projection import Projection
 from kbrtorch.support.monitor import Monitor
@@ -165,10 +166,13 @@ def test_samples_at_decoded_states_recover_the_projection_of_a_quadratic_system(
     evidence = simulated.gather(
         system, make_drive(t, u, 1), None, kbr.Settings(4, **FEW), system.simulate, Monitor()
     )
-    projection = Projection(evidence, next(iter(evidence.balancings)), 4, kbr.Settings(4))
+    projection = Projection(evidence, origin := evidence.initialisations[0], 4, kbr.Settings(4))
     form = Form(Polynomial(2, 4), Linear(), centres=100)
     misfits = [
-        fit(projection, Recipe("", form, False, decoded=decoded)).fits["dynamics"].leave_one_out.min(0).values
+        fit(projection, Recipe(origin, form, False, Sampling(0, decoded)))
+        .fits["dynamics"]
+        .leave_one_out.min(0)
+        .values
         for decoded in (False, True)
     ]
     assert misfits[1].max() < 1e-18 < 1e-6 < misfits[0].min()

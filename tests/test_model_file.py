@@ -51,7 +51,7 @@ def test_files_of_every_released_format_still_open(version):
         (lambda content: content.replace(b'y_scale":{"dtype":"F64"', b'y_scale":{"dtype":"I64"'), "damaged"),
         (lambda content: safetensors.torch.save({"w": torch.ones(2)}), "no kbrtorch model"),
         (
-            lambda content: content.replace(b'"format_version":"2"', b'"format_version":"9"'),
+            lambda content: content.replace(b'"format_version":"3"', b'"format_version":"9"'),
             "format 9.*Upgrade",
         ),
     ],

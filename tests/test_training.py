@@ -7,7 +7,7 @@ from conftest import BRIEF, U_TEST, T, U, cascade_rates, error_on, grid
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import kbrtorch as kbr
-from kbrtorch.data.dataset import split_runs
+from kbrtorch.data.dataset import fold_runs
 from kbrtorch.reduced.scoring import as_dataset, score
 from kbrtorch.tuning import marquardt
 
@@ -89,7 +89,7 @@ def test_a_fixed_kernel_is_kept_even_where_a_linear_model_is_as_good(cascade):
 
 def test_numpy_settings_and_inference_mode_give_a_model_that_saves_and_knows_its_own_runs(cascade, tmp_path):
     u = 0.5 * U[:5]
-    u[split_runs(5, seed=0)[1]] *= 4  # only the held-out run is large
+    u[fold_runs(5, seed=0)[0][1]] *= 4  # only the held-out run is large
     with torch.inference_mode():
         kbr.reduce(cascade, T, u, order=np.int64(2), ridge=np.float32(1e-6), **BRIEF).save(tmp_path / "model")
     assert not kbr.load(tmp_path / "model").simulate(T, u).outside.any()

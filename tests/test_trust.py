@@ -109,7 +109,8 @@ def test_lags_are_exact_on_any_grid():
 def test_on_a_linear_model_the_filter_is_kalmans():
     system = kbr.systems.from_matrices([[0, 1], [-4, -0.5]], [[0], [1]], np.eye(2))
     model = kbr.reduce(system, T, U, order=2, effort="quick", extra_runs=0, iterations=0)
-    model.noise.states[0] = 0.01
+    model.noise.states[0], model.noise.alertness = 0.01, 0
+    model.noise.correlation[0, 1] = model.noise.correlation[1, 0] = 0.6
     y = system.simulate(T, U_TEST[0], x0=[0.3, -0.2]).y.numpy() + np.random.default_rng(0).normal(
         0, 0.02, (101, 2)
     )
@@ -117,10 +118,11 @@ def test_on_a_linear_model_the_filter_is_kalmans():
     A, B, C, _ = (each.numpy() for each in model.linearize())
     F, G = np.split(scipy.linalg.expm(0.06 * np.block([[A, B], [np.zeros((1, 3))]]))[:2], [2], 1)
     own, u = Filter(model, 0.02), U_TEST[0].numpy()
-    half = np.diag(0.01 * (1 - np.exp(-0.12 * own.noise[2:4])) / 2)
+    sizes = np.sqrt(0.01 * (1 - np.exp(-0.12 * own.noise[2:4])) / 2)
+    half = np.outer(sizes, sizes) * [[1, 0.6], [0.6, 1]]
     z, P, expected = own.start(u[0]), own.covariance, []
     for k, seen in enumerate(~np.isnan(y)):
-        gain = P @ C[seen].T @ np.linalg.inv(C[seen] @ P @ C[seen].T + np.diag(own.noise[4:][seen]))
+        gain = P @ C[seen].T @ np.linalg.inv(C[seen] @ P @ C[seen].T + np.diag(own.noise[8:10][seen]))
         expected.append(z := z + gain @ (y[k] - C @ z)[seen])
         z, P = F @ z + G @ u[k], F @ (P - gain @ C[seen] @ P + half) @ F.T + half
     np.testing.assert_allclose(model.filter(T, u, y, noise=0.02).z, expected, atol=1e-8)

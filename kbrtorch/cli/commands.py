@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from jsonargparse import Namespace
 
+from kbrtorch.data.dataset import START_SAMPLES
 from kbrtorch.export import to_c, to_casadi, to_fmu, to_onnx
 from kbrtorch.export.c import identifier
 from kbrtorch.readers.delimited import Spelling
 from kbrtorch.readers.labels import Column, without_unit
 from kbrtorch.readers.recordings import Columns, open_table, read_signals
 from kbrtorch.reduced.ode import ReducedODE, load
-from kbrtorch.reduced.scoring import START_SAMPLES
 from kbrtorch.support.files import write_atomically
 from kbrtorch.support.monitor import percent
 from kbrtorch.trajectories import Trajectories, channel_names, check_unit

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,9 +17,16 @@ from kbrtorch.data import gaps
 from kbrtorch.support.arrays import to_numpy
 from kbrtorch.trajectories import Runs, Trajectories, check_same_units
 
-_HELD_OUT = 0.2
 FEWEST_TO_HOLD_OUT = 4  # with fewer runs, stretches of each are held out
-_STRETCHES = 4
+START_SAMPLES = 50  # outputs that fix an unknown start, and are left out of the score
+
+_FOLDS = 5
+_STRETCHES = 2  # of each run, in each fold
+
+
+class Fold(NamedTuple):
+    training: Dataset
+    validation: Dataset
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,11 @@ class Dataset:
     @property
     def horizon(self) -> float:
         return float(self.durations.sum(1).max())
+
+    @property
+    def start_samples(self) -> int:
+        """How many outputs of each run fix its start, if that is not known."""
+        return min(START_SAMPLES, max(2, self.intervals // 4))
 
     @property
     def kind(self) -> str:
@@ -135,25 +148,35 @@ class Dataset:
         cut = Dataset.joined([part if keep_states else part.without_states() for part in parts])
         return cut.select((cut.observed[:, 0] | (cut.x0 is None)) & (cut.known.any(2).sum(1) > 1))
 
-    def split(self, seed: int) -> tuple[Dataset, Dataset]:
-        """Training and validation data: whole runs where there are enough, else stretches of each."""
-        if len(self) >= FEWEST_TO_HOLD_OUT:
-            training, validation = split_runs(len(self), seed)
-            return self.select(training), self.select(validation)
-        # Stretches all along the run, so that training and validation both meet every regime in it.
-        seen = self.observed.cumsum(1) - 1
-        # Each has another place in its part of the run, lest a periodic input hide one phase from training.
-        place = _STRETCHES * seen / (seen[:, -1:] + 1)
-        number = _STRETCHES * (1 + torch.arange(len(self), device=seen.device)[:, None]) - 1 - place.floor()
-        late = place.frac() - 1 + 0.5 * (0.618034 * number).frac()
-        kept = (late < -_HELD_OUT) | (late >= 0)
-        early = self.observed & kept
-        return replace(self, observed=early, scored=early), replace(self, scored=self.observed & ~kept)
+    def folds(self, seed: int) -> list[Fold]:
+        """Each holds out another fifth: whole runs where there are enough, else stretches of each.
+
+        A training run goes on through the stretches that are held out. Only its loss skips them.
+        """
+        sizes = self.observed.sum(1)
+        if len(self) >= FEWEST_TO_HOLD_OUT and 3 * sizes.max() <= sizes.sum():
+            return [Fold(*map(self.select, each)) for each in fold_runs(len(self), seed)]
+        number = self.observed.cumsum(1) - 1 - (self.start_samples if self.x0 is None else 1)
+        place = _STRETCHES * number / (number[:, -1:] + 1)
+        # A fold has another place in each part of a run, lest a periodic input hide one phase from training.
+        turn = 2 * place.floor() + torch.arange(len(self), device=place.device)[:, None]
+        fold = ((_FOLDS * place).floor() + turn) % _FOLDS
+        held = [self.observed & (number >= 0) & (fold == k) for k in range(_FOLDS)]
+        return [
+            Fold(
+                replace(self, observed=self.observed & ~each, scored=self.scored & ~each),
+                replace(self, scored=each),
+            )
+            for each in held
+            if each.any()
+        ]
 
 
-def split_runs(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    order, held = np.random.default_rng(seed).permutation(count), max(1, round(_HELD_OUT * count))
-    return np.sort(order[held:]), np.sort(order[:held])
+def fold_runs(count: int, seed: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each fold, the numbers of the runs that train, and of those held out."""
+    edges = np.linspace(0, count, min(_FOLDS, count) + 1).round().astype(int)
+    parts = np.split(np.random.default_rng(seed).permutation(count), edges[1:-1])
+    return [(np.setdiff1d(range(count), held), np.sort(held)) for held in parts]
 
 
 def stack(parts: Sequence[Dataset], shortest: int = 0) -> Dataset:
@@ -179,8 +202,8 @@ def as_recordings(runs: Runs) -> list[Trajectories]:
     shapes = {(r.u.shape[-1], r.y.shape[-1], 0 if r.x is None else r.x.shape[-1]) for r in recordings}
     if len(shapes) > 1:
         raise ValueError(f"The runs differ in their numbers of (inputs, outputs, states): {sorted(shapes)}.")
-    if min(len(r.t) for r in recordings) < 10:
+    if any(len(r.t) < 10 and r.x is None for r in recordings):
         raise ValueError(
-            "A run has fewer than 10 samples, too few to train on. Leave it out, or record more."
+            "A run has fewer than 10 samples, too few to tell its start. Leave it out, or record its states."
         )
     return list(recordings)

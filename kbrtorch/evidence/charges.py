@@ -25,20 +25,20 @@ _LAGS, _SLOWEST = 8, 0.03  # of each input, up to that share of a run
 
 
 def from_charges(
-    pilot: Dataset, flows: Tensor, count: int, settings: Settings
+    subsample: Dataset, flows: Tensor, count: int, settings: Settings
 ) -> tuple[Dataset, dict[str, Balancing]]:
     """As `recorded.from_windows`, but the first `count` states sum the `flows` (runs, K + 1, c).
 
     The others are lags of the inputs, balanced by what they add to the outputs' trend along those sums.
     """
-    charges, seen = _charges(pilot, flows, count), pilot.observed
-    durations, u = to_numpy(pilot.durations), to_numpy(pilot.nodes)
-    constants = np.geomspace(np.median(durations), _SLOWEST * pilot.horizon, _LAGS)
+    charges, seen = _charges(subsample, flows, count), subsample.observed
+    durations, u = to_numpy(subsample.durations), to_numpy(subsample.nodes)
+    constants = np.geomspace(np.median(durations), _SLOWEST * subsample.horizon, _LAGS)
     lags = charges.new_tensor(np.concatenate([lagged(durations, u, each) for each in constants], 2))
     powers = [charges**power for power in range(_DEGREE + 1)]
-    causes = torch.cat([lags, pilot.nodes, *powers], 2)
-    answer = lags @ _slopes(causes[seen], pilot.y[seen])[: lags.shape[2]]
-    balancings = recorded.from_states(replace(pilot, y=answer, x=lags), lags[seen].mean(0), settings)
+    causes = torch.cat([lags, subsample.nodes, *powers], 2)
+    answer = lags @ _slopes(causes[seen], subsample.y[seen])[: lags.shape[2]]
+    balancings = recorded.from_states(replace(subsample, y=answer, x=lags), lags[seen].mean(0), settings)
     x = torch.cat([charges, lags], 2)
 
     def with_charges(balancing: Balancing) -> Balancing:
@@ -50,21 +50,21 @@ def from_charges(
             singular_values=torch.cat([values[:1].repeat(count), values]),
         )
 
-    return replace(pilot, x=x, x0=x[:, 0]), {
+    return replace(subsample, x=x, x0=x[:, 0]), {
         f"sums and lags of the inputs, {name.rpartition(', ')[2]}": with_charges(each)
         for name, each in balancings.items()
     }
 
 
-def _charges(pilot: Dataset, flows: Tensor, count: int) -> Tensor:
+def _charges(subsample: Dataset, flows: Tensor, count: int) -> Tensor:
     """The sums that the outputs follow most, (runs, K + 1, count), with no mean and unit spread."""
-    seen, areas = pilot.observed, integrals(pilot.durations, flows)
-    areas, y = areas / spread(areas[seen]), pilot.y / spread(pilot.y[seen])
+    seen, areas = subsample.observed, integrals(subsample.durations, flows)
+    areas, y = areas / spread(areas[seen]), subsample.y / spread(subsample.y[seen])
 
     def means(values: Tensor) -> Tensor:
         return values.where(seen[..., None], 0).sum(1, keepdim=True) / seen.sum(1)[:, None, None]
 
-    causes = torch.cat([areas, pilot.nodes], 2)
+    causes = torch.cat([areas, subsample.nodes], 2)
     slopes = _slopes((causes - means(causes))[seen], (y - means(y))[seen])
     mix = torch.linalg.svd(slopes[: areas.shape[2]]).U[:, :count]
     offsets = (means(y) - means(causes) @ slopes) @ torch.linalg.pinv(mix.T @ slopes[: areas.shape[2]])

@@ -19,6 +19,7 @@ from kbrtorch.trajectories import Trajectories
 _ROWS = 5000
 _FEWEST_MOVES = 3
 _CLEARLY = 0.85
+_UNSTABLE = 20  # e-folds of growth in a run, which only feedback can have held back
 
 
 def without_spikes(runs: Trajectories, number: int, cautions: list[str]) -> Trajectories:
@@ -83,6 +84,37 @@ def blind_spots(data: Dataset, names: list[str]) -> list[str]:
                 "to the input."
             )
     return cautions
+
+
+def instability(lags: Lags, step: float) -> list[str]:
+    if (growth := lags.growth()) * lags.length < _UNSTABLE:
+        return []
+    return [
+        f"The plant seems unstable, with a pole near +{growth / step:.3g}, and held by feedback. Training is "
+        "by free runs, so it cannot learn an unstable plant from logs. Model the closed loop instead, with "
+        "the set point as its input."
+    ]
+
+
+def advice(lags: Lags, names: list[str], validation_error: float, training_error: float) -> str:
+    """The likeliest cause of a poor model of logs, and its remedy."""
+    if instability(lags, 1):
+        return "The plant seems unstable, and no order can mend that."
+    if (found := lags.shift()) is not None:
+        name, lag = names[found[0]], found[1]
+        how = f"lead {name} by about {-lag}" if lag < 0 else f"follow {name} by about {lag}"
+        return (
+            f"The outputs {how} samples, outside the dead times of 0 to {lags.longest_dead_time} that are "
+            "sought. If the recorders were out of step, shift one of the columns."
+        )
+    if 2 * training_error < validation_error:
+        return "It fits what it trained on far better, so the log is too short. Record for longer."
+    if lags.unexplained() < _CLEARLY * training_error:
+        return "A linear model of high order does better. Try a higher order."
+    return (
+        "Even a linear model of high order does no better, so the inputs may not explain the outputs. "
+        "Record any other causes, or use larger inputs beside the noise."
+    )
 
 
 def has_many_levels(data: Dataset) -> bool:

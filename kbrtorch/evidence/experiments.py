@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.data.dataset import Dataset
+from kbrtorch.data.dataset import Dataset, Fold
 from kbrtorch.data.drive import Drive, make_drive
 from kbrtorch.errors import SimulationError
 from kbrtorch.evidence import extra_runs, recorded
 from kbrtorch.evidence.evidence import Evidence
-from kbrtorch.evidence.lines import SETTLING, Lines, leading_directions
+from kbrtorch.evidence.integrators import SETTLING, Integrators, leading_directions
 from kbrtorch.evidence.roles import Role, of_role, settled
 from kbrtorch.settings import Settings
 from kbrtorch.solvers.black_box import Outcome
@@ -48,7 +48,9 @@ def gather(
     first = source.collect(drive, outcomes, good, states=True)
     recorded.check_states(first.x, settings)
     y_scale, y_rest = spread(first.y.flatten(0, 1)), _output_at_rest(source, drive, first.y, simulate)
-    lines = None if y_rest is None else _park(source, first.drive, first.x is not None, y_scale, simulate)
+    integrators = (
+        None if y_rest is None else _park(source, first.drive, first.x is not None, y_scale, simulate)
+    )
 
     weight = 1 if first.x is None else 5 * first.x.shape[-1]  # every run's states are kept, and copied
     wanted = (
@@ -57,7 +59,7 @@ def gather(
         else 0
     )
     rules = extra_runs.Rules(
-        source.u_rest, keeps_integrals=True, parks=lines is not None, switches=source.switches
+        source.u_rest, keeps_integrals=True, parks=integrators is not None, switches=source.switches
     )
     varied = extra_runs.count_varied(settings, drive, pace)
     drive, starts, roles = extra_runs.draw(
@@ -85,7 +87,7 @@ def gather(
     near = extra_runs.stay_near(data.y, kept < given, strictly=True)
     data, roles = data.select(near), settled(roles[kept[near]], may_report=settings.tol is None)
     monitor.stage("Balancing")
-    return _balanced(source, data, roles, y_rest, lines, first.output_names, settings)
+    return _balanced(source, data, roles, y_rest, integrators, first.output_names, settings)
 
 
 def _report_failures(outcomes: list[Outcome]) -> list[int]:
@@ -110,7 +112,7 @@ def _output_at_rest(source: Simulator, drive: Drive, y: Tensor, simulate: Simula
 
 def _park(
     source: Simulator, drive: Drive, has_states: bool, y_scale: Tensor, simulate: Simulate
-) -> Lines | None:
+) -> Integrators | None:
     """Drive, rest, drive alike, and rest again. An integrator stays where it was left.
 
     Directions are in the states, or else in the outputs, the inputs and their integrals.
@@ -146,7 +148,7 @@ def _park(
     count = len(leading_directions(left[stay], torch.ones_like(y_scale), 0.02))
     directions = leading_directions(moves, moves.abs().amax(0) + 1e-300, 0)[: max(count, 1)]
     unbounded = bool(again.abs().max() < 2 * _SETTLED * scaled[:, : end + 1].abs().max())
-    return Lines(
+    return Integrators(
         directions,
         unbounded,
         not unbounded,
@@ -159,7 +161,7 @@ def _balanced(
     data: Dataset,
     roles: np.ndarray,
     y_rest: Tensor | None,
-    lines: Lines | None,
+    integrators: Integrators | None,
     output_names: list[str],
     settings: Settings,
 ) -> Evidence:
@@ -167,38 +169,43 @@ def _balanced(
     u_shift = training.nodes.mean((0, 1)) if y_rest is None else source.u_rest
     y_shift = data.y[:, 0].mean(0) if y_rest is None else y_rest
     if validation is None:
-        training, validation = training.split(settings.seed)
-    pilot = recorded.pilot_of(training)
+        training, validation = training.folds(settings.seed)[0]
+    subsample = recorded.subsample_of(training)
     if data.x0 is not None:
         start = data.x0[0] if source.x_start is None else source.x_start
-        balancings = recorded.from_states(pilot, start, settings)
+        balancings = recorded.from_states(subsample, start, settings)
     else:
-        more = [] if lines is None else [extra_runs.integrals(pilot.durations, pilot.nodes - u_shift)]
+        more = (
+            []
+            if integrators is None
+            else [extra_runs.integrals(subsample.durations, subsample.nodes - u_shift)]
+        )
         at_start = torch.cat([y_shift, u_shift, *(0 * u_shift for _ in more)])
-        pilot, balancings = recorded.from_windows(pilot, settings, at_start, *more)
+        subsample, balancings = recorded.from_windows(subsample, settings, at_start, *more)
         start = next(iter(balancings.values())).full_map.x_rest
         training, validation, data = (
             replace(each, x0=start.expand(len(each), -1)) for each in (training, validation, data)
         )
-        if lines is not None:
-            lines = replace(
-                lines, directions=lines.directions.repeat_interleave(len(start) // len(at_start), 1)
+        if integrators is not None:
+            integrators = replace(
+                integrators,
+                directions=integrators.directions.repeat_interleave(len(start) // len(at_start), 1),
             )
+    training = training.without_states()
     return Evidence(
-        training.without_states(),
-        validation.without_states(),
-        pilot,
-        balancings,
+        training,
+        [Fold(training, validation.without_states())],
+        recorded.initialisations(subsample, balancings, integrators),
         u_shift,
         y_shift,
         source.input_names,
         output_names,
         feedthrough=None if source.n_inputs else False,
         has_states=data.x0 is not None,
+        work=recorded.WORK,
         pinned=y_rest is not None,
         linear=source.is_linear,
         x_start=start,
-        lines=lines,
-        audit=of_role(data, roles, Role.REPORTS),
+        test=of_role(data, roles, Role.REPORTS),
         varied=of_role(data, roles, Role.IS_VARIED),
     )

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kbrtorch.data.dataset import FEWEST_TO_HOLD_OUT, split_runs
+from kbrtorch.data.dataset import FEWEST_TO_HOLD_OUT, fold_runs
 from kbrtorch.data.drive import Drive, make_drive
 from kbrtorch.data.excitation import random_inputs, varied_inputs
 from kbrtorch.evidence.roles import Role
@@ -88,7 +88,7 @@ def draw(
     """
     given, random = drive.runs, np.random.default_rng(seed)
     kept, held = (
-        (good[each] for each in split_runs(len(good), seed))
+        (good[each] for each in fold_runs(len(good), seed)[0])
         if len(good) >= FEWEST_TO_HOLD_OUT
         else (good, good)
     )

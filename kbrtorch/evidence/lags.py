@@ -1,4 +1,4 @@
-"""First guesses at how late and how long a logged plant answers, by regression on past samples.
+"""First guesses at how a logged plant answers, by regression on past samples.
 
 They are quick and rough. Trained linear models then confirm or refute them.
 """
@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.signal import correlate, lfilter
 
 from kbrtorch.data import gaps
 from kbrtorch.support.arrays import to_numpy
@@ -20,6 +21,7 @@ _SHORTEST_DEAD_TIME = 2  # a shorter one is no more than the lag of a fast mode
 _LAGS = 8
 _ROWS = 20_000
 _COARSE_SAMPLES = 300
+_LONGEST_ANSWER = 300  # weights, of all inputs together
 
 
 class Lags:
@@ -39,6 +41,7 @@ class Lags:
         self._units[self._units == 0] = 1
         self._runs = [np.nan_to_num((run - middle) / self._units) for run in runs]
         self.length = int(np.median([len(run) for run in runs]))
+        self.longest_dead_time = min(LONGEST_DEAD_TIME, self.length // 5, 1000 // max(self._m, 1))
 
     def misfit(self) -> float:
         """Of the best linear forecast of the outputs, one sample ahead."""
@@ -49,7 +52,7 @@ class Lags:
 
     def dead_times(self) -> list[int]:
         """For each input, in samples: the latest that a window of its past may begin, and still explain y."""
-        m, longest = self._m, min(LONGEST_DEAD_TIME, self.length // 5, 1000 // max(self._m, 1))
+        m, longest = self._m, self.longest_dead_time
         found = [0] * m
         if not m or longest < _SHORTEST_DEAD_TIME or self.length < 6 * _LAGS:
             return found
@@ -78,17 +81,53 @@ class Lags:
 
     def slow_modes(self) -> tuple[np.ndarray, np.ndarray]:
         """The real modes' time constants (k,), in samples and slowest first, and their outputs (k, p)."""
-        stride, lags, m, p = max(1, self.length // _COARSE_SAMPLES), 3, self._m, self._p
+        stride, m, p = max(1, self.length // _COARSE_SAMPLES), self._m, self._p
         coarse = [run[: len(run) // stride * stride].reshape(-1, stride, m + p).mean(1) for run in self._runs]
-        past = _past(coarse, lags + 1)
-        own = past[:, m:, 1:].transpose(0, 2, 1).reshape(len(past), -1)
-        columns = np.hstack([own, past[:, :m].reshape(len(past), -1), np.ones((len(past), 1))])
-        slopes = np.linalg.lstsq(columns, past[:, m:, 0], rcond=1e-7)[0][: lags * p].T
-        poles, shapes = np.linalg.eig(np.vstack([slopes, np.eye((lags - 1) * p, lags * p)]))
+        poles, shapes = self._modes(coarse, 3)
         real = np.flatnonzero((abs(poles.imag) < 0.01) & (poles.imag >= 0) & (poles.real > 0))
         real = real[np.argsort(-poles.real[real])]
         constants = stride / (-np.log(poles.real[real])).clip(1e-9)
         return constants, shapes[:p, real].T.real * self._units[m:]
+
+    def growth(self) -> float:
+        """The e-folds by which the plant's fastest mode would grow in a sample, with its inputs held."""
+        rates = (np.log(abs(self._modes(self._runs, lags)[0]).max(initial=1e-9)) for lags in (2, 4))
+        return float(min(rates))  # a true mode shows at either length
+
+    def unexplained(self) -> float:
+        """The relative error of a linear model of very high order: a weight for each past input."""
+        m = self._m
+        past = _past(self._runs, 1 + min(self.length // 10, _LONGEST_ANSWER) // max(m, 1))
+        columns, y = np.hstack([past[:, :m].reshape(len(past), -1), np.ones((len(past), 1))]), past[:, m:, 0]
+        misses = y - columns @ np.linalg.lstsq(columns, y, rcond=1e-7)[0]
+        share = columns.shape[1] / len(y)  # Akaike's correction, for what the weights absorb
+        return float(misses.std(0).mean() * np.sqrt((1 + share) / max(1 - share, 1e-9)))
+
+    def shift(self) -> tuple[int, int] | None:
+        """An input, and by how many samples the outputs follow it, if no dead time that is sought can be so."""
+        run = max(self._runs, key=len)
+        lags = np.arange(1 - len(run), len(run))
+        is_sought = (lags >= 0) & (lags <= self.longest_dead_time)
+        for k in range(self._m if len(run) > 6 * _LAGS else 0):
+            # With the input made white, the correlation is the impulse response.
+            past = _past([run[:, k : k + 1]], 1 + _LAGS)[:, 0]
+            white = lfilter([1, *-np.linalg.lstsq(past[:, 1:], past[:, 0], rcond=1e-7)[0]], [1], run, 0)
+            white[:_LAGS] = 0
+            answer = np.square([correlate(y, white[:, k]) for y in white[:, self._m :].T]).sum(0)
+            if answer[~is_sought].max() > 4 * answer[is_sought].max():
+                return k, int(lags[answer.argmax()])
+        return None
+
+    def _modes(self, runs: Sequence[np.ndarray], lags: int) -> tuple[np.ndarray, np.ndarray]:
+        """The poles and mode shapes of an ARX model. None where the runs are too short for one."""
+        m, p = self._m, self._p
+        if self.length <= 2 * lags:
+            return np.zeros(0, complex), np.zeros((p, 0))
+        past = _past(runs, lags + 1)
+        own = past[:, m:, 1:].transpose(0, 2, 1).reshape(len(past), -1)
+        columns = np.hstack([own, past[:, :m].reshape(len(past), -1), np.ones((len(past), 1))])
+        slopes = np.linalg.lstsq(columns, past[:, m:, 0], rcond=1e-7)[0][: lags * p].T
+        return np.linalg.eig(np.vstack([slopes, np.eye((lags - 1) * p, lags * p)]))
 
 
 def _past(runs: Sequence[np.ndarray], count: int, most: int | None = _ROWS) -> np.ndarray:

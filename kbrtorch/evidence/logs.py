@@ -1,36 +1,32 @@
-"""Evidence from logs, under each reading that they allow: with or without dead time and integrators."""
+"""Evidence from logs. Each sample rate gives its own initialisations, with integrators and without."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal
+from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kbrtorch.data.dataset import FEWEST_TO_HOLD_OUT, Dataset, stack
+from kbrtorch.data.dataset import Dataset, stack
 from kbrtorch.evidence import diagnosis, recorded
 from kbrtorch.evidence.charges import from_charges
-from kbrtorch.evidence.evidence import Evidence
+from kbrtorch.evidence.evidence import Evidence, Initialisation
+from kbrtorch.evidence.integrators import SETTLING, Integrators, leading_directions
 from kbrtorch.evidence.lags import Lags
-from kbrtorch.evidence.lines import SETTLING, Lines, leading_directions
-from kbrtorch.evidence.stress import Stress
 from kbrtorch.settings import Settings
 from kbrtorch.signals import INTERPOLATIONS
 from kbrtorch.support.arrays import identity, spread
 from kbrtorch.support.memory import check_memory
 from kbrtorch.trajectories import Trajectories
 
-# Nothing depends on an unbounded integrator, such as an angle. A conserved one, a charge, sums the inputs.
-Integrators = Literal["unbounded", "conserved"]
-
-_SCARCE_STEPS = 5000
-_AMPLE_RUNS = 20  # from which some can be spared to report on
-_SLOW = 0.3  # of a run: a mode with a longer time constant may be an integrator
+_SHORT = 5000  # samples
+_WORK = {True: 1.4, False: 8}  # for a short log and a long one
+_SLOW = 0.1  # of a run: a mode with a longer time constant may be an integrator
 _TIME_CONSTANTS = 10  # that a stretch lasts at least, so that its free start cannot hide a drift
+_SAME_RATE = 1.3  # steps within this ratio
 
 
 class Logs:
@@ -39,7 +35,6 @@ class Logs:
     Attributes:
         step: the usual time between samples.
         dead_times: a first guess for each input, in samples.
-        slow: the outputs' directions (k, p) in which a mode may be an integrator.
     """
 
     def __init__(self, recordings: list[Trajectories], settings: Settings) -> None:
@@ -56,18 +51,17 @@ class Logs:
         data = stack([Dataset.of(each).without_states() for each in self._recordings])
         self._check(data)
         self._cautions += diagnosis.blind_spots(data, self._first.input_names)
-        self.shows_nonlinearity = self._first.x is not None or diagnosis.has_many_levels(data)
-        if not self.shows_nonlinearity:
+        self._is_linear = self._first.x is None and not diagnosis.has_many_levels(data)
+        if self._is_linear:
             self._recordings = list(map(_from_steady_state, self._recordings))
-        steps = torch.cat([each.t.diff() for each in recordings])
+        self._groups = _by_rate(self._recordings)
+        self._lags = list(map(Lags, self._groups))
+        steps = torch.cat([each.t.diff() for each in self._groups[0]])
         self.step = float(f"{steps[(steps / steps.median() - 1).abs() < 0.5].mean():.9g}")
-        lags = Lags(self._recordings)
-        self.dead_times = lags.dead_times()
-        constants, shapes = lags.slow_modes()
-        self.slow = data.y.new_tensor(shapes[constants > _SLOW * lags.length])
-        self._shortest = int(_TIME_CONSTANTS * min(constants.max(initial=0), lags.length))
-        low, high = data.nodes[data.observed].aminmax(dim=0)
-        self.passes_zero = (low <= 0.05 * (high - low)) & (high >= -0.05 * (high - low))  # each input
+        self._cautions += diagnosis.instability(self._lags[0], self.step)
+        self.dead_times = self._lags[0].dead_times()
+        slowest = max(min(each.slow_modes()[0].max(initial=0), each.length) for each in self._lags)
+        self._shortest = int(_TIME_CONSTANTS * slowest)
 
     def _check(self, data: Dataset) -> None:
         seen = data.observed
@@ -80,82 +74,103 @@ class Logs:
                 "The inputs never change in this run, so their effect is unknown. Record with varied ones."
             )
 
-    def _shifted(self, delays: Sequence[float], skip: float) -> list[Dataset]:
-        skip = max([skip, *delays])
-        long_enough = [each for each in self._recordings if not skip or each.t[-10] - each.t[0] >= skip]
-        parts = [Dataset.of(each.without_dead_time(delays, skip)) for each in long_enough]
-        return [replace(each, x0=None) if each.x is None else each for each in parts]
+    def delays(self, samples: Sequence[int]) -> tuple[float, ...]:
+        return tuple(float(f"{self.step * each:.12g}") for each in samples)
 
-    def delays(self, samples: Sequence[int]) -> list[float]:
-        return [float(f"{self.step * each:.12g}") for each in samples]
-
-    def runs(self, delays: Sequence[float], skip: float) -> Dataset:
+    def runs(self, delays: Sequence[float], skip: float = 0) -> Dataset:
         """From `skip` on, with the inputs as they arrive after `delays`."""
-        return stack(self._shifted(delays, skip), self._shortest)
+        return stack(_shifted(self._recordings, delays, skip), self._shortest)
 
-    def evidence(self, delays: Sequence[float] = (), integrators: Integrators | None = None) -> Evidence:
-        """Hold some runs out, and balance in a few ways for the search to choose from."""
-        settings, parts = self._settings, self._shifted(delays, 0)
-        data = stack(parts, self._shortest)
-        seen = data.observed
+    def evidence(self, delays: tuple[float, ...] = ()) -> Evidence:
+        data = self.runs(delays)
+        seen, origin = data.observed, None
         u_shift, y_shift = data.nodes[seen].mean(0), data.y[seen].nanmean(0)
-        if integrators == "conserved":
-            u_shift = u_shift.where(~self.passes_zero, 0)
         if data.x is not None and data.x0 is not None:
             origin = data.x[seen].mean(0)
             if len(data) > 1 and data.x0.var(0).sum() < 0.05**2 * data.x[seen].var(0).sum():
                 # The runs share their start, up to noise. Its mean is a better estimate than any one sample.
                 origin, y_shift = data.x0.mean(0), data.filled().y[:, 0].mean(0)
                 data = replace(data, x0=origin.expand_as(data.x0))
-        training, validation = data.split(settings.seed)
-        audit, is_short = None, bool(seen.sum() < _SCARCE_STEPS)
-        if len(data) >= _AMPLE_RUNS and not is_short and settings.tol is None:
-            reports = np.arange(len(training)) % 8 == 4
-            training, audit = training.select(~reports), training.select(reports).without_states()
-        pilot = _pilot(training, data)
-        count = len(self.slow[: int(self.passes_zero.sum()) if integrators == "conserved" else None])
-        if data.x is not None:
-            balancings = recorded.from_states(pilot, origin, settings)
-        elif integrators == "conserved":
-            pilot, balancings = from_charges(pilot, pilot.nodes[..., self.passes_zero], count, settings)
-        else:
-            pilot, balancings = recorded.from_windows(pilot, settings)
-        is_stressed = is_short and len(u_shift) and self.shows_nonlinearity and not len(self.slow)
+        initialisations, refusals = [], []
+        for group, lags in zip(self._groups, self._lags, strict=True):
+            try:
+                runs = data if len(self._groups) == 1 else stack(_shifted(group, delays, 0), self._shortest)
+                initialisations += self._initialisations(_subsample(runs), lags, origin, u_shift)
+            except ValueError as refusal:  # the runs at another rate may be long enough
+                refusals.append(refusal)
+        if not initialisations:
+            raise refusals[0]
+        data = data.without_states()
         return Evidence(
-            training.without_states(),
-            validation.without_states(),
-            pilot,
-            balancings,
+            data,
+            data.folds(self._settings.seed),
+            [replace(each, fits_bends=origin is not None) for each in initialisations],
             u_shift,
             y_shift,
             self._first.input_names,
             self._first.output_names,
             feedthrough=None if len(u_shift) else False,
-            has_states=data.x is not None,
-            linear=not self.shows_nonlinearity,
-            lines=None if integrators is None else self._lines(pilot, integrators, count, data.horizon),
-            cautions=self._cautions,
+            has_states=origin is not None,
+            work=(work := _WORK[int(seen.sum()) < _SHORT]),
+            most_work=work,
+            linear=self._is_linear,
+            cautions=list(self._cautions),
+            advice=partial(diagnosis.advice, self._lags[0], self._first.input_names),
             columns=self._first.columns,
-            everything=data.without_states() if is_short or len(data) < FEWEST_TO_HOLD_OUT else None,
-            audit=audit,
-            is_short=is_short,
-            uncut=Dataset.joined([each.without_states() for each in parts]),
-            stress=Stress.like(data, training, settings.seed) if is_stressed else None,
-            delays=tuple(delays) if any(delays) else (),
+            delays=delays if any(delays) else (),
         )
 
-    def _lines(self, pilot: Dataset, kind: Integrators, count: int, horizon: float) -> Lines:
-        assert pilot.x is not None
-        if self._first.x is not None:
-            directions = _unfelt(pilot, count)
-        elif kind == "conserved":
-            directions = identity(pilot.x.shape[2], pilot.x)[:count]
-        else:  # the whole window of outputs moves along, and the inputs stay
-            units = spread(pilot.y[pilot.observed])
-            moves = leading_directions(self.slow / (self.slow / units).norm(dim=1, keepdim=True), units, 0)
-            directions = pad(moves, (0, pilot.nodes.shape[2]))
-            directions = directions.repeat_interleave(pilot.x.shape[2] // directions.shape[1], 1)
-        return Lines(directions, kind == "unbounded", kind == "conserved", SETTLING / horizon)
+    def _initialisations(
+        self, subsample: Dataset, lags: Lags, origin: Tensor | None, u_mean: Tensor
+    ) -> list[Initialisation]:
+        """Plain ones. If a mode is very slow, also ones that take it for a position, or for a charge."""
+        settings, (constants, shapes) = self._settings, lags.slow_modes()
+        if origin is None:
+            plain = recorded.from_windows(subsample, settings)
+        else:
+            plain = subsample, recorded.from_states(subsample, origin, settings)
+        found = recorded.initialisations(*plain, None)
+        slow = u_mean.new_tensor(shapes[constants > _SLOW * lags.length])
+        if not len(slow) or settings.kernel is not None:
+            return found
+        settling = SETTLING / subsample.horizon
+        directions = _level_shifts(plain[0], slow) if origin is None else _unfelt(subsample, len(slow))
+        found += recorded.initialisations(*plain, Integrators(directions, True, False, settling))
+        low, high = subsample.nodes[subsample.observed].aminmax(dim=0)
+        flows = (low <= 0.05 * (high - low)) & (high >= -0.05 * (high - low))  # inputs that reach zero
+        if count := min(len(slow), int(flows.sum())):
+            if origin is None:
+                plain = from_charges(subsample, subsample.nodes[..., flows], count, settings)
+                directions = identity(len(next(iter(plain[1].values())).full_map.x_rest), slow)
+            charges = Integrators(directions[:count], False, True, settling, u_mean.where(~flows, 0))
+            found += recorded.initialisations(*plain, charges)
+        return found
+
+
+def _by_rate(recordings: list[Trajectories]) -> list[list[Trajectories]]:
+    """In groups of one sample rate, the largest first. A window of samples means another thing in each."""
+    groups: dict[float, list[Trajectories]] = {}
+    for each in recordings:
+        step = float(each.t.diff().median())
+        alike = (other for other in groups if 1 / _SAME_RATE < step / other < _SAME_RATE)
+        groups.setdefault(next(alike, step), []).append(each)
+    return sorted(groups.values(), key=lambda group: -sum(each.y.numel() for each in group))
+
+
+def _shifted(recordings: list[Trajectories], delays: Sequence[float], skip: float) -> list[Dataset]:
+    skip = max([skip, *delays])
+    long_enough = [each for each in recordings if not skip or each.t[-10:][0] - each.t[0] >= skip]
+    parts = [Dataset.of(each.without_dead_time(delays, skip)) for each in long_enough]
+    return [replace(each, x0=None) if each.x is None else each for each in parts]
+
+
+def _level_shifts(windows: Dataset, outputs: Tensor) -> Tensor:
+    """Directions in which the whole window of outputs moves along `outputs` (k, p), and the inputs stay."""
+    assert windows.x is not None
+    units = spread(windows.y[windows.observed])
+    moves = leading_directions(outputs / (outputs / units).norm(dim=1, keepdim=True), units, 0)
+    directions = pad(moves, (0, windows.nodes.shape[2]))
+    return directions.repeat_interleave(windows.x.shape[2] // directions.shape[1], 1)
 
 
 def _from_steady_state(run: Trajectories) -> Trajectories:
@@ -173,23 +188,18 @@ def _from_steady_state(run: Trajectories) -> Trajectories:
     )
 
 
-def _unfelt(pilot: Dataset, count: int) -> Tensor:
+def _unfelt(subsample: Dataset, count: int) -> Tensor:
     """The `count` directions of the recorded states on which their changes depend least."""
-    assert pilot.x is not None
-    pairs = pilot.observed[:, 1:] & pilot.observed[:, :-1]
-    x, changes, u = pilot.x[:, :-1][pairs], pilot.x.diff(dim=1)[pairs], pilot.nodes[:, :-1][pairs]
+    assert subsample.x is not None
+    pairs = subsample.observed[:, 1:] & subsample.observed[:, :-1]
+    x, changes, u = subsample.x[:, :-1][pairs], subsample.x.diff(dim=1)[pairs], subsample.nodes[:, :-1][pairs]
     causes = torch.cat([x, u], 1)
     slopes = torch.linalg.pinv((causes - causes.mean(0)) / spread(causes), rtol=1e-6) @ (changes / spread(x))
     return torch.linalg.svd(slopes[: x.shape[1]].T).Vh[-count:] * spread(x)
 
 
-def _pilot(training: Dataset, data: Dataset) -> Dataset:
-    pilot = recorded.pilot_of(training)
-    if not pilot.y.isnan().any() and data.observed.all():
-        return pilot
-    # What lies between the samples is guessed, which least squares can bear. Fine-tuning sees only them.
-    whole = recorded.pilot_of(data) if len(data) == len(training) else pilot
-    last = whole.observed.flip(1).cumsum(1).flip(1) > 0  # and not the padding after it
-    return replace(
-        pilot, y=whole.filled().y, observed=pilot.observed | (last & ~whole.observed & (data.x is None))
-    )
+def _subsample(data: Dataset) -> Dataset:
+    """With a guess at what lies between the samples, which least squares can bear. Training sees only them."""
+    runs = recorded.subsample_of(data)
+    before_padding = runs.observed.flip(1).cumsum(1).flip(1) > 0
+    return replace(runs.filled(), observed=before_padding if runs.x is None else runs.observed)

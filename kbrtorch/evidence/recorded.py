@@ -16,11 +16,15 @@ from torch.nn.functional import pad
 from kbrtorch import gramians
 from kbrtorch.balancing.methods import Balancing, gradient
 from kbrtorch.data.dataset import Dataset
+from kbrtorch.evidence.evidence import Initialisation, Sampling
+from kbrtorch.evidence.integrators import Integrators
 from kbrtorch.kernels import Linear, parse
 from kbrtorch.settings import Settings
 from kbrtorch.support.arrays import evenly_spaced, identity, spread
 
-_PILOT_STEPS = 30_000
+WORK = 4  # least-squares models start far worse than with equations
+
+_SUBSAMPLE_STEPS = 30_000
 _REGRESSION_ROWS = 12_000
 _INPUT_BINS = 100
 _RIDGES = (1e-2, 1e-4, 1e-7)  # relative to the strongest direction of the state
@@ -43,31 +47,43 @@ def check_states(x: Tensor | None, settings: Settings) -> None:
         )
 
 
-def pilot_of(training: Dataset) -> Dataset:
-    return training.select(slice(max(1, _PILOT_STEPS // training.intervals)))
+def subsample_of(training: Dataset) -> Dataset:
+    return training.select(slice(max(1, _SUBSAMPLE_STEPS // training.intervals)))
 
 
-def from_states(pilot: Dataset, origin: Tensor, settings: Settings) -> dict[str, Balancing]:
-    assert pilot.x is not None
-    units = spread(pilot.x[pilot.observed])
+def initialisations(
+    subsample: Dataset, balancings: dict[str, Balancing], integrators: Integrators | None
+) -> list[Initialisation]:
+    # Over several intervals, noise in the states matters less.
+    spans = [0] * (subsample.x_dot is not None) + [1] + [4] * (subsample.intervals > 16)
+    samplings = list(map(Sampling, spans))
+    return [
+        Initialisation(name, each, subsample, samplings, integrators) for name, each in balancings.items()
+    ]
+
+
+def from_states(subsample: Dataset, origin: Tensor, settings: Settings) -> dict[str, Balancing]:
+    assert subsample.x is not None
+    units = spread(subsample.x[subsample.observed])
     scalings = {"states in their own units": torch.ones_like(units), "states of equal spread": units}
-    future = max(2, min(int(pilot.observed.sum(1).median()) // 4, 400))
+    length = int(subsample.observed.sum(1).median())
+    future = min(max(2, length // 4), length - 1, 400)
     return {
         f"recorded {name}, ridge {ridge:g}": balancing
         for name, scale in scalings.items()
-        for ridge, balancing in _balance(pilot, origin, 1 / scale, future, _RIDGES, settings).items()
+        for ridge, balancing in _balance(subsample, origin, 1 / scale, future, _RIDGES, settings).items()
     }
 
 
 def from_windows(
-    pilot: Dataset, settings: Settings, origin: Tensor | None = None, *more: Tensor
+    subsample: Dataset, settings: Settings, origin: Tensor | None = None, *more: Tensor
 ) -> tuple[Dataset, dict[str, Balancing]]:
-    """The pilot with the longest window as its state. Shorter windows give no weight to the older samples.
+    """The subsample with the longest window as its state. Shorter windows give no weight to the older samples.
 
     The window holds y, u and any `more` signals (runs, K + 1, c). z is 0 at `origin`, or their means.
     """
-    length = int(pilot.observed.sum(1).median())
-    shortest = math.ceil((settings.order or 4) / pilot.y.shape[2]) + 1
+    length = int(subsample.observed.sum(1).median())
+    shortest = math.ceil((settings.order or 4) / subsample.y.shape[2]) + 1
     windows = [settings.window or shortest]
     if settings.window is None:
         windows += [window for window in (8, 16, 32, 64) if 1.5 * shortest <= window <= length // 10]
@@ -78,38 +94,43 @@ def from_windows(
         )
     longest = windows[-1]
     # The input at the present sample has not acted yet, so it is no part of the state.
-    signals = torch.cat([pilot.y[:, 1:], pilot.nodes[:, :-1], *(each[:, 1:] for each in more)], 2)
+    signals = torch.cat([subsample.y[:, 1:], subsample.nodes[:, :-1], *(each[:, 1:] for each in more)], 2)
     x = signals.unfold(1, longest, 1).flatten(2)
-    pilot = pilot.between(longest, pilot.intervals)
-    pilot = replace(pilot, x=x, x0=x[:, 0])
-    samples = x[pilot.observed]
+    subsample = subsample.between(longest, subsample.intervals)
+    subsample = replace(subsample, x=x, x0=x[:, 0])
+    samples = x[subsample.observed]
     centre = samples.mean(0) if origin is None else origin.repeat_interleave(longest)
     age = torch.arange(longest, 0, -1, device=x.device).repeat(signals.shape[2])
-    return pilot, {
+    return subsample, {
         f"window of {window} samples, ridge {ridge:g}": balancing
         for window in windows
         for ridge, balancing in _balance(
-            pilot, centre, (age <= window) / spread(samples), window, _RIDGES[1:], settings
+            subsample, centre, (age <= window) / spread(samples), window, _RIDGES[1:], settings
         ).items()
     }
 
 
 def _balance(
-    pilot: Dataset, origin: Tensor, gain: Tensor, future: int, ridges: tuple[float, ...], settings: Settings
+    subsample: Dataset,
+    origin: Tensor,
+    gain: Tensor,
+    future: int,
+    ridges: tuple[float, ...],
+    settings: Settings,
 ) -> dict[float, Balancing]:
     """For each ridge, states (weighted by `gain`) against the slopes of the next `future` outputs."""
-    assert pilot.x is not None
-    complete = (pilot.observed[:, :-future] * pilot.observed[:, future:]).nonzero()
+    assert subsample.x is not None
+    complete = (subsample.observed[:, :-future] * subsample.observed[:, future:]).nonzero()
     runs, times = complete[evenly_spaced(len(complete), _REGRESSION_ROWS, origin.device)].T
     runs, times = runs[:, None], times[:, None]
     lags = gramians.graded_lags(future, 32, origin.device)
     edges = evenly_spaced(
-        future + 2, min(_INPUT_BINS, len(runs) // (4 * pilot.nodes.shape[2] or 1) + 2), origin.device
+        future + 2, min(_INPUT_BINS, len(runs) // (4 * subsample.nodes.shape[2] or 1) + 2), origin.device
     )
-    areas = pad((pilot.nodes - pilot.nodes.mean((0, 1))).cumsum(1), (0, 0, 1, 0))
+    areas = pad((subsample.nodes - subsample.nodes.mean((0, 1))).cumsum(1), (0, 0, 1, 0))
     inputs = areas[runs, times + edges].diff(dim=1).flatten(1)
-    states = (pilot.x[runs[:, 0], times[:, 0]] - origin) * gain
-    outputs = (pilot.y[runs, times + lags] / spread(pilot.y[pilot.observed])).flatten(1)
+    states = (subsample.x[runs[:, 0], times[:, 0]] - origin) * gain
+    outputs = (subsample.y[runs, times + lags] / spread(subsample.y[subsample.observed])).flatten(1)
 
     # What the later inputs explain is taken out of both sides.
     U, S, _ = torch.linalg.svd(
@@ -123,8 +144,8 @@ def _balance(
         else torch.linalg.qr(states[:: len(states) // 300 + 1].T).Q
     )
     U, S, Vh = torch.linalg.svd(states @ basis, full_matrices=False)
-    reached = gramians.states(pilot.x[pilot.observed], origin)
-    weights = gramians.quadrature(lags.double()).repeat_interleave(pilot.y.shape[2])
+    reached = gramians.states(subsample.x[subsample.observed], origin)
+    weights = gramians.quadrature(lags.double()).repeat_interleave(subsample.y.shape[2])
     kernel, found = parse(settings.kernel or Linear()), {}
     for ridge in ridges:
         slopes = (outputs.T @ U * (S / (S**2 + ridge * S[0] ** 2))) @ Vh @ basis.T * gain

@@ -12,14 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.data.dataset import Dataset, stack
+from kbrtorch.balancing.methods import Balancing
+from kbrtorch.data.dataset import Dataset, Fold, stack
 from kbrtorch.data.drive import Drive
 from kbrtorch.errors import SimulationError
 from kbrtorch.evidence import extra_runs
-from kbrtorch.evidence.evidence import Evidence
-from kbrtorch.evidence.lines import Lines, lines_of
+from kbrtorch.evidence.evidence import Evidence, Initialisation, Sampling
+from kbrtorch.evidence.integrators import Integrators, integrators_of
 from kbrtorch.evidence.probing import candidate_balancings
 from kbrtorch.evidence.roles import Role, of_role, settled
+from kbrtorch.kernels import Linear
 from kbrtorch.settings import Settings
 from kbrtorch.support.arrays import ArrayLike, as_starts, evenly_spaced, spread, to_numpy
 from kbrtorch.support.memory import check_memory
@@ -30,8 +32,8 @@ from kbrtorch.trajectories import Trajectories
 Simulate = Callable[..., Trajectories]
 
 TOLERANCE = 5e-5  # per step; the outputs are then right to about 1e-5
-_PILOT_NUMBERS = 60_000_000  # states kept in memory; all other runs keep their outputs alone
-_PILOT_STEPS = 25_000
+_SUBSAMPLE_NUMBERS = 60_000_000  # states kept in memory; all other runs keep their outputs alone
+_SUBSAMPLE_STEPS = 25_000
 _MOST_FAILURES = 3
 _BATCHED_STATES = 200  # up to which a batch of runs in torch costs little more than one
 
@@ -55,8 +57,8 @@ def gather(
     # The times that a signal added are trained on too.
     drive = replace(drive.repeated(len(starts)), rows=None, single=False)
     check_memory(6 * len(drive.grid) * n + 8000 * n, "Reducing this system", "Use fewer times in t.")
-    lines, given = _find_lines(system, drive, starts, simulate), drive.runs
-    batches = _Batches(*with_extra_runs(system, drive, starts, lines, settings), given, simulate)
+    integrators, given = _find_integrators(system, drive, starts, simulate), drive.runs
+    batches = _Batches(*with_extra_runs(system, drive, starts, integrators, settings), given, simulate)
     first = given + extra_runs.count_varied(settings, drive)  # of the extra runs
     wanted = batches.drive.runs - first
     if n <= _BATCHED_STATES and system.equations.differentiable and not system.equations.is_algebraic:
@@ -71,37 +73,44 @@ def gather(
         progress = monitor.counter(f"Simulating up to {wanted} extra runs") if wanted else None
         for batch in extra_runs.affordable(first, wanted, pace, settings):
             batches.add(batch, progress, wanted)
-    data, roles, runs = batches.finish(strictly=lines is not None)
-    pilot, roles = Dataset.of(runs), settled(roles, may_report=settings.tol is None)
+    data, roles, runs = batches.finish(strictly=integrators is not None)
+    subsample, roles = Dataset.of(runs), settled(roles, may_report=settings.tol is None)
     training, validation = data.select(roles == Role.TRAINS), of_role(data, roles, Role.CHOOSES)
     if validation is None:
-        pilot, validation = stack([pilot]).split(settings.seed)
-        training = pilot.without_states()
+        subsample, validation = stack([subsample]).folds(settings.seed)[0]
+        training = subsample.without_states()
 
     monitor.stage("Balancing")
+    balancings = candidate_balancings(system, runs, settings, linear_only=integrators is not None)
+
+    def samplings(balancing: Balancing) -> list[Sampling]:
+        """The decoder is linear, which suits a linear map alone."""
+        can_decode = settings.closure == "projected" and isinstance(balancing.kernel, Linear)
+        return [Sampling(), Sampling(decoded=True)][: 1 + can_decode]
+
     return Evidence(
         training,
-        validation.without_states(),
-        pilot,
-        candidate_balancings(system, runs, settings, linear_only=lines is not None),
+        [Fold(training, validation.without_states())],
+        [
+            Initialisation(name, each, subsample, samplings(each), integrators, system.equations)
+            for name, each in balancings.items()
+        ],
         system.u_rest,
         system.y_rest,
         system.input_names,
         system.output_names,
-        feedthrough=_has_feedthrough(system, pilot),
+        feedthrough=_has_feedthrough(system, subsample),
         has_states=True,
         pinned=system.can_rest,
         linear=system.is_linear,
-        equations=system.equations,
         x_start=system.x_start,
-        lines=lines,
-        audit=of_role(data, roles, Role.REPORTS),
+        test=of_role(data, roles, Role.REPORTS),
         varied=of_role(data, roles, Role.IS_VARIED),
     )
 
 
 def with_extra_runs(
-    system: System, drive: Drive, starts: Tensor, lines: Lines | None, settings: Settings
+    system: System, drive: Drive, starts: Tensor, integrators: Integrators | None, settings: Settings
 ) -> tuple[Drive, Tensor, np.ndarray]:
     """The inputs and starts of the given runs, the varied ones and the extra ones, and their roles."""
     wanted = extra_runs.count(
@@ -109,8 +118,8 @@ def with_extra_runs(
     )
     if not system.n_inputs and (starts == starts[0]).all():  # they would all be the same
         wanted = 0
-    is_limited = (lines is not None and not lines.unbounded) or not system.can_rest
-    rules = extra_runs.Rules(system.u_rest, keeps_integrals=is_limited, parks=lines is not None)
+    is_limited = (integrators is not None and not integrators.unbounded) or not system.can_rest
+    rules = extra_runs.Rules(system.u_rest, keeps_integrals=is_limited, parks=integrators is not None)
     varied = extra_runs.count_varied(settings, drive)
     drive, more, roles = extra_runs.draw(
         drive, starts, np.arange(drive.runs), varied, wanted, rules, settings.seed
@@ -119,27 +128,27 @@ def with_extra_runs(
     return drive, more, roles
 
 
-def _find_lines(system: System, drive: Drive, starts: Tensor, simulate: Simulate) -> Lines | None:
+def _find_integrators(system: System, drive: Drive, starts: Tensor, simulate: Simulate) -> Integrators | None:
     def typical_runs() -> tuple[Tensor, Tensor]:
         runs, _ = _simulate(simulate, drive, starts, np.arange(min(drive.runs, 6)), drive.runs, states=True)
         assert runs is not None
         assert runs.x is not None
         return runs.x.flatten(0, 1), runs.u.flatten(0, 1)
 
-    return lines_of(system, float(drive.grid[-1] - drive.grid[0]), starts, typical_runs)
+    return integrators_of(system, float(drive.grid[-1] - drive.grid[0]), starts, typical_runs)
 
 
 class _Batches:
-    """Runs as they come in. The first that train are the pilots, which keep their states."""
+    """Runs as they come in. The first that train make the subsample, and keep their states."""
 
     def __init__(
         self, drive: Drive, starts: Tensor, roles: np.ndarray, given: int, simulate: Simulate
     ) -> None:
         self.drive, self._starts, self._roles, self._given = drive, starts, roles, given
         self._simulate, self._per_run = simulate, len(drive.grid) * starts.shape[1]
-        most = max(1, min(_PILOT_NUMBERS // self._per_run, _PILOT_STEPS // len(drive.grid)))
+        most = max(1, min(_SUBSAMPLE_NUMBERS // self._per_run, _SUBSAMPLE_STEPS // len(drive.grid)))
         holds_out = np.isin(roles, [Role.CHOOSES, Role.REPORTS]).any()
-        self._pilots = np.flatnonzero(roles == Role.TRAINS)[: most if holds_out else None]
+        self._subsample = np.flatnonzero(roles == Role.TRAINS)[: most if holds_out else None]
         self._y: dict[int, Tensor] = {}
         self._x: dict[int, Tensor] = {}
 
@@ -147,8 +156,8 @@ class _Batches:
         self, numbers: np.ndarray, progress: Callable[[float], None] | None, total: int | None = None
     ) -> None:
         # One batch costs less than two, so all keep their states if they fit.
-        fits = (len(self._x) + len(numbers)) * self._per_run <= _PILOT_NUMBERS // 3
-        with_states = np.isin(numbers, self._pilots) | fits
+        fits = (len(self._x) + len(numbers)) * self._per_run <= _SUBSAMPLE_NUMBERS // 3
+        with_states = np.isin(numbers, self._subsample) | fits
         for states in (True, False):
             part = numbers[with_states == states]
             share = len(part) / (total or len(numbers))
@@ -169,7 +178,7 @@ class _Batches:
                 self._x.update(() if runs.x is None else zip(part.tolist(), runs.x, strict=True))
 
     def finish(self, strictly: bool) -> tuple[Dataset, np.ndarray, Trajectories]:
-        """The runs that stayed near the given ones, their roles, and the pilots."""
+        """The runs that stayed near the given ones, their roles, and the subsample."""
         numbers = np.array(sorted(self._y))
         y = torch.stack([self._y[k] for k in numbers])
         near = extra_runs.stay_near(y, numbers < self._given, strictly)
@@ -179,7 +188,7 @@ class _Batches:
         size = to_numpy(((y - y[:, :1]) / spread(y.flatten(0, 1))).abs().amax((1, 2)))
         eligible, chosen = (
             np.isin(numbers, list(self._x)) & (self._roles[numbers] == Role.TRAINS),
-            np.isin(numbers, self._pilots),
+            np.isin(numbers, self._subsample),
         )
         chosen[np.argsort(-size * eligible, kind="stable")[: chosen.sum() // 6]] = True
         chosen &= eligible
@@ -223,9 +232,13 @@ def _simulate(
 
 
 @torch.no_grad()
-def _has_feedthrough(system: System, pilot: Dataset) -> bool:
-    assert pilot.x is not None
-    some = evenly_spaced(pilot.observed.numel(), 200, system.device)
-    x, u, output = pilot.x.flatten(0, 1)[some], pilot.nodes.flatten(0, 1)[some], system.equations.output
+def _has_feedthrough(system: System, subsample: Dataset) -> bool:
+    assert subsample.x is not None
+    some = evenly_spaced(subsample.observed.numel(), 200, system.device)
+    x, u, output = (
+        subsample.x.flatten(0, 1)[some],
+        subsample.nodes.flatten(0, 1)[some],
+        system.equations.output,
+    )
     y, at_rest = output(x, u), output(system.equations.consistent(x, system.u_rest), system.u_rest)
     return not ((y - at_rest).abs() <= 1e-8 * system.equations.is_algebraic * spread(y)).all()

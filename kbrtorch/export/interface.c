@@ -9,7 +9,7 @@ $weights
 }};
 
 static const real z_rest[KBR_ORDER] = {$z_rest};
-static const real filter_noise[2 * KBR_ORDER + KBR_OUTPUTS] = {$filter_noise};
+static const real filter_noise[DISTURBANCES + KBR_OUTPUTS + 1] = {$filter_noise};
 static const real filter_mismatch[KBR_OUTPUTS] = {$filter_mismatch};
 static const real filter_prior[(1 + KBR_INPUTS + KBR_ORDER) * KBR_ORDER] = {$filter_prior};
 
@@ -117,7 +117,7 @@ void ${name}_filter_init(${name}_filter *filter, const real *noise) {
     memcpy(filter->covariance, filter_prior + (1 + KBR_INPUTS) * KBR_ORDER, sizeof(covariance));
     filter->is_blind = 1;
     EACH(i, KBR_OUTPUTS)
-        filter->variances[i] = noise ? noise[i] * noise[i] + filter_mismatch[i] : filter_noise[2 * KBR_ORDER + i];
+        filter->variances[i] = noise ? noise[i] * noise[i] + filter_mismatch[i] : filter_noise[DISTURBANCES + i];
 }
 
 /* The first input tells something of the state. */
@@ -146,7 +146,7 @@ int ${name}_filter_correct(${name}_filter *filter, const real *u, const real *y)
     INPUTS_NOW(&filter->state, u, now);
     guess_once(filter, u);
     memcpy(z, filter->state.z, sizeof z), memcpy(P, filter->covariance, sizeof P);
-    correct(&m, filter->variances, z, P, now, y, estimates, spreads);
+    correct(&m, filter->variances, filter_noise[DISTURBANCES + KBR_OUTPUTS], z, P, now, y, estimates, spreads);
     if (!is_finite(z, KBR_ORDER)) return -1;
     memcpy(filter->state.z, z, sizeof z), memcpy(filter->covariance, P, sizeof P);
     return 0;

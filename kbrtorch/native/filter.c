@@ -4,7 +4,7 @@
 struct job {
     struct inputs in;
     const double *measured;       /* (runs, intervals + 1, outputs) */
-    const double *noise;          /* as `predict` takes it, and then each output's variance */
+    const double *noise;          /* as `predict` takes it, then each output's variance, and the alertness */
     double *covariances;          /* (runs, order, order): at the start, and then at the end */
     double *y, *z, *spreads;
     unsigned char *flags;
@@ -23,8 +23,8 @@ EXPORTED void kbr_work(const struct weights *weights, const int *sizes, const st
         for (long long k = 0;; k++) {
             const long long row = run * (in->intervals + 1) + k;
             gather(in->nodes + k * in->nodes_per_time, in->nodes_per_run, &run, KBR_INPUTS, u);
-            correct(&m, job->noise + 2 * KBR_ORDER, z, P, u, job->measured + row * KBR_OUTPUTS, y,
-                    job->spreads + row * KBR_OUTPUTS);
+            correct(&m, job->noise + DISTURBANCES, job->noise[DISTURBANCES + KBR_OUTPUTS], z, P, u,
+                    job->measured + row * KBR_OUTPUTS, y, job->spreads + row * KBR_OUTPUTS);
             memcpy(job->y + row * KBR_OUTPUTS, y, KBR_OUTPUTS * sizeof(real));
             memcpy(job->z + row * KBR_ORDER, z, KBR_ORDER * sizeof(real));
             if (k == in->intervals) break;

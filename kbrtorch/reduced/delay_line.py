@@ -34,6 +34,6 @@ class DelayLine:
         """What arrives while u is held from `time` on, and for how long each."""
         line, blur, edges = self.after(time, u), BLUR * duration, [0.0]
         for edge in sorted(sent + delay - time for sent in line._times for delay in set(self._delays)):
-            edges += [edge] * (edges[-1] + blur < edge < duration - blur)
+            edges += [edge] if edges[-1] + blur < edge < duration - blur else []
         spans = itertools.pairwise([*edges, duration])
         return [(line.arriving(time + (begin + end) / 2), end - begin) for begin, end in spans]

@@ -1,4 +1,4 @@
-"""An unscented Kalman filter for a reduced model, and its noise levels. `native/kalman.c` has the method."""
+"""An unscented Kalman filter for a reduced model. `native/kalman.c` has the method."""
 
 from __future__ import annotations
 
@@ -6,58 +6,22 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
-import scipy.linalg
 import torch
 from torch import Tensor
 
 from kbrtorch.data.drive import Drive
 from kbrtorch.native import binding
+from kbrtorch.reduced.disturbances import guessed_levels
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.integration import too_coarse
 from kbrtorch.reduced.march import march
-from kbrtorch.reduced.uncertainty import NoiseLevels
 from kbrtorch.support.arrays import CPU, ArrayLike, as_vector, to_numpy
 
 _PROGRAM = ("job.c", "kalman.c", "filter.c")
-_ANYWHERE = 1e4  # the variance of an unbounded integrator at the start
-_DOUBT = 0.05  # the share of the states' covariance that is kept, however well the inputs explain them
 _LEAST = 1e-10  # of a relative variance
 _SETTLING = 25  # samples at most, and half of a record, in which the estimate is not held to the region
 
 Estimates = tuple[np.ndarray, np.ndarray, np.ndarray]  # of y, of z, and the variances of the first
-
-
-@torch.no_grad()
-def noise_levels(
-    model: Dynamics, z: Tensor, u: Tensor, sensors: Tensor, mismatch: Tensor, horizon: float
-) -> NoiseLevels:
-    """For typical z (N, q) and u (N, m): disturbances that would move the outputs by the `mismatch`."""
-    envelope, q = model.envelope, model.order
-    A, C, states, inputs = map(
-        _doubles, (envelope.dynamics_slope, envelope.output_slope, z, envelope.scaled_input(u))
-    )
-    A = A - max(np.linalg.eigvals(A).real.max() + 1 / horizon, 0) * np.eye(q)
-    spread = np.cov(states.T).reshape(q, q) + 1e-6 * np.eye(q)
-    rates = np.sqrt((A @ spread @ A.T).diagonal() / spread.diagonal())
-    stirred = scipy.linalg.solve_continuous_lyapunov(A, -np.diag(2 * rates * spread.diagonal()))
-    # An output map that bends has more slope than its mean shows.
-    share = max(float(mismatch.sum()), _LEAST) / max(np.trace(C @ stirred @ C.T), 0.1 * model.n_outputs)
-
-    causes = np.column_stack([np.ones(len(inputs)), inputs])
-    slopes = np.linalg.lstsq(causes, states, rcond=1e-3)[0]
-    prior = np.cov((states - causes @ slopes).T).reshape(q, q) + _DOUBT * spread
-    prior[np.diag_indices(int(envelope.unbounded))] += _ANYWHERE
-    levels = np.stack([share * spread.diagonal(), rates]), np.vstack([slopes, prior])
-    return NoiseLevels(sensors, mismatch, *map(z.new_tensor, levels))
-
-
-def _guessed_levels(model: Dynamics) -> NoiseLevels:
-    """For a file of format 1, from its validation error."""
-    envelope = model.envelope
-    error = torch.full_like(envelope.y_scale, model.validation_error**2)
-    slowest = max(float(torch.linalg.eigvals(envelope.dynamics_slope).abs().min()), 1e-300)
-    inputs = envelope.u_shift.expand(len(envelope.anchors), -1)
-    return noise_levels(model, envelope.anchors, inputs, 0 * error, error, 10 / slowest)
 
 
 def _doubles(values: Tensor) -> np.ndarray:
@@ -68,13 +32,13 @@ class Filter:
     """For sensors whose standard deviation is `noise`, or else the one that training saw.
 
     Attributes:
-        noise: each state's variance, then its rate, and then each output's variance, as C takes them.
+        noise: as C takes it: the disturbances of the states, each output's variance, and the alertness.
         guess: (1 + m, q), from (1, u) to the state that is typical under that input.
         covariance: (q, q), of the error of that.
     """
 
     def __init__(self, model: Dynamics, noise: ArrayLike | None) -> None:
-        self._model, envelope, levels = model, model.envelope, model.noise or _guessed_levels(model)
+        self._model, envelope, levels = model, model.envelope, model.noise or guessed_levels(model)
         size = _doubles(envelope.y_scale) ** 2
         sensors = _doubles(levels.sensors) * size
         if noise is not None:
@@ -82,7 +46,8 @@ class Filter:
                 raise ValueError(f"noise is a standard deviation, and cannot be negative, got {noise}.")
             sensors = deviation**2
         self.mismatch = (_doubles(levels.mismatch) + _LEAST) * size
-        self.noise = np.concatenate([_doubles(levels.states).ravel(), sensors + self.mismatch])
+        self._sensors, disturbances = sensors, map(_doubles, (levels.states, levels.correlation))
+        self.noise = np.concatenate([*disturbances, sensors + self.mismatch, [levels.alertness]], None)
         constant, slopes, self.covariance = np.split(_doubles(levels.prior), [1, 1 + model.n_inputs])
         slopes = slopes / _doubles(envelope.u_scale)[:, None]
         self.guess = np.vstack([constant - _doubles(envelope.u_shift) @ slopes, slopes])
@@ -125,14 +90,18 @@ class Filter:
             binding.work_through(runner, job, len(y), 0)
             if flags.any():
                 raise too_coarse(float(model.envelope.max_step))
-        return results[0], results[1], results[2].clip(0) + self.mismatch
+        # Of what no state explains, the mismatch is the plant's own, and only the rest is the sensor's.
+        fitted, z, variance = results
+        share = self.mismatch / (self.mismatch + self._sensors) * ~np.isnan(y)
+        variance = (1 - share) ** 2 * variance.clip(0) + (1 - share) * self.mismatch
+        return fitted + share * np.nan_to_num(y - fitted), z, variance
 
     def _follow_in_torch(
         self, durations: Tensor, pieces: Tensor, nodes: Tensor, z: np.ndarray, P: np.ndarray, y: np.ndarray
     ) -> Iterator[Estimates]:
         """One run of `follow`, for models that C cannot run."""
         model, q = self._model, len(z)
-        (variances, rates), sensors = self.noise[: 2 * q].reshape(2, q), self.noise[2 * q :]
+        variances, rates, correlation, sensors, alertness = np.split(self.noise, [q, 2 * q, q * (2 + q), -1])
 
         def advanced(k: int, points: Tensor) -> Tensor:
             many = (
@@ -152,12 +121,19 @@ class Filter:
 
         for k, measured in enumerate(y):
             if k:
-                half = np.diag(-variances * np.expm1(-2 * rates * float(durations[k - 1])) / 2)
+                sizes = np.sqrt(-variances * np.expm1(-2 * rates * float(durations[k - 1])) / 2)
+                half = np.outer(sizes, sizes) * correlation.reshape(q, q)
                 z, slopes, bends, _ = through(partial(advanced, k), z, P + half)
                 P[:] = slopes @ slopes.T + bends @ bends.T / 2 + half
             expected, H, bends, L = through(partial(model.output, u=nodes[k]), z, P)
-            bent, known = np.square(bends).sum(1) / 2, ~np.isnan(measured)
-            weighted = H[known].T / (sensors + bent)[known]
-            W = np.linalg.inv(np.eye(q) + weighted @ H[known])
-            z, P[:] = z + L @ W @ weighted @ (measured - expected)[known], L @ W @ L.T
+            bent, w, W = np.square(bends).sum(1) / 2, np.zeros(q), np.eye(q)
+            for o in np.flatnonzero(~np.isnan(measured)):
+                h, blur, surprise = H[o], sensors[o] + bent[o], measured[o] - expected[o] - H[o] @ w
+                if (excess := alertness[0] * surprise**2 - h @ W @ h - blur) > 0 and h @ W @ h > 1e-30:
+                    move = W @ h / (h @ W @ h)
+                    W += min(excess, 1 / np.square(L @ move).sum()) * np.outer(move, move)
+                gain = W @ h / (h @ W @ h + blur)
+                kept = np.eye(q) - np.outer(gain, h)
+                w, W = w + gain * surprise, kept @ W @ kept.T + blur * np.outer(gain, gain)
+            z, P[:] = z + L @ w, L @ W @ L.T
             yield _doubles(model.output(nodes.new_tensor(z), nodes[k])), z, (H @ W @ H.T).diagonal() + bent

@@ -25,7 +25,7 @@ from kbrtorch.regression.expansion import KernelExpansion
 from kbrtorch.regression.sections import Directions, Monomials
 from kbrtorch.support.files import PathLike, write_atomically
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -76,8 +76,8 @@ def read(path: PathLike, kind: type[Model]) -> Model:
         raise ValueError(f"{path} is damaged: its checksum does not match. Copy it again.")
     try:
         described = json.loads(metadata["model"])
-        if int(version) == 1:
-            _migrate_from_1(described, tensors)
+        for migrate in (_migrate_from_1, _migrate_from_2)[int(version) - 1 :]:
+            migrate(described, tensors)
         model = kind(**_build_arguments(described, tensors))
         model.to(tensors["envelope.z_rest"].dtype).load_state_dict(tensors)
     except (KeyError, TypeError, RuntimeError) as error:
@@ -95,6 +95,14 @@ def _migrate_from_1(described: dict[str, Any], tensors: dict[str, Tensor]) -> No
     for name, values in (added | no_axes(len(rest) + len(tensors["envelope.u_rest"]), rest)).items():
         tensors[f"envelope.{name}"] = values
         described["envelope"]["arguments"][name] = {"tensor": f"envelope.{name}"}
+
+
+def _migrate_from_2(described: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """In format 2 the filter's disturbances were independent, and it never doubted them."""
+    if "noise.states" in tensors:
+        tensors["noise.correlation"] = torch.ones_like(tensors["noise.states"][0]).diag()
+        added = {"correlation": {"tensor": "noise.correlation"}, "alertness": {"value": 0.0}}
+        described["noise"]["arguments"] |= added
 
 
 def _describe_arguments(module: nn.Module, prefix: str) -> dict[str, Any]:

@@ -213,7 +213,7 @@ class ReducedODE(Dynamics):
             y, z, flags = run_from_outputs(self, solver, drive, y_start)
         result = self._prediction(given, drive, y, z, flags)
         return (
-            replace(result, std=drive.for_user(deviation(self, drive, z)).to(dtype))
+            replace(result, std=drive.for_user(deviation(self, drive, y, z)).to(dtype))
             if uncertainty
             else result
         )

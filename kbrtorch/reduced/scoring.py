@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +18,12 @@ from kbrtorch.reduced.march import march
 from kbrtorch.reduced.starts import fit_starts
 from kbrtorch.trajectories import Runs
 
-START_SAMPLES = 50  # outputs that fix an unknown start, and are left out of the score
+
+class HeldOut(NamedTuple):
+    """The `misses` on some runs, of a model that did not train on them."""
+
+    misses: Tensor
+    runs: Dataset
 
 
 def as_dataset(model: Dynamics, runs: Runs) -> Dataset:
@@ -35,10 +42,6 @@ def as_dataset(model: Dynamics, runs: Runs) -> Dataset:
     return data
 
 
-def start_samples(data: Dataset) -> int:
-    return min(START_SAMPLES, max(2, data.intervals // 4))
-
-
 def knows_starts(model: Dynamics, data: Dataset) -> bool:
     return data.x0 is not None and model.encoder is not None
 
@@ -48,7 +51,7 @@ def starts_of(model: Dynamics, data: Dataset) -> Tensor:
     """z at the first node of each run, (runs, q)."""
     if data.x0 is not None and model.encoder is not None:
         return model.encode(data.x0)
-    (durations, pieces, nodes), count = data.inputs, start_samples(data)
+    (durations, pieces, nodes), count = data.inputs, data.start_samples
     y = data.y[:, :count].where(data.known[:, :count], torch.nan)
     noise = min(model.info.get("validation_error", 0.05), 0.2)
     return fit_starts(model, durations[..., : count - 1], pieces[:, : count - 1], nodes[:, :count], y, noise)
@@ -64,29 +67,37 @@ def counted_samples(model: Dynamics, data: Dataset) -> Tensor:
     """(runs, K + 1, p): those that count towards an error."""
     counted = data.known & data.scored[..., None]
     if not knows_starts(model, data):
-        counted[:, : start_samples(data)] = False
+        counted[:, : data.start_samples] = False
     return counted
+
+
+def misses(model: Dynamics, data: Dataset, starts: Tensor | None = None) -> Tensor:
+    """ŷ − y in free run and in units of y_scale, (runs, K + 1, p). NaN where a sample does not count."""
+    found = (free_run(model, data, starts)[0] - data.y) / model.envelope.y_scale
+    return found.nan_to_num(math.inf, math.inf, -math.inf).where(counted_samples(model, data), torch.nan)
+
+
+def relative_size(model: Dynamics, parts: Sequence[tuple[Tensor, Dataset]]) -> float:
+    """Of some `misses` together, beside their runs' outputs, and averaged over outputs."""
+    envelope, totals = model.envelope, []
+    for found, data in parts:
+        counted = ~found.isnan()
+        y = ((data.y - envelope.y_shift) / envelope.y_scale).where(counted, 0)
+        totals.append(torch.stack([found.where(counted, 0).square(), y.square(), counted]).sum((1, 2)))
+    errors, sizes, counts = torch.stack(totals).sum(0)
+    # An output that hardly moves in these runs is judged by its usual size.
+    error = float((errors / sizes.maximum(0.05**2 * counts))[counts > 0].sqrt().mean())
+    return error if math.isfinite(error) else math.inf
 
 
 def score(model: Dynamics, data: Dataset, starts: Tensor | None = None) -> float:
     """The relative L2 error in free run, averaged over outputs. Infinite if a run diverges."""
-    counted = counted_samples(model, data)
-
-    def size(values: Tensor) -> Tensor:
-        return values.where(counted, 0).square().sum((0, 1)).sqrt()
-
-    # An output that hardly moves in these runs is judged by its usual size.
-    usual = model.envelope.y_scale * counted.sum((0, 1)).sqrt()
-    errors = size(free_run(model, data, starts)[0] - data.y) / size(data.y - model.envelope.y_shift).maximum(
-        0.05 * usual
-    )
-    error = float(errors[usual > 0].mean())
-    return error if math.isfinite(error) else math.inf
+    return relative_size(model, [(misses(model, data, starts), data)])
 
 
 def first_run(model: Dynamics, data: Dataset) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor | None]:
     """t from 0, u, y, the model's y and any std of that, where the first run was observed."""
     run, seen = data.select(slice(1)), data.observed[0]
     t, (y, z) = pad(run.durations[0].cumsum(0), (1, 0)), free_run(model, run)
-    std = None if model.bands is None else deviation(model, Drive(t, run.pieces, run.nodes), z)[0, seen]
+    std = None if model.bands is None else deviation(model, Drive(t, run.pieces, run.nodes), y, z)[0, seen]
     return t[seen], run.nodes[0, seen], run.y[0, seen], y[0, seen], std

@@ -12,7 +12,12 @@ def facts(model: Dynamics) -> dict[str, str]:
     envelope, info = model.envelope, model.info
     ranges = zip(info["input_names"], *envelope.u_region.tolist(), strict=True)
     delays = list(zip(info["input_names"], model.delays, strict=False))
-    chose, varied = "chose nothing" if "selection_error" in info else "also chose the model", {}
+    chose, varied = (
+        ", which chose nothing" if "selection_error" in info else ", which also chose the model",
+        {},
+    )
+    if info["validated_on"].endswith("cross-validation"):
+        chose = ""
     if "varied_error" in info:
         worst = percent(info["worst_varied_error"])
         varied["on varied inputs"] = f"{percent(info['varied_error'])}, and {worst} in the worst run"
@@ -20,7 +25,7 @@ def facts(model: Dynamics) -> dict[str, str]:
     method = ("exponential " if envelope.stiff else "") + f"RK{int(envelope.stages)}"
     return {
         "order": f"{model.order}, from {origin}",
-        "validation error": f"{percent(model.validation_error)}, on {info['validated_on']}, which {chose}",
+        "validation error": f"{percent(model.validation_error)}, on {info['validated_on']}{chose}",
         **varied,
         "valid for": ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, low, high in ranges)
         or "no inputs",

@@ -30,23 +30,32 @@ class NoiseLevels(nn.Module):
     """For the Kalman filter.
 
     Args:
-        sensors: (p,), the variance of the white part of the errors on held-out runs.
-        mismatch: (p,), that of their slow part.
+        sensors: (p,), the variance of the white part of the outputs' errors.
+        mismatch: (p,), that of the rest of them, as far as no disturbance of the states explains it.
         states: (2, q), the variance that disturbances keep each state at, and the rate at which they do.
         prior: (1 + m + q, q): the regression of the state on (1, scaled u), and the covariance about that.
+        correlation: (q, q), of the states' disturbances.
+        alertness: a surprise whose square, times this, exceeds its expected variance is put down to the state.
     """
 
     sensors: Tensor
     mismatch: Tensor
     states: Tensor
     prior: Tensor
+    correlation: Tensor
 
-    def __init__(self, sensors: Tensor, mismatch: Tensor, states: Tensor, prior: Tensor) -> None:
+    def __init__(
+        self,
+        sensors: Tensor,
+        mismatch: Tensor,
+        states: Tensor,
+        prior: Tensor,
+        correlation: Tensor,
+        alertness: float,
+    ) -> None:
         super().__init__()
-        for name, values in {
-            "sensors": sensors,
-            "mismatch": mismatch,
-            "states": states,
-            "prior": prior,
-        }.items():
+        self.alertness = alertness
+        for name, values in zip(
+            NoiseLevels.__annotations__, (sensors, mismatch, states, prior, correlation), strict=True
+        ):
             self.register_buffer(name, values)

@@ -141,6 +141,8 @@ def nystrom_centres(points: Tensor, kernel: Kernel, most: int) -> Tensor:
     Each new centre is the point farthest, in feature space, from the span of the others. The choice ends
     early once that span holds everything, as it does when a polynomial kernel has a centre per monomial.
     """
+    if not most:
+        return points[:0].clone()
     pool = points[np.random.default_rng(0).permutation(len(points))[:_POOL]]
     diagonal = torch.cat([kernel(part, part).diagonal() for part in pool.split(256)])
     remaining, factor = diagonal.clone(), pool.new_zeros(len(pool), min(most, len(pool)))

@@ -10,8 +10,8 @@ from kbrtorch.gramians import Samples
 from kbrtorch.kernels import Kernel
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.reduced.scoring import first_run
-from kbrtorch.search.halving import Entrant
-from kbrtorch.search.table import Table
+from kbrtorch.search.candidates import Candidate
+from kbrtorch.search.search import Search
 from kbrtorch.support.arrays import evenly_spaced
 from kbrtorch.support.monitor import Monitor
 
@@ -39,37 +39,47 @@ class Account:
     kernel_matrices: dict[str, list[list[float]]]
 
     @classmethod
-    def of(cls, winner: Entrant, table: Table, tables: list[Table]) -> Account:
-        candidate, evidence, field = winner.candidate, table.evidence, winner.model.closure.regression
-        balancing = evidence.balancings[candidate.recipe.balancing]
-        settings = {name: each for name, each in vars(table.settings).items() if each is not None}
+    def of(cls, model: ReducedODE, candidate: Candidate, search: Search, searches: list[Search]) -> Account:
+        fit, fold, field = candidate.least_squares, search.folds[0], model.closure.regression
+        balancing = candidate.recipe.origin.balancing
+        settings = {name: each for name, each in vars(search.settings).items() if each is not None}
         sizes = {
             "centres": len(field.centres),
             "monomials": field.n_monomials,
-            "working_order": winner.model.order,
+            "directions": max(field.n_directions, model.output_map.n_directions),
+            "working_order": model.order,
         }
         return cls(
             settings={
                 name: each if isinstance(each, int | float) else str(each) for name, each in settings.items()
             },
             choices={**candidate.recipe.describe(), **sizes},
-            runs={"training": len(evidence.training), "validation": len(evidence.validation)},
-            validated_on=evidence.validation.kind,
-            least_squares_error=candidate.least_squares.error,
-            ridges=candidate.ridges,
-            fixed_ridge=table.settings.ridge,
-            search=[row for each in tables for row in each.rows()],
-            history=winner.tuner.history,
-            singular_values=balancing.singular_values[: max(_SINGULAR_VALUES, 2 * table.order)].tolist(),
+            runs={"training": len(fold.training), "validation": len(fold.validation)},
+            validated_on=_validated_on(search),
+            least_squares_error=fit.error,
+            ridges=fit.ridges,
+            fixed_ridge=search.settings.ridge,
+            search=[row for each in searches for row in each.rows()],
+            history=candidate.history,
+            singular_values=balancing.singular_values[: max(_SINGULAR_VALUES, 2 * search.order)].tolist(),
             leave_one_out={
-                name: {"ridges": fit.ridges.tolist(), "errors": fit.leave_one_out.mean(1).tolist()}
-                for name, fit in candidate.fits.items()
+                name: {"ridges": each.ridges.tolist(), "errors": each.leave_one_out.mean(1).tolist()}
+                for name, each in fit.fits.items()
             },
             kernel_matrices={
                 "K_c": _picture(balancing.controllability, balancing.kernel),
                 "K_o": _picture(balancing.observability, balancing.kernel),
             },
         )
+
+
+def _validated_on(search: Search) -> str:
+    kind = search.folds[0].validation.kind
+    if search.holds_runs_back:
+        return f"{kind}, by cross-validation"
+    return (
+        kind if search.folds[0].training is search.evidence.runs else "runs that least squares was fitted to"
+    )
 
 
 def _picture(samples: Samples, kernel: Kernel) -> list[list[float]]:
@@ -90,7 +100,7 @@ def log_result(model: ReducedODE, unseen: Dataset, monitor: Monitor) -> None:
         monitor.figure(f"figures/{name}", figure)
     rows = model.info["search"]
     names = list(dict.fromkeys(name for row in rows for name in row))
-    lines = [names, ["---"] * len(names), *([str(row.get(name, "")) for name in names] for row in rows)]
-    monitor.text("search", "\n".join("| " + " | ".join(line) + " |" for line in lines))
+    integrators = [names, ["---"] * len(names), *([str(row.get(name, "")) for name in names] for row in rows)]
+    monitor.text("search", "\n".join("| " + " | ".join(line) + " |" for line in integrators))
     errors = {f"result/{name}": model.info[name] for name in model.info if name.endswith("_error")}
     monitor.hyperparameters(model.info["settings"] | model.info["choices"] | {"order": model.order}, errors)

@@ -12,17 +12,17 @@ from torch import Tensor
 
 from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.data.dataset import Dataset
-from kbrtorch.evidence.evidence import Evidence
+from kbrtorch.evidence.evidence import Evidence, Initialisation
 from kbrtorch.kernels import Gaussian
 from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.march import march
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.reduced.scoring import free_run, score, starts_of
+from kbrtorch.reduced.scoring import HeldOut, free_run, misses, relative_size, score, starts_of
 from kbrtorch.regression.rls import fit_rls
+from kbrtorch.search.combining import Outcome
 from kbrtorch.search.projection import in_batches
 from kbrtorch.support.arrays import evenly_spaced, spread, to_numpy
 from kbrtorch.tuning.calibration import calibrate, cover, turn_region
-from kbrtorch.tuning.tuner import Method
 from kbrtorch.tuning.uncertainty import add_uncertainty
 
 _SAMPLES = 4000
@@ -30,74 +30,76 @@ _DECODER_NUMBERS = 20_000_000
 
 
 @torch.no_grad()
-def finish(model: ReducedODE, evidence: Evidence, method: Method, decoder: bool) -> None:
-    if evidence.has_states and model.info["history"] and not model.closure.regression.hidden:
-        _refine_encoder(model, evidence)
+def finish(outcome: Outcome, model: ReducedODE, evidence: Evidence, decoder: bool) -> None:
+    """`model` is the outcome's, with any idle states added."""
+    origin, data, validation = outcome.candidate.recipe.origin, evidence.runs, evidence.folds[0].validation
+    if evidence.has_states and outcome.candidate.history and not model.closure.regression.hidden:
+        _refine_encoder(model, origin, evidence)
     if not evidence.has_states and evidence.x_start is None:
         model.encoder = None
-    data = evidence.everything or evidence.training
     starts = starts_of(model, data)
-    trained, before = copy.deepcopy(model.envelope), score(model, evidence.validation)
+    trained, before = copy.deepcopy(model.envelope), score(model, validation)
     calibrate(model, data, starts, model.validation_error)
     # Training leaned on the limits, so they must stay.
-    if score(model, evidence.validation) > 1.2 * before + 1e-6:
+    if score(model, validation) > 1.2 * before + 1e-6:
         trained.load_state_dict(model.envelope.regions(), strict=False)
         model.envelope = trained
-    if not model.info.get("trained_on_everything"):
-        model.info["validation_error"] = score(model, evidence.validation)
+    held_out = outcome.held_out or [HeldOut(misses(model, validation), validation)]
+    model.info["validation_error"] = relative_size(model, held_out)
     if not math.isfinite(model.validation_error):
         raise RuntimeError("Every model diverged on the held-out runs. Try another order, or a larger ridge.")
-    turn_region(model, data, evidence.uncut is not None)
-    typical = [each for each in (evidence.validation, evidence.audit) if each is not None]
-    for each in typical:
+    turn_region(model, data, is_logged=evidence.x_start is None)
+    for each in filter(None, (validation, evidence.test)):
         cover(model, each)
     if evidence.x_start is None:
         _find_rest(model, data, starts[0])
     else:
         model.envelope.z_rest.copy_(model.encode(evidence.x_start))
-    add_uncertainty(model, data, typical, evidence.varied, method)
-    _report_errors(model, evidence)
+    if outcome.held_out is not None:
+        model.info["selection_error"] = outcome.candidate.error
+    if evidence.test is not None:
+        held_out = [*held_out, HeldOut(misses(model, evidence.test), evidence.test)]
+        model.info["selection_error"] = model.validation_error
+        model.info["validation_error"] = relative_size(model, held_out[-1:])
+    add_uncertainty(model, data, held_out, evidence.varied, outcome.candidate.members[0].method)
+    if (varied := evidence.varied) is not None:
+        model.info["varied_error"] = score(model, varied)
+        model.info["worst_varied_error"] = max(
+            score(model, varied.select(slice(k, k + 1))) for k in range(len(varied))
+        )
     if not evidence.has_states:
         model.encoder = None
     if decoder:
-        _fit_decoder(model, evidence)
+        _fit_decoder(model, origin.subsample, evidence.pinned)
 
 
-def _report_errors(model: ReducedODE, evidence: Evidence) -> None:
-    info, varied = model.info, evidence.varied
-    if evidence.audit is not None:
-        info["selection_error"], info["validation_error"] = (
-            model.validation_error,
-            score(model, evidence.audit),
-        )
-    if varied is not None:
-        info["varied_error"] = score(model, varied)
-        info["worst_varied_error"] = max(
-            score(model, varied.select(slice(k, k + 1))) for k in range(len(varied))
-        )
-
-
-def _pairs(model: ReducedODE, pilot: Dataset, most: int) -> tuple[Tensor, Tensor]:
+def _pairs(model: ReducedODE, subsample: Dataset, most: int) -> tuple[Tensor, Tensor]:
     """True states (N, n), and the model's states (N, q) at the same moments."""
-    assert pilot.x is not None
-    places = pilot.observed.nonzero()
+    assert subsample.x is not None
+    places = subsample.observed.nonzero()
     runs, times = places[evenly_spaced(len(places), most, places.device)].T
-    return pilot.x[runs, times], free_run(model, pilot)[1][runs, times]
+    return subsample.x[runs, times], free_run(model, subsample)[1][runs, times]
 
 
-def _refine_encoder(model: ReducedODE, evidence: Evidence) -> None:
+def _refine_encoder(model: ReducedODE, origin: Initialisation, evidence: Evidence) -> None:
     """Train Π towards the model's own states. Kept if starts in mid-run gain more than true starts lose."""
-    pilot, q, plain = evidence.pilot, model.order, model.encoder
-    trial = pilot.select(slice(None, None, 4)).windows(max(8, pilot.intervals // 8), keep_states=False)
+    subsample, q, plain = origin.subsample, model.order, model.encoder
+    trial = subsample.select(slice(None, None, 4)).windows(
+        max(8, subsample.intervals // 8), keep_states=False
+    )
     if not len(trial) or not isinstance(plain, BalancingMap):
         return
-    x, z = _pairs(model, pilot.select(np.arange(len(pilot)) % 4 > 0) if len(pilot) >= 4 else pilot, _SAMPLES)
+    x, z = _pairs(
+        model,
+        subsample.select(np.arange(len(subsample)) % 4 > 0) if len(subsample) >= 4 else subsample,
+        _SAMPLES,
+    )
     if not z.isfinite().all():
         return
-    balancing = evidence.balancings[model.info["balancing"]]
+    balancing = origin.balancing
 
     def error() -> float:
-        return score(model, trial) * score(model, evidence.validation)
+        return score(model, trial) * score(model, evidence.folds[0].validation)
 
     best: BalancingMap | RefinedMap = plain
     lowest = error()
@@ -118,12 +120,12 @@ def _refine_encoder(model: ReducedODE, evidence: Evidence) -> None:
     model.encoder = best
 
 
-def _fit_decoder(model: ReducedODE, evidence: Evidence) -> None:
+def _fit_decoder(model: ReducedODE, subsample: Dataset, pinned: bool) -> None:
     assert model.encoder is not None
     rest = model.encoder.x_rest
-    x, z = _pairs(model, evidence.pilot, max(200, min(_SAMPLES, _DECODER_NUMBERS // len(rest))))
+    x, z = _pairs(model, subsample, max(200, min(_SAMPLES, _DECODER_NUMBERS // len(rest))))
     kernel = Gaussian(1.5 * math.sqrt(model.order))
-    fit = fit_rls(z, x - rest, kernel=kernel, ridges=[1e-10, 1e-8, 1e-6, 1e-4, 1e-2], pinned=evidence.pinned)
+    fit = fit_rls(z, x - rest, kernel=kernel, ridges=[1e-10, 1e-8, 1e-6, 1e-4, 1e-2], pinned=pinned)
     model.decoder = fit.function.requires_grad_(False)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -92,23 +93,38 @@ class Shape:
 
 LINEAR = Form(Linear(), Linear())
 
-# The polynomial degree, the most monomials, the most directions, and the share of the weights for those.
-_TABLE = ((3, 40, 4, 0.2), (2, 999, 0, 0), (3, 999, 0, 0), (5, 60, 0, 0), (3, 60, 12, 0.5), (1, 0, 24, 1))
-_SAMPLES_PER_WEIGHT = 8
+
+class _Row(NamedTuple):
+    degree: int
+    monomials: int  # at most
+    directions: int  # likewise
+    share: float  # of the weights, for the directions
+    control_affine: bool = False
+    static: bool = False
+
+
+# Forms that start alike are tried in this order. The first has a little of everything.
+_TABLE = (
+    _Row(3, 40, 4, 0.2),
+    _Row(1, 0, 24, 1),
+    _Row(3, 20, 8, 0.5, static=True),
+    # An input that moves with the states, as under feedback, would take the blame for their bends.
+    _Row(1, 0, 8, 0.5, control_affine=True),
+    _Row(3, 999, 0, 0),
+    _Row(3, 60, 12, 0.5),
+    _Row(2, 999, 0, 0),
+    _Row(5, 60, 0, 0),
+)
+SAMPLES_PER_WEIGHT = 8
 
 
 def table(evidence: Evidence, order: int, settings: Settings) -> list[Form]:
-    """The forms besides `LINEAR` that settings and data allow. The first has a little of everything."""
+    """The forms besides `LINEAR` that settings and data allow."""
     inputs, outputs, width = len(evidence.u_shift), len(evidence.y_shift), math.sqrt(order)
-    weights = min(
-        settings.budget.weights * (1 + order / 12), int(evidence.training.known.sum()) / _SAMPLES_PER_WEIGHT
-    )
-    # A short record leaves much unvisited, where large polynomials run wild and Gaussians fade.
-    is_short = evidence.is_short and not (settings.directions or evidence.lines or evidence.linear)
-    either = (True, False) if settings.control_affine is None else (settings.control_affine,)
-    if settings.dynamics_kernel is not None or settings.closure != "projected" or is_short:
-        kernels: list[Kernel] = [Gaussian(3 * width), Gaussian(1.5 * width)]
-        kernels = kernels if is_short else [Polynomial(3, 2 * width), kernels[0]]
+    samples = int(evidence.folds[0].training.known.sum())
+    weights = min(settings.budget.weights * (1 + order / 12), samples / SAMPLES_PER_WEIGHT)
+    if settings.dynamics_kernel is not None or settings.closure != "projected":
+        kernels: list[Kernel] = [Polynomial(3, 2 * width), Gaussian(3 * width)]
         kernels = kernels if settings.dynamics_kernel is None else [parse(settings.dynamics_kernel)]
         found = [
             Form(
@@ -118,29 +134,21 @@ def table(evidence: Evidence, order: int, settings: Settings) -> list[Form]:
                 _centres(kernel, order, weights, 1 + inputs * affine),
             )
             for kernel in kernels
-            for affine in either
+            for affine in ((True, False) if settings.control_affine is None else (settings.control_affine,))
         ]
-        if is_short and settings.dynamics_kernel is None:
-            cubic = Polynomial(3, 2 * width)
-            found += [Form(Linear(), Linear(), affine, 0, 4) for affine in either]
-            found.append(Form(cubic, cubic, either[0], 20))
     elif evidence.linear and settings.output_kernel is None and not settings.directions:
         return []
     else:
-        found, each_direction = [], 3 * order + inputs + outputs + order / 2
-        for degree, most_monomials, most, share in _TABLE:
-            count = min(most, 4 * max(1, int(share * weights / each_direction / 4)))
+        found, each_direction = [], 3.5 * order + inputs + outputs
+        for row in _TABLE:
+            count = min(row.directions, 4 * max(1, int(row.share * weights / each_direction / 4)))
             monomials = max(8, int((weights - count * each_direction) / (order + outputs)))
-            monomials = min(monomials, most_monomials, math.comb(order + inputs + degree, degree))
-            kernel = Polynomial(degree, 2 * width) if degree > 1 else Linear()
-            found.append(Form(kernel, kernel, bool(settings.control_affine), monomials, count))
-        if evidence.uncut is not None and inputs and settings.control_affine is None:
-            # An input that moves with the states, as under feedback, would take the blame for their bends.
-            found.append(replace(found[-1], control_affine=True, directions=min(found[-1].directions, 8)))
-    if evidence.uncut is not None and settings.dynamics_kernel is None and not evidence.linear:
-        found.append(
-            Form(Linear(), Polynomial(3, 2 * width), False, 20, 4 if evidence.is_short else 8, static=True)
-        )
+            monomials = min(monomials, row.monomials, math.comb(order + inputs + row.degree, row.degree))
+            kernel = Polynomial(row.degree, 2 * width) if row.degree > 1 else Linear()
+            affine = row.control_affine if settings.control_affine is None else settings.control_affine
+            found.append(
+                Form(Linear() if row.static else kernel, kernel, affine, monomials, count, row.static)
+            )
     fixed = (_as_asked(form, settings) for form in found)
     return list({str(form): form for form in fixed}.values())
 

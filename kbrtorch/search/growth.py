@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -16,7 +15,6 @@ from kbrtorch.reduced.envelope import Envelope, no_axes
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.regression.expansion import KernelExpansion
 from kbrtorch.regression.sections import Directions, Monomials
-from kbrtorch.search.candidates import Candidate
 
 _BY_STATE = ("z_rest", "z_region", "z_limits", "output_slope", "anchors")
 
@@ -29,17 +27,12 @@ def can_grow(model: ReducedODE) -> bool:
     return isinstance(model.closure, ProjectedClosure) and not any(len(each.centres) for each in functions)
 
 
-def grown_candidate(parent: Candidate, trained: ReducedODE, order: int, evidence: Evidence) -> Candidate:
-    recipe, model = replace(parent.recipe, from_order=trained.order), grow(trained, order, evidence)
-    return replace(parent, recipe=recipe, model=model, error=trained.validation_error, parent=parent)
-
-
 @torch.no_grad()
 def grow(model: ReducedODE, order: int, evidence: Evidence) -> ReducedODE:
     """The new states are lags of the old ones. Nothing depends on them yet, but training can make it so."""
     q, extra, old = model.order, order - model.order, model.envelope
     field, output = _widened(model.closure.regression, extra, extra), _widened(model.output_map, extra, 0)
-    sizes = torch.linalg.eigvals(old.dynamics_slope).abs().clamp_min(1 / evidence.pilot.horizon)
+    sizes = torch.linalg.eigvals(old.dynamics_slope).abs().clamp_min(1 / evidence.runs.horizon)
     rates = sizes.log().quantile((torch.arange(extra).to(sizes) + 0.5) / extra).exp()
     rates = rates.minimum(1 / old.max_step)  # so that the steps stay stable
     new, followed = (

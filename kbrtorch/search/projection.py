@@ -1,4 +1,4 @@
-"""The pilot runs in reduced coordinates, and the samples that least squares is fitted to."""
+"""An initialisation's runs in reduced coordinates, and the samples that least squares is fitted to."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.data.drive import evaluate
-from kbrtorch.evidence.evidence import Evidence
+from kbrtorch.evidence.evidence import Evidence, Initialisation, Sampling
 from kbrtorch.evidence.extra_runs import integrals
 from kbrtorch.kernels import Linear, Polynomial, parse
 from kbrtorch.regression.expansion import KernelExpansion
@@ -35,6 +35,7 @@ class Samples:
     y: Tensor  # (N, p)
     rates: Tensor  # ż (N, q), or ẋ for the closures that project it themselves
     terms_of: Callable[[KernelExpansion], Tensor]  # the terms that should add up to `rates`
+    interval: float = 0  # over which each rate is a mean
 
 
 def in_batches(function: torch.nn.Module, x: Tensor) -> Tensor:
@@ -43,51 +44,60 @@ def in_batches(function: torch.nn.Module, x: Tensor) -> Tensor:
     return torch.cat([function(part) for part in flat.split(1000)]).unflatten(0, x.shape[:-1])
 
 
-def _allows_lines(settings: Settings, balancing_map: BalancingMap) -> bool:
+def _allows_integrators(settings: Settings, balancing_map: BalancingMap) -> bool:
     """Sections at centres, in the map or in the model, would see every state."""
     named = [parse(each) for each in (settings.dynamics_kernel, settings.output_kernel) if each is not None]
     explicit = all(isinstance(each, Linear | Polynomial) for each in named)
     return explicit and settings.closure == "projected" and type(balancing_map) is BalancingMap
 
 
-def _along_axes(lines: Tensor) -> Tensor:
-    """A matrix (q, q) that takes the `lines` (k, q) to the first axes, and keeps the others in order."""
-    count, order = lines.shape
-    axes = torch.linalg.qr(lines.T, mode="complete").Q[:, count:]
-    sizes = torch.linalg.eigh(axes.T @ (torch.arange(order).to(lines)[:, None] * axes)).eigenvectors
-    return torch.cat([torch.linalg.pinv(lines), axes @ sizes], 1)
+def _along_axes(integrators: Tensor) -> Tensor:
+    """A matrix (q, q) that takes the `integrators` (k, q) to the first axes, and keeps the others in order."""
+    count, order = integrators.shape
+    axes = torch.linalg.qr(integrators.T, mode="complete").Q[:, count:]
+    sizes = torch.linalg.eigh(axes.T @ (torch.arange(order).to(integrators)[:, None] * axes)).eigenvectors
+    return torch.cat([torch.linalg.pinv(integrators), axes @ sizes], 1)
 
 
 class Projection:
     """The first `order` coordinates of one balancing, each of unit spread. Integrators come first."""
 
-    def __init__(self, evidence: Evidence, balancing: str, order: int, settings: Settings) -> None:
-        self.evidence, self.settings, self.pilot = evidence, settings, evidence.pilot
-        assert self.pilot.x is not None
-        self._x, self.envelope = self.pilot.x, evidence.blank_envelope(order)
-        places = self.pilot.known.all(2).nonzero()
+    def __init__(self, evidence: Evidence, origin: Initialisation, order: int, settings: Settings) -> None:
+        self.evidence, self.origin, self.settings, self.subsample = (
+            evidence,
+            origin,
+            settings,
+            origin.subsample,
+        )
+        assert self.subsample.x is not None
+        self._x = self.subsample.x
+        places = self.subsample.known.all(2).nonzero()
         self.places = tuple(
             places[np.random.default_rng(settings.seed).permutation(len(places))[:_SAMPLES]].T
         )
-        unscaled = evidence.balancings[balancing].truncate(order)
+        unscaled = origin.balancing.truncate(order)
         z = self._gathered(unscaled, self.places)
-        lines = evidence.lines if _allows_lines(settings, unscaled) else None
-        count = 0 if lines is None else min(len(lines.directions), order)
-        if lines is not None:
-            turn = _along_axes(lines.directions[:count] @ unscaled.weights / spread(z)) / spread(z)[:, None]
-            if lines.conserved:
+        integrators = origin.integrators if _allows_integrators(settings, unscaled) else None
+        self.envelope = evidence.blank_envelope(order, None if integrators is None else integrators.u_rest)
+        count = 0 if integrators is None else min(len(integrators.directions), order)
+        if integrators is not None:
+            turn = (
+                _along_axes(integrators.directions[:count] @ unscaled.weights / spread(z))
+                / spread(z)[:, None]
+            )
+            if integrators.conserved:
                 turn = turn @ self._towards_integrals(z @ turn, unscaled(self._x[:, 0]) @ turn, count)
             z, unscaled = z @ turn, unscaled.with_weights(unscaled.weights @ turn)
-            self.envelope.unbounded.fill_(count * lines.unbounded)
-            self.envelope.settling.fill_(lines.settling)
+            self.envelope.unbounded.fill_(count * integrators.unbounded)
+            self.envelope.settling.fill_(integrators.settling)
         self.map: BalancingMap = unscaled.with_weights(unscaled.weights / spread(z))
-        self.visited = z / spread(z), self.pilot.nodes[self.places]  # z, and u in the user's units
-        values = evidence.balancings[balancing].singular_values[:order]
+        self.visited = z / spread(z), self.subsample.nodes[self.places]  # z, and u in the user's units
+        values = origin.balancing.singular_values[:order]
         self.output_shape = Shape(values / values[0], evidence.pinned, no_bend=int(self.envelope.unbounded))
         self.field_shape = replace(
-            self.output_shape, no_slope=count, conserved=lines is not None and lines.conserved
+            self.output_shape, no_slope=count, conserved=integrators is not None and integrators.conserved
         )
-        validation = evidence.validation  # a part of it is enough to choose among least-squares fits
+        validation = evidence.folds[0].validation  # a part of it is enough to choose among least-squares fits
         self.judge = validation.select(
             evenly_spaced(len(validation), max(8, _JUDGED_STEPS // validation.intervals), z.device)
         )
@@ -95,9 +105,9 @@ class Projection:
 
     def _towards_integrals(self, z: Tensor, starts: Tensor, count: int) -> Tensor:
         """A shear (q, q) that takes from the integrators whatever the other states explain beside ∫u."""
-        pilot, runs = self.pilot, self.places[0]
+        subsample, runs = self.subsample, self.places[0]
         moves = z - starts[runs]
-        areas = integrals(pilot.durations, pilot.nodes - self.evidence.u_shift)[self.places]
+        areas = integrals(subsample.durations, subsample.nodes - self.envelope.u_shift)[self.places]
         causes = torch.cat([moves[:, count:], areas], 1)
         slopes = (
             torch.linalg.pinv(causes / spread(causes), rtol=1e-6) @ moves[:, :count] / spread(causes)[:, None]
@@ -106,25 +116,25 @@ class Projection:
         shear[count:, :count] = -slopes[: z.shape[1] - count]
         return shear
 
-    def _samples(self, span: int, decoded: bool) -> Samples:
-        if span:
-            return self._over_stretches(span)
-        if decoded:
+    def _samples(self, sampling: Sampling) -> Samples:
+        if sampling.span:
+            return self._over_stretches(sampling.span)
+        if sampling.decoded:
             return self._at_decoded_states()
-        (z, u), x_dot = self.visited, self.pilot.x_dot
+        (z, u), x_dot = self.visited, self.subsample.x_dot
         rates = []
         for batch in self._batches():
             at = self.places[0][batch], self.places[1][batch]
             x = self._x[at]
             rates.append(self._rates(x, self._velocity(x, u[batch]) if x_dot is None else x_dot[at]))
-        return self._scaled(z, u, self.pilot.y[self.places], torch.cat(rates))
+        return self._scaled(z, u, self.subsample.y[self.places], torch.cat(rates))
 
     def _at_decoded_states(self) -> Samples:
         """f and h on the subspace that best explains the runs, near and beside them (re-projection).
 
         There they are functions of z alone, so a rich enough form recovers the projected model exactly.
         """
-        (z, u), rest, equations = self.visited, self.map.x_rest, self.evidence.equations
+        (z, u), rest, equations = self.visited, self.map.x_rest, self.origin.equations
         assert equations is not None
         inverse, random = torch.linalg.pinv(z), np.random.default_rng(self.settings.seed)
         batches = self._batches()
@@ -146,19 +156,22 @@ class Projection:
         columns = [torch.cat(each) for each in zip(*parts, strict=True)]
         finite = torch.cat(columns, 1).isfinite().all(1)  # a decoded state may lie where f is not defined
         if 2 * finite.sum() < len(finite):
-            return self.samples(0, False)
+            return self.samples(Sampling())
         z, u, y, rates = (each[finite] for each in columns)
         return self._scaled(z, u, y, rates)
 
     def _over_stretches(self, span: int) -> Samples:
-        """Mean slopes over `span` intervals, against the terms' integrals."""
-        pilot = self.pilot
+        """Mean slopes over `span` intervals, against the terms' integrals.
+
+        An affine function gets the first state alone, since its exact solution can be allowed for afterwards.
+        """
+        subsample = self.subsample
         runs, firsts = self.places[0], (self.places[1] - span).clamp_min(0)
-        lasts = (firsts + span).clamp_max(pilot.intervals)
-        whole = pilot.observed[runs, lasts]
+        lasts = (firsts + span).clamp_max(subsample.intervals)
+        whole = subsample.observed[runs, lasts]
         runs, firsts = runs[whole], firsts[whole]
         z = [self._gathered(self.map, (runs, firsts + offset)) for offset in range(span + 1)]
-        durations = [pilot.durations[runs, firsts + offset, None] for offset in range(span)]
+        durations = [subsample.durations[runs, firsts + offset, None] for offset in range(span)]
         length = torch.stack(durations).sum(0)
 
         def mean_terms(function: KernelExpansion) -> Tensor:
@@ -166,27 +179,23 @@ class Projection:
             total = length.new_zeros(())
             for offset, duration in enumerate(durations):
                 for end in (0, 1):
-                    u = self.envelope.scaled_input(evaluate(pilot.pieces[runs, firsts + offset], end))
-                    total = total + duration / 2 * function.terms(z[offset + end], u)
+                    u = self.envelope.scaled_input(evaluate(subsample.pieces[runs, firsts + offset], end))
+                    total = total + duration / 2 * function.terms(
+                        z[0 if function.is_affine else offset + end], u
+                    )
             return total / length
 
-        (here, u), y = self.visited, pilot.y[self.places]
-        return self._scaled(here[whole], u[whole], y[whole], (z[-1] - z[0]) / length, mean_terms)
+        (here, u), y = self.visited, subsample.y[self.places]
+        samples = self._scaled(here[whole], u[whole], y[whole], (z[-1] - z[0]) / length)
+        return replace(samples, terms_of=mean_terms, interval=float(length.median()))
 
-    def _scaled(
-        self,
-        z: Tensor,
-        u: Tensor,
-        y: Tensor,
-        rates: Tensor,
-        terms_of: Callable[[KernelExpansion], Tensor] | None = None,
-    ) -> Samples:
+    def _scaled(self, z: Tensor, u: Tensor, y: Tensor, rates: Tensor) -> Samples:
         u, y = self.envelope.scaled_input(u), (y - self.envelope.y_shift) / self.envelope.y_scale
-        return Samples(z, u, y, rates, terms_of or (lambda function: function.terms(z, u)))
+        return Samples(z, u, y, rates, lambda function: function.terms(z, u))
 
     def _velocity(self, x: Tensor, u: Tensor) -> Tensor:
-        assert self.evidence.equations is not None
-        return self.evidence.equations.velocity(x, u)
+        assert self.origin.equations is not None
+        return self.origin.equations.velocity(x, u)
 
     def _rates(self, x: Tensor, x_dot: Tensor) -> Tensor:
         return self.map.pushforward(x, x_dot) if self.settings.closure == "projected" else x_dot

@@ -16,8 +16,8 @@ from kbrtorch.tuning.sensitivities import row_length
 SECOND = 1e9
 
 _MULTIPLY_ADD = 0.08  # in a matrix product
-_CALL = 2e6  # Python's share of a run of all the data
-_ITERATION = 8e6  # and of an iteration
+_CALL = 8e5  # Python's share of a run of all the data
+_ITERATION = 6e6  # and of an iteration
 _STAGE_IN_TORCH = 1e5  # likewise, of each evaluation of the field
 
 

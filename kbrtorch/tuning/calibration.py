@@ -46,10 +46,10 @@ def enclose(model: Dynamics, z: Tensor, u: Tensor, horizon: float) -> float:
         envelope.z_limits.copy_(z.new_tensor([[-math.inf], [math.inf]]))
     else:
         # An integrator is not pulled back, even from beyond the limits.
-        lines = model.closure.regression.hidden
-        mean[:, :lines], decaying = 0, mean[lines:, lines:]
+        integrators = model.closure.regression.hidden
+        mean[:, :integrators], decaying = 0, mean[integrators:, integrators:]
         if len(decaying):
-            decaying -= (torch.linalg.eigvals(decaying).real.max() + 2 / horizon).clamp_min(0) * identity(
+            decaying -= (torch.linalg.eigvals(decaying).real.max() + 0.2 / horizon).clamp_min(0) * identity(
                 len(decaying), z
             )
     for box in (envelope.z_region, envelope.z_limits):
@@ -110,16 +110,16 @@ def turn_region(model: Dynamics, data: Dataset, is_logged: bool) -> None:
     Integrators stay out of it: where they are tells only how long a run has lasted. A log has no extra
     runs that reach further, and gets twice the margin.
     """
-    envelope, lines = model.envelope, model.closure.regression.hidden
+    envelope, integrators = model.envelope, model.closure.regression.hidden
     samples = torch.cat([free_run(model, data)[1], data.nodes], 2)[data.observed]
     z = samples[:, : model.order]
     samples = samples[(z == envelope.within_limits(z)).all(1)]
-    if len(samples) < 2 or lines == samples.shape[1]:
+    if len(samples) < 2 or integrators == samples.shape[1]:
         return
-    units = spread(samples[:, lines:])
-    centred = (samples - samples.mean(0))[:, lines:] / units
+    units = spread(samples[:, integrators:])
+    centred = (samples - samples.mean(0))[:, integrators:] / units
     axes = torch.linalg.eigh(centred.T @ centred).eigenvectors[:, :AXES] / units[:, None]
-    envelope.axes.copy_(pad(axes, (0, envelope.axes.shape[1] - axes.shape[1], lines, 0)))
+    envelope.axes.copy_(pad(axes, (0, envelope.axes.shape[1] - axes.shape[1], integrators, 0)))
     slack = samples.new_tensor([[-_LEAST_SLACK], [_LEAST_SLACK]])
     envelope.axes_region.copy_(_box(samples @ envelope.axes, _REGION_MARGIN * (1 + is_logged)) + slack)
 

@@ -11,7 +11,7 @@ from torch import nn
 from kbrtorch.data.dataset import stack
 from kbrtorch.native.binding import many_models
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.reduced.scoring import as_dataset
+from kbrtorch.reduced.scoring import HeldOut, as_dataset, misses
 from kbrtorch.settings import SENSITIVITIES
 from kbrtorch.support.arrays import check_choice, check_count
 from kbrtorch.support.files import PathLike
@@ -73,7 +73,7 @@ def fine_tune(
         raise ValueError(f"'lm' needs a projected closure with at most {MOST_WEIGHTS} weights. Use 'lbfgs'.")
     _make_trainable(model)
     data = stack([as_dataset(model, runs)])
-    training, held_out = data.split(seed) if validation is None else (data, as_dataset(model, validation))
+    training, held_out = data.folds(seed)[0] if validation is None else (data, as_dataset(model, validation))
     dtype, budget = model.envelope.z_rest.dtype, Budget.of(_WORK, time_budget)
     region = {name: each.clone() for name, each in model.envelope.regions().items()}
     how = Method(method, seed, model.info.get("fixed_ridge"), sensitivities == "autograd", draft=False)
@@ -102,7 +102,9 @@ def fine_tune(
         with torch_on_one_thread(), many_models():
             cover(model.double(), training, margin=True)
             cover(model, held_out)
-            add_uncertainty(model, training.without_states(), [held_out], None, how)
+            add_uncertainty(
+                model, training.without_states(), [HeldOut(misses(model, held_out), held_out)], None, how
+            )
     finally:
         _restore(model, dtype)
     model.info["validated_on"] = held_out.kind

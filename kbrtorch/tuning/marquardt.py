@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.data.dataset import FEWEST_TO_HOLD_OUT, Dataset
+from kbrtorch.data.dataset import FEWEST_TO_HOLD_OUT, START_SAMPLES, Dataset
 from kbrtorch.reduced.dynamics import Dynamics
-from kbrtorch.reduced.scoring import START_SAMPLES, free_run, knows_starts
+from kbrtorch.reduced.scoring import free_run, knows_starts
 from kbrtorch.support.arrays import identity
 from kbrtorch.tuning import compiled
-from kbrtorch.tuning.budget import Budget, Prices
+from kbrtorch.tuning.budget import Budget
 from kbrtorch.tuning.free_starts import FreeStarts
 from kbrtorch.tuning.optimisers import Optimiser
 from kbrtorch.tuning.ridges import Ridges, correlation_length
@@ -60,7 +60,7 @@ class LevenbergMarquardt(Optimiser):
     def __init__(
         self, model: Dynamics, data: Dataset, seed: int, ridge: float | None, autograd: bool, damping: float
     ) -> None:
-        super().__init__(model, data)
+        super().__init__(model, data, not autograd and compiled.is_available(model))
         self.damping, self._random, self._steps = damping, np.random.default_rng(seed), 0
         self._autograd, self._unknowns = autograd, model.unknowns()
         self._scarce = len(data) < FEWEST_TO_HOLD_OUT
@@ -71,8 +71,7 @@ class LevenbergMarquardt(Optimiser):
 
     @torch.no_grad()
     def step(self, budget: Budget) -> bool:
-        prices = Prices.of(self.model, self.data, not self._autograd and compiled.is_available(self.model))
-        free = not knows_starts(self.model, self.data)
+        prices, free = self.prices, not knows_starts(self.model, self.data)
         budget.spend(prices.linearisation + free * self.model.order * prices.run)
         if (local := self._linearise(free)) is None:
             return False

@@ -10,7 +10,7 @@ from torch import Tensor
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.march import march_in_torch
-from kbrtorch.reduced.scoring import free_run, knows_starts, start_samples, starts_of
+from kbrtorch.reduced.scoring import free_run, knows_starts, starts_of
 from kbrtorch.tuning.budget import Budget, Prices
 
 _LOST, _LOST_FACTOR = 0.5, 10  # a run is lost past that error, and that many times the usual one
@@ -21,15 +21,15 @@ _DIVERGED = 1e3  # stands for the log of a loss that is not finite
 class Optimiser:
     """Lowers the mean square of the residuals on `data`, by changing the model in place."""
 
-    def __init__(self, model: Dynamics, data: Dataset) -> None:
-        self.model, self.data = model, data
+    def __init__(self, model: Dynamics, data: Dataset, is_compiled: bool) -> None:
+        self.model, self.data, self._is_compiled = model, data, is_compiled
         self.starts = starts_of(model, data)
         self._known = data.known[:, 1:]  # training cannot move the first sample
         self._count = float(self._known.sum())
         self._weights = self._known.to(data.y.dtype)
         if not knows_starts(model, data):
             # Users fit a start to the first samples. A long run's own start would gladly sacrifice those.
-            count = start_samples(data)
+            count = data.start_samples
             self._weights[:, :count] *= math.sqrt(max(1, _START_SHARE * data.intervals / count))
         self.error = math.inf  # the root mean square of the residuals
         self.held_out_error = 0.0  # for the caller to set, if known
@@ -52,6 +52,7 @@ class Optimiser:
     def measure(self, residuals: Tensor | None = None) -> None:
         """Take note of the residuals now. Call it after any change to the model from outside."""
         if residuals is None:
+            self.prices = Prices.of(self.model, self.data, self._is_compiled)
             residuals = self.residuals(free_run(self.model, self.data, self.starts)[0])
         self._residuals, total = residuals, float(residuals.square().sum())
         self.error = math.sqrt(total / self._count) if math.isfinite(total) else math.inf
@@ -65,7 +66,7 @@ class LBFGS(Optimiser):
     """L-BFGS through whole runs: any closure, and every parameter that requires a gradient."""
 
     def __init__(self, model: Dynamics, data: Dataset) -> None:
-        super().__init__(model, data)
+        super().__init__(model, data, is_compiled=False)
         self._parameters = [each for each in model.parameters() if each.requires_grad]
         if not self._parameters:
             raise ValueError("Every parameter of the model is frozen. Call model.requires_grad_() first.")
@@ -80,7 +81,7 @@ class LBFGS(Optimiser):
         self._optimiser.step(self._loss)
         after = float(self._loss())
         self.model.zero_grad()
-        budget.spend(4 * self._evaluations * Prices.of(self.model, self.data, compiled=False).run)
+        budget.spend(4 * self._evaluations * self.prices.run)
         self.error = math.sqrt(math.exp(after) / self._count) if after < _DIVERGED else math.inf
         return after < before
 

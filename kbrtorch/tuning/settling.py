@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.regression.expansion import KernelExpansion
@@ -21,16 +22,16 @@ _STEPS_TO_REST = 4
 def points_of_rest(model: Dynamics) -> Tensor:
     """Points (N, q) along the line of rest. There are none unless the other modes are known to settle."""
     field, envelope = model.closure.regression, model.envelope
-    lines, points = field.hidden, torch.cat([envelope.anchors, 0 * envelope.anchors[:1]])
-    if not (0 < lines < model.order and envelope.settling > 0):
+    integrators, points = field.hidden, torch.cat([envelope.anchors, 0 * envelope.anchors[:1]])
+    if not (0 < integrators < model.order and envelope.settling > 0):
         return points[:0]
     if not field.conserved:
-        points[:, lines:] = 0
+        points[:, integrators:] = 0
         return points
     for _ in range(_STEPS_TO_REST):  # this line may bend, so long implicit Euler steps look for it
         rates, jacobians = _parked(field, points)
-        shifted = envelope.settling * identity(model.order - lines, points) - jacobians
-        points[:, lines:] += torch.linalg.solve_ex(shifted, rates).result.nan_to_num(0, 0, 0)
+        shifted = envelope.settling * identity(model.order - integrators, points) - jacobians
+        points[:, integrators:] += torch.linalg.solve_ex(shifted, rates).result.nan_to_num(0, 0, 0)
         points = envelope.within_limits(points)
     return points
 
@@ -53,6 +54,8 @@ def _parked(field: KernelExpansion, points: Tensor) -> tuple[Tensor, Tensor]:
 
 def linearised_slowness(model: Dynamics, points: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """Its entries that are not zero (N,), and their slopes (N, size) by the unknowns, the field's first."""
+    if not slowness(model, points).any():
+        return points.new_zeros(0), points.new_zeros(0, size)
     field = model.closure.regression
     parameters = [field.weight] + ([] if field.directions is None else [field.directions.vectors])
     were_trained = [each.requires_grad for each in parameters]
@@ -62,12 +65,10 @@ def linearised_slowness(model: Dynamics, points: Tensor, size: int) -> tuple[Ten
                 each.requires_grad_()
             values = slowness(model, points)
             values = values[values > 0]
-            rows = values.new_zeros(len(values), size)
-            for row, value in zip(rows, values, strict=True):
-                by_weights, *by_directions = torch.autograd.grad(value, parameters, retain_graph=True)
-                slopes = torch.cat([each.flatten() for each in (by_weights.T, *by_directions)])
-                row[: len(slopes)] = slopes.nan_to_num(0, 0, 0)
+            seeds = identity(len(values), values)
+            by_weights, *by_directions = torch.autograd.grad(values, parameters, seeds, is_grads_batched=True)
     finally:
         for each, was_trained in zip(parameters, were_trained, strict=True):
             each.requires_grad_(was_trained)
-    return values.detach(), rows
+    rows = torch.cat([each.flatten(1) for each in (by_weights.mT, *by_directions)], 1).nan_to_num(0, 0, 0)
+    return values.detach(), pad(rows, (0, size - rows.shape[1]))

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 from torch import Tensor
 
 from kbrtorch.closures import ProjectedClosure
-from kbrtorch.data.dataset import Dataset
-from kbrtorch.evidence.stress import Stress
+from kbrtorch.data.dataset import START_SAMPLES, Dataset
 from kbrtorch.reduced.dynamics import Dynamics
-from kbrtorch.reduced.scoring import START_SAMPLES, knows_starts, score
+from kbrtorch.reduced.scoring import knows_starts, score
+from kbrtorch.settings import Settings
 from kbrtorch.support.monitor import Monitor
 from kbrtorch.tuning import compiled
 from kbrtorch.tuning.budget import Budget, Prices
@@ -27,10 +28,10 @@ _HIDDEN = 10  # a training error this far above validation's is a blow-up that v
 _FLAT = 2e-3  # an iteration that gains less in training counts several times
 _RECALIBRATE_EVERY = 12
 _WINDOW_ITERATIONS = 3
-_ABSORB_ITERATIONS = 20
 _CALIBRATION = 3e7  # its work, besides the runs
 
 State = dict[str, Tensor]
+Model = TypeVar("Model", bound=Dynamics)
 
 
 @dataclass(frozen=True)
@@ -43,29 +44,32 @@ class Method:
     autograd: bool
     draft: bool  # the time step will be chosen again after training
 
+    @classmethod
+    def for_search(cls, model: Dynamics, settings: Settings) -> Method:
+        autograd = settings.sensitivities == "autograd"
+        return cls(default_optimiser(model), settings.seed, settings.ridge, autograd, draft=True)
+
 
 def default_optimiser(model: Dynamics) -> str:
     size = sum(each.numel() for each in model.unknowns())
     return "lm" if isinstance(model.closure, ProjectedClosure) and size <= MOST_WEIGHTS else "lbfgs"
 
 
-class Tuner:
-    """Trains a model in place. After each sitting the model is its best so far."""
+class Tuner(Generic[Model]):
+    """Trains a model in place. After each sitting the model is its best so far on `validation`."""
 
-    def __init__(
-        self, model: Dynamics, validation: Dataset, method: Method, stress: Stress | None = None
-    ) -> None:
-        self.model, self.validation, self.method, self._stress = model, validation, method, stress
-        self.best_error = self._judged()
+    def __init__(self, model: Model, validation: Dataset, method: Method) -> None:
+        self.model, self.validation, self.method = model, validation, method
+        self.best_error = score(model, validation)
+        self._is_compiled = not method.autograd and compiled.is_available(model)
         self.history: list[dict[str, float]] = []
         self._best = self._latest = self._state()
         self._optimiser: Optimiser | None = None
-        self._held_out_error = 0.0  # if `validation` is not held out
         self._stalled, self._last_gain = 0, self.best_error
         self._calibrated = -_RECALIBRATE_EVERY, math.inf  # the iteration, and the error then
 
     def prices(self, data: Dataset) -> Prices:
-        return Prices.of(self.model, data, not self.method.autograd and compiled.is_available(self.model))
+        return Prices.of(self.model, data, self._is_compiled)
 
     def warm_up(self, runs: Dataset, budget: Budget) -> None:
         """Train on short windows of `runs`, where errors have no time to pile up. Kept only if it helps."""
@@ -106,14 +110,6 @@ class Tuner:
         self.model.load_state_dict(self._best)
         self.model.info["validation_error"] = self.best_error
 
-    def absorb(self, everything: Dataset) -> None:
-        """Go on from the best model with the held-out data too. Only the ridge then limits overfit."""
-        last = Tuner(self.model, everything, self.method, self._stress)
-        last._optimiser, last._held_out_error = self._make_optimiser(everything), self.best_error
-        error = score(self.model, self.validation)
-        last.train(everything, _ABSORB_ITERATIONS, Budget(math.inf), Monitor(None, False), "")
-        self.model.info["validation_error"] = error
-
     def _iterate(self, optimiser: Optimiser, budget: Budget) -> None:
         model, done, before = self.model, len(self.history), optimiser.error
         when, error_then = self._calibrated
@@ -137,9 +133,9 @@ class Tuner:
                 self._last_gain = self.best_error = max(self.best_error, optimiser.error / _HIDDEN)
             self._calibrated = done, before
             budget.spend(_CALIBRATION + 2 * self.prices(optimiser.data).run)
-        optimiser.held_out_error = self._held_out_error or self.best_error
+        optimiser.held_out_error = self.best_error
         moved = optimiser.step(budget)
-        error = max(self._judged(), optimiser.error / _HIDDEN)
+        error = max(score(model, self.validation), optimiser.error / _HIDDEN)
         budget.spend(
             self.prices(self.validation).run
             * (1 if knows_starts(model, self.validation) else 2 + model.order)
@@ -147,16 +143,13 @@ class Tuner:
         self.history.append({"training": optimiser.error, "validation": error})
         self._latest = self._state()
         flat = not moved or abs(optimiser.error - before) < _FLAT * before
-        self._stalled += _PATIENCE // 6 if flat else 1
+        # Judged by its own training runs, a flat iteration is no noise, but the end.
+        self._stalled += 1 if not flat else _PATIENCE // (2 if self.validation is optimiser.data else 6)
         if error < 0.99 * self._last_gain:
             self._stalled, self._last_gain = 0, error
         if error < self.best_error:
             self._best, self.best_error = self._latest, error
             model.info["validation_error"] = error
-
-    def _judged(self) -> float:
-        error = score(self.model, self.validation)
-        return error if self._stress is None else self._stress.judge(self.model, error)
 
     def _state(self) -> State:
         return {name: values.clone() for name, values in self.model.state_dict().items()}

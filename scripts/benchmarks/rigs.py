@@ -83,11 +83,48 @@ def steam(folder: Path) -> Rig:
     return _in_thirds("Steam generator", 8, record)
 
 
+def house(folder: Path) -> Rig:
+    record = kbr.read_trajectories(
+        folder / "armadillo.csv", inputs=["To", "Qh", "I_sol"], outputs="xi", step=1800
+    )
+    return Rig("House", 2, [record.between(0, 120)], [record.between(120, None)], None, start=15)
+
+
+def actuator(folder: Path) -> Rig:
+    record = kbr.read_trajectories(folder / "actuator.mat", inputs="u", outputs="p", step=1)
+    return Rig("Actuator", 4, [record.between(0, 512)], [record.between(512, None)], None)
+
+
+def river(folder: Path) -> Rig:
+    record = kbr.read_trajectories(
+        folder / "river.txt", inputs=["PRCP", "TAIR", "PET"], outputs="OBS_RUN", step=1
+    )
+    return Rig("River", 4, [record.between(0, 5478)], [record.between(5478, 9131)], None)
+
+
+def dryer(folder: Path) -> Rig:
+    record = kbr.read_trajectories(folder / "dryer.dat", inputs=0, outputs=1, step=0.08)
+    return Rig("Dryer", 3, [record.between(0, 500)], [record.between(500, None)], None)
+
+
 def _in_thirds(title: str, order: int, record: kbr.Trajectories) -> Rig:
     cut = 2 * len(record.t) // 3
     return Rig(title, order, [record.between(0, cut)], [record.between(cut, None)], None)
 
 
 RIGS: dict[str, Callable[[Path], Rig]] = {
-    load.__name__: load for load in (wiener_hammerstein, steam, emps, battery, silverbox, winding, tanks)
+    load.__name__: load
+    for load in (
+        wiener_hammerstein,
+        steam,
+        emps,
+        battery,
+        silverbox,
+        river,
+        winding,
+        tanks,
+        actuator,
+        dryer,
+        house,
+    )
 }

@@ -1,4 +1,4 @@
-"""Lines of rest points, such as a battery's charge or a shaft's angle make.
+"""Integrators: lines of rest points, such as a battery's charge or a shaft's angle make.
 
 Training alone never puts a pole at exactly zero, so such a state would drift. Found here, it is built
 into the model's form.
@@ -23,11 +23,12 @@ _SAMPLES = 40
 
 
 @dataclass(frozen=True)
-class Lines:
+class Integrators:
     directions: Tensor  # (k, n), the most travelled first
     unbounded: bool  # whether nothing depends on the place along them, but for the outputs, linearly
     conserved: bool  # whether that place changes only while the input is off its rest
     settling: float  # a rate that all other modes exceed, or 0 if some are slow
+    u_rest: Tensor | None = None  # the input under which they stand still, unless that is the source's own
 
 
 def leading_directions(moves: Tensor, units: Tensor, least: float) -> Tensor:
@@ -37,9 +38,9 @@ def leading_directions(moves: Tensor, units: Tensor, least: float) -> Tensor:
 
 
 @torch.no_grad()
-def lines_of(
+def integrators_of(
     system: System, horizon: float, starts: Tensor, typical_runs: Callable[[], tuple[Tensor, Tensor]]
-) -> Lines | None:
+) -> Integrators | None:
     """The null space of the Jacobian at rest, as far as runs move along it, if f stays zero there.
 
     `typical_runs` gives states (N, n) and inputs (N, m). It is called only if the Jacobian is singular.
@@ -84,13 +85,17 @@ def lines_of(
     settles = system.can_rest and (lingering / units).norm() < 5e-3 * ((x - rest) / units).norm()
     settling = SETTLING / horizon if settles else 0.0
     if all(same and evenly for same, evenly, _ in found):
-        return Lines(directions, unbounded=True, conserved=False, settling=settling)
+        return Integrators(directions, unbounded=True, conserved=False, settling=settling)
 
     def stays(x: Tensor) -> bool:
         drift = slow(equations.velocity(equations.consistent(x, u_rest), u_rest), _STILL, 2)
         return bool(horizon * (drift / units).norm() < _STILL * (moves / units).norm())
 
-    return Lines(directions, False, stays(x), settling) if system.can_rest and stays(rest + moves) else None
+    return (
+        Integrators(directions, False, stays(x), settling)
+        if system.can_rest and stays(rest + moves)
+        else None
+    )
 
 
 class _SlowPart:

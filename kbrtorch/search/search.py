@@ -1,0 +1,147 @@
+"""The search at one order: it has candidates proposed, and trains them. `combining` makes one model of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from kbrtorch.evidence.evidence import Evidence
+from kbrtorch.search import growth
+from kbrtorch.search.candidates import IN_A_ROUND, Candidate, affordable_runs, halve
+from kbrtorch.search.fitting import Fitted
+from kbrtorch.search.forms import SAMPLES_PER_WEIGHT
+from kbrtorch.search.proposals import Proposals, Structure
+from kbrtorch.settings import Settings
+from kbrtorch.support.monitor import Monitor
+from kbrtorch.tuning.budget import SECOND, Budget
+from kbrtorch.tuning.tuner import GOOD_ENOUGH
+
+_USUAL_ORDER = 5  # above which the work grows with the order to the power 1.5
+_RIVALS = 8  # a structure gets the work that one of so many forms would
+_COMBINING_SHARE = 0.25  # of the work that is left
+_FORM_SHARE = {False: 0.35, True: 0.55}  # with several folds, more candidates than the leader get a say
+_TO_CONVERGE = 50  # iterations, for each unit of `Evidence.work`
+_MORE_DIRECTIONS, _WORTHWHILE = 8, 1.02
+_LEADING = "fine_tune/"
+
+
+class Search:
+    """It is usable after an interruption."""
+
+    def __init__(self, evidence: Evidence, order: int, settings: Settings, monitor: Monitor) -> None:
+        self.evidence, self.order, self.settings, self.monitor = evidence, order, settings, monitor
+        self.proposals, self.candidates = Proposals(evidence, order, settings, monitor), list[Candidate]()
+        self.folds = self.proposals.folds
+        factor = min(evidence.work * max(1, (order / _USUAL_ORDER) ** 1.5), evidence.most_work)
+        self.budget = Budget.of(SECOND * settings.budget.work * factor, settings.time_budget)
+
+    @property
+    def eligible(self) -> list[Candidate]:
+        """A linear model that only serves as a start may not win if the user named a kernel."""
+        return [each for each in self.candidates if each.recipe.form.obeys(self.settings)]
+
+    @property
+    def leader(self) -> Candidate | None:
+        return min(self.eligible, key=lambda each: each.rank, default=None)
+
+    @property
+    def holds_runs_back(self) -> bool:
+        """Whether the folds hold out runs that the final model may train on."""
+        return self.folds[0].training is not self.evidence.runs and self.settings.budget.iterations > 0
+
+    def race_structures(self, with_lower_orders: bool) -> Structure:
+        """The one that does best in the first form."""
+        self.monitor.stage(f"Linear models and least squares at order {self.order}")
+        structures = {each.first: each for each in self.proposals.structures(self.budget, with_lower_orders)}
+        self._enter([each.linear for each in structures.values()])
+        self.monitor.stage("Training the best candidates a little")
+        return structures[self._halve(list(structures), len(structures) / (len(structures) + _RIVALS))]
+
+    def race(self, lower: Candidate | None = None) -> None:
+        """The structures, and then the forms in the best one. `lower` is the leader at a lower order."""
+        structure = self.race_structures(with_lower_orders=lower is None)
+        field = [structure.first, *self.proposals.other_forms(structure)]
+        if lower is not None and growth.can_grow(lower.model):
+            field.append(self.proposals.grown(lower))
+        is_folded = len(self.folds) > 1
+        finalists = sorted(field, key=lambda each: each.error)[: self.settings.budget.finalists + is_folded]
+        self._halve(finalists, _FORM_SHARE[is_folded])
+
+    def train_leader(self) -> None:
+        """Spend the work, but for what combining needs. Other orders may have been searched since the race."""
+        if (leader := self.leader) is None or leader.series == _LEADING:
+            return
+        for step, errors in enumerate(leader.history, 1):
+            self.monitor.advance(_LEADING, step, **errors)
+        budget = self.budget.share(1 - _COMBINING_SHARE * self.holds_runs_back * (1 + (len(self.folds) > 1)))
+        self.monitor.stage("Fine-tuning", budget.progress)
+        # Many runs repeat each other, and a part of them takes a model most of the way.
+        everything, iterations = len(self.evidence.runs), self.settings.budget.iterations
+        runs = affordable_runs([leader], budget.left, _TO_CONVERGE * self.evidence.work)
+        if runs < everything:
+            self._train_and_enrich(leader, runs, iterations - iterations // 10, budget.share(0.7))
+        self._train_and_enrich(self.leader or leader, everything, iterations, budget)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """For each fit and each candidate, its recipe and its errors."""
+
+        def row(each: Fitted | Candidate, **errors: float) -> dict[str, Any]:
+            return {"order": each.model.order, **self.evidence.dead_time, **each.recipe.describe(), **errors}
+
+        trained = {id(each.recipe) for each in self.candidates}
+        rows = [
+            row(each, least_squares_error=each.error)
+            for each in self.proposals.fits
+            if id(each.recipe) not in trained
+        ]
+        return rows + [
+            row(each, least_squares_error=each.first_error, trained_error=each.error)
+            for each in self.candidates
+        ]
+
+    def enter_best_fit(self) -> None:
+        """After an interruption, so that there is a leader if anything was fitted."""
+        fits = (each for each in self.proposals.fits if each.model.order == self.order)
+        if self.leader is None and (
+            allowed := [each for each in fits if each.recipe.form.obeys(self.settings)]
+        ):
+            best = min(allowed, key=lambda each: each.error)
+            self._enter([self.proposals.candidate(best)])
+
+    def _train_and_enrich(self, leader: Candidate, runs: int, iterations: int, budget: Budget) -> None:
+        """A leader that stalls with work to spare gets more directions, for as long as they help."""
+        leader.series, before = _LEADING, float("inf")
+        leader.train(runs, iterations, budget, self.monitor)
+        while (
+            leader.error < before / _WORTHWHILE
+            and len(leader.history) < iterations
+            and self._may_enrich(leader, runs, budget)
+        ):
+            form, before = leader.recipe.form, leader.error
+            richer = self.proposals.extended(
+                leader, replace(form, directions=form.directions + _MORE_DIRECTIONS)
+            )
+            for new, old in zip(richer.members, leader.members, strict=True):
+                new.history = list(old.history)
+            self._enter([leader := richer])
+            leader.series = _LEADING
+            leader.train(runs, iterations, budget, self.monitor)
+
+    def _may_enrich(self, leader: Candidate, runs: int, budget: Budget) -> bool:
+        training, size = self.folds[0].training, sum(each.numel() for each in leader.model.unknowns())
+        is_useful = leader.error > GOOD_ENOUGH and not leader.model.is_linear
+        has_data = SAMPLES_PER_WEIGHT * size < training.known.sum()
+        price = leader.members[0].prices(training).iteration * len(self.folds) * min(runs / len(training), 1)
+        is_allowed = self.settings.leaves_size_open and leader.members[0].method.optimiser == "lm"
+        return bool(is_allowed and is_useful and has_data and budget.left > IN_A_ROUND * price)
+
+    def _halve(self, field: Sequence[Candidate], share: float) -> Candidate:
+        self._enter(field)
+        in_a_round, iterations = IN_A_ROUND * min(self.evidence.work, 4), self.settings.budget.iterations
+        return halve(field, in_a_round, iterations, self.budget.share(share), self.monitor)
+
+    def _enter(self, field: Sequence[Candidate]) -> None:
+        for each in (each for each in field if each not in self.candidates):
+            each.series = f"order_{self.order}_race/candidate_{len(self.candidates)}_"
+            self.candidates.append(each)
