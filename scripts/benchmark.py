@@ -19,14 +19,16 @@ SUITES = (
     "scale",
     "large",
     "simulators",
+    "population",
     "measured",
+    "identifiers",
     "recorded",
     "trust",
     "active",
     "speed",
     "control",
 )
-NEED_DATA = {"cost", "large", "simulators", "linear", "measured", "recorded"}
+NEED_DATA = {"cost", "large", "simulators", "linear", "measured", "identifiers", "recorded"}
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
 
@@ -34,7 +36,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=["accuracy"], help=f"any of {', '.join(SUITES)}, or all")
     parser.add_argument("--data", type=Path, help="the folder of public data, for some suites")
-    parser.add_argument("--baseline", type=Path, help="a checkout of an earlier release, for cost")
+    parser.add_argument(
+        "--baseline", type=Path, help="a checkout of an earlier release, for cost and population"
+    )
     parser.add_argument("--jobs", type=int, default=2, help="measurements at once, each on one thread")
     options = parser.parse_args()
     suites = SUITES if options.suites == ["all"] else options.suites
@@ -44,11 +48,13 @@ def main() -> None:
         parser.error(f"The {needy.pop()} suite needs --data. docs/benchmarks.md lists the files.")
     if "cost" in suites and not (options.baseline and (options.baseline / "kbrtorch").is_dir()):
         parser.error("The cost suite needs --baseline, such as a folder made by git worktree add.")
-    if "measured" in suites and not importlib.util.find_spec("jax_sysid"):
+    if "identifiers" in suites and not importlib.util.find_spec("jax_sysid"):
         if options.suites != ["all"]:
-            parser.error("The measured suite needs the identifiers extra, in an environment without PyBaMM.")
-        print("The measured suite is left out, since it needs the identifiers extra.")
-        suites = [each for each in suites if each != "measured"]
+            parser.error(
+                "The identifiers suite needs the extra of that name, in an environment without PyBaMM."
+            )
+        print("The identifiers suite is left out, since it needs the extra of that name.")
+        suites = [each for each in suites if each != "identifiers"]
     for suite in suites:
         tables = importlib.import_module(f"benchmarks.{suite}").run(
             Bench(options.data, options.jobs, PAGE.parent, options.baseline)

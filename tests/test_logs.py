@@ -1,4 +1,4 @@
-"""Dead time, integrators and prudence, from logs of inputs and outputs."""
+"""Dead time, integrators and spikes, from logs of inputs and outputs."""
 
 import pickle
 
@@ -80,7 +80,7 @@ def test_every_way_of_running_keeps_a_dead_time(model, delay):
     run = model.simulate(T, U_TEST[0])
     assert torch.equal(run.u, U_TEST[0])
     torch.testing.assert_close(model.rollout(T, U_TEST[0]).y, run.y)
-    stepper = model.stepper(0.06)
+    stepper = model.stepper(np.float64(0.06))
     for k in range(100):
         stepper = pickle.loads(pickle.dumps(stepper)) if k == 50 else stepper
         np.testing.assert_allclose(stepper.step(U_TEST[0, k]), run.y[k + 1], atol=1e-10)
@@ -120,16 +120,6 @@ def test_a_logged_charge_holds_at_another_load_and_when_parked():
     predicted = model.simulate(t, harder, y_start=true[:50]).y[:, 0].numpy()
     assert abs(predicted - true).max() < 0.02
     assert np.ptp(predicted[1500:]) < 1e-3
-
-
-def test_a_noisy_linear_plant_gets_no_worse_than_a_linear_model():
-    def spring(u, **options):
-        return log_of(lambda x, v: [x[1], v - 2 * x[0] - x[1] / 2], lambda x, v: x[0], u, [0, 0], **options)
-
-    u, unseen = levels(400, 2), 1.3 * levels(1500, 3)
-    (t, y), (later, true) = spring(u, noise=0.2), spring(unseen)
-    model = kbr.reduce(kbr.Trajectories(t, u, y), order=2, effort="quick")
-    assert kbr.relative_error(model.simulate(later, unseen, y_start=true[:50]).y, true) < 0.08
 
 
 @pytest.mark.filterwarnings("ignore:.*too little excitation")

@@ -21,6 +21,7 @@ FEWEST_TO_HOLD_OUT = 4  # with fewer runs, stretches of each are held out
 START_SAMPLES = 50  # outputs that fix an unknown start, and are left out of the score
 
 _FOLDS = 5
+_LEAD_IN = 0.05  # of a run, never held out. A slow plant would carry the error of a hasty start all along
 _STRETCHES = 2  # of each run, in each fold
 
 
@@ -65,10 +66,13 @@ class Dataset:
     def horizon(self) -> float:
         return float(self.durations.sum(1).max())
 
-    @property
+    @cached_property
     def start_samples(self) -> int:
-        """How many outputs of each run fix its start, if that is not known."""
-        return min(START_SAMPLES, max(2, self.intervals // 4))
+        """How many outputs of each run fix its start, if that is not known. Unscored ones may help."""
+        unscored = int((self.scored.cumsum(1) == 0).sum(1).min())
+        return max(
+            min(START_SAMPLES, max(2, self.intervals // 4)), min(unscored, int(_LEAD_IN * self.intervals))
+        )
 
     @property
     def kind(self) -> str:
@@ -156,7 +160,8 @@ class Dataset:
         sizes = self.observed.sum(1)
         if len(self) >= FEWEST_TO_HOLD_OUT and 3 * sizes.max() <= sizes.sum():
             return [Fold(*map(self.select, each)) for each in fold_runs(len(self), seed)]
-        number = self.observed.cumsum(1) - 1 - (self.start_samples if self.x0 is None else 1)
+        lead_in = (_LEAD_IN * sizes[:, None]).clamp_min(self.start_samples) if self.x0 is None else 1
+        number = self.observed.cumsum(1) - 1 - lead_in
         place = _STRETCHES * number / (number[:, -1:] + 1)
         # A fold has another place in each part of a run, lest a periodic input hide one phase from training.
         turn = 2 * place.floor() + torch.arange(len(self), device=place.device)[:, None]

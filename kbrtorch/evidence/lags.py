@@ -104,7 +104,7 @@ class Lags:
         return float(misses.std(0).mean() * np.sqrt((1 + share) / max(1 - share, 1e-9)))
 
     def shift(self) -> tuple[int, int] | None:
-        """An input, and by how many samples the outputs follow it, if no dead time that is sought can be so."""
+        """An input, and by how many samples the outputs follow it, if that lies outside the dead times."""
         run = max(self._runs, key=len)
         lags = np.arange(1 - len(run), len(run))
         is_sought = (lags >= 0) & (lags <= self.longest_dead_time)

@@ -104,7 +104,7 @@ class Logs:
         return Evidence(
             data,
             data.folds(self._settings.seed),
-            [replace(each, fits_bends=origin is not None) for each in initialisations],
+            initialisations,
             u_shift,
             y_shift,
             self._first.input_names,
@@ -129,13 +129,14 @@ class Logs:
             plain = recorded.from_windows(subsample, settings)
         else:
             plain = subsample, recorded.from_states(subsample, origin, settings)
-        found = recorded.initialisations(*plain, None)
+        is_exact = origin is not None  # a window of noisy outputs is not, but sums and lags of inputs are
+        found = recorded.initialisations(*plain, None, is_exact)
         slow = u_mean.new_tensor(shapes[constants > _SLOW * lags.length])
         if not len(slow) or settings.kernel is not None:
             return found
         settling = SETTLING / subsample.horizon
         directions = _level_shifts(plain[0], slow) if origin is None else _unfelt(subsample, len(slow))
-        found += recorded.initialisations(*plain, Integrators(directions, True, False, settling))
+        found += recorded.initialisations(*plain, Integrators(directions, True, False, settling), is_exact)
         low, high = subsample.nodes[subsample.observed].aminmax(dim=0)
         flows = (low <= 0.05 * (high - low)) & (high >= -0.05 * (high - low))  # inputs that reach zero
         if count := min(len(slow), int(flows.sum())):
@@ -199,7 +200,7 @@ def _unfelt(subsample: Dataset, count: int) -> Tensor:
 
 
 def _subsample(data: Dataset) -> Dataset:
-    """With a guess at what lies between the samples, which least squares can bear. Training sees only them."""
+    """With a guess between the samples, which least squares can bear. Training sees only them."""
     runs = recorded.subsample_of(data)
     before_padding = runs.observed.flip(1).cumsum(1).flip(1) > 0
     return replace(runs.filled(), observed=before_padding if runs.x is None else runs.observed)

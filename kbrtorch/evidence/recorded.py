@@ -52,13 +52,17 @@ def subsample_of(training: Dataset) -> Dataset:
 
 
 def initialisations(
-    subsample: Dataset, balancings: dict[str, Balancing], integrators: Integrators | None
+    subsample: Dataset,
+    balancings: dict[str, Balancing],
+    integrators: Integrators | None,
+    fits_bends: bool = True,
 ) -> list[Initialisation]:
     # Over several intervals, noise in the states matters less.
     spans = [0] * (subsample.x_dot is not None) + [1] + [4] * (subsample.intervals > 16)
     samplings = list(map(Sampling, spans))
     return [
-        Initialisation(name, each, subsample, samplings, integrators) for name, each in balancings.items()
+        Initialisation(name, each, subsample, samplings, integrators, fits_bends=fits_bends)
+        for name, each in balancings.items()
     ]
 
 
@@ -78,7 +82,7 @@ def from_states(subsample: Dataset, origin: Tensor, settings: Settings) -> dict[
 def from_windows(
     subsample: Dataset, settings: Settings, origin: Tensor | None = None, *more: Tensor
 ) -> tuple[Dataset, dict[str, Balancing]]:
-    """The subsample with the longest window as its state. Shorter windows give no weight to the older samples.
+    """The subsample with the longest window as its state. Shorter ones give no weight to older samples.
 
     The window holds y, u and any `more` signals (runs, K + 1, c). z is 0 at `origin`, or their means.
     """

@@ -35,7 +35,7 @@ class NoiseLevels(nn.Module):
         states: (2, q), the variance that disturbances keep each state at, and the rate at which they do.
         prior: (1 + m + q, q): the regression of the state on (1, scaled u), and the covariance about that.
         correlation: (q, q), of the states' disturbances.
-        alertness: a surprise whose square, times this, exceeds its expected variance is put down to the state.
+        alertness: a surprise whose square, times this, exceeds its expected variance is the state's.
     """
 
     sensors: Tensor

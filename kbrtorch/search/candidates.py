@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 
 from kbrtorch.data.dataset import Dataset, Fold
@@ -47,6 +48,15 @@ class Candidate:
     def error(self) -> float:
         """On the held-out parts together."""
         return math.sqrt(sum(each.best_error**2 for each in self.members) / len(self.members))
+
+    @property
+    def fair_errors(self) -> np.ndarray:
+        """Of each member, at the iteration that suits the other folds. Its own best is partly luck."""
+        curves = [[row["validation"] for row in each.history] or [each.best_error] for each in self.members]
+        if len(curves) == 1:
+            return np.array([self.error])
+        table = np.array([np.pad(each, (0, max(map(len, curves)) - len(each)), "edge") for each in curves])
+        return np.array([own[np.delete(table, k, 0).sum(0).argmin()] for k, own in enumerate(table)])
 
     @property
     def rank(self) -> float:

@@ -26,10 +26,9 @@ class Outcome:
 def combine(search: Search) -> Outcome:
     """The leader, if the folds left no runs unused. Else one model that learns from all of them."""
     evidence, settings, committee = search.evidence, search.settings, Committee(search.eligible)
-    best = committee.candidates[0]
-    if not search.holds_runs_back:
-        return Outcome((search.leader or best).model, search.leader or best)
-    data = evidence.runs
+    if not search.holds_runs_back and (leader := search.leader) is not None:
+        return Outcome(leader.model, leader)
+    best, data = committee.candidates[0], evidence.runs
     if len(best.members) > 1 and not best.model.is_linear:
         data = committee.lessons(data, evidence.u_shift, settings.seed)
     model = copy.deepcopy(min((each.model for each in best.members), key=lambda each: score(each, data)))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import statistics
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,7 +13,8 @@ from torch.nn.functional import pad
 
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.evidence.extra_runs import similar_inputs
-from kbrtorch.reduced.scoring import HeldOut, free_run, misses, starts_of
+from kbrtorch.reduced.march import march
+from kbrtorch.reduced.scoring import HeldOut, misses, starts_of
 from kbrtorch.search.candidates import Candidate
 
 _SHARPNESS = 8  # a candidate's weight falls with its error to this power
@@ -33,7 +33,7 @@ class Committee:
     def __init__(self, candidates: Sequence[Candidate]) -> None:
         ranked = sorted(candidates, key=lambda each: each.rank)
         linear = [each for each in ranked if each.model.is_linear]
-        if linear and _usual_gain(ranked[0], linear[0]) <= _CHANCE:
+        if linear and not np.median(linear[0].fair_errors - _CHANCE * ranked[0].fair_errors) > 0:
             ranked = linear
         if len(ranked[0].members) == 1:  # so much is held out that the choice is sure
             ranked = ranked[:1]
@@ -55,19 +55,19 @@ class Committee:
             )
         return found
 
-    def forecast(self, runs: Dataset, inputs: Dataset) -> Tensor:
-        """y under the `inputs`, from the starts of the `runs`."""
+    def forecast(self, runs: Dataset, *inputs: Tensor) -> Tensor:
+        """y under the `inputs`, as `march` takes them, from the starts of the `runs`."""
         models = [member.model for each in self.candidates for member in each.members]
         weights = [
             weight for weight, each in zip(self.weights, self.candidates, strict=True) for _ in each.members
         ]
         return weighted_median(
-            torch.stack([free_run(each, inputs, starts_of(each, runs))[0] for each in models]), weights
+            torch.stack([march(each, *inputs, starts_of(each, runs))[0] for each in models]), weights
         )
 
     def lessons(self, runs: Dataset, u_shift: Tensor, seed: int) -> Dataset:
         """Its forecasts under the inputs of `runs`, and under splices of them that reach a little further."""
-        own = replace(runs, y=self.forecast(runs, runs).where(runs.known, torch.nan))
+        own = replace(runs, y=self.forecast(runs, *runs.inputs).where(runs.known, torch.nan))
         if not runs.nodes.shape[2]:
             return own
         random, seen = np.random.default_rng(seed), runs.observed
@@ -82,18 +82,12 @@ class Committee:
             t, nodes, _widened(runs.nodes[seen], _BEYOND), u_shift, random.uniform(*_GAINS, count), random
         )
         pieces = torch.stack([u[:, :-1], u.diff(dim=1)][: runs.pieces.shape[2]], 2)
-        y = self.forecast(donors, Dataset(durations, pieces, u, u, u, u))
+        y = self.forecast(donors, durations, pieces, u)
         # Far beyond the logged outputs no member knows anything, and the rest of that run would mislead.
         low, high = _widened(runs.filled().y[seen], _ROOM)
         near = ((y > low) & (y < high)).all(2).cumprod(1).bool()
         spliced = Dataset(durations, pieces, u, y.nan_to_num(0, 0, 0), near, near, donors.x0)
         return Dataset.joined([own, spliced.select(near[:, : spliced.start_samples + 1].all(1))])
-
-
-def _usual_gain(candidate: Candidate, rival: Candidate) -> float:
-    """The median ratio of their errors. A member that stops at its best iterate gains by luck in some folds."""
-    pairs = zip(candidate.members, rival.members, strict=True)
-    return statistics.median(other.best_error / max(own.best_error, 1e-300) for own, other in pairs)
 
 
 def _widened(samples: Tensor, share: float) -> Tensor:

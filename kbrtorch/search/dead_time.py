@@ -18,7 +18,7 @@ from kbrtorch.tuning.tuner import default_optimiser
 
 _HELPS = 0.9  # the ratio of the errors with dead time and without
 _MOST_MOVES, _LATER = 12, 3  # samples earlier and later than the first guess
-_ITERATIONS = 4
+_ITERATIONS = 4  # in a sitting
 _RUNS = 16
 
 
@@ -34,9 +34,9 @@ def dead_times(logs: Logs, settings: Settings, monitor: Monitor) -> tuple[float,
         return ()
     if default_optimiser(late) != "lm":
         return ()
-    samples, error = _refined(logs, late, settings.seed)
-    without = _retrained(logs, prompt, [0] * len(guess), settings.seed).error
-    return logs.delays(samples) if error < _HELPS * without else ()
+    samples, error, sittings = _refined(logs, late, settings.seed)
+    without = _retrained(logs, prompt, [0] * len(guess), settings.seed, sittings)  # as much training
+    return logs.delays(samples) if error < _HELPS * without.error else ()
 
 
 def _quick_model(logs: Logs, samples: Sequence[int], order: int, settings: Settings) -> Dynamics:
@@ -46,9 +46,9 @@ def _quick_model(logs: Logs, samples: Sequence[int], order: int, settings: Setti
     return search.race_structures(with_lower_orders=False).first.model
 
 
-def _refined(logs: Logs, model: Dynamics, seed: int) -> tuple[list[int], float]:
-    """The dead times near the first guess that suit the model best, and its error then."""
-    best = list(logs.dead_times)
+def _refined(logs: Logs, model: Dynamics, seed: int) -> tuple[list[int], float, int]:
+    """The dead times near the first guess that suit the model best, its error then, and its sittings."""
+    best, sittings = list(logs.dead_times), 1
     kept = _retrained(logs, model, best, seed)
     for k in (k for k, each in enumerate(logs.dead_times) if each):
         moves = [-1, 1]
@@ -59,15 +59,18 @@ def _refined(logs: Logs, model: Dynamics, seed: int) -> tuple[list[int], float]:
             trained = {move: _retrained(logs, kept.model, trials[move], seed) for move in allowed}
             move = min(trained, key=lambda each: trained[each].error)
             best, kept, moves = trials[move], trained[move], [move]
+            sittings += 1
             if not move:
                 break
-    return best, kept.error
+    return best, kept.error, sittings
 
 
-def _retrained(logs: Logs, model: Dynamics, samples: Sequence[int], seed: int) -> LevenbergMarquardt:
+def _retrained(
+    logs: Logs, model: Dynamics, samples: Sequence[int], seed: int, sittings: int = 1
+) -> LevenbergMarquardt:
     """A copy, on the same part of the logs whatever the dead times."""
     runs = logs.runs(logs.delays(samples), logs.step * (max(logs.dead_times) + _LATER)).without_states()
     optimiser = LevenbergMarquardt(copy.deepcopy(model), runs.select(slice(_RUNS)), seed, None, False, 0.01)
-    for _ in range(_ITERATIONS):
+    for _ in range(sittings * _ITERATIONS):
         optimiser.step(Budget(0))
     return optimiser

@@ -45,7 +45,12 @@ def finish(outcome: Outcome, model: ReducedODE, evidence: Evidence, decoder: boo
         trained.load_state_dict(model.envelope.regions(), strict=False)
         model.envelope = trained
     held_out = outcome.held_out or [HeldOut(misses(model, validation), validation)]
-    model.info["validation_error"] = relative_size(model, held_out)
+    model.info["validation_error"] = error = relative_size(model, held_out)
+    if outcome.held_out is not None:
+        # Those misses are the folds' models'. This one cannot be better than it is on its own runs.
+        model.info["validation_error"] = max(error, own := score(model, data, starts))
+        model.info |= {"selection_error": outcome.candidate.error, "trained_on_everything": True}
+        held_out = [HeldOut(misses(model, data), data)] if own > error else held_out
     if not math.isfinite(model.validation_error):
         raise RuntimeError("Every model diverged on the held-out runs. Try another order, or a larger ridge.")
     turn_region(model, data, is_logged=evidence.x_start is None)
@@ -55,8 +60,6 @@ def finish(outcome: Outcome, model: ReducedODE, evidence: Evidence, decoder: boo
         _find_rest(model, data, starts[0])
     else:
         model.envelope.z_rest.copy_(model.encode(evidence.x_start))
-    if outcome.held_out is not None:
-        model.info["selection_error"] = outcome.candidate.error
     if evidence.test is not None:
         held_out = [*held_out, HeldOut(misses(model, evidence.test), evidence.test)]
         model.info["selection_error"] = model.validation_error

@@ -52,7 +52,7 @@ def _allows_integrators(settings: Settings, balancing_map: BalancingMap) -> bool
 
 
 def _along_axes(integrators: Tensor) -> Tensor:
-    """A matrix (q, q) that takes the `integrators` (k, q) to the first axes, and keeps the others in order."""
+    """A matrix (q, q) that takes the `integrators` (k, q) to the first axes, and the rest in order."""
     count, order = integrators.shape
     axes = torch.linalg.qr(integrators.T, mode="complete").Q[:, count:]
     sizes = torch.linalg.eigh(axes.T @ (torch.arange(order).to(integrators)[:, None] * axes)).eigenvectors
@@ -63,12 +63,8 @@ class Projection:
     """The first `order` coordinates of one balancing, each of unit spread. Integrators come first."""
 
     def __init__(self, evidence: Evidence, origin: Initialisation, order: int, settings: Settings) -> None:
-        self.evidence, self.origin, self.settings, self.subsample = (
-            evidence,
-            origin,
-            settings,
-            origin.subsample,
-        )
+        self.evidence, self.origin, self.settings = evidence, origin, settings
+        self.subsample = origin.subsample
         assert self.subsample.x is not None
         self._x = self.subsample.x
         places = self.subsample.known.all(2).nonzero()

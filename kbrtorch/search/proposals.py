@@ -56,7 +56,7 @@ class Proposals:
         self._random = np.random.default_rng(settings.seed)
 
     def structures(self, budget: Budget, with_lower_orders: bool) -> list[Structure]:
-        """For each kind of integrator, this order, and lower ones for as long as they start nearly as well."""
+        """For each kind of integrator, this order, and lower ones while they start nearly as well."""
         every, kinds = self._evidence.initialisations, dict[str | None, list[Initialisation]]()
         # With none of enough rank, the one of highest rank explains the refusal.
         ranked = [each for each in every if each.balancing.rank >= self._order]

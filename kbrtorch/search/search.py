@@ -1,4 +1,4 @@
-"""The search at one order: it has candidates proposed, and trains them. `combining` makes one model of them."""
+"""The search at one order: it has candidates proposed, and trains them for `combining`."""
 
 from __future__ import annotations
 
@@ -62,14 +62,14 @@ class Search:
         """The structures, and then the forms in the best one. `lower` is the leader at a lower order."""
         structure = self.race_structures(with_lower_orders=lower is None)
         field = [structure.first, *self.proposals.other_forms(structure)]
-        if lower is not None and growth.can_grow(lower.model):
-            field.append(self.proposals.grown(lower))
         is_folded = len(self.folds) > 1
         finalists = sorted(field, key=lambda each: each.error)[: self.settings.budget.finalists + is_folded]
+        if lower is not None and growth.can_grow(lower.model):
+            finalists.append(self.proposals.grown(lower))
         self._halve(finalists, _FORM_SHARE[is_folded])
 
     def train_leader(self) -> None:
-        """Spend the work, but for what combining needs. Other orders may have been searched since the race."""
+        """Spend the work, but for what combining needs. Only the first call does anything."""
         if (leader := self.leader) is None or leader.series == _LEADING:
             return
         for step, errors in enumerate(leader.history, 1):

@@ -1,7 +1,5 @@
 """The time of a reduction: beside an earlier release, at a high order, and on a busy machine."""
 
-import json
-import os
 import subprocess
 import sys
 import time
@@ -9,14 +7,7 @@ from pathlib import Path
 
 import kbrtorch as kbr
 from benchmarks.accuracy import SYSTEMS, ours
-from benchmarks.harness import Bench, peak_gigabytes, percent, table
-
-
-def earlier(name: str, checkout: Path) -> dict[str, float]:
-    code = f"import json; from benchmarks.accuracy import ours; print(json.dumps(ours({name!r}, 0, 'extra')))"
-    path = os.pathsep.join(map(str, [checkout.resolve(), Path(__file__).parents[1]]))
-    command = [sys.executable, "-P", "-W", "ignore", "-c", code]
-    return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": path}))
+from benchmarks.harness import Bench, in_checkout, peak_gigabytes, percent, table
 
 
 def high_order(folder: Path) -> list[str]:
@@ -45,7 +36,11 @@ def in_company(folder: Path, busy: int) -> tuple[float, float]:
 
 def run(bench: Bench) -> dict[str, str]:
     folder = bench.data / "measured"
-    calls = [call for name in SYSTEMS for call in ((earlier, name, bench.baseline), (ours, name, 0, "extra"))]
+    calls = [
+        call
+        for name in SYSTEMS
+        for call in ((in_checkout, bench.baseline, ours, name, 0, "extra"), (ours, name, 0, "extra"))
+    ]
     high, *results = bench.measure([(high_order, folder), *calls])
     rows = [
         [name]

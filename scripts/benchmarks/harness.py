@@ -1,9 +1,11 @@
 """What the suites share: the protocol's runs, measurements in fresh processes, and tables."""
 
+import json
 import math
 import multiprocessing
 import os
 import re
+import subprocess
 import sys
 import time
 import warnings
@@ -56,6 +58,16 @@ def _call(function: Callable[..., Any], *arguments: Any) -> bytes:
     result = function(*arguments)
     print(function.__name__, arguments, str(result)[:300], file=sys.stderr, flush=True)
     return cloudpickle.dumps(result)
+
+
+def in_checkout(checkout: Path, function: Callable[..., Any], *arguments: Any) -> Any:
+    """What `function` gives with the kbrtorch of another checkout. Arguments and result are plain data."""
+    code = (
+        f"import json, {function.__module__} as m; print(json.dumps(m.{function.__name__}(*{arguments!r})))"
+    )
+    path = os.pathsep.join(map(str, [checkout.resolve(), Path(__file__).parents[1]]))
+    command = [sys.executable, "-P", "-W", "ignore", "-c", code]
+    return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": path}))
 
 
 def protocol(name: str, seed: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -3,12 +3,14 @@
 import contextlib
 import io
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import kbrtorch as kbr
-from benchmarks.rigs import Rig
+from benchmarks.harness import Bench, table
+from benchmarks.rigs import RIGS, Rig, listed
 
 MOST_SAMPLES = 25_000
 _UNITS, _STARTS, _FEW_SAMPLES = 5, 3, 7000
@@ -107,3 +109,13 @@ def jax_sysid(records: Records, order: int) -> Predict:
         return np.asarray(model.predict(least_squares(misses, np.zeros(order), max_nfev=15).x, u)[0])
 
     return predict
+
+
+def theirs(name: str, folder: Path) -> list[str]:
+    rig = RIGS[name](folder)
+    return [f"{rig.title}; {rig.order}", *(listed(errors(rig, fit)) for fit in (subspace, jax_sysid))]
+
+
+def run(bench: Bench) -> dict[str, str]:
+    rows = bench.measure([(theirs, name, bench.data / "measured") for name in RIGS])
+    return {"identifiers": table(["Set; order", "N4SID", "jax-sysid"], rows)}

@@ -1,50 +1,75 @@
-"""Reduction from the public recordings, beside a subspace method and jax-sysid."""
+"""Reduction from the public recordings, beside a linear model."""
 
 import time
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 
 import kbrtorch as kbr
-from benchmarks import identifiers, trust
+from benchmarks import output_error, trust
 from benchmarks.harness import Bench, percent, table
-from benchmarks.rigs import RIGS
+from benchmarks.rigs import RIGS, listed
 
+SEEDS = (0, 1, 2)
 _STRETCHES, _SHORTEST = 16, 250
+_MOST_FOR_LINEAR = 6000  # samples
 
 
-def listed(errors: list[float]) -> str:
-    return " / ".join(f"{each:.3g}" if each < 1e5 else "diverges" for each in errors)
-
-
-def ours(name: str, folder: Path) -> tuple[list[str], list[str]]:
+def ours(name: str, folder: Path, seed: int) -> dict[str, Any]:
     """Its errors, and how far it can be trusted on stretches of the first test record."""
     rig, began = RIGS[name](folder), time.perf_counter()
-    model = kbr.reduce(rig.training, order=rig.order)
+    model = kbr.reduce(rig.training, order=rig.order, seed=seed)
     seconds, test = time.perf_counter() - began, rig.tests[0]
-    length = max(len(test.t) // _STRETCHES, _SHORTEST)
+    length = min(max(len(test.t) // _STRETCHES, _SHORTEST), len(test.t))
     u, y = (each.unfold(0, length, length).mT for each in (test.u, test.y))
     verdicts = trust.judged(model, test.t.diff().median() * torch.arange(length), u, y, rig.start)
-    title = f"{rig.title}; {rig.order}"
-    cells = [
-        title,
-        f"**{listed(rig.errors_of(model))}**",
-        percent(model.validation_error),
-        f"{seconds:.0f} s",
-    ]
-    return cells, [rig.title.partition(",")[0].removesuffix(" / arrow").removesuffix(" / HWFTa"), *verdicts]
+    return {
+        "errors": rig.errors_of(model),
+        "reported": model.validation_error,
+        "seconds": seconds,
+        "trust": verdicts,
+    }
 
 
-def theirs(name: str, folder: Path) -> list[str]:
+def linear(name: str, folder: Path) -> str:
     rig = RIGS[name](folder)
-    return [listed(identifiers.errors(rig, fit)) for fit in (identifiers.subspace, identifiers.jax_sysid)]
+    (log, *others), (test, *_) = rig.training, rig.tests
+    if others or len(log.t) > _MOST_FOR_LINEAR:
+        return ""
+    u, y, u_test, y_test = (each.numpy() for each in (log.u, log.y, test.u, test.y))
+    return listed([rig.error(output_error.forecast(u, y, rig.order, u_test, y_test[: rig.start]), test)])
+
+
+def tables(results: dict[str, list[dict[str, Any]]], folder: Path) -> dict[str, str]:
+    """From each set's results by seed."""
+    rows, verdicts = [], []
+    for name, seeds in results.items():
+        rig = RIGS[name](folder)
+        errors, reported = (np.mean([each[key] for each in seeds], 0) for key in ("errors", "reported"))
+        by_seed, longest = (
+            ", ".join(listed(each["errors"]) for each in seeds),
+            max(each["seconds"] for each in seeds),
+        )
+        rows.append(
+            [
+                f"{rig.title}; {rig.order}",
+                f"**{listed(errors)}**",
+                by_seed,
+                percent(reported),
+                f"{longest:.0f} s",
+                linear(name, folder),
+            ]
+        )
+        verdicts.append([rig.title.partition(",")[0].partition(" / ")[0], *seeds[0]["trust"]])
+    return {
+        "rigs": table(["Set; order", "Test error", "By seed", "Reported", "Longest time", "Linear"], rows),
+        "trust-measured": table(["Set", *trust.HEADER], verdicts),
+    }
 
 
 def run(bench: Bench) -> dict[str, str]:
-    results = bench.measure([(job, name, bench.data / "measured") for job in (ours, theirs) for name in RIGS])
-    own, others = results[: len(RIGS)], results[len(RIGS) :]
-    header = ["Set; order", "kbrtorch", "Its validation error", "Its time", "N4SID", "jax-sysid"]
-    return {
-        "rigs": table(header, [[*cells, *peers] for (cells, _), peers in zip(own, others, strict=True)]),
-        "trust-measured": table(["Set", *trust.HEADER], [verdicts for _, verdicts in own]),
-    }
+    folder = bench.data / "measured"
+    results = iter(bench.measure([(ours, name, folder, seed) for name in RIGS for seed in SEEDS]))
+    return tables({name: [next(results) for _ in SEEDS] for name in RIGS}, folder)

@@ -43,10 +43,6 @@ class Case:
     test: Log
 
     @property
-    def is_linear(self) -> bool:
-        return self.family in [each.__name__ for each in LINEAR]
-
-    @property
     def start(self) -> int:
         """The test samples that may set the start, and are not scored."""
         return min(50, len(self.training.t) // 5)

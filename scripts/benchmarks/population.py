@@ -7,6 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 import kbrtorch as kbr
 from benchmarks import output_error, plants
+from benchmarks.harness import Bench, in_checkout, table
 
 _ARX_LAGS = 4
 
@@ -37,9 +38,9 @@ def theirs(case: plants.Case) -> dict[str, float]:
     }
 
 
-def reduced(case: plants.Case, seed: int = 0) -> kbr.ReducedODE:
+def reduced(case: plants.Case) -> kbr.ReducedODE:
     log = case.training
-    return kbr.reduce(kbr.Trajectories(log.t, log.u, log.y), order=case.order, seed=seed)
+    return kbr.reduce(kbr.Trajectories(log.t, log.u, log.y), order=case.order)
 
 
 def judged(model: kbr.ReducedODE, case: plants.Case) -> dict[str, float]:
@@ -47,7 +48,7 @@ def judged(model: kbr.ReducedODE, case: plants.Case) -> dict[str, float]:
     run = model.simulate(test.t, test.u, y_start=test.y[: case.start], uncertainty=True)
     misses, std = run.y.numpy() - test.y, run.std.numpy()
     estimate = model.filter(test.t, test.u, test.y)
-    live, ahead = model.estimator(test.t[1]), []
+    live, ahead = model.estimator(float(test.t[1])), []
     for u, y, following in zip(test.u, test.y, np.roll(test.u, -1, 0), strict=True):
         live.correct(y, u)
         live.predict(u)
@@ -65,7 +66,57 @@ def judged(model: kbr.ReducedODE, case: plants.Case) -> dict[str, float]:
     }
 
 
-def ours(case: plants.Case) -> dict[str, float]:
-    began = time.perf_counter()
+def measured(number: int) -> dict[str, float]:
+    case, began = plants.case(number), time.perf_counter()
     model = reduced(case)
-    return {"seconds": time.perf_counter() - began} | judged(model, case)
+    return {"seconds": time.perf_counter() - began} | judged(model, case) | theirs(case)
+
+
+def summary(results: list[dict[str, float]], is_linear: np.ndarray, earlier: list[float]) -> str:
+    """`earlier` holds the baseline's errors on the nonlinear plants, if there is one."""
+    of = {name: np.array([each[name] for each in results]) for name in results[0]}
+    ratio, honest = of["error"] / of["linear"], of["true"] <= 2 * of["reported"]
+
+    def count(holds: np.ndarray) -> str:
+        return f"{holds.sum()} of {len(holds)}"
+
+    def mean(ratios: np.ndarray) -> str:
+        return f"{np.exp(np.log(ratios).mean()):.2f}"
+
+    def spread(ratios: np.ndarray) -> list[str]:
+        return [mean(ratios), count(ratios <= 1.1), f"{ratios.max():.1f}"]
+
+    flagged = of["flagged"] > 0
+    wide = of["std"] / of["error"]
+    rows = [
+        [
+            "Error ÷ the linear model's: linear plants; others",
+            mean(ratio[is_linear]),
+            mean(ratio[~is_linear]),
+        ],
+        [
+            "At most 1.1 times the linear model's; the largest ratio",
+            count(ratio <= 1.1),
+            f"{ratio.max():.2f}",
+        ],
+        ["True error within twice the reported; or else flagged", count(honest), count(honest | flagged)],
+        ["±2 std holds 80 % of the samples", count(of["held"] >= 0.8)],
+        ["std is at most four times the error; the largest ratio", count(wide <= 4), f"{wide.max():.1f}"],
+        ["Filter ÷ raw sensor; at most 1.1; the largest", *spread(of["filtered"] / of["sensor"])],
+        ["One step ahead ÷ ARX; at most 1.1; the largest", *spread(of["ahead"] / of["arx"])],
+        ["Seconds to reduce: median; longest", *(f"{each(of['seconds']):.0f}" for each in (np.median, max))],
+    ]
+    if earlier:
+        rows.insert(
+            2, ["Error ÷ the baseline's, on nonlinear plants", mean(of["error"][~is_linear] / earlier)]
+        )
+    return table(["On the reporting half", "Result"], [[title, "; ".join(cells)] for title, *cells in rows])
+
+
+def run(bench: Bench) -> dict[str, str]:
+    numbers = np.array(plants.half(reports=True))
+    is_linear = numbers % len(plants.FAMILIES) < len(plants.LINEAR)
+    compared = numbers[~is_linear].tolist() if bench.baseline else []
+    earlier = bench.measure([(in_checkout, bench.baseline, measured, each) for each in compared])
+    results = bench.measure([(measured, each) for each in numbers.tolist()])
+    return {"population": summary(results, is_linear, [each["error"] for each in earlier])}

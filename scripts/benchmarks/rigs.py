@@ -1,6 +1,6 @@
 """The public recordings, each split into what trains and what tests."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -29,6 +29,10 @@ class Rig:
             self.error(model.simulate(test.t, test.u, y_start=test.y[: self.start]).y, test)
             for test in self.tests
         ]
+
+
+def listed(errors: Iterable[float]) -> str:
+    return " / ".join(f"{each:.3g}" if each < 1e5 else "diverges" for each in errors)
 
 
 def tanks(folder: Path) -> Rig:

@@ -1,0 +1,263 @@
+"""Each part of the search by itself: folds, proposals, training, combining, and what is said after."""
+
+import copy
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.signal
+import scipy.stats
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from test_logs import lags, levels, log_of
+
+import kbrtorch as kbr
+from kbrtorch.data.dataset import Dataset
+from kbrtorch.evidence import diagnosis
+from kbrtorch.evidence.lags import Lags
+from kbrtorch.evidence.logs import Logs
+from kbrtorch.reduced.scoring import misses, score
+from kbrtorch.search.candidates import Candidate, halve
+from kbrtorch.search.combining import combine
+from kbrtorch.search.committee import Committee, weighted_median
+from kbrtorch.search.search import Search
+from kbrtorch.support.monitor import Monitor
+from kbrtorch.tuning.budget import Budget
+
+
+def search_of(runs, order, **settings):
+    settings = kbr.Settings(order, **{"effort": "quick"} | settings)
+    return Search(Logs(runs, settings).evidence(), order, settings, Monitor())
+
+
+def structures_of(runs, order, **settings):
+    search = search_of(runs, order, **settings)
+    return search.proposals.structures(search.budget, with_lower_orders=True)
+
+
+@given(st.integers(1, 12), st.integers(20, 300), st.integers(0, 9))
+def test_every_sample_is_held_out_once_and_trains_in_the_other_folds(runs, samples, seed):
+    numbers = np.arange(runs * samples).reshape(runs, samples, 1)
+    data = Dataset.of(kbr.Trajectories(np.arange(samples), numbers, numbers))
+    held = []
+    for training, validation in data.folds(seed):
+        held += (own := validation.y[validation.scored].flatten().tolist())
+        assert sorted(own + training.y[training.observed].flatten().tolist()) == numbers.ravel().tolist()
+    assert len(held) == len(set(held))
+    assert set(held) >= set(numbers[:, data.start_samples :].ravel())
+
+
+def test_least_squares_alone_finds_lightly_damped_modes_near_the_sampling_limit():
+    poles = np.array([-0.01 + 1j, -0.02 + 2.2j])
+    A = scipy.linalg.block_diag(*([[each.real, each.imag], [-each.imag, each.real]] for each in poles))
+    t, u = np.arange(600.0), np.random.default_rng(0).normal(size=600)
+    y = scipy.signal.lsim((A, np.ones((4, 1)), [[1, 0, 1, 0]], 0), u, t, interp=False)[1]
+    model = structures_of([kbr.Trajectories(t, u, y)], 4, iterations=0)[0].linear.model
+    found = np.linalg.eigvals(model.linearize().A)
+    np.testing.assert_allclose(np.sort(found[found.imag > 0])[::-1], poles, atol=2e-3)
+
+
+def test_lower_orders_are_proposed_only_while_they_start_nearly_as_well():
+    u = levels(400, 0)
+    t, y = log_of(lambda x, v: [x[1], v - 2 * x[0] - x[1] / 2], lambda x, v: x[0], u, [0, 0], noise=0.02)
+    assert [each.first.model.order for each in structures_of([kbr.Trajectories(t, u, y)], 3)] == [3, 2]
+
+
+@pytest.mark.parametrize(("leak", "is_offered"), [(0, False), (0.1, True)])
+def test_a_leak_is_offered_beside_an_integrator_only_if_a_linear_model_shows_it(leak, is_offered):
+    u = levels(500, 0)
+    t, y = log_of(lambda x, v: [v - leak * x[0]], lambda x, v: x[0], u, [0], noise=0.01)
+    kinds = {each.first.recipe.origin.kind for each in structures_of([kbr.Trajectories(t, u, y)], 1)}
+    assert "unbounded" in kinds
+    assert (None in kinds) == is_offered
+
+
+def test_runs_at_other_sample_rates_do_no_harm():
+    def run(step, seed):
+        t, u = step * np.arange(400), levels(400, seed)
+        return kbr.Trajectories(t, u, scipy.signal.lsim(([2], [1, 1, 2]), u, t, interp=False)[1])
+
+    model = structures_of([run(0.03, 0), run(0.2, 1), run(1, 2)], 2, iterations=0)[0].linear.model
+    np.testing.assert_allclose(np.poly(model.linearize().A), [1, 1, 2], rtol=1e-2)
+
+
+def test_short_bursts_with_their_states_are_enough():
+    random, t = np.random.default_rng(0), 0.1 * np.arange(3)
+    u, x0 = random.uniform(-1, 1, (2, 100, 1, 1))
+    x = u + (x0 - u) * np.exp(-t)[:, None]
+    model = kbr.reduce(kbr.Trajectories(t, u.repeat(3, 1), x, x), order=1, effort="quick")
+    np.testing.assert_allclose(
+        model.simulate([0, 2], [0.5, 0.5], x0=[-0.5]).y[1], 0.5 - np.exp(-2), atol=1e-4
+    )
+
+
+class Learner:
+    """Stands for a candidate. Its error falls with the work that it gets, to a floor."""
+
+    members, folds = (
+        [SimpleNamespace(prices=lambda _: SimpleNamespace(fixed=0, iteration=1))],
+        [SimpleNamespace(training=[0])],
+    )
+
+    def __init__(self, first, floor):
+        self.first, self.floor, self.work = first, floor, 0
+
+    error = rank = property(lambda self: self.floor + self.first * 0.5**self.work)
+
+    def train(self, runs, iterations, budget, monitor):
+        self.work += (share := budget.left)
+        budget.spend(share)
+
+
+def test_halving_finds_a_slow_starter_and_spends_less_on_the_losers():
+    field = [Learner(0.1, 0.3), Learner(0.1, 0.2), Learner(0.1, 0.4), Learner(2, 0.1)]
+    assert halve(field, 1, 99, Budget(40), Monitor()) is field[3]
+    assert [each.work for each in field] == [5, 15, 5, 15]
+
+
+@given(st.lists(st.integers(1, 5), min_size=1, max_size=6), st.integers(0, 99))
+def test_the_weighted_median_is_a_trimmed_mean_of_repeated_values(weights, seed):
+    values = np.random.default_rng(seed).normal(size=(len(weights), 7))
+    expected = scipy.stats.trim_mean(values.repeat(5 * np.array(weights), 0), 0.4 + 1e-9)
+    np.testing.assert_allclose(weighted_median(torch.from_numpy(values), weights), expected, atol=1e-12)
+
+
+def test_the_median_ignores_a_member_that_diverges():
+    values = torch.tensor([1, 1, 1, torch.nan, -torch.inf])
+    assert weighted_median(values, [1] * 5) == pytest.approx(1)
+
+
+def stand_in(curves, is_linear=False):
+    """A candidate whose members had these held-out errors, iteration by iteration."""
+    model = SimpleNamespace(is_linear=is_linear)
+    members = [
+        SimpleNamespace(model=model, best_error=min(each), history=[{"validation": e} for e in each])
+        for each in curves
+    ]
+    return Candidate(SimpleNamespace(feedthrough=False), None, members, [])
+
+
+def test_bends_must_gain_in_most_folds_and_near_rivals_get_a_say():
+    linear = stand_in([[1]] * 5, is_linear=True)
+    for lucky in ([[0.1], [0.1], [1], [1], [1]], 1.2 - 0.7 * np.eye(5)):
+        assert Committee([stand_in(lucky), linear]).candidates == [linear]
+    good, near = stand_in([[0.9, 0.5]] * 5), stand_in([[0.55]] * 5)
+    committee = Committee([near, linear, good])
+    assert committee.candidates == [good, near]
+    assert 0.1 < committee.weights[1] < committee.weights[0]
+
+
+@pytest.fixture(scope="module")
+def searched():
+    u = levels(400, 0, -2, 2)
+    t, y = lags(u, noise=0.05)
+    search = search_of([kbr.Trajectories(t, u, y)], 2)
+    search.race()
+    return search
+
+
+def test_a_member_never_sees_its_held_out_part(searched):
+    fold, start = searched.folds[0], searched.leader.least_squares
+    spoilt = fold.training.y + 9.0 * fold.validation.scored[..., None]
+    histories = []
+    for training in (fold.training, replace(fold.training, y=spoilt)):
+        candidate = searched.proposals.candidate(start, folds=[fold._replace(training=training)])
+        candidate.train(1, 3, Budget(1e12), Monitor())
+        histories.append(candidate.history)
+    assert histories[0] == histories[1] != []
+
+
+def test_one_model_learns_the_committee_and_reports_its_held_out_misses(searched):
+    committee, outcome = Committee(searched.eligible), combine(searched)
+    unseen = levels(600, 5, -2, 2)
+    t, true = lags(unseen)
+    test = Dataset.of(kbr.Trajectories(t, unseen, true))
+    forecast = replace(test, y=committee.forecast(test, *test.inputs))
+    distances = [score(each.model, forecast) for each in outcome.candidate.members]
+    assert score(outcome.model, forecast) < 0.7 * np.median(distances)
+    for k, (found, runs) in enumerate(outcome.held_out):
+        own = torch.stack([misses(each.members[k].model, runs) for each in committee.candidates])
+        counted = ~found.isnan()
+        assert torch.equal(counted, searched.folds[k].validation.scored[..., None])
+        assert ((found >= own.amin(0) - 1e-12) & (found <= own.amax(0) + 1e-12))[counted].all()
+
+
+def test_a_noisy_linear_plant_gets_a_linear_model_and_reports_its_noise():
+    u = levels(600, 2)
+    t, y = log_of(lambda x, v: [x[1], v - 2 * x[0] - x[1] / 2], lambda x, v: x[0], u, [0, 0], noise=0.2)
+    model = kbr.reduce(kbr.Trajectories(t, u, y), order=2, effort="quick")
+    assert model.is_linear
+    assert model.validation_error == pytest.approx(0.2, rel=0.15)
+    assert "cross-validation" in str(model)
+
+
+def test_bands_stay_of_the_size_of_the_signal(model):
+    loose, t = copy.deepcopy(model), np.linspace(0, 6, 101)
+    loose.bands.weights.mul_(1e12)
+    run = loose.simulate(t, np.sin(t), uncertainty=True)
+    assert run.y.std() / 2 < run.std.max() < 2 * run.y.abs().max()
+
+
+WHITE = np.random.default_rng(0).normal(size=(2, 2400))
+ANSWER = scipy.signal.lfilter([0, 0.4], [1, -0.6], WHITE[0])
+
+
+def held_upright():
+    """y⁺ = 1.2 y + u under u = r − y."""
+    y = scipy.signal.lfilter([0, 1], [1, -0.2], WHITE[0])
+    return WHITE[0] - y, y + 1e-3 * WHITE[1]
+
+
+@pytest.mark.parametrize(
+    ("u", "y", "errors", "words"),
+    [
+        (WHITE[0], np.roll(ANSWER, -20), (1, 1), "lead u by about 19 samples"),
+        (WHITE[0], np.roll(ANSWER, 300), (1, 1), "follow u by about 301 samples"),
+        (WHITE[0], ANSWER, (0.6, 0.1), "too short"),
+        (WHITE[0], ANSWER, (0.6, 0.5), "higher order"),
+        (WHITE[0], ANSWER + WHITE[1], (0.9, 0.9), "may not explain"),
+        (*held_upright(), (0.6, 0.5), "unstable"),
+    ],
+)
+def test_the_advice_fits_the_cause(u, y, errors, words):
+    assert words in diagnosis.advice(Lags([kbr.Trajectories(np.arange(2400), u, y)]), ["u"], *errors)
+
+
+def test_an_unstable_pole_is_named_and_reaches_the_user():
+    u, y = held_upright()
+    with pytest.warns(UserWarning, match=r"unstable, with a pole near \+1\.82"):  # ln 1.2 / 0.1
+        kbr.reduce(kbr.Trajectories(0.1 * np.arange(2400), u, y), order=1, effort="quick", iterations=0)
+
+
+@pytest.fixture(scope="module")
+def disturbed():
+    random, t = np.random.default_rng(1), 0.1 * np.arange(2000)
+    u, push = levels(2000, 0)[:, 0], scipy.signal.lfilter([0.02], [1, -0.98], random.normal(size=2000))
+    true = scipy.signal.lsim(([2], [1, 1, 2]), u + push, t, interp=False)[1]
+    y = true + 0.01 * random.normal(size=2000)
+    return kbr.reduce(kbr.Trajectories(t[:1200], u[:1200], y[:1200]), order=2, effort="quick"), t, u, y, true
+
+
+def test_the_filter_learns_a_disturbance_and_is_level_with_arx(disturbed):
+    model, t, u, y, true = disturbed
+    model = copy.deepcopy(model)
+    model.noise.alertness = 0
+    estimate, later = model.filter(t, u, y), np.arange(1200, 1999)
+    assert np.std(estimate.y[later, 0].numpy() - true[later]) < 0.008
+    ahead = model.simulate(t[:2], u[later, None, None].repeat(2, 1), z0=estimate.z[later]).y[:, 1, 0].numpy()
+    past = np.column_stack([np.roll(each, lag) for each in (u, y) for lag in range(4)])
+    arx = past[later] @ np.linalg.lstsq(past[4:1200], y[5:1201], rcond=None)[0]
+    assert np.std(ahead - y[later + 1]) < 1.1 * np.std(arx - y[later + 1])
+
+
+def test_the_filter_follows_a_disturbance_far_beyond_the_logged_ones(disturbed):
+    model, t, u, y, true = disturbed
+    push = scipy.signal.lsim(([2], [1, 1, 2]), 2 * np.sign(np.sin(t)), t)[1]
+    errors = []
+    for alertness in (model.noise.alertness, 0):
+        (model := copy.deepcopy(model)).noise.alertness = alertness
+        errors.append(np.std(model.filter(t, u, y + push).y[50:, 0].numpy() - (true + push)[50:]))
+    assert errors[0] < errors[1] / 2
