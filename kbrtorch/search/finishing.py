@@ -25,6 +25,7 @@ from kbrtorch.support.arrays import evenly_spaced, spread, to_numpy
 from kbrtorch.tuning.calibration import calibrate, cover, turn_region
 from kbrtorch.tuning.uncertainty import add_uncertainty
 
+_BEYOND_THE_LOG = 1.3  # bands are that much wider, as use goes further than any held-out part did
 _SAMPLES = 4000
 _DECODER_NUMBERS = 20_000_000
 
@@ -51,6 +52,7 @@ def finish(outcome: Outcome, model: ReducedODE, evidence: Evidence, decoder: boo
         model.info["validation_error"] = max(error, own := score(model, data, starts))
         model.info |= {"selection_error": outcome.candidate.error, "trained_on_everything": True}
         held_out = [HeldOut(misses(model, data), data)] if own > error else held_out
+        held_out = [HeldOut(_BEYOND_THE_LOG * found, runs) for found, runs in held_out]
     if not math.isfinite(model.validation_error):
         raise RuntimeError("Every model diverged on the held-out runs. Try another order, or a larger ridge.")
     turn_region(model, data, is_logged=evidence.x_start is None)

@@ -77,14 +77,24 @@ def protocol(name: str, seed: int) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def timed_reduction(
-    system: kbr.System, t: Tensor, u: Tensor, u_test: Tensor, tolerance: float = 1e-7, **settings: Any
+    system: kbr.System,
+    t: Tensor,
+    u: Tensor,
+    u_test: Tensor,
+    tolerance: float = 1e-7,
+    shared: Tensor | None = None,
+    **settings: Any,
 ) -> dict[str, float]:
     began = time.perf_counter()
     model = kbr.reduce(system, t, u, **settings)
     seconds, gigabytes = time.perf_counter() - began, peak_gigabytes()
-    truth = system.simulate(t, u_test, states=False, tolerance=tolerance)
-    error = kbr.relative_error(model.simulate(t, u_test).y, truth.y, system.y_rest)
-    return {"error": error, "validation": model.validation_error, "seconds": seconds, "GB": gigabytes}
+
+    def error_on(inputs: Tensor) -> float:
+        truth = system.simulate(t, inputs, states=False, tolerance=tolerance)
+        return kbr.relative_error(model.simulate(t, inputs).y, truth.y, system.y_rest)
+
+    errors = {"error": (error := error_on(u_test)), "shared": error if shared is None else error_on(shared)}
+    return errors | {"validation": model.validation_error, "seconds": seconds, "GB": gigabytes}
 
 
 def peak_gigabytes() -> float:

@@ -3,12 +3,14 @@
 from statistics import mean
 
 from benchmarks import peers
-from benchmarks.accuracy import SEEDS, SYSTEMS
+from benchmarks.accuracy import SYSTEMS
 from benchmarks.harness import Bench, percent, protocol, table
 from kbrtorch.data.drive import make_drive
 from kbrtorch.evidence.simulated import TOLERANCE, with_extra_runs
 from kbrtorch.settings import Settings
 from kbrtorch.systems.catalogue import EXAMPLES
+
+SEEDS = (0, 1, 2)
 
 
 def theirs(name: str, seed: int) -> dict[str, dict[str, float]]:
