@@ -75,6 +75,15 @@ def test_a_leak_is_offered_beside_an_integrator_only_if_a_linear_model_shows_it(
     assert (None in kinds) == is_offered
 
 
+def test_a_feedthrough_too_small_for_a_linear_model_to_show_is_found():
+    u = levels(500, 0, -2, 2)
+    t, y = log_of(lambda x, v: [v + 0.3 * v**2 - 2 * x[0]], lambda x, v: x[0] + 0.01 * v, u, [0])
+    search = search_of([kbr.Trajectories(t, u, y)], 1, effort="normal", iterations=12)
+    search.race()
+    assert not search.candidates[0].recipe.feedthrough
+    assert float(search.leader.model.linearize().D) == pytest.approx(0.01, rel=0.25)
+
+
 def test_runs_at_other_sample_rates_do_no_harm():
     def run(step, seed):
         t, u = step * np.arange(400), levels(400, seed)
@@ -103,6 +112,7 @@ class Learner:
     )
 
     def __init__(self, first, floor):
+        self.model = SimpleNamespace(order=1)
         self.first, self.floor, self.work = first, floor, 0
 
     error = rank = property(lambda self: self.floor + self.first * 0.5**self.work)

@@ -109,8 +109,15 @@ def halve(
     for rounds_left in range(math.ceil(math.log2(len(field))), 0, -1):
         this_round = budget.share(1 / min(rounds_left, 2))  # the first iterations tell the most
         runs = affordable_runs(field, this_round.left, in_a_round)
+        # A lower order would win every race by its speed alone, so an order's work follows its price.
+        prices = {
+            each.model.order: each.members[0].prices(each.folds[0].training).iteration for each in field
+        }
+        claims = [prices[each.model.order] for each in field]
         for done, candidate in enumerate(field):
             if min(each.error for each in field) > GOOD_ENOUGH:
-                candidate.train(runs, iterations, this_round.share(1 / (len(field) - done)), monitor)
+                candidate.train(
+                    runs, iterations, this_round.share(claims[done] / sum(claims[done:])), monitor
+                )
         field = sorted(field, key=lambda each: each.rank)[: math.ceil(len(field) / 2)]
     return field[0]

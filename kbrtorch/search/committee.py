@@ -55,14 +55,15 @@ class Committee:
             )
         return found
 
-    def forecast(self, runs: Dataset, *inputs: Tensor) -> Tensor:
-        """y under the `inputs`, as `march` takes them, from the starts of the `runs`."""
+    def forecast(self, runs: Dataset, durations: Tensor, pieces: Tensor, nodes: Tensor) -> Tensor:
+        """y under these inputs, from the starts of the `runs`."""
         models = [member.model for each in self.candidates for member in each.members]
         weights = [
             weight for weight, each in zip(self.weights, self.candidates, strict=True) for _ in each.members
         ]
         return weighted_median(
-            torch.stack([march(each, *inputs, starts_of(each, runs))[0] for each in models]), weights
+            torch.stack([march(each, durations, pieces, nodes, starts_of(each, runs))[0] for each in models]),
+            weights,
         )
 
     def lessons(self, runs: Dataset, u_shift: Tensor, seed: int) -> Dataset:

@@ -1,4 +1,4 @@
-"""Raising a trained model's order without changing its outputs."""
+"""Giving a trained model more states, or feedthrough, without changing its outputs."""
 
 from __future__ import annotations
 
@@ -54,6 +54,28 @@ def grow(model: ReducedODE, order: int, evidence: Evidence) -> ReducedODE:
     return ReducedODE(
         ProjectedClosure(field), output, Envelope(**buffers), encoder, None, copy.copy(model.info)
     )
+
+
+@torch.no_grad()
+def with_feedthrough(model: ReducedODE) -> ReducedODE:
+    """A copy whose output map sees the inputs, at zero weight. It must have no centres."""
+    model = copy.deepcopy(model)
+    old, m = model.output_map, model.n_inputs
+    affine, others = old.weight.tensor_split([old.n_unpenalised])
+    widens = old.directions is not None and not old.control_affine
+    model.output_map = KernelExpansion(
+        torch.cat([pad(affine, (0, 0, 0, m)), others]),
+        old.scale,
+        pad(old.centres, (0, 0 if old.control_affine else m)),
+        old.kernel,
+        m,
+        old.control_affine,
+        old.pinned,
+        old.monomials,
+        old.directions and Directions(pad(old.directions.vectors, (0, m * widens)), old.directions.hidden),
+        old.hidden,
+    )
+    return model
 
 
 def _widened(function: KernelExpansion, states: int, outputs: int) -> KernelExpansion:

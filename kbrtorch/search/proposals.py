@@ -107,6 +107,24 @@ class Proposals:
     def extend(self, parent: Candidate, model: ReducedODE, form: Form) -> ReducedODE:
         return fitting.extend(self._projection(parent.recipe.origin, model.order), model, form, self._random)
 
+    def may_add_feedthrough(self, structure: Structure) -> bool:
+        """Whether that is in doubt, and can be added at zero weight."""
+        first, is_open = structure.first, self._evidence.feedthrough is self._settings.feedthrough is None
+        is_plain = not (first.recipe.feedthrough or len(first.model.output_map.centres))
+        return is_open and is_plain and first is not structure.linear
+
+    def with_feedthrough(self, structure: Structure) -> Structure:
+        def direct(each: Candidate) -> Candidate:
+            models = [growth.with_feedthrough(member.model) for member in each.members]
+            return self._candidate(
+                replace(each.recipe, feedthrough=True), each.least_squares, models, each.folds
+            )
+
+        first, recipe = structure.first, structure.recipe
+        return Structure(
+            direct(structure.linear), direct(first), recipe and replace(recipe, feedthrough=True)
+        )
+
     def grown(self, lower: Candidate) -> Candidate:
         models = [growth.grow(each.model, self._order, self._evidence) for each in lower.members]
         recipe = replace(lower.recipe, from_order=lower.model.order)

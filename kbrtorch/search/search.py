@@ -61,6 +61,8 @@ class Search:
     def race(self, lower: Candidate | None = None) -> None:
         """The structures, and then the forms in the best one. `lower` is the leader at a lower order."""
         structure = self.race_structures(with_lower_orders=lower is None)
+        if self.proposals.may_add_feedthrough(structure):
+            structure = self._race_feedthrough(structure)
         field = [structure.first, *self.proposals.other_forms(structure)]
         is_folded = len(self.folds) > 1
         finalists = sorted(field, key=lambda each: each.error)[: self.settings.budget.finalists + is_folded]
@@ -108,6 +110,21 @@ class Search:
         ):
             best = min(allowed, key=lambda each: each.error)
             self._enter([self.proposals.candidate(best)])
+
+    def _race_feedthrough(self, plain: Structure) -> Structure:
+        """Beside the error of a linear model a small one does not show, so the bends are trained first."""
+        budget, iterations = self.budget.share(2 / _RIVALS), self.settings.budget.iterations
+        runs = affordable_runs([plain.first], budget.left, 3 * IN_A_ROUND)
+        plain.first.train(runs, min(iterations, IN_A_ROUND), budget.share(0.6), self.monitor)
+        self._enter([(direct := self.proposals.with_feedthrough(plain)).first])
+        winner = halve(
+            [plain.first, direct.first],
+            IN_A_ROUND,
+            min(iterations, len(plain.first.history) + IN_A_ROUND),
+            budget,
+            self.monitor,
+        )
+        return plain if winner is plain.first else direct
 
     def _train_and_enrich(self, leader: Candidate, runs: int, iterations: int, budget: Budget) -> None:
         """A leader that stalls with work to spare gets more directions, for as long as they help."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import BrokenExecutor, Executor, as_completed
+from concurrent.futures import BrokenExecutor, Executor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ import numpy as np
 import safetensors.numpy
 
 from kbrtorch.support.files import PathLike, write_atomically
+from kbrtorch.support.threads import as_they_finish
 
 
 class Task(NamedTuple):
@@ -72,19 +73,12 @@ def run_tasks(
     else:
         carried = _Carried(run)
         futures = {executor.submit(attempt, carried, tasks[k]): k for k in waiting}
-        try:
-            for future in as_completed(futures):
-                k = futures[future]
-                crashed = isinstance(future.exception(), BrokenExecutor)
-                collect(
-                    k,
-                    _failed("its worker, or another one, crashed.", tasks[k].t[0])
-                    if crashed
-                    else future.result(),
-                )
-        finally:
-            for future in futures:
-                future.cancel()
+        with as_they_finish(futures) as finished:
+            for k, future in finished:
+                if isinstance(future.exception(), BrokenExecutor):
+                    collect(k, _failed("its worker, or another one, crashed.", tasks[k].t[0]))
+                else:
+                    collect(k, future.result())
     return [found[k] for k in range(len(tasks))]
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 from collections.abc import Callable
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -22,6 +22,7 @@ from kbrtorch.solvers.equations import Equations
 from kbrtorch.support.arrays import evenly_spaced, to_numpy
 from kbrtorch.support.files import PathLike, write_atomically
 from kbrtorch.support.memory import check_memory
+from kbrtorch.support.threads import as_they_finish
 
 Result = dict[str, Tensor]
 Advance = Callable[[Tensor, Tensor, float, float], Tensor]  # (x, input pieces, start, duration) → x
@@ -151,13 +152,10 @@ def simulate_in_chunks(
     if executor is not None:
         # cloudpickle carries lambdas and closures, which a process pool's own pickle cannot.
         futures = {executor.submit(_work, cloudpickle.dumps(job), os.getpid()): job for job in waiting}
-        try:
-            for future in as_completed(futures):
-                collect(job := futures.pop(future), _decode(future.result(), starts), fresh=True)
+        with as_they_finish(futures) as finished:
+            for job, future in finished:
+                collect(job, _decode(future.result(), starts), fresh=True)
                 progress(len(job.starts) / drive.runs)
-        finally:
-            for future in futures:
-                future.cancel()
     return y, x
 
 
