@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import copy
 import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
-import torch
 
 from kbrtorch import kernels
 from kbrtorch.export.checks import check_weights
@@ -47,8 +45,7 @@ class Equations:
             )
         if dt is not None and not 0 < dt < math.inf:
             raise ValueError(f"dt must be positive, got {dt}.")
-        parts = copy.deepcopy((model.closure, model.output_map, model.envelope))
-        self._model = Dynamics(*parts, None, None, {}).to(CPU, torch.float64).requires_grad_(False)
+        self._model = model.bare().to(CPU).requires_grad_(False)
         self._known = {name: to_numpy(each) for name, each in self._model.envelope.named_buffers()}
         self._algebra, self._dt, self._delays = algebra, dt or 1.0, model.delays
         if (dt or 0) > MOST_SUBSTEPS * (longest := float(self._known["max_step"])):

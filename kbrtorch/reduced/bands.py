@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import weakref
 from collections.abc import Iterator
 
@@ -86,8 +85,7 @@ def _ensemble(model: Dynamics) -> list[Dynamics]:
         return _ensembles[key][1]
     members = []
     for draw in [0 * draws.sum(0), *draws.double()]:
-        parts = copy.deepcopy((model.closure, model.output_map, model.envelope))
-        members.append(Dynamics(*parts, None, None, {}).double())
+        members.append(model.bare())
         unknowns = members[-1].unknowns()
         for values, move in zip(unknowns, draw.split([each.numel() for each in unknowns]), strict=True):
             values.add_(move.view(values.shape), alpha=_NUDGE)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -61,6 +62,11 @@ class Dynamics(nn.Module):
     def unknowns(self) -> list[Tensor]:
         """What fine-tuning changes."""
         return [*self.closure.regression.unknowns(), *self.output_map.unknowns()]
+
+    def bare(self) -> Dynamics:
+        """A copy of the equations alone, in float64."""
+        parts = copy.deepcopy((self.closure, self.output_map, self.envelope))
+        return Dynamics(*parts, None, None, {}).double()
 
     def encode(self, x: ArrayLike) -> Tensor:
         """z (..., q) for original states x (..., n)."""
