@@ -100,7 +100,7 @@ def log_result(model: ReducedODE, unseen: Dataset, monitor: Monitor) -> None:
         monitor.figure(f"figures/{name}", figure)
     rows = model.info["search"]
     names = list(dict.fromkeys(name for row in rows for name in row))
-    integrators = [names, ["---"] * len(names), *([str(row.get(name, "")) for name in names] for row in rows)]
-    monitor.text("search", "\n".join("| " + " | ".join(line) + " |" for line in integrators))
+    lines = [names, ["---"] * len(names), *([str(row.get(name, "")) for name in names] for row in rows)]
+    monitor.text("search", "\n".join("| " + " | ".join(line) + " |" for line in lines))
     errors = {f"result/{name}": model.info[name] for name in model.info if name.endswith("_error")}
     monitor.hyperparameters(model.info["settings"] | model.info["choices"] | {"order": model.order}, errors)

@@ -49,9 +49,10 @@ def finish(outcome: Outcome, model: ReducedODE, evidence: Evidence, decoder: boo
     model.info["validation_error"] = error = relative_size(model, held_out)
     if outcome.held_out is not None:
         # Those misses are the folds' models'. This one cannot be better than it is on its own runs.
-        model.info["validation_error"] = max(error, own := score(model, data, starts))
+        own = [HeldOut(misses(model, data, starts), data)]
+        if (own_error := relative_size(model, own)) > error:
+            model.info["validation_error"], held_out = own_error, own
         model.info |= {"selection_error": outcome.candidate.error, "trained_on_everything": True}
-        held_out = [HeldOut(misses(model, data), data)] if own > error else held_out
         held_out = [HeldOut(_BEYOND_THE_LOG * found, runs) for found, runs in held_out]
     if not math.isfinite(model.validation_error):
         raise RuntimeError("Every model diverged on the held-out runs. Try another order, or a larger ridge.")
