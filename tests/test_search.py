@@ -93,11 +93,12 @@ def test_runs_at_other_sample_rates_do_no_harm():
     np.testing.assert_allclose(np.poly(model.linearize().A), [1, 1, 2], rtol=1e-2)
 
 
-def test_short_bursts_with_their_states_are_enough():
-    random, t = np.random.default_rng(0), 0.1 * np.arange(3)
+@pytest.mark.parametrize("samples", [2, 3])
+def test_short_bursts_with_their_states_are_enough(samples):
+    random, t = np.random.default_rng(0), 0.1 * np.arange(samples)
     u, x0 = random.uniform(-1, 1, (2, 100, 1, 1))
     x = u + (x0 - u) * np.exp(-t)[:, None]
-    model = kbr.reduce(kbr.Trajectories(t, u.repeat(3, 1), x, x), order=1, effort="quick")
+    model = kbr.reduce(kbr.Trajectories(t, u.repeat(samples, 1), x, x), order=1, effort="quick")
     np.testing.assert_allclose(
         model.simulate([0, 2], [0.5, 0.5], x0=[-0.5]).y[1], 0.5 - np.exp(-2), atol=1e-4
     )

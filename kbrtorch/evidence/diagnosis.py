@@ -53,7 +53,7 @@ def without_spikes(runs: Trajectories, number: int, cautions: list[str]) -> Traj
 
 def blind_spots(data: Dataset, names: list[str]) -> list[str]:
     cautions: list[str] = []
-    if not names:
+    if not names or data.intervals < 2:  # the checks look two samples back
         return cautions
     runs, times = data.observed[:, 2:].nonzero().T
     some = evenly_spaced(len(runs), _ROWS, runs.device)
