@@ -7,7 +7,8 @@ import numpy as np
 import scipy.linalg
 from scipy.signal import lfilter
 
-SIZE = 112
+SIZE = 160
+PLAIN, SLOW = 112, 144  # the cases before these are plain, or else under slow inputs. The rest are large
 TEST_SAMPLES = 1500
 BEYOND = 1.15  # a test's inputs are that much larger than the log's
 
@@ -217,6 +218,21 @@ def pendulum(random: Random) -> Plant:
     return Plant(rates, lambda x, u: x[:1], 3, 3)
 
 
+def process(random: Random) -> Plant:
+    """Many coupled stores of different speeds, with products of states and inputs, and many outputs."""
+    states, inputs, outputs = random.integers([7, 2, 3], [13, 5, 7])
+    speeds, (turn, inner) = _between(random, 0.1, 4, states), random.normal(size=(2, states, states))
+    A = (turn - turn.T) * (random.random((states, states)) < 0.5) / (2 * states**0.5) - np.eye(states)
+    B, swing = random.normal(size=(2, states, inputs)) / inputs**0.5
+    C, bend = random.normal(size=(outputs, states)), random.uniform(0.2, 0.8)
+
+    def rates(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        carried = np.tanh(inner @ x / states**0.5 + 0.5) * (1 + swing @ u)
+        return speeds * (A @ x + B @ u + bend * carried - 0.1 * x**3)
+
+    return Plant(rates, lambda x, u: C @ x, states, int(states - random.integers(4)), inputs)
+
+
 LINEAR = (lags, structure, network, shaft, pipe)
 FAMILIES = (*LINEAR, valve, sensor, spring, tanks, exchanger, drive, cell, reactor, tangle, heater, pendulum)
 
@@ -232,6 +248,10 @@ def _excitation(kind: str, t: np.ndarray, inputs: int, random: Random) -> np.nda
     step = t[1]
     if kind == "noise":
         return np.tanh(0.6 * _coloured(random, (len(t), inputs), 0.7 / step))
+    if kind == "weather":  # days, a wander that a log sees only a part of, and something switched by hand
+        days = np.sin(2 * np.pi * (t[:, None] / random.uniform(5, 12) + random.random(inputs)))
+        switched = np.sign(_coloured(random, (len(t), 1), 15 / step)) * (np.arange(inputs) == 0)
+        return np.tanh(0.3 * days + 0.4 * _coloured(random, days.shape, 40 / step) + 0.3 * switched)
     if kind == "sweeps":
         periods = random.uniform(0.3, 0.6, inputs) * min(t[-1], 150)
         speeds = 0.2 * (min(8, 1.5 / step) / 0.2) ** (t[:, None] / periods % 1)
@@ -258,17 +278,23 @@ def _logged(
     return Log(t, u, true + noise, true)
 
 
+def family_of(number: int) -> Callable[[Random], Plant]:
+    return FAMILIES[number % len(FAMILIES)] if number < SLOW else process
+
+
 def case(number: int) -> Case:
     """The test is logged as the training was, but for longer or shorter, and with larger inputs."""
-    random, family = np.random.default_rng([number, 2010]), FAMILIES[number % len(FAMILIES)]
-    plant = family(random)
-    samples = int(_between(random, 100, 5000))
+    random, family = np.random.default_rng([number, 2010]), family_of(number)
+    plant, is_slow = family(random), PLAIN <= number < SLOW
+    samples = int(_between(random, *((1000, 20_000) if family is process else (100, 600 if is_slow else 5000))))
     step = max(float(_between(random, 0.06, 0.25)), 35 / samples)
     excitation = random.choice(["steps", "steps", "sweeps", "noise", "feedback"])
     disturbance, level = (
         random.choice(["white", "coloured", "disturbed"]),
         float(_between(random, 0.005, 0.15)),
     )
+    if is_slow:
+        excitation, disturbance = "weather", "drifting" if disturbance == "coloured" else disturbance
     outputs = len(plant.output(np.zeros(plant.states), np.zeros(plant.inputs)))
     settling = int(10 / step)  # samples before the logger starts
 
@@ -279,6 +305,8 @@ def case(number: int) -> Case:
         push = np.zeros_like(wanted)
         if disturbance == "coloured":
             noise = 0.3 * noise + _coloured(random, noise.shape, 1.5 / step)
+        if disturbance == "drifting":
+            noise = 0.3 * noise + _coloured(random, noise.shape, 30 / step)
         if disturbance == "disturbed":
             noise, push = 0.2 * noise, level * spreads.any() * _coloured(random, wanted.shape, 2 / step)
             push *= 0.1 if plant.integrates else 0.6

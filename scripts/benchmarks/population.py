@@ -115,7 +115,7 @@ def summary(results: list[dict[str, float]], is_linear: np.ndarray, earlier: lis
 
 def run(bench: Bench) -> dict[str, str]:
     numbers = np.array(plants.half(reports=True))
-    is_linear = numbers % len(plants.FAMILIES) < len(plants.LINEAR)
+    is_linear = np.array([plants.family_of(each) in plants.LINEAR for each in numbers])
     compared = numbers[~is_linear].tolist() if bench.baseline else []
     earlier = bench.measure([(in_checkout, bench.baseline, measured, each) for each in compared])
     results = bench.measure([(measured, each) for each in numbers.tolist()])
