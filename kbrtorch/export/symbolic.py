@@ -11,7 +11,7 @@ import numpy as np
 
 from kbrtorch import kernels
 from kbrtorch.export.checks import check_weights
-from kbrtorch.reduced.delay_line import BLUR
+from kbrtorch.reduced.delay_line import BLUR, split_step
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.integration import exponential_matrices
 from kbrtorch.regression.expansion import KernelExpansion
@@ -77,12 +77,10 @@ class Equations:
         def arriving(time: float) -> Rows:
             return algebra.columns(both, list(itertools.starmap(place, enumerate(self._lags(time)))))
 
-        z, edges = algebra.columns(state, range(q)), [0.0]
+        z = algebra.columns(state, range(q))
         y = self.output(z, arriving(BLUR * dt))
-        for edge in sorted(delay % dt for delay in self._delays):
-            edges += [edge] * (edges[-1] + BLUR * dt < edge < (1 - BLUR) * dt)
-        for begin, end in itertools.pairwise([*edges, dt]):
-            z = self._advanced(z, arriving((begin + end) / 2), end - begin)
+        for middle, length in split_step(dt, (delay % dt for delay in self._delays)):
+            z = self._advanced(z, arriving(middle), length)
         shifted = [place(channel, lag) for channel, kept in enumerate(self._kept) for lag in range(kept)]
         return algebra.joined([z, algebra.columns(both, shifted)]) if shifted else z, y
 

@@ -6,11 +6,21 @@ import bisect
 import copy
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 BLUR = 1e-3  # of a step: an arrival this near to its start or end counts as there
+
+Held = list[tuple[np.ndarray, float]]  # inputs, and for how long each
+
+
+def split_step(duration: float, arrivals: Iterable[float]) -> list[tuple[float, float]]:
+    """The middle and the length of each part of a step, between the times at which an input arrives."""
+    edges, blur = [0.0], BLUR * duration
+    for edge in sorted(arrivals):
+        edges += [edge] if edges[-1] + blur < edge < duration - blur else []
+    return [((begin + end) / 2, end - begin) for begin, end in itertools.pairwise([*edges, duration])]
 
 
 class DelayLine:
@@ -30,10 +40,10 @@ class DelayLine:
         places = (max(bisect.bisect(self._times, time - delay) - 1, 0) for delay in self._delays)
         return np.array([self._values[place][k] for k, place in enumerate(places)])
 
-    def arrivals(self, time: float, u: np.ndarray, duration: float) -> list[tuple[np.ndarray, float]]:
-        """What arrives while u is held from `time` on, and for how long each."""
-        line, blur, edges = self.after(time, u), BLUR * duration, [0.0]
-        for edge in sorted(sent + delay - time for sent in line._times for delay in set(self._delays)):
-            edges += [edge] if edges[-1] + blur < edge < duration - blur else []
-        spans = itertools.pairwise([*edges, duration])
-        return [(line.arriving(time + (begin + end) / 2), end - begin) for begin, end in spans]
+    def send(self, time: float, u: np.ndarray, duration: float) -> tuple[Held, DelayLine]:
+        """What arrives while u is held from `time` on, and the line after that."""
+        if not self._delays:
+            return [(u, duration)], self
+        line = self.after(time, u)
+        parts = split_step(duration, (sent + delay - time for sent in line._times for delay in self._delays))
+        return [(line.arriving(time + middle), length) for middle, length in parts], line

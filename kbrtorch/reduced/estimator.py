@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from kbrtorch.native.binding import NOT_FINITE
-from kbrtorch.reduced.delay_line import BLUR, DelayLine
+from kbrtorch.reduced.delay_line import BLUR, DelayLine, Held
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.kalman import Filter
 from kbrtorch.reduced.stepper import check_flags, checked_step
@@ -62,11 +62,9 @@ class Estimator:
         """`predict`, and then `correct` with the outputs at the end of the step."""
         duration = self.dt if dt is None else dt
         inputs = checked_step(u, duration, self._model.n_inputs)
-        late = self._model.delays
-        held = self._line.arrivals(self.t, inputs, duration) if late else [(inputs, duration)]
+        held, line = self._line.send(self.t, inputs, duration)
         self._follow(held, held[-1][0], y)
-        self._line = self._line.after(self.t, inputs) if late else self._line
-        self.t, self._u = self.t + duration, held[-1][0].copy()
+        self.t, self._u, self._line = self.t + duration, held[-1][0].copy(), line
         return self.z
 
     @property
@@ -78,7 +76,7 @@ class Estimator:
             )
         )
 
-    def _follow(self, held: list[tuple[np.ndarray, float]], last: np.ndarray, y: ArrayLike | None) -> None:
+    def _follow(self, held: Held, last: np.ndarray, y: ArrayLike | None) -> None:
         measured = np.full((1, len(held) + 1, self._model.n_outputs), np.nan)
         if y is not None:
             values = np.asarray(y, dtype=float).ravel()

@@ -61,17 +61,14 @@ class Stepper:
         """Hold u (m,) for dt, by default the stepper's, and return y (p,). A failure changes nothing."""
         duration = self.dt if dt is None else dt
         inputs = checked_step(u, duration, self._model.n_inputs)
-        if not self._model.delays:
-            flags = self._advance(inputs, duration)
-        else:
-            before, flags = self.z, 0
-            try:
-                for arriving, length in self._line.arrivals(self.t, inputs, duration):
-                    flags |= self._advance(arriving, length)
-            except (SimulationError, ValueError):
-                self._start[:] = before
-                raise
-            self._line = self._line.after(self.t, inputs)
+        (held, line), before, flags = self._line.send(self.t, inputs, duration), self.z, 0
+        try:
+            for arriving, length in held:
+                flags |= self._advance(arriving, length)
+        except (SimulationError, ValueError):
+            self._start[:] = before
+            raise
+        self._line = line
         self._output = self._y[0, 1].copy()
         self.t += duration
         self.outside |= bool(flags)
