@@ -44,8 +44,8 @@ def gather(
     drive = replace(drive if starts is None else drive.repeated(len(starts)), rows=None, single=False)
     given, began = drive.runs, time.monotonic()
     outcomes = simulate(drive, starts, progress=monitor.counter(f"Simulating {given} given runs"))
-    pace, good = (time.monotonic() - began) / given, _report_failures(outcomes)
-    first = source.collect(drive, outcomes, good, states=True)
+    pace, made = (time.monotonic() - began) / given, _successes(outcomes)
+    first = source.collect(drive, made, states=True)
     recorded.check_states(first.x, settings)
     y_scale, y_rest = spread(first.y.flatten(0, 1)), _output_at_rest(source, drive, first.y, simulate)
     integrators = (
@@ -61,38 +61,27 @@ def gather(
     rules = extra_runs.Rules(
         source.u_rest, keeps_integrals=True, parks=integrators is not None, switches=source.switches
     )
-    varied = extra_runs.count_varied(settings, drive, pace)
-    drive, starts, roles = extra_runs.draw(
-        drive, starts, np.array(good), extra_runs.count_varied(settings, drive), wanted, rules, settings.seed
-    )
-    first_extra = len(roles) - wanted
+    drive, starts, roles = extra_runs.draw(drive, starts, np.array(list(made)), wanted, rules, settings)
 
-    def more(batch: np.ndarray, progress: Callable[[float], object] | None) -> list[Outcome]:
-        return simulate(drive.select(batch), None if starts is None else starts[batch], progress=progress)
+    def add(batch: np.ndarray, progress: Callable[[float], object]) -> None:
+        found = simulate(drive.select(batch), None if starts is None else starts[batch], progress=progress)
+        made.update(zip(batch.tolist(), found, strict=True))
 
-    if varied:
-        outcomes += more(given + np.arange(varied), monitor.counter(f"Simulating {varied} varied runs"))
-    made = [k for k in range(given, len(outcomes)) if outcomes[k].failure is None]
-    outcomes += outcomes[:1] * (first_extra - len(outcomes))  # in place of those that were too dear
-    progress = monitor.counter(f"Simulating up to {wanted} extra runs") if wanted else None
-    for batch in extra_runs.affordable(first_extra, wanted, pace, settings):
-        share = len(batch) / wanted
-        outcomes += more(batch, lambda done, share=share: progress and progress(share * done))  # type: ignore[misc]
-    extra = [k for k in range(first_extra, len(outcomes)) if outcomes[k].failure is None]
-    if 2 * len(extra) < len(outcomes) - first_extra:
-        failures = describe_failures(outcomes[first_extra:])
-        warnings.warn(f"Most extra runs failed, and were left out: {failures}", stacklevel=4)
-    kept = np.array(good + made + extra)
-    data = Dataset.of(source.collect(drive, outcomes, kept.tolist(), states=True))
+    extra_runs.make_affordable(add, roles, given, pace, settings, monitor)
+    extra = [each for k, each in made.items() if k >= len(roles) - wanted]
+    if 2 * sum(each.failure is None for each in extra) < len(extra):
+        warnings.warn(f"Most extra runs failed, and were left out: {describe_failures(extra)}", stacklevel=4)
+    made = {k: each for k, each in made.items() if each.failure is None}
+    data, kept = Dataset.of(source.collect(drive, made, states=True)), np.array(list(made))
     near = extra_runs.stay_near(data.y, kept < given, strictly=True)
     data, roles = data.select(near), settled(roles[kept[near]], may_report=settings.tol is None)
     monitor.stage("Balancing")
     return _balanced(source, data, roles, y_rest, integrators, first.output_names, settings)
 
 
-def _report_failures(outcomes: list[Outcome]) -> list[int]:
-    """The numbers of the given runs that succeeded."""
-    good = [k for k, each in enumerate(outcomes) if each.failure is None]
+def _successes(outcomes: list[Outcome]) -> dict[int, Outcome]:
+    """Of the given runs, by number. Failures are reported."""
+    good = {k: each for k, each in enumerate(outcomes) if each.failure is None}
     if failed := [k for k, each in enumerate(outcomes) if each.failure is not None]:
         error = SimulationError(describe_failures(outcomes), failed[0], outcomes[failed[0]].time)
         if not good:

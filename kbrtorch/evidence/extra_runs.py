@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ from kbrtorch.data.excitation import random_inputs, varied_inputs
 from kbrtorch.evidence.roles import Role
 from kbrtorch.settings import Settings
 from kbrtorch.support.arrays import to_numpy
+from kbrtorch.support.monitor import Monitor
 
 _CUTS = 3  # at most, in a run that is spliced from others
 _SIMULATED_NUMBERS = 300_000_000  # states at all times of all runs, past which no extra runs are drawn
@@ -42,7 +43,7 @@ class Rules:
 def count(
     settings: Settings, drive: Drive, is_linear: bool, states: int = 1, is_batched: bool = False
 ) -> int:
-    """How many to draw. `affordable` may stop short of them."""
+    """How many to draw. `make_affordable` may stop short of them."""
     if settings.extra_runs is not None:
         return settings.extra_runs
     steps = settings.budget.steps
@@ -56,37 +57,45 @@ def count(
     return min(max(wanted - drive.runs, 0), _MOST_RUNS)
 
 
-def count_varied(settings: Settings, drive: Drive, pace: float = 0) -> int:
-    """How many runs of other kinds to try the model on, if one takes `pace` seconds."""
-    if not drive.nodes.shape[2] or settings.varied_runs is not None:
-        return (settings.varied_runs or 0) * bool(drive.nodes.shape[2])
-    return max(_FEWEST_VARIED, min(_VARIED_RUNS, int(settings.budget.work / max(pace, 1e-9))))
-
-
-def affordable(first: int, wanted: int, pace: float, settings: Settings) -> Iterator[np.ndarray]:
-    """The numbers of the extra runs in growing batches, for as long as the next one fits in the time allowed.
+def make_affordable(
+    add: Callable[[np.ndarray, Callable[[float], object]], object],
+    roles: np.ndarray,
+    given: int,
+    pace: float,
+    settings: Settings,
+    monitor: Monitor,
+) -> None:
+    """Have `add` simulate the runs after the `given` ones, in growing batches, while there is time.
 
     Only the clock can tell what a simulator costs. `pace` is the seconds that a given run took.
+    `add` gets the runs' numbers, and a function to tell each share of them that is done.
     """
+    varied = np.flatnonzero(roles == Role.IS_VARIED)
+    extra = np.arange(given + len(varied), len(roles))
+    if settings.varied_runs is None:
+        varied = varied[: max(_FEWEST_VARIED, int(settings.budget.work / max(pace, 1e-9)))]
+    if len(varied):
+        add(varied, monitor.counter(f"Simulating {len(varied)} varied runs"))
+    if not len(extra):
+        return
+    progress, done = monitor.counter(f"Simulating up to {len(extra)} extra runs"), 0
     left = _ALLOWANCE * settings.budget.work if settings.extra_runs is None else np.inf
-    done = 0
-    while size := min(wanted - done, max(_FEW_RUNS, 2 * done)):
-        if size * pace > left:
-            return
+    while (size := len(batch := extra[done:][: max(_FEW_RUNS, 2 * done)])) and size * pace <= left:
         began = time.monotonic()
-        yield first + done + np.arange(size)
+        add(batch, lambda share: progress(share * size / len(extra)))
         seconds = time.monotonic() - began
         done, left, pace = done + size, left - seconds, seconds / size
 
 
 def draw(
-    drive: Drive, starts: Tensor | None, good: np.ndarray, varied: int, extra: int, rules: Rules, seed: int
+    drive: Drive, starts: Tensor | None, good: np.ndarray, extra: int, rules: Rules, settings: Settings
 ) -> tuple[Drive, Tensor | None, np.ndarray]:
     """The given runs, then varied ones, then extra ones like the `good` given ones, and the role of each.
 
     Only runs that report are spliced from the inputs of given runs that report.
     """
-    given, random = drive.runs, np.random.default_rng(seed)
+    given, seed, random = drive.runs, settings.seed, np.random.default_rng(settings.seed)
+    varied = (_VARIED_RUNS if settings.varied_runs is None else settings.varied_runs) * bool(len(rules.rest))
     kept, held = (
         (good[each] for each in fold_runs(len(good), seed)[0])
         if len(good) >= FEWEST_TO_HOLD_OUT

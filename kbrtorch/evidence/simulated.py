@@ -58,21 +58,16 @@ def gather(
     drive = replace(drive.repeated(len(starts)), rows=None, single=False)
     check_memory(6 * len(drive.grid) * n + 8000 * n, "Reducing this system", "Use fewer times in t.")
     integrators, given = _find_integrators(system, drive, starts, simulate), drive.runs
-    batches = _Batches(*with_extra_runs(system, drive, starts, integrators, settings), given, simulate)
-    first = given + extra_runs.count_varied(settings, drive)  # of the extra runs
-    wanted = batches.drive.runs - first
+    drive, starts, roles = with_extra_runs(system, drive, starts, integrators, settings)
+    batches = _Batches(drive, starts, roles, given, simulate)
     if n <= _BATCHED_STATES and system.equations.differentiable and not system.equations.is_algebraic:
-        title = f"Simulating {given} given, {first - given} varied and {wanted} extra runs"
-        batches.add(np.arange(first + wanted), monitor.counter(title))
+        title = f"Simulating {given} given and {drive.runs - given} more runs"
+        batches.add(np.arange(drive.runs), monitor.counter(title))
     else:
         began = time.monotonic()
         batches.add(np.arange(given), monitor.counter(f"Simulating {given} given runs of {n} states"))
         pace = (time.monotonic() - began) / given
-        if varied := extra_runs.count_varied(settings, drive, pace):
-            batches.add(given + np.arange(varied), monitor.counter(f"Simulating {varied} varied runs"))
-        progress = monitor.counter(f"Simulating up to {wanted} extra runs") if wanted else None
-        for batch in extra_runs.affordable(first, wanted, pace, settings):
-            batches.add(batch, progress, wanted)
+        extra_runs.make_affordable(batches.add, roles, given, pace, settings, monitor)
     data, roles, runs = batches.finish(strictly=integrators is not None)
     subsample, roles = Dataset.of(runs), settled(roles, may_report=settings.tol is None)
     training, validation = data.select(roles == Role.TRAINS), of_role(data, roles, Role.CHOOSES)
@@ -120,10 +115,7 @@ def with_extra_runs(
         wanted = 0
     is_limited = (integrators is not None and not integrators.unbounded) or not system.can_rest
     rules = extra_runs.Rules(system.u_rest, keeps_integrals=is_limited, parks=integrators is not None)
-    varied = extra_runs.count_varied(settings, drive)
-    drive, more, roles = extra_runs.draw(
-        drive, starts, np.arange(drive.runs), varied, wanted, rules, settings.seed
-    )
+    drive, more, roles = extra_runs.draw(drive, starts, np.arange(drive.runs), wanted, rules, settings)
     assert more is not None
     return drive, more, roles
 
@@ -144,7 +136,7 @@ class _Batches:
     def __init__(
         self, drive: Drive, starts: Tensor, roles: np.ndarray, given: int, simulate: Simulate
     ) -> None:
-        self.drive, self._starts, self._roles, self._given = drive, starts, roles, given
+        self._drive, self._starts, self._roles, self._given = drive, starts, roles, given
         self._simulate, self._per_run = simulate, len(drive.grid) * starts.shape[1]
         most = max(1, min(_SUBSAMPLE_NUMBERS // self._per_run, _SUBSAMPLE_STEPS // len(drive.grid)))
         holds_out = np.isin(roles, [Role.CHOOSES, Role.REPORTS]).any()
@@ -152,21 +144,17 @@ class _Batches:
         self._y: dict[int, Tensor] = {}
         self._x: dict[int, Tensor] = {}
 
-    def add(
-        self, numbers: np.ndarray, progress: Callable[[float], None] | None, total: int | None = None
-    ) -> None:
+    def add(self, numbers: np.ndarray, progress: Callable[[float], object]) -> None:
         # One batch costs less than two, so all keep their states if they fit.
         fits = (len(self._x) + len(numbers)) * self._per_run <= _SUBSAMPLE_NUMBERS // 3
         with_states = np.isin(numbers, self._subsample) | fits
         for states in (True, False):
             part = numbers[with_states == states]
-            share = len(part) / (total or len(numbers))
-            simulate = partial(
-                self._simulate, progress=lambda done, share=share: progress and progress(share * done)
-            )
+            share = len(part) / len(numbers)
+            simulate = partial(self._simulate, progress=lambda done, share=share: progress(share * done))
             runs, part = _simulate(
                 simulate,
-                self.drive,
+                self._drive,
                 self._starts,
                 part,
                 self._given,
@@ -182,8 +170,8 @@ class _Batches:
         numbers = np.array(sorted(self._y))
         y = torch.stack([self._y[k] for k in numbers])
         near = extra_runs.stay_near(y, numbers < self._given, strictly)
-        numbers, y, t = numbers[near], y[near], self.drive.grid
-        data = Dataset.of(Trajectories(t, self.drive.select(numbers), y, x0=self._starts[numbers]))
+        numbers, y, t = numbers[near], y[near], self._drive.grid
+        data = Dataset.of(Trajectories(t, self._drive.select(numbers), y, x0=self._starts[numbers]))
         # Least squares should see the largest excursions too, or its model may be wild there.
         size = to_numpy(((y - y[:, :1]) / spread(y.flatten(0, 1))).abs().amax((1, 2)))
         eligible, chosen = (
@@ -197,7 +185,7 @@ class _Batches:
         return (
             data,
             self._roles[numbers],
-            Trajectories(t, self.drive.select(numbers[chosen]), y[np.flatnonzero(chosen)], x),
+            Trajectories(t, self._drive.select(numbers[chosen]), y[np.flatnonzero(chosen)], x),
         )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -72,8 +72,8 @@ class Simulator:
         starts = self.starts(x0, drive.runs)
         drive = drive if starts is None else drive.repeated(len(starts))
         outcomes = self.outcomes(drive, starts, executor, cache)
-        good = [k for k, each in enumerate(outcomes) if each.failure is None]
-        finished = self.collect(drive, outcomes, good, states) if good else None
+        good = {k: each for k, each in enumerate(outcomes) if each.failure is None}
+        finished = self.collect(drive, good, states) if good else None
         for number, outcome in enumerate(outcomes):
             if outcome.failure is not None:
                 error = SimulationError(describe_failures(outcomes), number, outcome.time)
@@ -113,15 +113,16 @@ class Simulator:
         ]
         return run_tasks(self._run, self.identity, tasks, executor, cache, progress)
 
-    def collect(self, drive: Drive, outcomes: list[Outcome], runs: list[int], states: bool) -> Trajectories:
-        shapes = {(outcomes[k].y.shape[1], outcomes[k].x.shape[1]) for k in runs}
+    def collect(self, drive: Drive, outcomes: Mapping[int, Outcome], states: bool) -> Trajectories:
+        """The runs of `drive` that have these numbers."""
+        shapes = {(each.y.shape[1], each.x.shape[1]) for each in outcomes.values()}
         if len(shapes) > 1:
             raise ValueError(
                 f"The simulator's runs differ in their numbers of (outputs, states): {sorted(shapes)}."
             )
-        drive = replace(drive.select(np.array(runs)), single=drive.single)
+        drive = replace(drive.select(np.array(list(outcomes))), single=drive.single)
         y, x = (
-            drive.for_user(torch.from_numpy(np.stack([getattr(outcomes[k], name) for k in runs])))
+            drive.for_user(torch.from_numpy(np.stack([getattr(each, name) for each in outcomes.values()])))
             for name in "yx"
         )
         names: dict[str, Any] = {"input_names": self.input_names, "output_names": self.output_names}
