@@ -35,6 +35,7 @@ STEPPER = ("job.c", "batch.c")
 _INPUTS = struct.Struct("qq Pq Pqqq Pqq Pq")  # struct inputs in job.c
 _JOB = struct.Struct(f"{_INPUTS.format} PPP")  # struct job in batch.c
 _STEPS_PER_THREAD = 10_000  # fewer are done before a thread has started
+_STEPS_FOR_A_BUILD = 12_000  # in each call. With fewer, a search gains less than the compiling takes
 
 _many_models: ContextVar[bool] = ContextVar("many_models", default=False)
 
@@ -91,7 +92,8 @@ class Compiled:
             model, known = self._model(), self._layouts.get(build)
             assert model is not None
             layout = self._layouts[build] = lay_out(model, build) if known is None else known.retrained(model)
-            function, weights = _entry_point(layout.macros, program), aligned(layout.weights)
+            function = _entry_point(layout.macros, program, build.optimisation)
+            weights = aligned(layout.weights)
             # The pointer keeps its array alive.
             pointer = weights.ctypes.data_as(ctypes.c_void_p)
             self._runners[build, program] = partial(function, pointer, layout.sizes.tobytes())
@@ -129,9 +131,11 @@ def current_weights(model: Dynamics) -> Compiled | None:
     return None if find_runner(model) is None else _compiled[model]
 
 
-def build_for(model: Dynamics, runs: int = 1, same_durations: bool = True) -> Build:
+def build_for(model: Dynamics, runs: int = 1, steps: int = 0, same_durations: bool = True) -> Build:
+    """For that many runs, of that many steps each."""
     shared = _many_models.get()
-    return _build(model.order, same_durations and runs >= (min(3, LANES) if shared else LANES), shared)
+    is_worthwhile = runs >= min(3, LANES) and runs * steps > _STEPS_FOR_A_BUILD if shared else runs >= LANES
+    return _build(model.order, same_durations and is_worthwhile, shared)
 
 
 def find_runner(
@@ -160,7 +164,7 @@ def run(
 ) -> tuple[Tensor, Tensor, np.ndarray] | None:
     """y (runs, K + 1, p), z (runs, K + 1, q) and each run's flags, or None if C cannot do it."""
     runs, times, _ = nodes.shape
-    runner = find_runner(model, build_for(model, runs, durations.ndim == 1))
+    runner = find_runner(model, build_for(model, runs, times, durations.ndim == 1))
     if runner is None:
         return None
     y, z = np.empty((runs, times, model.n_outputs)), np.empty((runs, times, model.order))
@@ -176,7 +180,7 @@ def run_each(
 ) -> np.ndarray | None:
     """y (models, runs, K + 1, p) of models of one shape that never change, with very little Python."""
     (runs, times, _), first = nodes.shape, models[0]
-    build = build_for(first, runs, durations.ndim == 1)
+    build = build_for(first, runs, times, durations.ndim == 1)
     if find_runner(first, build) is None:
         return None
     y, z = np.empty((len(models), runs, times, first.n_outputs)), np.empty((runs, times, first.order))
@@ -254,8 +258,8 @@ def with_dense_rows(array: Tensor) -> Tensor:
 
 
 @cache
-def _entry_point(macros: str, program: tuple[str, ...]) -> Callable[..., None]:
-    function = load_library(f"{macros}\n{c_text(*CORE, *program)}").kbr_work
+def _entry_point(macros: str, program: tuple[str, ...], optimisation: str) -> Callable[..., None]:
+    function = load_library(f"{macros}\n{c_text(*CORE, *program)}", optimisation).kbr_work
     function.argtypes = [
         ctypes.c_void_p,
         ctypes.c_char_p,

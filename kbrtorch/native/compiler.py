@@ -23,7 +23,7 @@ from kbrtorch.support.files import write_atomically
 
 LIBRARY_SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 # No -ffast-math: it would let the compiler drop the checks for NaN.
-_FAST = ("-O3", "-fno-math-errno", "-ffp-contract=fast")
+_FAST = ("-fno-math-errno", "-ffp-contract=fast")
 _NATIVE = "-mcpu=native" if platform.machine().lower() in ("arm64", "aarch64") else "-march=native"
 _IS_WINDOWS = sys.platform == "win32"
 _ZIG = (sys.executable, "-m", "ziglang", "cc")
@@ -91,16 +91,16 @@ def _compiled(command: tuple[str, ...], source: str, for_windows: bool) -> bytes
 
 
 @cache
-def load_library(source: str) -> ctypes.CDLL:
+def load_library(source: str, level: str = "-O3") -> ctypes.CDLL:
     """`source` built for this processor, from the cache if a sound copy is there."""
-    key = "\n".join([source, *_FAST, _compiler_identity(tuple(find_compiler())), _processor()])
+    key = "\n".join([source, level, *_FAST, _compiler_identity(tuple(find_compiler())), _processor()])
     name = hashlib.sha256(key.encode()).hexdigest()[:32] + LIBRARY_SUFFIX
     content = None
     for find_folder in (_user_cache, _scratch_folder):
         with suppress(OSError):  # a read-only or full disk, or one that forbids running code
             path = find_folder() / name
             if not _is_whole(path):
-                content = content or _build(source)
+                content = content or _build(source, level)
                 # Loaders ignore what follows a library, so the file carries its own checksum.
                 write_atomically(path, content + hashlib.sha256(content).digest())
             return ctypes.CDLL(str(path))
@@ -109,11 +109,11 @@ def load_library(source: str) -> ctypes.CDLL:
     )
 
 
-def _build(source: str) -> bytes:
+def _build(source: str, level: str) -> bytes:
     try:
-        return compile_library(source, *_FAST, _NATIVE)
+        return compile_library(source, level, *_FAST, _NATIVE)
     except CompilerError:
-        return compile_library(source, *_FAST)
+        return compile_library(source, level, *_FAST)
 
 
 def _is_whole(path: Path) -> bool:

@@ -35,6 +35,11 @@ class Build:
     def in_pack(self) -> int:
         return 1 if self.across_runs else self.lanes
 
+    @property
+    def optimisation(self) -> str:
+        """A shared build for single runs does little work, so it had better compile twice as fast."""
+        return "-O3" if self.fixed_sizes or self.across_runs else "-O2"
+
     def padded(self, values: np.ndarray) -> np.ndarray:
         """With zeros along the last axis, up to whole packs."""
         return widened(values, self.whole(values.shape[-1]))

@@ -69,7 +69,7 @@ def fit_starts(
     so the larger the relative `noise`.
     """
     with binding.many_models():
-        build = binding.build_for(model, len(y), durations.ndim == 1)
+        build = binding.build_for(model, len(y), _ITERATIONS * y.shape[1], durations.ndim == 1)
     if (runner := binding.find_runner(model, build, ("job.c", "starts.c"))) is None:
         return fit_starts_in_torch(model, durations, pieces, nodes, y, noise)
     anchors, measured = to_numpy(model.envelope.anchors).astype(float), to_numpy(y)

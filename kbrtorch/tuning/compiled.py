@@ -22,7 +22,7 @@ _WORK_PER_THREAD = 2e7  # multiply-adds; fewer are done before a thread has star
 
 
 def is_available(model: Dynamics) -> bool:
-    return binding.find_runner(model, binding.build_for(model, binding.LANES)) is not None
+    return binding.find_runner(model, binding.shared_build(model.order)) is not None
 
 
 def sensitivities(
@@ -31,7 +31,7 @@ def sensitivities(
     """As `by_autograd.sensitivities` but in C's own columns, and their conversion. None if C cannot do it."""
     durations, pieces, nodes = data.inputs
     with binding.many_models():
-        build = binding.build_for(model, len(data), durations.ndim == 1)
+        build = binding.build_for(model, len(data), data.intervals, durations.ndim == 1)
     if (runner := binding.find_runner(model, build, _PROGRAM)) is None:
         return None
     functions, affine = (model.closure.regression, model.output_map), 1 + model.order + model.n_inputs
