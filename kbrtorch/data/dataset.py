@@ -43,6 +43,7 @@ class Dataset:
     x0: Tensor | None = None  # (runs, n). Without it, starts are fitted to the first outputs
     x: Tensor | None = None  # (runs, K + 1, n)
     x_dot: Tensor | None = None
+    fold: Tensor | None = None  # (runs, K + 1): which one holds each sample out, or −1
 
     def __len__(self) -> int:
         return len(self.y)
@@ -136,11 +137,11 @@ class Dataset:
         """From node `first` to node `last`, which may lie past the end."""
         nodes = torch.arange(first, last + 1, device=self.y.device)
         rows, steps = nodes.clamp_max(self.intervals), nodes[:-1].clamp_max(self.intervals - 1)
-        x, x_dot = (None if each is None else each[:, rows] for each in (self.x, self.x_dot))
+        x, *others = (None if each is None else each[:, rows] for each in (self.x, self.x_dot, self.fold))
         x0 = self.x0 if first == 0 else None if x is None else x[:, 0].clone()
         masks = (mask[:, rows] & (nodes == rows) for mask in (self.observed, self.scored))
         inputs = self.durations[:, steps], self.pieces[:, steps], self.nodes[:, rows]
-        return Dataset(*inputs, self.y[:, rows], next(masks), next(masks), x0, x, x_dot)
+        return Dataset(*inputs, self.y[:, rows], next(masks), next(masks), x0, x, *others)
 
     def padded(self, intervals: int) -> Dataset:
         return self if intervals == self.intervals else self.between(0, intervals)
@@ -157,24 +158,35 @@ class Dataset:
 
         A training run goes on through the stretches that are held out. Only its loss skips them.
         """
-        sizes = self.observed.sum(1)
-        if len(self) >= FEWEST_TO_HOLD_OUT and 3 * sizes.max() <= sizes.sum():
-            return [Fold(*map(self.select, each)) for each in fold_runs(len(self), seed)]
-        lead_in = (_LEAD_IN * sizes[:, None]).clamp_min(self.start_samples) if self.x0 is None else 1
+        numbers = self.fold_numbers(seed)
+
+        def without(held: Tensor) -> Fold:
+            if self._has_runs_to_spare:
+                return Fold(self.select(~held.any(1)), self.select(held.any(1)))
+            training = replace(self, observed=self.observed & ~held, scored=self.scored & ~held)
+            return Fold(training, replace(self, scored=held))
+
+        return [without(held) for k in range(_FOLDS) if (held := self.observed & (numbers == k)).any()]
+
+    def fold_numbers(self, seed: int) -> Tensor:
+        """(runs, K + 1): which of the `folds` holds each sample out, or −1."""
+        if self._has_runs_to_spare:
+            numbers = torch.empty_like(self.observed, dtype=torch.long)
+            for k, (_, held) in enumerate(fold_runs(len(self), seed)):
+                numbers[held] = k
+            return numbers
+        sizes = self.observed.sum(1, keepdim=True)
+        lead_in = (_LEAD_IN * sizes).clamp_min(self.start_samples) if self.x0 is None else 1
         number = self.observed.cumsum(1) - 1 - lead_in
         place = _STRETCHES * number / (number[:, -1:] + 1)
         # A fold has another place in each part of a run, lest a periodic input hide one phase from training.
         turn = 2 * place.floor() + torch.arange(len(self), device=place.device)[:, None]
-        fold = ((_FOLDS * place).floor() + turn) % _FOLDS
-        held = [self.observed & (number >= 0) & (fold == k) for k in range(_FOLDS)]
-        return [
-            Fold(
-                replace(self, observed=self.observed & ~each, scored=self.scored & ~each),
-                replace(self, scored=each),
-            )
-            for each in held
-            if each.any()
-        ]
+        return (((_FOLDS * place).floor() + turn) % _FOLDS).long().where(number >= 0, -1)
+
+    @property
+    def _has_runs_to_spare(self) -> bool:
+        sizes = self.observed.sum(1)
+        return len(self) >= FEWEST_TO_HOLD_OUT and bool(3 * sizes.max() <= sizes.sum())
 
 
 def fold_runs(count: int, seed: int) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -33,7 +33,6 @@ class Initialisation:
     samplings: list[Sampling]
     integrators: Integrators | None = None
     equations: Equations | None = None  # that give the derivatives, unless the runs hold them
-    fits_bends: bool = True  # whether the states are exact enough to fit more than a linear model to
 
     @property
     def kind(self) -> str | None:
@@ -54,6 +53,7 @@ class Evidence:
     output_names: list[str]
     feedthrough: bool | None  # None if not known
     has_states: bool  # else a window of past samples stands for them
+    cross_validates: bool = False  # the folds divide `runs`. Else there is one, and it trains on them all
     work: float = 1  # that training deserves, relative to a system's with equations at a low order
     most_work: float = 8  # likewise, at any order
     pinned: bool = False  # the shifts are a true rest point

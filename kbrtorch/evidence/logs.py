@@ -91,15 +91,14 @@ class Logs:
                 # The runs share their start, up to noise. Its mean is a better estimate than any one sample.
                 origin, y_shift = data.x0.mean(0), data.filled().y[:, 0].mean(0)
                 data = replace(data, x0=origin.expand_as(data.x0))
-        initialisations, refusals = [], []
-        for group, lags in zip(self._groups, self._lags, strict=True):
-            try:
-                runs = data if len(self._groups) == 1 else stack(_shifted(group, delays, 0), self._shortest)
-                initialisations += self._initialisations(_subsample(runs), lags, origin, u_shift)
-            except ValueError as refusal:  # the runs at another rate may be long enough
-                refusals.append(refusal)
-        if not initialisations:
-            raise refusals[0]
+        data = replace(data, fold=data.fold_numbers(self._settings.seed))
+        # The runs at some rates may be too short to start a model from. They still train it.
+        groups = list(zip(map(_subsample, _runs_by_rate(data, self._groups)), self._lags, strict=True))
+        if origin is None:
+            groups = [each for each in groups if recorded.has_windows(each[0], self._settings)] or groups
+        initialisations = [
+            each for group in groups for each in self._initialisations(*group, origin, u_shift)
+        ]
         data = data.without_states()
         return Evidence(
             data,
@@ -111,6 +110,7 @@ class Logs:
             self._first.output_names,
             feedthrough=None if len(u_shift) else False,
             has_states=origin is not None,
+            cross_validates=True,
             work=(work := _WORK[int(seen.sum()) < _SHORT]),
             most_work=work,
             linear=self._is_linear,
@@ -129,14 +129,13 @@ class Logs:
             plain = recorded.from_windows(subsample, settings)
         else:
             plain = subsample, recorded.from_states(subsample, origin, settings)
-        is_exact = origin is not None  # a window of noisy outputs is not, but sums and lags of inputs are
-        found = recorded.initialisations(*plain, None, is_exact)
+        found = recorded.initialisations(*plain, None)
         slow = u_mean.new_tensor(shapes[constants > _SLOW * lags.length])
         if not len(slow) or settings.kernel is not None:
             return found
         settling = SETTLING / subsample.horizon
         directions = _level_shifts(plain[0], slow) if origin is None else _unfelt(subsample, len(slow))
-        found += recorded.initialisations(*plain, Integrators(directions, True, False, settling), is_exact)
+        found += recorded.initialisations(*plain, Integrators(directions, True, False, settling))
         low, high = subsample.nodes[subsample.observed].aminmax(dim=0)
         flows = (low <= 0.05 * (high - low)) & (high >= -0.05 * (high - low))  # inputs that reach zero
         if count := min(len(slow), int(flows.sum())):
@@ -156,6 +155,18 @@ def _by_rate(recordings: list[Trajectories]) -> list[list[Trajectories]]:
         alike = (other for other in groups if 1 / _SAME_RATE < step / other < _SAME_RATE)
         groups.setdefault(next(alike, step), []).append(each)
     return sorted(groups.values(), key=lambda group: -sum(each.y.numel() for each in group))
+
+
+def _runs_by_rate(data: Dataset, groups: list[list[Trajectories]]) -> list[Dataset]:
+    """For each group, the runs of `data` whose rate is nearest to its own, with no needless padding."""
+    if len(groups) == 1:
+        return [data]
+    ends = data.observed.cumsum(1).argmax(1)
+    lengths = pad(data.durations.cumsum(1), (1, 0)).gather(1, ends[:, None])
+    steps = lengths / (data.observed.sum(1, keepdim=True) - 1)
+    nearest = (steps / torch.stack([each[0].t.diff().median() for each in groups])).log().abs().argmin(1)
+    members = (nearest == k for k in range(len(groups)))
+    return [data.select(each).between(0, int(ends[each].max())) if each.any() else data for each in members]
 
 
 def _shifted(recordings: list[Trajectories], delays: Sequence[float], skip: float) -> list[Dataset]:

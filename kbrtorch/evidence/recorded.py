@@ -55,14 +55,12 @@ def initialisations(
     subsample: Dataset,
     balancings: dict[str, Balancing],
     integrators: Integrators | None,
-    fits_bends: bool = True,
 ) -> list[Initialisation]:
     # Over several intervals, noise in the states matters less.
     spans = [0] * (subsample.x_dot is not None) + [1] + [4] * (subsample.intervals > 16)
     samplings = list(map(Sampling, spans))
     return [
-        Initialisation(name, each, subsample, samplings, integrators, fits_bends=fits_bends)
-        for name, each in balancings.items()
+        Initialisation(name, each, subsample, samplings, integrators) for name, each in balancings.items()
     ]
 
 
@@ -79,6 +77,20 @@ def from_states(subsample: Dataset, origin: Tensor, settings: Settings) -> dict[
     }
 
 
+def has_windows(subsample: Dataset, settings: Settings) -> bool:
+    """Whether the runs are long enough for `from_windows`."""
+    return 3 * _windows(subsample, settings)[-1] + 2 <= subsample.observed.sum(1).median().item()
+
+
+def _windows(subsample: Dataset, settings: Settings) -> list[int]:
+    """The lengths worth trying, in rising order."""
+    if settings.window is not None:
+        return [settings.window]
+    shortest = math.ceil((settings.order or 4) / subsample.y.shape[2]) + 1
+    longest = int(subsample.observed.sum(1).median()) // 10
+    return [shortest, *(each for each in (8, 16, 32, 64) if 1.5 * shortest <= each <= longest)]
+
+
 def from_windows(
     subsample: Dataset, settings: Settings, origin: Tensor | None = None, *more: Tensor
 ) -> tuple[Dataset, dict[str, Balancing]]:
@@ -86,12 +98,8 @@ def from_windows(
 
     The window holds y, u and any `more` signals (runs, K + 1, c). z is 0 at `origin`, or their means.
     """
-    length = int(subsample.observed.sum(1).median())
-    shortest = math.ceil((settings.order or 4) / subsample.y.shape[2]) + 1
-    windows = [settings.window or shortest]
-    if settings.window is None:
-        windows += [window for window in (8, 16, 32, 64) if 1.5 * shortest <= window <= length // 10]
-    if 3 * windows[-1] + 2 > length:
+    windows = _windows(subsample, settings)
+    if not has_windows(subsample, settings):
         raise ValueError(
             f"A window of {windows[-1]} samples needs runs of over {4 * windows[-1] + 3}. "
             "Lower order or window, or record for longer."

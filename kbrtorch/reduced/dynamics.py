@@ -59,6 +59,11 @@ class Dynamics(nn.Module):
         functions = self.closure.regression, self.output_map
         return isinstance(self.closure, ProjectedClosure) and all(each.is_affine for each in functions)
 
+    @property
+    def size(self) -> int:
+        """How many `unknowns` it has."""
+        return sum(each.numel() for each in self.unknowns())
+
     def unknowns(self) -> list[Tensor]:
         """What fine-tuning changes."""
         return [*self.closure.regression.unknowns(), *self.output_map.unknowns()]

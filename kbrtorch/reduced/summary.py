@@ -16,7 +16,7 @@ def facts(model: Dynamics) -> dict[str, str]:
         ", which chose nothing" if "selection_error" in info else ", which also chose the model",
         {},
     )
-    if info["validated_on"].endswith("cross-validation"):
+    if info.get("trained_on_everything"):
         chose = ""
     if "varied_error" in info:
         worst = percent(info["worst_varied_error"])

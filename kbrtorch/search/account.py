@@ -75,11 +75,7 @@ class Account:
 
 def _validated_on(search: Search) -> str:
     kind = search.folds[0].validation.kind
-    if search.holds_runs_back:
-        return f"{kind}, by cross-validation"
-    return (
-        kind if search.folds[0].training is search.evidence.runs else "runs that least squares was fitted to"
-    )
+    return f"{kind}, by cross-validation" if search.holds_runs_back else kind
 
 
 def _picture(samples: Samples, kernel: Kernel) -> list[list[float]]:

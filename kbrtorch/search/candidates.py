@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
-import numpy as np
 import torch
 
 from kbrtorch.data.dataset import Dataset, Fold
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.search.fitting import Fitted, Recipe
+from kbrtorch.search.splices import Splices
 from kbrtorch.support.monitor import Monitor
 from kbrtorch.tuning.budget import Budget
 from kbrtorch.tuning.tuner import GOOD_ENOUGH, Tuner
@@ -19,7 +20,7 @@ from kbrtorch.tuning.tuner import GOOD_ENOUGH, Tuner
 IN_A_ROUND = 6  # iterations, that tell candidates apart
 
 _FEWEST_RUNS = 16
-_FEEDTHROUGH = 1.03  # the ratio of errors that it must gain, since it complicates every use of a model
+_OCCAM = 0.02  # a model must be better by its size to this power
 _POOR_START = 0.3
 
 
@@ -31,10 +32,12 @@ class Candidate:
     least_squares: Fitted  # that it descends from
     members: list[Tuner[ReducedODE]]
     folds: list[Fold]
+    splices: Splices | None = None  # where the members should agree
     series: str = ""  # begins its TensorBoard tags
 
     def __post_init__(self) -> None:
         self.first_error = self.error
+        self._scatter: float | None = None
 
     @property
     def model(self) -> ReducedODE:
@@ -50,26 +53,30 @@ class Candidate:
         return math.sqrt(sum(each.best_error**2 for each in self.members) / len(self.members))
 
     @property
-    def fair_errors(self) -> np.ndarray:
-        """Of each member, at the iteration that suits the other folds. Its own best is partly luck."""
-        curves = [[row["validation"] for row in each.history] or [each.best_error] for each in self.members]
-        if len(curves) == 1:
-            return np.array([self.error])
-        table = np.array([np.pad(each, (0, max(map(len, curves)) - len(each)), "edge") for each in curves])
-        return np.array([own[np.delete(table, k, 0).sum(0).argmin()] for k, own in enumerate(table)])
+    def scatter(self) -> float:
+        """Among the members, under new inputs. Held-out parts of a log are too like the rest to show it."""
+        if self._scatter is None:
+            models = [each.model for each in self.members]
+            self._scatter = self.splices.scatter(models) if self.splices and len(models) > 1 else 0
+        return self._scatter
 
     @property
     def rank(self) -> float:
-        """The error to choose by."""
-        return self.error * (_FEEDTHROUGH if self.recipe.feedthrough else 1)
+        """The error to expect, by which candidates are chosen."""
+        return math.hypot(self.error, self.scatter) * self.recipe.handicap * self.model.size**_OCCAM
+
+    def price(self, runs: int) -> float:
+        """Of an iteration of every member, on at most that many runs."""
+        training = self.folds[0].training
+        prices, share = self.members[0].prices(training), min(runs / len(training), 1)
+        return len(self.members) * (prices.fixed + share * (prices.iteration - prices.fixed))
 
     def train(self, runs: int, iterations: int, budget: Budget, monitor: Monitor) -> None:
         """On at most that many `runs` of each fold, until each member has had that many `iterations`."""
+        self._scatter = None
         for k, (member, fold) in enumerate(zip(self.members, self.folds, strict=True)):
-            data, share = (
-                some_runs(fold.training, runs, member.model),
-                budget.share(1 / (len(self.folds) - k)),
-            )
+            data = some_runs(fold.training, runs, member.model)
+            share = budget.share(1 / (len(self.folds) - k))
             is_fresh = not member.history and self.recipe is self.least_squares.recipe
             if iterations and is_fresh and member.best_error > _POOR_START:
                 # Windows start from the true states where those are known, and only the subsample has them.
@@ -78,16 +85,17 @@ class Candidate:
             member.train(data, iterations, share, monitor, self.series + f"fold_{k}_" * (k > 0))
 
 
+def affordable(field: Sequence[Candidate], work: float) -> list[Candidate]:
+    """The best, as many as that work can give a round's iterations. A race with fewer tells nothing."""
+    field = sorted(field, key=lambda each: each.rank)
+    totals = accumulate(IN_A_ROUND * each.price(_FEWEST_RUNS) for each in field)
+    return field[: max(1, sum(total <= work for total in totals))]
+
+
 def affordable_runs(field: Sequence[Candidate], work: float, iterations: float) -> int:
     """How many training runs leave room for that many iterations of every member."""
-    prices = [
-        (member.prices(fold.training), len(fold.training))
-        for each in field
-        for member, fold in zip(each.members, each.folds, strict=True)
-    ]
-    fixed = sum(each.fixed for each, _ in prices)
-    per_run = sum((each.iteration - each.fixed) / runs for each, runs in prices)
-    return max(_FEWEST_RUNS, int((work / iterations - fixed) / per_run) // 8 * 8)  # whole packs of runs
+    fixed, with_one = (sum(each.price(runs) for each in field) for runs in (0, 1))
+    return max(_FEWEST_RUNS, int((work / iterations - fixed) / (with_one - fixed)) // 8 * 8)  # whole packs
 
 
 def some_runs(training: Dataset, count: int, model: ReducedODE) -> Dataset:
@@ -110,9 +118,7 @@ def halve(
         this_round = budget.share(1 / min(rounds_left, 2))  # the first iterations tell the most
         runs = affordable_runs(field, this_round.left, in_a_round)
         # A lower order would win every race by its speed alone, so an order's work follows its price.
-        prices = {
-            each.model.order: each.members[0].prices(each.folds[0].training).iteration for each in field
-        }
+        prices = {each.model.order: each.price(runs) for each in field}
         claims = [prices[each.model.order] for each in field]
         for done, candidate in enumerate(field):
             if min(each.error for each in field) > GOOD_ENOUGH:

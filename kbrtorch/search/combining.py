@@ -30,7 +30,7 @@ def combine(search: Search) -> Outcome:
         return Outcome(leader.model, leader)
     best, data = committee.candidates[0], evidence.runs
     if len(best.members) > 1 and not best.model.is_linear:
-        data = committee.lessons(data, evidence.u_shift, settings.seed)
+        data = committee.lessons(data)
     model = copy.deepcopy(min((each.model for each in best.members), key=lambda each: score(each, data)))
     if data is not evidence.runs and settings.leaves_size_open:  # a median has bends that no member has
         form = replace(best.recipe.form, directions=best.recipe.form.directions + _MORE_DIRECTIONS)

@@ -6,25 +6,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.data.dataset import Dataset
-from kbrtorch.evidence.extra_runs import similar_inputs
-from kbrtorch.reduced.march import march
-from kbrtorch.reduced.scoring import HeldOut, misses, starts_of
+from kbrtorch.reduced.scoring import HeldOut, free_run, misses
 from kbrtorch.search.candidates import Candidate
 
 _SHARPNESS = 8  # a candidate's weight falls with its error to this power
 _NEGLIGIBLE = 0.03  # of the largest weight
-_CHANCE = 1.05  # the ratio of errors by which a bend must beat a linear model, in most folds
 _MIDDLE = 0.2  # the share of the weight, about the median, that is averaged so that the forecast is smooth
-_SPLICED_RUNS = 8
-_GAINS = (0.7, 1.3)
-_STEPS, _REPEATS = 1200, 4  # that a spliced run is lengthened to, at most
-_BEYOND, _ROOM = 0.15, 1  # shares of the logged ranges on each side, for inputs and for outputs
 
 
 class Committee:
@@ -32,9 +23,6 @@ class Committee:
 
     def __init__(self, candidates: Sequence[Candidate]) -> None:
         ranked = sorted(candidates, key=lambda each: each.rank)
-        linear = [each for each in ranked if each.model.is_linear]
-        if linear and not np.median(linear[0].fair_errors - _CHANCE * ranked[0].fair_errors) > 0:
-            ranked = linear
         if len(ranked[0].members) == 1:  # so much is held out that the choice is sure
             ranked = ranked[:1]
         weights = [(ranked[0].rank / each.rank) ** _SHARPNESS if each.rank else 1 for each in ranked[1:]]
@@ -55,46 +43,15 @@ class Committee:
             )
         return found
 
-    def forecast(self, runs: Dataset, durations: Tensor, pieces: Tensor, nodes: Tensor) -> Tensor:
-        """y under these inputs, from the starts of the `runs`."""
+    def lessons(self, runs: Dataset) -> Dataset:
+        """Its forecasts under the inputs of `runs`, and under the splices."""
         models = [member.model for each in self.candidates for member in each.members]
-        weights = [
-            weight for weight, each in zip(self.weights, self.candidates, strict=True) for _ in each.members
-        ]
-        return weighted_median(
-            torch.stack([march(each, durations, pieces, nodes, starts_of(each, runs))[0] for each in models]),
-            weights,
-        )
-
-    def lessons(self, runs: Dataset, u_shift: Tensor, seed: int) -> Dataset:
-        """Its forecasts under the inputs of `runs`, and under splices of them that reach a little further."""
-        own = replace(runs, y=self.forecast(runs, *runs.inputs).where(runs.known, torch.nan))
-        if not runs.nodes.shape[2]:
+        weights = [each for each in self.weights for _ in self.candidates[0].members]
+        y = weighted_median(torch.stack([free_run(each, runs)[0] for each in models]), weights)
+        own = replace(runs, y=y.where(runs.known, torch.nan))
+        if (splices := self.candidates[0].splices) is None:
             return own
-        random, seen = np.random.default_rng(seed), runs.observed
-        count = max(_SPLICED_RUNS - len(runs), len(runs) // 2)
-        donors = runs.select(torch.arange(count, device=seen.device) * len(runs) // count)
-        # A model is used for longer than a short log lasts, and slow errors take that long to show.
-        repeats = min(max(_STEPS // runs.intervals, 1), _REPEATS)
-        durations = donors.durations.repeat(1, repeats)
-        t, mirrored = pad(durations[0].cumsum(0), (1, 0)), [donors.nodes[:, :-1], donors.nodes[:, 1:].flip(1)]
-        nodes = torch.cat([*(mirrored * repeats)[:repeats], donors.nodes[:, -1:]], 1)
-        u = similar_inputs(
-            t, nodes, _widened(runs.nodes[seen], _BEYOND), u_shift, random.uniform(*_GAINS, count), random
-        )
-        pieces = torch.stack([u[:, :-1], u.diff(dim=1)][: runs.pieces.shape[2]], 2)
-        y = self.forecast(donors, durations, pieces, u)
-        # Far beyond the logged outputs no member knows anything, and the rest of that run would mislead.
-        low, high = _widened(runs.filled().y[seen], _ROOM)
-        near = ((y > low) & (y < high)).all(2).cumprod(1).bool()
-        spliced = Dataset(durations, pieces, u, y.nan_to_num(0, 0, 0), near, near, donors.x0)
-        return Dataset.joined([own, spliced.select(near[:, : spliced.start_samples + 1].all(1))])
-
-
-def _widened(samples: Tensor, share: float) -> Tensor:
-    """(2, c): the range of `samples` (N, c), and that share of it on each side."""
-    low, high = samples.aminmax(dim=0)
-    return torch.stack([low - share * (high - low), high + share * (high - low)])
+        return Dataset.joined([own, splices.as_runs(weighted_median(splices.forecasts(models), weights))])
 
 
 def weighted_median(values: Tensor, weights: Sequence[float]) -> Tensor:

@@ -26,6 +26,7 @@ from kbrtorch.tuning.calibration import enclose, guess_step
 # Samples along a run are correlated, so leave-one-out asks for too little. Free runs choose among these.
 _RIDGE_FACTORS = (1.0, 1e2, 1e4, 1e6)
 _FASTEST, _MANIFOLD = 3, 5  # e-folds, of decay in an interval and of growth in a run
+_FEEDTHROUGH = 1.03
 _SHARPNESS = (0.5, 2.0)  # of new directions, as the spread of their arguments
 
 
@@ -37,6 +38,11 @@ class Recipe:
     sampling: Sampling
     from_linear: bool = False  # sections were added to a trained linear model, not fitted by least squares
     from_order: int | None = None  # states were added to a trained model of this order
+
+    @property
+    def handicap(self) -> float:
+        """The ratio of errors that it must gain. Feedthrough complicates every use of a model."""
+        return _FEEDTHROUGH if self.feedthrough else 1
 
     def describe(self) -> dict[str, str | int | bool]:
         choices = {
@@ -63,11 +69,11 @@ class Fitted:
 
 
 @torch.no_grad()
-def fit(projection: Projection, recipe: Recipe) -> Fitted:
-    """The RLS model, with the regularisation that does best in free run."""
+def fit(projection: Projection, recipe: Recipe, fold: int = 0) -> Fitted:
+    """The RLS model of one fold, with the regularisation that does best in free run on its held-out part."""
     evidence, settings, form = projection.evidence, projection.settings, recipe.form
-    samples = projection.samples(recipe.sampling)
-    z, u, random = samples.z, samples.u, np.random.default_rng(settings.seed)
+    samples, judge = projection.samples(recipe.sampling).without(fold), projection.judge(fold)
+    z, u, random = samples.z, samples.u, np.random.default_rng(settings.seed + fold)
 
     def blank(
         kernel: Kernel, inputs: Tensor, targets: Tensor, weights: Tensor | float, count: int, shape: Shape
@@ -113,7 +119,7 @@ def fit(projection: Projection, recipe: Recipe) -> Fitted:
         guess_step(
             model, projection.subsample, enclose(model, *projection.visited, projection.subsample.horizon)
         )
-        return score(model, projection.judge), factor, ridges
+        return score(model, judge), factor, ridges
 
     trials = [use(1.0)]
     for factor in _RIDGE_FACTORS[1:] if settings.ridge is None and not dynamics.is_affine else ():

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from kbrtorch.balancing.maps import BalancingMap
+from kbrtorch.data.dataset import Dataset
 from kbrtorch.data.drive import evaluate
 from kbrtorch.evidence.evidence import Evidence, Initialisation, Sampling
 from kbrtorch.evidence.extra_runs import integrals
@@ -36,6 +37,14 @@ class Samples:
     rates: Tensor  # ż (N, q), or ẋ for the closures that project it themselves
     terms_of: Callable[[KernelExpansion], Tensor]  # the terms that should add up to `rates`
     interval: float = 0  # over which each rate is a mean
+    fold: Tensor | None = None  # (N,): which one holds each sample out
+
+    def without(self, fold: int) -> Samples:
+        if self.fold is None:
+            return self
+        kept = self.fold != fold
+        z, u, y, rates = (each[kept] for each in (self.z, self.u, self.y, self.rates))
+        return Samples(z, u, y, rates, lambda function: self.terms_of(function)[kept], self.interval)
 
 
 def in_batches(function: torch.nn.Module, x: Tensor) -> Tensor:
@@ -93,11 +102,13 @@ class Projection:
         self.field_shape = replace(
             self.output_shape, no_slope=count, conserved=integrators is not None and integrators.conserved
         )
-        validation = evidence.folds[0].validation  # a part of it is enough to choose among least-squares fits
-        self.judge = validation.select(
-            evenly_spaced(len(validation), max(8, _JUDGED_STEPS // validation.intervals), z.device)
-        )
         self.samples = cache(self._samples)
+        self._folds = None if self.subsample.fold is None else self.subsample.fold[self.places]
+
+    def judge(self, fold: int) -> Dataset:
+        """Enough of what a fold holds out to choose among least-squares fits."""
+        held = self.evidence.folds[fold].validation
+        return held.select(evenly_spaced(len(held), max(8, _JUDGED_STEPS // held.intervals), held.y.device))
 
     def _towards_integrals(self, z: Tensor, starts: Tensor, count: int) -> Tensor:
         """A shear (q, q) that takes from the integrators whatever the other states explain beside ∫u."""
@@ -123,7 +134,7 @@ class Projection:
             at = self.places[0][batch], self.places[1][batch]
             x = self._x[at]
             rates.append(self._rates(x, self._velocity(x, u[batch]) if x_dot is None else x_dot[at]))
-        return self._scaled(z, u, self.subsample.y[self.places], torch.cat(rates))
+        return replace(self._scaled(z, u, self.subsample.y[self.places], torch.cat(rates)), fold=self._folds)
 
     def _at_decoded_states(self) -> Samples:
         """f and h on the subspace that best explains the runs, near and beside them (re-projection).
@@ -183,7 +194,8 @@ class Projection:
 
         (here, u), y = self.visited, subsample.y[self.places]
         samples = self._scaled(here[whole], u[whole], y[whole], (z[-1] - z[0]) / length)
-        return replace(samples, terms_of=mean_terms, interval=float(length.median()))
+        fold = None if self._folds is None else self._folds[whole]
+        return replace(samples, terms_of=mean_terms, interval=float(length.median()), fold=fold)
 
     def _scaled(self, z: Tensor, u: Tensor, y: Tensor, rates: Tensor) -> Samples:
         u, y = self.envelope.scaled_input(u), (y - self.envelope.y_shift) / self.envelope.y_scale

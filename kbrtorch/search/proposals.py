@@ -19,6 +19,7 @@ from kbrtorch.search.candidates import IN_A_ROUND, Candidate, affordable_runs, h
 from kbrtorch.search.fitting import Fitted, Recipe
 from kbrtorch.search.forms import Form
 from kbrtorch.search.projection import Projection
+from kbrtorch.search.splices import Splices
 from kbrtorch.settings import Settings
 from kbrtorch.support.monitor import Monitor
 from kbrtorch.tuning.budget import Budget
@@ -26,18 +27,18 @@ from kbrtorch.tuning.tuner import Method, Tuner
 
 _FOLDED_NUMBERS = 150_000  # samples × outputs × order, in all the folds together
 _LINEAR_SHARE = 0.06  # of the work that is left, for each structure
-_LOWER_ORDER = 0.7
-_NEAR = 2.5  # the ratio of errors within which a lower order is worth a race
+_LOWER_ORDERS = (0.7, 0.5)
+_NEAR = {"order": 1.5, "start": 2.5}  # the ratio of first errors within which another one is worth a race
 _LEAK = 1.1  # the ratio of errors by which a leak must beat an integrator
-_TO_FORGET = 3  # iterations
+_TO_FORGET = 3  # iterations, for a fold's model to forget its held-out part
 
 
 class Structure(NamedTuple):
-    """An order and a kind of integrator."""
+    """An order, a kind of integrator, and a way to start."""
 
-    linear: Candidate  # already trained
+    base: Candidate  # the linear model that bends may be added to
     first: Candidate  # in the first form, if there is any besides the linear one
-    recipe: Recipe | None  # that suits least squares best, if that can fit the forms
+    recipe: Recipe | None  # that suits least squares best
 
 
 class Proposals:
@@ -45,13 +46,16 @@ class Proposals:
 
     Attributes:
         folds: as many of the evidence's as it takes to tell models apart. Much data needs only one.
-        fits: every fit by least squares.
+        fits: those by least squares, on the first fold.
+        linear: the trained linear model of each kind of integrator.
     """
 
     def __init__(self, evidence: Evidence, order: int, settings: Settings, monitor: Monitor) -> None:
         self._evidence, self._order, self._settings, self._monitor = evidence, order, settings, monitor
         self.folds = evidence.folds[: math.ceil(_FOLDED_NUMBERS / (order * int(evidence.runs.known.sum())))]
         self.fits: list[Fitted] = []
+        self.linear: list[Candidate] = []
+        self.splices = Splices.of(evidence, settings.seed) if len(self.folds) > 1 else None
         self._projection = cache(lambda origin, order: Projection(evidence, origin, order, settings))
         self._random = np.random.default_rng(settings.seed)
 
@@ -63,34 +67,29 @@ class Proposals:
         for each in ranked or [max(every, key=lambda each: each.balancing.rank)]:
             kinds.setdefault(each.kind, []).append(each)
         plain = {kind: self._plain_fits(origins) for kind, origins in kinds.items()}
-        tops = {kind: self._structure(fits, budget) for kind, fits in plain.items()}
+        linear = {kind: self._linear(fits, budget) for kind, fits in plain.items()}
         # With bends, a leak can fake an integrator over one log, but over no other. So it must show without.
-        linear = {kind: each.linear.error for kind, each in tops.items()}
-        if any(error < _LEAK * linear.get(None, 0) for kind, error in linear.items() if kind):
-            del tops[None]
-        found = list(tops.values())
-        for kind, top in tops.items():
-            order = self._order
-            while (
-                with_lower_orders
-                and growth.can_grow(top.first.model)
-                and (order := int(_LOWER_ORDER * order))
-            ):
-                lower = self._structure(
-                    self._ranked((each.recipe for each in plain[kind]), order)[:3], budget
-                )
-                if not (growth.can_grow(lower.first.model) and lower.first.error < _NEAR * top.first.error):
-                    break
-                found.append(lower)
+        if None in linear and any(each.error < _LEAK * linear[None].error for k, each in linear.items() if k):
+            del linear[None]
+        self.linear = list(linear.values())
+        found = [each for kind in linear for each in self._starts(plain[kind], linear[kind])]
+        best = min(found, key=lambda each: each.first.rank).first
+        if with_lower_orders and growth.can_grow(best.model):
+            found += self._lower_orders(plain[best.recipe.origin.kind], best.error)
         return found
 
-    def other_forms(self, structure: Structure) -> list[Candidate]:
-        linear, recipe, order = structure.linear, structure.recipe, structure.linear.model.order
+    def other_forms(self, structure: Structure, count: int) -> list[Candidate]:
+        """Those that least squares fits best. Where it lost the race, half are added to the linear model."""
+        base, recipe, table = structure.base, structure.recipe, self._forms(structure.base)[1:]
+        if recipe is None:
+            return []
+        fits = self._ranked((replace(recipe, form=each) for each in table), base.model.order)
+        good = [each for each in fits if not self._can_extend or each.error <= base.members[0].best_error]
+        good = good[: count // 2 if structure.first.recipe.from_linear else count]
+        others = [each for each in table if each not in (fit.recipe.form for fit in good)] * self._can_extend
         return [
-            self._started(
-                linear, form, [] if recipe is None else [self._fit(replace(recipe, form=form), order)]
-            )
-            for form in self._forms(linear)[1:]
+            *map(self.candidate, good),
+            *(self.extended(base, each) for each in others[: count - len(good)]),
         ]
 
     def extended(self, parent: Candidate, form: Form) -> Candidate:
@@ -111,7 +110,7 @@ class Proposals:
         """Whether that is in doubt, and can be added at zero weight."""
         first, is_open = structure.first, self._evidence.feedthrough is self._settings.feedthrough is None
         is_plain = not (first.recipe.feedthrough or len(first.model.output_map.centres))
-        return is_open and is_plain and first is not structure.linear
+        return is_open and is_plain and first is not structure.base
 
     def with_feedthrough(self, structure: Structure) -> Structure:
         def direct(each: Candidate) -> Candidate:
@@ -121,28 +120,29 @@ class Proposals:
             )
 
         first, recipe = structure.first, structure.recipe
-        return Structure(
-            direct(structure.linear), direct(first), recipe and replace(recipe, feedthrough=True)
-        )
+        return Structure(direct(structure.base), direct(first), recipe and replace(recipe, feedthrough=True))
 
     def grown(self, lower: Candidate) -> Candidate:
         models = [growth.grow(each.model, self._order, self._evidence) for each in lower.members]
         recipe = replace(lower.recipe, from_order=lower.model.order)
         return self._candidate(recipe, lower.least_squares, models, lower.folds)
 
-    def candidate(
-        self, fit: Fitted, start: ReducedODE | None = None, folds: Sequence[Fold] = ()
-    ) -> Candidate:
-        """With a copy of the fit's model for each fold, or of a `start` that was trained from it."""
-        folds = folds or self.folds
-        return self._candidate(fit.recipe, fit, [copy.deepcopy(start or fit.model) for _ in folds], folds)
+    def candidate(self, fit: Fitted) -> Candidate:
+        """The fit's own model, and the like for each other fold."""
+        projection = self._projection(fit.recipe.origin, fit.model.order)
+        others = (fitting.fit(projection, fit.recipe, k).model for k in range(1, len(self.folds)))
+        return self._candidate(fit.recipe, fit, [copy.deepcopy(fit.model), *others], self.folds)
+
+    @property
+    def _can_extend(self) -> bool:
+        return self._settings.closure == "projected"
 
     def _candidate(
         self, recipe: Recipe, fit: Fitted, models: list[ReducedODE], folds: Sequence[Fold]
     ) -> Candidate:
         method = Method.for_search(models[0], self._settings)
         members = [Tuner(model, fold.validation, method) for model, fold in zip(models, folds, strict=True)]
-        return Candidate(recipe, fit, members, list(folds))
+        return Candidate(recipe, fit, members, list(folds), self.splices)
 
     def _forms(self, linear: Candidate) -> list[Form]:
         """A sum of the inputs has no bend of its own, and shows through one in the output map."""
@@ -162,46 +162,53 @@ class Proposals:
         best = self._ranked(recipes, self._order)[: self._settings.budget.finalists]
         if known is None:
             best += [self._fit(replace(each.recipe, feedthrough=False), self._order) for each in best]
-        return sorted(best, key=lambda each: each.error)
+        return sorted(best, key=lambda each: each.error * each.recipe.handicap)
 
-    def _structure(self, plain: Sequence[Fitted], budget: Budget) -> Structure:
-        linear, order = self._linear(plain, budget.share(_LINEAR_SHARE)), plain[0].model.order
-        if not (table := self._forms(linear)):
-            return Structure(linear, linear, None)
-        tried = (each.recipe for each in plain[:4] if each.recipe.origin.fits_bends)
-        fits = self._ranked((replace(each, form=table[0]) for each in tried), order)
-        return Structure(linear, self._started(linear, table[0], fits), fits[0].recipe if fits else None)
+    def _lower_orders(self, plain: Sequence[Fitted], error: float) -> list[Structure]:
+        """While they start nearly as well as that `error`."""
+        found = []
+        for order in dict.fromkeys(filter(None, (int(share * self._order) for share in _LOWER_ORDERS))):
+            best = self._starts(self._ranked((each.recipe for each in plain), order))[0]
+            if not (growth.can_grow(best.first.model) and best.first.error < _NEAR["order"] * error):
+                break
+            found.append(best)
+        return found
+
+    def _starts(self, plain: Sequence[Fitted], *trained: Candidate) -> list[Structure]:
+        """The first form added to a linear model, and by least squares if that is better. Best first."""
+        # Training makes a linear model's spare states fake the bends, and from there it may never recover.
+        base = min([self.candidate(plain[0]), *trained], key=lambda each: each.error)
+        if not (table := self._forms(base)):
+            return [Structure(base, base, None)]
+        fit = self._ranked((replace(each.recipe, form=table[0]) for each in plain[:4]), base.model.order)[0]
+        starts = (
+            [self.candidate(fit)] if not self._can_extend or fit.error <= base.members[0].best_error else []
+        )
+        if self._can_extend and not any(_NEAR["start"] * each.rank < base.rank for each in starts):
+            starts.append(self.extended(base, table[0]))
+        return [Structure(base, each, fit.recipe) for each in sorted(starts, key=lambda each: each.rank)]
 
     def _linear(self, fits: Sequence[Fitted], budget: Budget) -> Candidate:
         """The one that trains to the least error. They have few weights, so nothing need be held out."""
-        iterations = self._settings.budget.iterations * (self._settings.closure == "projected")
-        runs = self._evidence.runs if len(self.folds) > 1 else self.folds[0].training
-        if not iterations:
+        if not (iterations := self._settings.budget.iterations * self._can_extend):
             return self.candidate(fits[0])
-        sample = self.candidate(fits[0], folds=[Fold(runs, self.folds[0].validation)])
-        count = affordable_runs([sample], budget.left, 2 * IN_A_ROUND * len(fits))
+        budget, runs = budget.share(_LINEAR_SHARE), self.folds[0].training
+        runs = self._evidence.runs if len(self.folds) > 1 else runs
 
-        def by_itself(data: Dataset) -> Fold:
-            return Fold(*2 * [some_runs(data, count, fits[0].model)])
+        def judged_by_itself(fit: Fitted, data: Dataset) -> Candidate:
+            return self._candidate(fit.recipe, fit, [copy.deepcopy(fit.model)], [Fold(data, data)])
 
-        whole = [by_itself(runs)]
-        field = [self.candidate(each, folds=whole) for each in fits]
+        count = affordable_runs([judged_by_itself(fits[0], runs)], budget.left, 2 * IN_A_ROUND * len(fits))
+        runs = some_runs(runs, count, fits[0].model)
+        field = [judged_by_itself(each, runs) for each in fits]
         best = halve(field, IN_A_ROUND, iterations, budget.share(0.7), Monitor())
         best.train(count, iterations, budget, Monitor())
-        if len(self.folds) > 1:  # each fold's model must forget its held-out part
-            best = self.candidate(
-                best.least_squares, best.model, [by_itself(each.training) for each in self.folds]
-            )
-            best.train(count, min(iterations, _TO_FORGET), Budget(math.inf), Monitor())
-        return self._candidate(
-            best.recipe, best.least_squares, [each.model for each in best.members], self.folds
-        )
-
-    def _started(self, linear: Candidate, form: Form, fits: Sequence[Fitted]) -> Candidate:
-        """From the first of the `fits`, unless the trained linear model is better, as with noisy states."""
-        if fits and (self._settings.closure != "projected" or fits[0].error <= linear.members[0].best_error):
-            return self.candidate(fits[0])
-        return self.extended(linear, form)
+        models = [copy.deepcopy(best.model) for _ in self.folds]
+        for model, fold in zip(models, self.folds, strict=True):
+            optimiser = best.members[0].method.begin(model, some_runs(fold.training, count, model))
+            for _ in range(min(iterations, _TO_FORGET) * (len(self.folds) > 1)):
+                optimiser.step(budget)
+        return self._candidate(best.recipe, best.least_squares, models, self.folds)
 
     def _ranked(self, recipes: Iterable[Recipe], order: int) -> list[Fitted]:
         return sorted((self._fit(each, order) for each in recipes), key=lambda each: each.error)

@@ -8,7 +8,7 @@ from typing import Any
 
 from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.search import growth
-from kbrtorch.search.candidates import IN_A_ROUND, Candidate, affordable_runs, halve
+from kbrtorch.search.candidates import IN_A_ROUND, Candidate, affordable, affordable_runs, halve
 from kbrtorch.search.fitting import Fitted
 from kbrtorch.search.forms import SAMPLES_PER_WEIGHT
 from kbrtorch.search.proposals import Proposals, Structure
@@ -48,13 +48,13 @@ class Search:
     @property
     def holds_runs_back(self) -> bool:
         """Whether the folds hold out runs that the final model may train on."""
-        return self.folds[0].training is not self.evidence.runs and self.settings.budget.iterations > 0
+        return self.evidence.cross_validates and self.settings.budget.iterations > 0
 
     def race_structures(self, with_lower_orders: bool) -> Structure:
         """The one that does best in the first form."""
         self.monitor.stage(f"Linear models and least squares at order {self.order}")
         structures = {each.first: each for each in self.proposals.structures(self.budget, with_lower_orders)}
-        self._enter([each.linear for each in structures.values()])
+        self._enter(self.proposals.linear)
         self.monitor.stage("Training the best candidates a little")
         return structures[self._halve(list(structures), len(structures) / (len(structures) + _RIVALS))]
 
@@ -63,9 +63,9 @@ class Search:
         structure = self.race_structures(with_lower_orders=lower is None)
         if self.proposals.may_add_feedthrough(structure):
             structure = self._race_feedthrough(structure)
-        field = [structure.first, *self.proposals.other_forms(structure)]
         is_folded = len(self.folds) > 1
-        finalists = sorted(field, key=lambda each: each.error)[: self.settings.budget.finalists + is_folded]
+        others = self.proposals.other_forms(structure, self.settings.budget.finalists + is_folded - 1)
+        finalists = [structure.first, *others]
         if lower is not None and growth.can_grow(lower.model):
             finalists.append(self.proposals.grown(lower))
         self._halve(finalists, _FORM_SHARE[is_folded])
@@ -115,6 +115,8 @@ class Search:
         """Beside the error of a linear model a small one does not show, so the bends are trained first."""
         budget, iterations = self.budget.share(2 / _RIVALS), self.settings.budget.iterations
         runs = affordable_runs([plain.first], budget.left, 3 * IN_A_ROUND)
+        if IN_A_ROUND * plain.first.price(runs) > budget.left:
+            return plain
         plain.first.train(runs, min(iterations, IN_A_ROUND), budget.share(0.6), self.monitor)
         self._enter([(direct := self.proposals.with_feedthrough(plain)).first])
         winner = halve(
@@ -146,15 +148,13 @@ class Search:
             leader.train(runs, iterations, budget, self.monitor)
 
     def _may_enrich(self, leader: Candidate, runs: int, budget: Budget) -> bool:
-        training, size = self.folds[0].training, sum(each.numel() for each in leader.model.unknowns())
         is_useful = leader.error > GOOD_ENOUGH and not leader.model.is_linear
-        has_data = SAMPLES_PER_WEIGHT * size < training.known.sum()
-        price = leader.members[0].prices(training).iteration * len(self.folds) * min(runs / len(training), 1)
+        has_data = SAMPLES_PER_WEIGHT * leader.model.size < self.folds[0].training.known.sum()
         is_allowed = self.settings.leaves_size_open and leader.members[0].method.optimiser == "lm"
-        return bool(is_allowed and is_useful and has_data and budget.left > IN_A_ROUND * price)
+        return bool(is_allowed and is_useful and has_data and budget.left > IN_A_ROUND * leader.price(runs))
 
     def _halve(self, field: Sequence[Candidate], share: float) -> Candidate:
-        self._enter(field)
+        self._enter(field := affordable(field, share * self.budget.left))
         in_a_round, iterations = IN_A_ROUND * min(self.evidence.work, 4), self.settings.budget.iterations
         return halve(field, in_a_round, iterations, self.budget.share(share), self.monitor)
 

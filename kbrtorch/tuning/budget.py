@@ -64,7 +64,7 @@ class Prices:
         envelope, q, p = model.envelope, model.order, model.n_outputs
         field, output = model.closure.regression, model.output_map
         steps = float((data.durations[0] / envelope.max_step).ceil().clamp_min(1).sum())
-        stages, size = steps * int(envelope.stages), sum(each.numel() for each in model.unknowns())
+        stages, size = steps * int(envelope.stages), model.size
         tableau = 2.5 * q * q * bool(envelope.stiff)
         run = stages * (_evaluation(field) + tableau) + data.intervals * (_evaluation(output) + 100)
         length, of_field = row_length(model, data), sum(each.numel() for each in field.unknowns())

@@ -23,7 +23,7 @@ from kbrtorch.tuning.settling import linearised_slowness, points_of_rest, slowne
 
 _BEND_STEP = 0.1
 _LEAST_RIDGE = 1e-6
-_PRUDENCE = 0.3  # the share of the evidence's ridge that is used where many runs also guard against overfit
+_RIDGE_SHARE = 0.3  # of what the evidence asks for, since validation also guards against overfit
 _RIDGE_EVERY = 3
 _NUDGE = 1e-6
 _POOR, _GOOD = 0.05, 0.6  # shares of the promised fall
@@ -63,9 +63,8 @@ class LevenbergMarquardt(Optimiser):
         super().__init__(model, data, not autograd and compiled.is_available(model))
         self.damping, self._random, self._steps = damping, np.random.default_rng(seed), 0
         self._autograd, self._unknowns = autograd, model.unknowns()
-        self._scarce = len(data) < FEWEST_TO_HOLD_OUT
         # A few exact runs can be fitted to rounding by a model that is wild just beside them.
-        floor = _LEAST_RIDGE * self._count * self._scarce
+        floor = _LEAST_RIDGE * self._count * (len(data) < FEWEST_TO_HOLD_OUT)
         self._functions = [model.closure.regression, model.output_map]
         self._ridges = Ridges(self._functions, ridge and ridge * self._count, floor)
 
@@ -126,10 +125,8 @@ class LevenbergMarquardt(Optimiser):
             free.project(linear)
         normal = linear.normal_matrix()
         if self._steps < _RIDGE_EVERY or self._steps % _RIDGE_EVERY == 0:
-            # A fit to few runs absorbs their disturbances, so its own residuals understate the noise.
-            caution = max(1, min(self.held_out_error, 1) / self.error) if self._scarce else _PRUDENCE
-            noise = loss / self._count * correlation_length(residuals) * caution
-            self._ridges.update(normal, origin, noise)
+            noise = loss / self._count * correlation_length(residuals)
+            self._ridges.update(normal, origin, _RIDGE_SHARE * noise)
         self._steps += 1
         parked = points_of_rest(self.model)
         slow, slopes = linearised_slowness(self.model, parked, len(origin))

@@ -32,7 +32,6 @@ class Optimiser:
             count = data.start_samples
             self._weights[:, :count] *= math.sqrt(max(1, _START_SHARE * data.intervals / count))
         self.error = math.inf  # the root mean square of the residuals
-        self.held_out_error = 0.0  # for the caller to set, if known
         self.measure()
 
     def residuals(self, y: Tensor) -> Tensor:

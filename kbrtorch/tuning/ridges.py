@@ -52,6 +52,8 @@ class Ridges:
         members = torch.nn.functional.one_hot(self._kinds).to(point.dtype)
         counts, sizes = (members @ (each @ members) for each in (determined, point.square()))
         wanted = (noise * counts.clamp_min(1e-3) / sizes).maximum(self._floor * self._are_weights)
+        # A kind that is held at zero would otherwise be held ever harder, and could never come back.
+        wanted = wanted.minimum((members * normal.diagonal()[:, None]).amax(0)[self._kinds] + self._floor)
         self.values = wanted.where((sizes > 0) & (self._kinds > 0), self.values)
 
     def against_rounding(self, loss: float) -> Tensor:

@@ -70,10 +70,7 @@ def gram(rows: Tensor) -> Tensor:
 
 
 def row_length(model: Dynamics, data: Dataset) -> int:
-    size, samples = (
-        sum(each.numel() for each in model.unknowns()),
-        len(data) * data.intervals * model.n_outputs,
-    )
+    size, samples = model.size, len(data) * data.intervals * model.n_outputs
     # The compiled code works in blocks of 8 steps, so shorter rows cost more.
     length = max(min(8, samples // (_FEWEST_ROWS * size)), samples // (_AMPLE_ROWS * size) // 8 * 8)
     # A run keeps rows to spare, since its start may take one for each state.

@@ -49,10 +49,14 @@ class Method:
         autograd = settings.sensitivities == "autograd"
         return cls(default_optimiser(model), settings.seed, settings.ridge, autograd, draft=True)
 
+    def begin(self, model: Dynamics, data: Dataset, damping: float = 1) -> Optimiser:
+        if self.optimiser == "lbfgs":
+            return LBFGS(model, data)
+        return LevenbergMarquardt(model, data, self.seed, self.ridge, self.autograd, damping)
+
 
 def default_optimiser(model: Dynamics) -> str:
-    size = sum(each.numel() for each in model.unknowns())
-    return "lm" if isinstance(model.closure, ProjectedClosure) and size <= MOST_WEIGHTS else "lbfgs"
+    return "lm" if isinstance(model.closure, ProjectedClosure) and model.size <= MOST_WEIGHTS else "lbfgs"
 
 
 class Tuner(Generic[Model]):
@@ -133,7 +137,6 @@ class Tuner(Generic[Model]):
                 self._last_gain = self.best_error = max(self.best_error, optimiser.error / _HIDDEN)
             self._calibrated = done, before
             budget.spend(_CALIBRATION + 2 * self.prices(optimiser.data).run)
-        optimiser.held_out_error = self.best_error
         moved = optimiser.step(budget)
         error = max(score(model, self.validation), optimiser.error / _HIDDEN)
         budget.spend(
@@ -155,8 +158,6 @@ class Tuner(Generic[Model]):
         return {name: values.clone() for name, values in self.model.state_dict().items()}
 
     def _make_optimiser(self, data: Dataset) -> Optimiser:
-        method = self.method
-        if method.optimiser == "lbfgs":
-            return LBFGS(self.model, data)
-        damping = self._optimiser.damping if isinstance(self._optimiser, LevenbergMarquardt) else 1.0
-        return LevenbergMarquardt(self.model, data, method.seed, method.ridge, method.autograd, damping)
+        if isinstance(self._optimiser, LevenbergMarquardt):
+            return self.method.begin(self.model, data, self._optimiser.damping)
+        return self.method.begin(self.model, data)
