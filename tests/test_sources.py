@@ -18,6 +18,7 @@ from scipy.integrate import solve_ivp
 import kbrtorch as kbr
 from kbrtorch.evidence import extra_runs
 from kbrtorch.solvers.sparse import Pattern
+from kbrtorch.support.monitor import Monitor
 
 FEW = {"effort": "quick", "iterations": 10}
 
@@ -337,7 +338,8 @@ def test_extra_runs_keep_parameters_constant_and_switches_whole():
         [U[:4], (U[4:8] > 0).double(), torch.logspace(0, 3, 4).double().view(4, 1, 1).expand(-1, 101, 1)], 2
     )
     rules = extra_runs.Rules(torch.zeros(3).double(), keeps_integrals=True, parks=True, switches=[1])
-    drawn = extra_runs.draw(kbr.Trajectories(T, u, u).drive, None, np.arange(4), 0, 60, rules, 0)[0].nodes[4:]
+    drive, settings = kbr.Trajectories(T, u, u).drive, kbr.Settings(order=1, varied_runs=0)
+    drawn = extra_runs.draw(drive, None, np.arange(4), 60, rules, settings)[0].nodes[4:]
     assert drawn[..., 1].unique().tolist() == [0, 1]
     assert (drawn[..., 2] == drawn[:, :1, 2]).all()
     assert 1 <= drawn[..., 2].min() < 100 < drawn[..., 2].max() <= 1000
@@ -348,8 +350,11 @@ def test_extra_runs_keep_parameters_constant_and_switches_whole():
 def test_the_number_of_extra_runs_follows_their_cost(monkeypatch, pace, count):
     clock = [0.0]
     monkeypatch.setattr(extra_runs, "time", type("Clock", (), {"monotonic": lambda: clock[0]}))
-    for batch in extra_runs.affordable(16, 200, pace, kbr.Settings(order=2)):
+
+    def add(batch, progress):
         clock[0] += pace * len(batch)
+
+    extra_runs.make_affordable(add, np.zeros(216), 16, pace, kbr.Settings(order=2), Monitor())
     assert clock[0] == pytest.approx(pace * count)
 
 

@@ -30,11 +30,16 @@ def rms(values):
 def test_no_run_that_trains_or_chooses_is_spliced_from_one_that_reports():
     u = torch.arange(1.0, 21).double()[:, None, None] * torch.sin(T)[:, None].sign()  # each has its own size
     drive, rules = kbr.Trajectories(T, u, u).drive, extra_runs.Rules(torch.zeros(1).double())
-    roles = extra_runs.draw(drive, None, np.arange(20), 0, 0, rules, 0)[2]
+    roles = extra_runs.draw(drive, None, np.arange(20), 0, rules, kbr.Settings(order=1, varied_runs=0))[2]
     marked = u.clone()
     marked[roles == Role.REPORTS] *= 100
     drawn, _, roles = extra_runs.draw(
-        kbr.Trajectories(T, marked, u).drive, None, np.arange(20), 5, 100, rules, 0
+        kbr.Trajectories(T, marked, u).drive,
+        None,
+        np.arange(20),
+        100,
+        rules,
+        kbr.Settings(order=1, varied_runs=5),
     )
     assert set(roles) == set(Role)
     assert drawn.nodes[roles != Role.REPORTS].abs().max() <= 20 < drawn.nodes[20:].abs().max()

@@ -286,9 +286,8 @@ def case(number: int) -> Case:
     """The test is logged as the training was, but for longer or shorter, and with larger inputs."""
     random, family = np.random.default_rng([number, 2010]), family_of(number)
     plant, is_slow = family(random), PLAIN <= number < SLOW
-    samples = int(
-        _between(random, *((1000, 20_000) if family is process else (100, 600 if is_slow else 5000)))
-    )
+    fewest, most = (1000, 20_000) if family is process else (100, 600 if is_slow else 5000)
+    samples = int(_between(random, fewest, most))
     step = max(float(_between(random, 0.06, 0.25)), 35 / samples)
     excitation = random.choice(["steps", "steps", "sweeps", "noise", "feedback"])
     disturbance, level = (
