@@ -180,7 +180,8 @@ class Dataset:
         number = self.observed.cumsum(1) - 1 - lead_in
         place = _STRETCHES * number / (number[:, -1:] + 1)
         # A fold has another place in each part of a run, lest a periodic input hide one phase from training.
-        turn = 2 * place.floor() + torch.arange(len(self), device=place.device)[:, None]
+        # The first, which may be the only one, leaves the beginning to training: nothing else may be like it.
+        turn = 1 + 2 * place.floor() + torch.arange(len(self), device=place.device)[:, None]
         return (((_FOLDS * place).floor() + turn) % _FOLDS).long().where(number >= 0, -1)
 
     @property

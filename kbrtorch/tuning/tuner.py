@@ -146,8 +146,9 @@ class Tuner(Generic[Model]):
         self.history.append({"training": optimiser.error, "validation": error})
         self._latest = self._state()
         flat = not moved or abs(optimiser.error - before) < _FLAT * before
-        # Judged by its own training runs, a flat iteration is no noise, but the end.
-        self._stalled += 1 if not flat else _PATIENCE // (2 if self.validation is optimiser.data else 6)
+        # A plateau must outlast a calibration, which often ends it. With nothing held out, it is the end.
+        plateau = 2 if self.validation is optimiser.data else _RECALIBRATE_EVERY
+        self._stalled += _PATIENCE // plateau if flat else 1
         if error < 0.99 * self._last_gain:
             self._stalled, self._last_gain = 0, error
         if error < self.best_error:
