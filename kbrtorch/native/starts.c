@@ -4,17 +4,19 @@
 #define ANCHORS 8
 #define MOST_ITERATIONS 12
 #define NUDGE 1e-6
+#define LOOSEST 0.1 /* as in starts.py */
 
 struct job {
     struct inputs in;
     const double *y, *weights; /* (runs, intervals + 1, outputs); a weight of 0 marks a missing sample */
     const double *anchors;     /* typical states, then their mean, then the weight of a distance from it,
-                                * and then the mean square of a misfit that is good enough */
+                                * and then the mean square of the misfit that this weight supposes */
     double *found;
 };
 
 struct guess {
     number z[KBR_ORDER], loss, gradient[KBR_ORDER], normal[KBR_ORDER][KBR_ORDER];
+    number firmness, misfit, count; /* a factor on the pull; the outputs' part of the loss, and their number */
 };
 
 /* Weighs a guess, and with `copies` = 1 + KBR_ORDER also linearises there, by differences. */
@@ -24,11 +26,11 @@ SINGLE_COPY void weigh(struct model *m, const struct job *job, const long long *
     const long long per_run = (in->intervals + 1) * KBR_OUTPUTS;
     pack z[1 + KBR_ORDER][STATE_PACKS] = {{0}}, y[1 + KBR_ORDER][OUTPUT_PACKS];
     number u[KBR_INPUTS], piece[4 * KBR_INPUTS], measured[KBR_OUTPUTS], weights[KBR_OUTPUTS];
-    g->loss = zero;
+    g->loss = g->misfit = g->count = zero;
     memset(g->normal, 0, sizeof g->normal);
     EACH(i, KBR_ORDER) {
-        const number oddness = pull[i] * (g->z[i] - middle[i]);
-        g->loss += oddness * oddness, g->gradient[i] = pull[i] * oddness, g->normal[i][i] += pull[i] * pull[i];
+        const number own = g->firmness * pull[i], oddness = own * (g->z[i] - middle[i]);
+        g->loss += oddness * oddness, g->gradient[i] = own * oddness, g->normal[i][i] += own * own;
         EACH(copy, copies) NUMBERS(z[copy])[i] = g->z[i] + (copy == 1 + i) * NUDGE;
     }
     for (long long k = 0;; k++) {
@@ -39,7 +41,8 @@ SINGLE_COPY void weigh(struct model *m, const struct job *job, const long long *
         EACH(o, KBR_OUTPUTS) {
             const number miss = weights[o] * (NUMBERS(y[0])[o] - measured[o]);
             number slopes[KBR_ORDER];
-            g->loss += miss * miss;
+            g->loss += miss * miss, g->misfit += miss * miss;
+            g->count += weights[o] / (weights[o] + 1e-300);
             EACH(i, copies - 1) {
                 slopes[i] = weights[o] * (NUMBERS(y[1 + i])[o] - NUMBERS(y[0])[o]) * (1 / NUDGE);
                 g->gradient[i] += slopes[i] * miss;
@@ -85,7 +88,7 @@ SINGLE_COPY void descend(struct model *m, const struct job *job, const long long
     number damping = 1e-6 - zero;
     weigh(m, job, run, 1 + KBR_ORDER, g);
     EACH(iteration, MOST_ITERATIONS) {
-        struct guess trial;
+        struct guess trial = {.firmness = g->firmness};
         const number promise = propose(g, damping, trial.z);
         int worthwhile = 0;
         EACH(lane, RUNS_IN_HAND) {
@@ -101,13 +104,25 @@ SINGLE_COPY void descend(struct model *m, const struct job *job, const long long
     }
 }
 
+/* Where the outputs fit better than supposed, they deserve more say. */
+SINGLE_COPY void loosen(struct model *m, const struct job *job, const long long *run, double supposed, struct guess *g) {
+    int is_worthwhile = 0;
+    struct guess looser = *g;
+    EACH(lane, RUNS_IN_HAND) {
+        const double share = sqrt(LANE(g->misfit) / fmax(LANE(g->count) - KBR_ORDER, 0) / supposed);
+        if (share < 1) LANE(looser.firmness) = fmax(share, LOOSEST), LANE(g->loss) = INFINITY, is_worthwhile = 1;
+        else LANE(g->loss) = 0; /* as if alone */
+    }
+    if (is_worthwhile) descend(m, job, run, &looser), keep_better(g, &looser);
+}
+
 EXPORTED void kbr_work(const struct weights *weights, const int *sizes, const struct job *job, long long first,
                        long long last) {
     struct model m;
     prepare(&m, weights, sizes);
     for (; first < last; first += RUNS_IN_HAND) {
         long long run[RUNS_IN_HAND];
-        struct guess best = {0}, trial = {0};
+        struct guess best = {0}, trial = {.firmness = 1 - zero};
         take_runs(first, last, run);
         best.loss = NAN - zero;
         for (int anchor = 0; anchor <= ANCHORS; anchor++) {
@@ -115,7 +130,8 @@ EXPORTED void kbr_work(const struct weights *weights, const int *sizes, const st
             if (anchor < ANCHORS) weigh(&m, job, run, 1, &trial), keep_better(&best, &trial);
         }
         descend(&m, job, run, &best); /* from the best anchor, and from their mean if that is not enough */
-        const double enough = job->anchors[(ANCHORS + 2) * KBR_ORDER] * (job->in.intervals + 1) * KBR_OUTPUTS;
+        const double supposed = job->anchors[(ANCHORS + 2) * KBR_ORDER];
+        const double enough = supposed * (job->in.intervals + 1) * KBR_OUTPUTS;
         int is_wanting = 0;
         EACH(lane, RUNS_IN_HAND) is_wanting |= !(LANE(best.loss) < enough);
         if (is_wanting) {
@@ -123,6 +139,7 @@ EXPORTED void kbr_work(const struct weights *weights, const int *sizes, const st
             EACH(lane, RUNS_IN_HAND) if (LANE(best.loss) < enough) LANE(trial.loss) = INFINITY; /* as if alone */
             keep_better(&best, &trial);
         }
+        loosen(&m, job, run, supposed, &best);
         EACH(lane, RUNS_IN_HAND) EACH(i, KBR_ORDER) job->found[run[lane] * KBR_ORDER + i] = LANE(best.z[i]);
     }
 }

@@ -53,8 +53,8 @@ def starts_of(model: Dynamics, data: Dataset) -> Tensor:
         return model.encode(data.x0)
     (durations, pieces, nodes), count = data.inputs, data.start_samples
     y = data.y[:, :count].where(data.known[:, :count], torch.nan)
-    noise = min(model.info.get("validation_error", 0.05), 0.2)
-    return fit_starts(model, durations[..., : count - 1], pieces[:, : count - 1], nodes[:, :count], y, noise)
+    early = durations[..., : count - 1], pieces[:, : count - 1], nodes[:, :count]
+    return fit_starts(model, *early, y, min(model.info.get("validation_error", 0.05), 0.2))
 
 
 @torch.no_grad()

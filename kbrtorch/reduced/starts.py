@@ -15,6 +15,7 @@ from kbrtorch.reduced.march import Marched, march
 from kbrtorch.support.arrays import ArrayLike, as_tensor, identity, is_transformed, to_numpy
 
 _ITERATIONS = 12
+_LOOSEST = 0.1  # of the pull. Else a slow state that hardly shows would go anywhere, to mend a trifle
 
 
 def run_from_outputs(
@@ -66,7 +67,7 @@ def fit_starts(
     """The starts (runs, q) that best explain the outputs y (runs, K + 1, p), which are NaN where not known.
 
     Levenberg–Marquardt from the model's anchors. States that the outputs do not reveal stay typical, the more
-    so the larger the relative `noise`.
+    so the larger the relative `noise`. If the misfit proves smaller than that, it takes its place.
     """
     with binding.many_models():
         build = binding.build_for(model, len(y), _ITERATIONS * y.shape[1], durations.ndim == 1)
@@ -97,26 +98,38 @@ def fit_starts_in_torch(
     inputs = durations if durations.ndim == 1 else durations[copies], pieces[copies], nodes[copies]
     y = y[:, None, None]
 
-    def linearise(starts: Tensor) -> tuple[Tensor, Tensor]:
+    def linearise(starts: Tensor, pull: Tensor | float) -> tuple[Tensor, Tensor]:
         trials = starts[:, :, None] + nudges
         outputs = march(model, *inputs, trials.view(-1, q))[0].unflatten(0, (runs, tries, q + 1))
         misfit = torch.where(y.isnan(), 0, (outputs - y) / model.envelope.y_scale)
-        oddness = noise * (trials - middle) / width
+        oddness = pull * (trials - middle) / width
         residuals = torch.cat([misfit.flatten(3), oddness], 3).nan_to_num(1e6, 1e6, 1e6)
         return residuals[:, :, 0], (residuals[:, :, 1:] - residuals[:, :, :1]) / nudge
 
-    starts = anchors.repeat(runs, 1, 1)
-    residuals, slopes = linearise(starts)
-    damping = torch.full_like(starts[..., :1, None], 1e-3)
-    for _ in range(_ITERATIONS):
-        normal = slopes @ slopes.mT
-        size = normal.diagonal(0, -2, -1).mean(-1)[..., None, None] + 1e-300
-        damped = normal + damping * size * identity(q, normal)
-        steps = torch.linalg.solve_ex(damped, slopes @ residuals[..., None])[0]
-        trial = starts - steps[..., 0].nan_to_num(0, 0, 0)
-        new_residuals, new_slopes = linearise(trial)
-        better = new_residuals.norm(dim=-1, keepdim=True) < residuals.norm(dim=-1, keepdim=True)
-        starts, residuals = torch.where(better, trial, starts), torch.where(better, new_residuals, residuals)
-        slopes = torch.where(better[..., None], new_slopes, slopes)
-        damping = torch.where(better[..., None], damping / 10, damping * 10).clamp_min(1e-14)
-    return starts[torch.arange(runs, device=y.device), residuals.norm(dim=-1).argmin(1)]
+    def descend(starts: Tensor, pull: Tensor | float) -> tuple[Tensor, Tensor]:
+        """The best of each run's tries, and its residuals."""
+        residuals, slopes = linearise(starts, pull)
+        damping = torch.full_like(starts[..., :1, None], 1e-3)
+        for _ in range(_ITERATIONS):
+            normal = slopes @ slopes.mT
+            size = normal.diagonal(0, -2, -1).mean(-1)[..., None, None] + 1e-300
+            damped = normal + damping * size * identity(q, normal)
+            steps = torch.linalg.solve_ex(damped, slopes @ residuals[..., None])[0]
+            trial = starts - steps[..., 0].nan_to_num(0, 0, 0)
+            new_residuals, new_slopes = linearise(trial, pull)
+            better = new_residuals.norm(dim=-1, keepdim=True) < residuals.norm(dim=-1, keepdim=True)
+            starts, residuals = trial.where(better, starts), new_residuals.where(better, residuals)
+            slopes = new_slopes.where(better[..., None], slopes)
+            damping = torch.where(better[..., None], damping / 10, damping * 10).clamp_min(1e-14)
+        best = torch.arange(runs, device=y.device), residuals.norm(dim=-1).argmin(1)
+        return starts[best], residuals[best]
+
+    starts, residuals = descend(anchors.repeat(runs, 1, 1), noise)
+    spare = ((~y.isnan()).flatten(1).sum(1) - q).clamp_min(0)
+    found = (residuals[:, :-q].square().sum(1) / spare).sqrt()
+    if not (found < noise).any():
+        return starts
+    looser = descend(
+        starts[:, None].repeat(1, tries, 1), found.clamp(_LOOSEST * noise, noise).view(-1, 1, 1, 1)
+    )[0]
+    return looser.where(found[:, None] < noise, starts)
