@@ -40,6 +40,7 @@ from kbrtorch.tuning.fine_tuning import note_interruption
 
 _DESIGNED_RUNS = 48
 _POOR = 0.25
+_LOOSE, _NOTABLE = 2, 0.05  # of the scatter: its ratio to the validation error, and its size
 _SURPRISE, _NEGLIGIBLE = 4, 1e-3
 
 
@@ -134,6 +135,11 @@ def _shortfall(model: ReducedODE, evidence: Evidence, tol: float | None) -> list
     if tol is not None:
         reached = f"The best is order {model.order}, with {percent(error)}"
         return [f"No order met tol = {percent(tol)}. {reached}. Try effort='thorough'."] * (error > tol)
+    if (scatter := model.info.get("scatter", 0)) > max(_LOOSE * error, _NOTABLE):
+        return [
+            f"Models that fit the log equally well differ by {percent(scatter)} under other inputs of its "
+            "kind. It is too short, or its inputs too alike, to settle the model. Record for longer."
+        ]
     if error <= _POOR:
         return []
     advice = "Try a higher order, or a shorter horizon if the system is unstable or chaotic."

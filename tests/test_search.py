@@ -3,6 +3,7 @@
 import copy
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -19,13 +20,14 @@ from kbrtorch.data.dataset import Dataset
 from kbrtorch.evidence import diagnosis
 from kbrtorch.evidence.lags import Lags
 from kbrtorch.evidence.logs import Logs
-from kbrtorch.reduced.scoring import misses, score
-from kbrtorch.search.candidates import Candidate, halve
+from kbrtorch.reduced.scoring import free_run, misses, score, starts_of
+from kbrtorch.search.candidates import IN_A_ROUND, Candidate, affordable, halve
 from kbrtorch.search.combining import combine
 from kbrtorch.search.committee import Committee, weighted_median
 from kbrtorch.search.search import Search
 from kbrtorch.support.monitor import Monitor
 from kbrtorch.tuning.budget import Budget
+from kbrtorch.tuning.tuner import Tuner
 
 
 def search_of(runs, order, **settings):
@@ -55,7 +57,7 @@ def test_least_squares_alone_finds_lightly_damped_modes_near_the_sampling_limit(
     A = scipy.linalg.block_diag(*([[each.real, each.imag], [-each.imag, each.real]] for each in poles))
     t, u = np.arange(600.0), np.random.default_rng(0).normal(size=600)
     y = scipy.signal.lsim((A, np.ones((4, 1)), [[1, 0, 1, 0]], 0), u, t, interp=False)[1]
-    model = structures_of([kbr.Trajectories(t, u, y)], 4, iterations=0)[0].linear.model
+    model = structures_of([kbr.Trajectories(t, u, y)], 4, iterations=0)[0].base.model
     found = np.linalg.eigvals(model.linearize().A)
     np.testing.assert_allclose(np.sort(found[found.imag > 0])[::-1], poles, atol=2e-3)
 
@@ -63,7 +65,7 @@ def test_least_squares_alone_finds_lightly_damped_modes_near_the_sampling_limit(
 def test_lower_orders_are_proposed_only_while_they_start_nearly_as_well():
     u = levels(400, 0)
     t, y = log_of(lambda x, v: [x[1], v - 2 * x[0] - x[1] / 2], lambda x, v: x[0], u, [0, 0], noise=0.02)
-    assert [each.first.model.order for each in structures_of([kbr.Trajectories(t, u, y)], 3)] == [3, 2]
+    assert [each.first.model.order for each in structures_of([kbr.Trajectories(t, u, y)], 3)][-2:] == [3, 2]
 
 
 @pytest.mark.parametrize(("leak", "is_offered"), [(0, False), (0.1, True)])
@@ -89,7 +91,7 @@ def test_runs_at_other_sample_rates_do_no_harm():
         t, u = step * np.arange(400), levels(400, seed)
         return kbr.Trajectories(t, u, scipy.signal.lsim(([2], [1, 1, 2]), u, t, interp=False)[1])
 
-    model = structures_of([run(0.03, 0), run(0.2, 1), run(1, 2)], 2, iterations=0)[0].linear.model
+    model = structures_of([run(0.03, 0), run(0.2, 1), run(1, 2)], 2, iterations=0)[0].base.model
     np.testing.assert_allclose(np.poly(model.linearize().A), [1, 1, 2], rtol=1e-2)
 
 
@@ -107,16 +109,14 @@ def test_short_bursts_with_their_states_are_enough(samples):
 class Learner:
     """Stands for a candidate. Its error falls with the work that it gets, to a floor."""
 
-    members, folds = (
-        [SimpleNamespace(prices=lambda _: SimpleNamespace(fixed=0, iteration=1))],
-        [SimpleNamespace(training=[0])],
-    )
-
     def __init__(self, first, floor):
         self.model = SimpleNamespace(order=1)
         self.first, self.floor, self.work = first, floor, 0
 
     error = rank = property(lambda self: self.floor + self.first * 0.5**self.work)
+
+    def price(self, runs):
+        return min(runs, 1)
 
     def train(self, runs, iterations, budget, monitor):
         self.work += (share := budget.left)
@@ -141,24 +141,37 @@ def test_the_median_ignores_a_member_that_diverges():
     assert weighted_median(values, [1] * 5) == pytest.approx(1)
 
 
-def stand_in(curves, is_linear=False):
-    """A candidate whose members had these held-out errors, iteration by iteration."""
-    model = SimpleNamespace(is_linear=is_linear)
-    members = [
-        SimpleNamespace(model=model, best_error=min(each), history=[{"validation": e} for e in each])
-        for each in curves
-    ]
-    return Candidate(SimpleNamespace(feedthrough=False), None, members, [])
+def stand_in(errors, scatter=0, size=20):
+    """A candidate whose members have these held-out errors."""
+    members = [SimpleNamespace(model=SimpleNamespace(size=size), best_error=each) for each in errors]
+    splices = SimpleNamespace(scatter=lambda _: scatter)
+    runs = SimpleNamespace(start_samples=1)
+    return Candidate(SimpleNamespace(handicap=1), None, members, [(runs, runs)] * len(members), splices)
 
 
-def test_bends_must_gain_in_most_folds_and_near_rivals_get_a_say():
-    linear = stand_in([[1]] * 5, is_linear=True)
-    for lucky in ([[0.1], [0.1], [1], [1], [1]], 1.2 - 0.7 * np.eye(5)):
-        assert Committee([stand_in(lucky), linear]).candidates == [linear]
-    good, near = stand_in([[0.9, 0.5]] * 5), stand_in([[0.55]] * 5)
-    committee = Committee([near, linear, good])
+def test_near_rivals_get_a_say():
+    good, near, poor = (stand_in([each] * 5) for each in (0.5, 0.55, 1))
+    committee = Committee([near, poor, good])
     assert committee.candidates == [good, near]
     assert 0.1 < committee.weights[1] < committee.weights[0]
+
+
+def test_a_gain_on_held_out_parts_must_outweigh_scatter_and_size():
+    plain = stand_in([0.1] * 5)
+    for other in (stand_in([0.05] * 5, scatter=0.1), stand_in([0.099] * 5, size=100)):
+        assert Committee([other, plain]).candidates[0] is plain
+
+
+def test_a_model_that_needs_a_long_lead_in_is_judged_by_a_short_one():
+    fragile, plain = stand_in([0.05] * 5), stand_in([0.1] * 5)
+    fragile.folds = [(SimpleNamespace(start_samples=50), SimpleNamespace(start_samples=500))] * 5
+    with patch("kbrtorch.search.candidates.score", return_value=0.2):
+        assert fragile.rank == pytest.approx(2 * plain.rank)
+
+
+def test_a_race_admits_only_as_many_as_it_can_train():
+    field = [Learner(0, floor) for floor in (0.3, 0.1, 0.2)]
+    assert [affordable(field, work * IN_A_ROUND) for work in (0.5, 2.5)] == [field[1:2], field[1:]]
 
 
 @pytest.fixture(scope="module")
@@ -171,14 +184,36 @@ def searched():
 
 
 def test_a_member_never_sees_its_held_out_part(searched):
-    fold, start = searched.folds[0], searched.leader.least_squares
+    fold, leader = searched.folds[0], searched.leader
     spoilt = fold.training.y + 9.0 * fold.validation.scored[..., None]
     histories = []
     for training in (fold.training, replace(fold.training, y=spoilt)):
-        candidate = searched.proposals.candidate(start, folds=[fold._replace(training=training)])
+        member = Tuner(copy.deepcopy(leader.model), fold.validation, leader.members[0].method)
+        candidate = Candidate(
+            leader.recipe, leader.least_squares, [member], [fold._replace(training=training)]
+        )
         candidate.train(1, 3, Budget(1e12), Monitor())
         histories.append(candidate.history)
     assert histories[0] == histories[1] != []
+
+
+def test_least_squares_leaves_out_a_fold_too():
+    t, u = 0.1 * np.arange(400), levels(400, 0)
+    x = scipy.signal.lsim(([1], [1, 1]), u, t, interp=False)[1][:, None]
+    held = search_of([kbr.Trajectories(t, u, x, x)], 1).folds[0].validation.scored[0, :, None].numpy()
+    search = search_of([kbr.Trajectories(t, u, x + held, x)], 1, iterations=0, feedthrough=False)
+    members = search.proposals.structures(search.budget, False)[0].base.members
+    misses = [abs(each.model.simulate(t, u, x0=[0]).y.numpy() - x).max() for each in members]
+    assert misses[0] < 0.02 < min(misses[1:])
+
+
+def test_scatter_is_how_far_models_part_under_new_inputs(searched):
+    model, splices = searched.leader.model, searched.proposals.splices
+    shifted = [copy.deepcopy(model) for _ in range(3)]
+    for each, shift in zip(shifted, (-0.1, 0, 0.1), strict=True):
+        each.envelope.y_shift += shift * model.envelope.y_scale
+    with patch("kbrtorch.search.splices.starts_of", lambda _, runs: starts_of(model, runs)):
+        assert (splices.scatter([model] * 3), splices.scatter(shifted)) == pytest.approx((0, 0.1))
 
 
 def test_one_model_learns_the_committee_and_reports_its_held_out_misses(searched):
@@ -186,7 +221,8 @@ def test_one_model_learns_the_committee_and_reports_its_held_out_misses(searched
     unseen = levels(600, 5, -2, 2)
     t, true = lags(unseen)
     test = Dataset.of(kbr.Trajectories(t, unseen, true))
-    forecast = replace(test, y=committee.forecast(test, *test.inputs))
+    each_one = [free_run(member.model, test)[0] for each in committee.candidates for member in each.members]
+    forecast = replace(test, y=weighted_median(torch.stack(each_one), np.repeat(committee.weights, 3)))
     distances = [score(each.model, forecast) for each in outcome.candidate.members]
     assert score(outcome.model, forecast) < 0.7 * np.median(distances)
     for k, (found, runs) in enumerate(outcome.held_out):
@@ -203,6 +239,16 @@ def test_a_noisy_linear_plant_gets_a_linear_model_and_reports_its_noise():
     assert model.is_linear
     assert model.validation_error == pytest.approx(0.2, rel=0.15)
     assert "cross-validation" in str(model)
+
+
+def test_a_log_that_leaves_the_model_open_is_named():
+    u = levels(100, 2, -2, 2)
+    t, y = log_of(lambda x, v: [v - 0.1 * x[0] ** 3, x[0] - x[1]], lambda x, v: np.exp(x[1]), u, [0, 0])
+    with pytest.warns(UserWarning, match="differ by .* Record for longer"):
+        model = kbr.reduce(kbr.Trajectories(t, u, y), order=2, effort="quick")
+    assert "under other inputs" in str(model)
+    std = model.simulate(t, u, y_start=y[:10], uncertainty=True).std
+    assert std.min() >= model.info["scatter"] * model.envelope.y_scale
 
 
 def test_bands_stay_of_the_size_of_the_signal(model):

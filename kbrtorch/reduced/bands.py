@@ -16,6 +16,8 @@ from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.march import march
 from kbrtorch.support.arrays import to_numpy
 
+CONSTANT_SIGN = 2  # its place among the `signs`
+
 _NUDGE = 1e-3  # of a draw: so little that the outputs follow it linearly
 _LARGEST = 1e12  # of a sign, where a nudged run is lost
 

@@ -21,6 +21,8 @@ def facts(model: Dynamics) -> dict[str, str]:
     if "varied_error" in info:
         worst = percent(info["worst_varied_error"])
         varied["on varied inputs"] = f"{percent(info['varied_error'])}, and {worst} in the worst run"
+    if info.get("scatter"):
+        varied["under other inputs"] = f"models that fit the log as well differ by {percent(info['scatter'])}"
     origin = "recorded outputs" if model.encoder is None else f"{len(model.encoder.x_rest)} states"
     method = ("exponential " if envelope.stiff else "") + f"RK{int(envelope.stages)}"
     return {

@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate
+from statistics import median
 
 import torch
 
 from kbrtorch.data.dataset import Dataset, Fold
 from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.reduced.scoring import score
 from kbrtorch.search.fitting import Fitted, Recipe
 from kbrtorch.search.splices import Splices
 from kbrtorch.support.monitor import Monitor
@@ -37,7 +40,6 @@ class Candidate:
 
     def __post_init__(self) -> None:
         self.first_error = self.error
-        self._scatter: float | None = None
 
     @property
     def model(self) -> ReducedODE:
@@ -52,18 +54,25 @@ class Candidate:
         """On the held-out parts together."""
         return math.sqrt(sum(each.best_error**2 for each in self.members) / len(self.members))
 
-    @property
+    @cached_property
     def scatter(self) -> float:
         """Among the members, under new inputs. Held-out parts of a log are too like the rest to show it."""
-        if self._scatter is None:
-            models = [each.model for each in self.members]
-            self._scatter = self.splices.scatter(models) if self.splices and len(models) > 1 else 0
-        return self._scatter
+        models = [each.model for each in self.members]
+        return self.splices.scatter(models) if self.splices and len(models) > 1 else 0
+
+    @cached_property
+    def hasty_error(self) -> float:
+        """Of a typical member from a start that few samples fix, as in use, if validation has more."""
+        return median(
+            score(each.model, training) if validation.start_samples > training.start_samples else 0
+            for each, (training, validation) in zip(self.members, self.folds, strict=True)
+        )
 
     @property
     def rank(self) -> float:
         """The error to expect, by which candidates are chosen."""
-        return math.hypot(self.error, self.scatter) * self.recipe.handicap * self.model.size**_OCCAM
+        expected = math.hypot(max(self.error, self.hasty_error), self.scatter)
+        return expected * self.recipe.handicap * self.model.size**_OCCAM
 
     def price(self, runs: int) -> float:
         """Of an iteration of every member, on at most that many runs."""
@@ -73,7 +82,8 @@ class Candidate:
 
     def train(self, runs: int, iterations: int, budget: Budget, monitor: Monitor) -> None:
         """On at most that many `runs` of each fold, until each member has had that many `iterations`."""
-        self._scatter = None
+        for name in ("scatter", "hasty_error"):
+            vars(self).pop(name, None)
         for k, (member, fold) in enumerate(zip(self.members, self.folds, strict=True)):
             data = some_runs(fold.training, runs, member.model)
             share = budget.share(1 / (len(self.folds) - k))

@@ -21,6 +21,7 @@ class Outcome:
     model: ReducedODE
     candidate: Candidate  # that it descends from
     held_out: list[HeldOut] | None = None  # of the folds' models, if this one went on to train on their runs
+    scatter: float = 0  # of those models, under new inputs
 
 
 def combine(search: Search) -> Outcome:
@@ -31,7 +32,8 @@ def combine(search: Search) -> Outcome:
     best, data = committee.candidates[0], evidence.runs
     if len(best.members) > 1 and not best.model.is_linear:
         data = committee.lessons(data)
-    model = copy.deepcopy(min((each.model for each in best.members), key=lambda each: score(each, data)))
+    member = min((each.model for each in best.members), key=lambda each: score(each, data))
+    model = copy.deepcopy(member)
     if data is not evidence.runs and settings.leaves_size_open:  # a median has bends that no member has
         form = replace(best.recipe.form, directions=best.recipe.form.directions + _MORE_DIRECTIONS)
         model = search.proposals.extend(best, model, form)
@@ -40,6 +42,8 @@ def combine(search: Search) -> Outcome:
     student.train(
         data, min(_ITERATIONS, settings.budget.iterations), search.budget, search.monitor, "combine/"
     )
+    if score(model, evidence.runs) > max(best.error, score(member, evidence.runs)):  # its lessons were wild
+        model = copy.deepcopy(member)
     held_out = committee.held_out()
     model.info["validation_error"] = relative_size(model, held_out)
-    return Outcome(model, best, held_out)
+    return Outcome(model, best, held_out, committee.scatter())

@@ -28,6 +28,7 @@ class Committee:
         weights = [(ranked[0].rank / each.rank) ** _SHARPNESS if each.rank else 1 for each in ranked[1:]]
         self.weights = [1.0, *(each for each in weights if each > _NEGLIGIBLE)]
         self.candidates = ranked[: len(self.weights)]
+        self._models = [member.model for each in self.candidates for member in each.members]
 
     def held_out(self) -> list[HeldOut]:
         """For each fold, the misses of those members together that did not train on it."""
@@ -43,9 +44,14 @@ class Committee:
             )
         return found
 
+    def scatter(self) -> float:
+        """Among all its models, under new inputs. Held-out parts cannot show what the log leaves open."""
+        splices = self.candidates[0].splices
+        return 0 if splices is None else min(splices.scatter(self._models), 1)
+
     def lessons(self, runs: Dataset) -> Dataset:
         """Its forecasts under the inputs of `runs`, and under the splices."""
-        models = [member.model for each in self.candidates for member in each.members]
+        models = self._models
         weights = [each for each in self.weights for _ in self.candidates[0].members]
         y = weighted_median(torch.stack([free_run(each, runs)[0] for each in models]), weights)
         own = replace(runs, y=y.where(runs.known, torch.nan))

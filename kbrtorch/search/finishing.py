@@ -14,6 +14,7 @@ from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.evidence.evidence import Evidence, Initialisation
 from kbrtorch.kernels import Gaussian
+from kbrtorch.reduced.bands import CONSTANT_SIGN
 from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.march import march
 from kbrtorch.reduced.ode import ReducedODE
@@ -45,18 +46,10 @@ def finish(outcome: Outcome, model: ReducedODE, evidence: Evidence, decoder: boo
     if score(model, validation) > 1.2 * before + 1e-6:
         trained.load_state_dict(model.envelope.regions(), strict=False)
         model.envelope = trained
-    held_out = outcome.held_out or [HeldOut(misses(model, validation), validation)]
-    model.info["validation_error"] = error = relative_size(model, held_out)
-    if outcome.held_out is not None:
-        # Those misses are the folds' models'. This one cannot be better than it is on its own runs.
-        own = [HeldOut(misses(model, data, starts), data)]
-        if (own_error := relative_size(model, own)) > error:
-            model.info["validation_error"], held_out = own_error, own
-        model.info |= {"selection_error": outcome.candidate.error, "trained_on_everything": True}
-        held_out = [HeldOut(_BEYOND_THE_LOG * found, runs) for found, runs in held_out]
+    held_out = _report_error(outcome, model, evidence, starts)
     if not math.isfinite(model.validation_error):
         raise RuntimeError("Every model diverged on the held-out runs. Try another order, or a larger ridge.")
-    turn_region(model, data, is_logged=evidence.x_start is None)
+    turn_region(model, data, is_logged=evidence.cross_validates)
     for each in filter(None, (validation, evidence.test)):
         cover(model, each)
     if evidence.x_start is None:
@@ -68,6 +61,8 @@ def finish(outcome: Outcome, model: ReducedODE, evidence: Evidence, decoder: boo
         model.info["selection_error"] = model.validation_error
         model.info["validation_error"] = relative_size(model, held_out[-1:])
     add_uncertainty(model, data, held_out, evidence.varied, outcome.candidate.members[0].method)
+    if model.bands is not None:
+        model.bands.weights[CONSTANT_SIGN] += outcome.scatter**2
     if (varied := evidence.varied) is not None:
         model.info["varied_error"] = score(model, varied)
         model.info["worst_varied_error"] = max(
@@ -77,6 +72,24 @@ def finish(outcome: Outcome, model: ReducedODE, evidence: Evidence, decoder: boo
         model.encoder = None
     if decoder:
         _fit_decoder(model, origin.subsample, evidence.pinned)
+
+
+def _report_error(outcome: Outcome, model: ReducedODE, evidence: Evidence, starts: Tensor) -> list[HeldOut]:
+    """Sets the validation error, and returns the misses that the bands should hold."""
+    if (held_out := outcome.held_out) is None:
+        held_out = [HeldOut(misses(model, validation := evidence.folds[0].validation), validation)]
+        model.info["validation_error"] = relative_size(model, held_out)
+        return held_out
+    # Those misses are the folds' models'. This one cannot be better than it is on its own runs.
+    own = [HeldOut(misses(model, evidence.runs, starts), evidence.runs)]
+    held_out = max(held_out, own, key=lambda each: relative_size(model, each))
+    model.info |= {
+        "validation_error": relative_size(model, held_out),
+        "selection_error": outcome.candidate.error,
+        "scatter": outcome.scatter,
+        "trained_on_everything": True,
+    }
+    return [HeldOut(_BEYOND_THE_LOG * found, runs) for found, runs in held_out]
 
 
 def _pairs(model: ReducedODE, subsample: Dataset, most: int) -> tuple[Tensor, Tensor]:

@@ -45,14 +45,16 @@ class Proposals:
     """Makes the candidates of one search.
 
     Attributes:
-        folds: as many of the evidence's as it takes to tell models apart. Much data needs only one.
+        folds: as many of the evidence's as it takes to tell models apart. Much data needs only one,
+            and a quick search can afford three.
         fits: those by least squares, on the first fold.
         linear: the trained linear model of each kind of integrator.
     """
 
     def __init__(self, evidence: Evidence, order: int, settings: Settings, monitor: Monitor) -> None:
         self._evidence, self._order, self._settings, self._monitor = evidence, order, settings, monitor
-        self.folds = evidence.folds[: math.ceil(_FOLDED_NUMBERS / (order * int(evidence.runs.known.sum())))]
+        needed = math.ceil(_FOLDED_NUMBERS / (order * int(evidence.runs.known.sum())))
+        self.folds = evidence.folds[: min(needed, settings.budget.finalists + 1)]
         self.fits: list[Fitted] = []
         self.linear: list[Candidate] = []
         self.splices = Splices.of(evidence, settings.seed) if len(self.folds) > 1 else None
@@ -68,10 +70,10 @@ class Proposals:
             kinds.setdefault(each.kind, []).append(each)
         plain = {kind: self._plain_fits(origins) for kind, origins in kinds.items()}
         linear = {kind: self._linear(fits, budget) for kind, fits in plain.items()}
+        self.linear = list(linear.values())
         # With bends, a leak can fake an integrator over one log, but over no other. So it must show without.
         if None in linear and any(each.error < _LEAK * linear[None].error for k, each in linear.items() if k):
             del linear[None]
-        self.linear = list(linear.values())
         found = [each for kind in linear for each in self._starts(plain[kind], linear[kind])]
         best = min(found, key=lambda each: each.first.rank).first
         if with_lower_orders and growth.can_grow(best.model):

@@ -18,7 +18,7 @@ from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.march import march
 from kbrtorch.reduced.scoring import starts_of
 
-_RUNS = 8  # with the log's own, at least
+_RUNS = 24  # with the log's own, at least
 _GAINS = (0.7, 1.3)
 _STEPS, _REPEATS = 1200, 4  # that a run is lengthened to, at most
 _BEYOND, _ROOM = 0.15, 1  # shares of the logged ranges on each side, for inputs and for outputs

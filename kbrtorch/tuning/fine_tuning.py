@@ -26,7 +26,7 @@ from kbrtorch.tuning.uncertainty import add_uncertainty
 _WORK = 100 * SECOND
 _OUTDATED = (
     *("interrupted", "trained_on_everything", "test_error", "least_squares_test_error"),
-    *("selection_error", "varied_error", "worst_varied_error"),
+    *("selection_error", "scatter", "varied_error", "worst_varied_error"),
 )
 
 
