@@ -25,7 +25,7 @@ from kbrtorch.search.account import Account, log_result
 from kbrtorch.search.combining import Outcome, combine
 from kbrtorch.search.dead_time import dead_times
 from kbrtorch.search.finishing import finish
-from kbrtorch.search.growth import grow
+from kbrtorch.search.growth import can_grow, grow
 from kbrtorch.search.orders import best_of, try_orders
 from kbrtorch.search.search import Search
 from kbrtorch.settings import Settings
@@ -204,8 +204,12 @@ def _best_model(evidence: Evidence, settings: Settings, monitor: Monitor) -> tup
             raise
         outcome, interrupted = Outcome(leader.model, leader), True
     model, account = outcome.model, Account.of(outcome.model, outcome.candidate, search, searches)
-    if model.order < search.order:
-        model = grow(model, search.order, evidence)
+    if model.order < (order := settings.order or search.order):
+        if not can_grow(model):
+            raise ValueError(
+                f"order is {order}, but the numerical rank of the balancing is {model.order}. Lower it."
+            )
+        model = grow(model, order, evidence)
     model.info |= vars(account)
     finish(outcome, model, evidence, settings.decoder)
     model.delays = list(evidence.delays)

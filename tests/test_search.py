@@ -251,6 +251,15 @@ def test_a_log_that_leaves_the_model_open_is_named():
     assert std.min() >= model.info["scatter"] * model.envelope.y_scale
 
 
+def test_an_order_above_the_rank_of_the_runs_gets_idle_states():
+    source, t = kbr.systems.from_step(lambda x, u: 0.5 * x + u, x0=[0], dt=1), np.arange(60)
+    black_box = kbr.systems.from_simulator(lambda t, u: source.simulate(t, u).y.numpy() + 2 * u)
+    model = kbr.reduce(black_box, t, kbr.random_inputs(t, -1, 1, 8), order=3, effort="quick", extra_runs=0)
+    assert "integrators" not in str(model)  # the feedthrough at the first sample is no place of rest
+    assert (model.order, model.info["choices"]["working_order"]) == (3, 1)
+    np.testing.assert_allclose(model.simulate(t, np.ones(60)).y[:, 0], 4 - 2 * 0.5**t, atol=1e-3)
+
+
 def test_bands_stay_of_the_size_of_the_signal(model):
     loose, t = copy.deepcopy(model), np.linspace(0, 6, 101)
     loose.bands.weights.mul_(1e12)

@@ -49,7 +49,7 @@ def gather(
     recorded.check_states(first.x, settings)
     y_scale, y_rest = spread(first.y.flatten(0, 1)), _output_at_rest(source, drive, first.y, simulate)
     integrators = (
-        None if y_rest is None else _park(source, first.drive, first.x is not None, y_scale, simulate)
+        None if y_rest is None else _park(source, first.drive, first.x is not None, y_rest, y_scale, simulate)
     )
 
     weight = 1 if first.x is None else 5 * first.x.shape[-1]  # every run's states are kept, and copied
@@ -100,7 +100,7 @@ def _output_at_rest(source: Simulator, drive: Drive, y: Tensor, simulate: Simula
 
 
 def _park(
-    source: Simulator, drive: Drive, has_states: bool, y_scale: Tensor, simulate: Simulate
+    source: Simulator, drive: Drive, has_states: bool, y_rest: Tensor, y_scale: Tensor, simulate: Simulate
 ) -> Integrators | None:
     """Drive, rest, drive alike, and rest again. An integrator stays where it was left.
 
@@ -124,7 +124,7 @@ def _park(
         return None
     y, x = (torch.from_numpy(np.stack([getattr(each, name) for each in outcomes])) for name in "yx")
     end = len(durations) - 1  # the last sample before the second drive
-    scaled = (y - y[:, :1]) / y_scale
+    scaled = (y - y_rest) / y_scale
     left = scaled[:, end]
     stay = ((left - scaled[:, end - steps // 4]).norm(dim=1) < _SETTLED * left.norm(dim=1)) & (
         left.norm(dim=1) > 0.02

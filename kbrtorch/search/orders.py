@@ -31,7 +31,9 @@ def best_of(searches: list[Search], tol: float | None) -> Search:
 def try_orders(evidence: Evidence, settings: Settings, monitor: Monitor, searches: list[Search]) -> None:
     """Adds to `searches` as it goes, so that an interruption loses nothing."""
     tol, highest = settings.tol or 0, min(evidence.rank, HIGHEST_ORDER[evidence.linear])
-    for order in [settings.order] if settings.order else _orders(searches, tol, highest):
+    # What the runs leave no room for becomes idle states.
+    named = [min(settings.order or 0, max(evidence.rank, 1))]
+    for order in named if settings.order else _orders(searches, tol, highest):
         lower = min((each for each in searches if each.order < order), key=error_of, default=None)
         searches.append(search := Search(evidence, order, settings, monitor))
         search.race(None if lower is None else lower.leader)
