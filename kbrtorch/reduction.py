@@ -98,11 +98,12 @@ def reduce(
         else:
             system = as_source(source)
             t, u = _typical_inputs(system, t, u, input_range, horizon, chosen.seed)
-            drive = make_drive(t, u, system.n_inputs, interpolation, system.device)
             if isinstance(system, Simulator):
+                drive = system.drive(t, u, interpolation)
                 outcomes = partial(system.outcomes, executor=executor, cache=cache)
                 evidence = experiments.gather(system, drive, x0, chosen, outcomes, monitor)
             else:
+                drive = make_drive(t, u, system.n_inputs, interpolation, system.device)
                 simulate = partial(
                     system.simulate, tolerance=simulated.TOLERANCE, executor=executor, cache=cache
                 )

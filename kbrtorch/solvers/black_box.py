@@ -20,8 +20,7 @@ from kbrtorch.support.threads import as_they_finish
 class Task(NamedTuple):
     t: np.ndarray  # (T,)
     u: np.ndarray  # (T, m): at each time, and just after it
-    ends: np.ndarray  # (T − 1, m): just before the next time
-    holds: bool  # whether those two are the same
+    pieces: np.ndarray  # (T − 1, terms, m): as in a `Drive`
     start: np.ndarray | None
 
 
@@ -139,7 +138,7 @@ def _failed(reason: str, at: float) -> Outcome:
 
 def _cache_file(folder: PathLike, identity: str | None, task: Task) -> Path:
     digest = hashlib.sha256(f"{identity} {task.u.shape}".encode())
-    for array in (task.t, task.u, task.ends, task.start):
+    for array in (task.t, task.u, task.pieces.sum(1), task.pieces[:, 2:], task.start):
         digest.update(b"" if array is None else array.tobytes())
     return Path(folder) / f"{digest.hexdigest()}.safetensors"
 

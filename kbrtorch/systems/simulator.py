@@ -36,6 +36,7 @@ class Simulator:
     step: float | None = None  # of a system in discrete time
     x_start: Tensor | None = None  # if runs may begin elsewhere too
     identity: str | None = None  # of all that decides its runs, if that is known; it vouches for a cache
+    takes_samples = False  # and nothing of the input between them
     switches: Sequence[int] = ()  # inputs that take whole values only
 
     def __init__(
@@ -68,7 +69,7 @@ class Simulator:
 
         Every run is tried. If any fails, the `SimulationError` names it, and has the others as `finished`.
         """
-        drive = make_drive(t, u, self.n_inputs, interpolation, CPU)
+        drive = self.drive(t, u, interpolation)
         starts = self.starts(x0, drive.runs)
         drive = drive if starts is None else drive.repeated(len(starts))
         outcomes = self.outcomes(drive, starts, executor, cache)
@@ -81,6 +82,13 @@ class Simulator:
                 raise error
         assert finished is not None
         return finished
+
+    def drive(self, t: ArrayLike, u: Input | None, interpolation: str) -> Drive:
+        """The input that it will really get. Of a signal, a program that takes samples knows only those."""
+        drive = make_drive(t, u, self.n_inputs, interpolation, CPU)
+        if not self.takes_samples or drive.pieces.shape[2] <= 2:
+            return drive
+        return replace(drive, pieces=make_drive(drive.grid, drive.nodes, None, interpolation).pieces)
 
     def starts(self, x0: ArrayLike | None, runs: int) -> Tensor | None:
         if x0 is not None and self.x_start is None:
@@ -98,17 +106,11 @@ class Simulator:
         progress: Callable[[float], None] = lambda _: None,
     ) -> list[Outcome]:
         """One for each run, on the drive's whole grid."""
-        t, holds = to_numpy(drive.grid), not drive.pieces[:, :, 1:].any()
+        t = to_numpy(drive.grid)
         if self.step is not None:
             _check_steps(t, self.step)
         tasks = [
-            Task(
-                t,
-                to_numpy(u),
-                to_numpy(pieces.sum(1)),
-                holds,
-                None if starts is None else to_numpy(starts[k]),
-            )
+            Task(t, to_numpy(u), to_numpy(pieces), None if starts is None else to_numpy(starts[k]))
             for k, (u, pieces) in enumerate(zip(drive.nodes, drive.pieces, strict=True))
         ]
         return run_tasks(self._run, self.identity, tasks, executor, cache, progress)
@@ -162,7 +164,11 @@ def from_simulator(run: Callable[..., Any], n_inputs: int = 1, **options: Any) -
         raise TypeError(f"from_simulator takes a function run(t, u), got {type(run).__name__}.")
     alone = not n_inputs and required_arguments(run) == 1
     # Copies, since such code often changes its arguments.
-    return Simulator(lambda task: run(task.t.copy(), *[task.u.copy()] * (not alone)), n_inputs, **options)
+    simulator = Simulator(
+        lambda task: run(task.t.copy(), *[task.u.copy()] * (not alone)), n_inputs, **options
+    )
+    simulator.takes_samples = True
+    return simulator
 
 
 def from_step(
@@ -190,12 +196,11 @@ def from_step(
 
     def run(task: Task) -> tuple[np.ndarray, np.ndarray]:
         states = [to_numpy(start) if task.start is None else task.start]
-        for count, first, last in zip(np.rint(np.diff(task.t) / dt), task.u, task.ends, strict=False):
+        for count, piece in zip(np.rint(np.diff(task.t) / dt), task.pieces, strict=True):
             x = states[-1].copy()
             for k in range(int(count)):
-                x = np.array(step(*(x, first + k / count * (last - first))[:step_arguments]), float).reshape(
-                    len(start)
-                )
+                u = np.polynomial.polynomial.polyval(k / count, piece)
+                x = np.array(step(*(x, u)[:step_arguments]), float).reshape(len(start))
             states.append(x)
         pairs = zip(np.array(states), task.u.copy(), strict=True)
         return np.array(

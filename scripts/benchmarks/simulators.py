@@ -71,9 +71,11 @@ def fmu(path: Path) -> list[str]:
         kbr.random_inputs(t, [low] * source.n_inputs, high, runs, rest=source.u_rest, seed=k)
         for k, runs in enumerate((TRAINING_RUNS, TEST_RUNS))
     )
-    run = source.simulate(t, u[0])
+    # FMPy initialises under the first input, and in co-simulation reads outputs before it sets the next.
+    first = torch.cat([source.u_rest.expand(5, -1), u[0, 5:]])
+    run, still = source.simulate(t, first), np.append(True, ~first.diff(dim=0).any(1).numpy())
     signals = np.rec.fromarrays(
-        [t.repeat_interleave(2)[1:], *u[0].repeat_interleave(2, 0)[:-1].T], names=["time", *run.input_names]
+        [t.repeat_interleave(2)[1:], *first.repeat_interleave(2, 0)[:-1].T], names=["time", *run.input_names]
     )
     theirs = import_extra("fmpy", "fmu").simulate_fmu(
         path,
@@ -87,7 +89,7 @@ def fmu(path: Path) -> list[str]:
     )
     y = np.column_stack([theirs[name] for name in run.output_names])
     row = [path.stem.rpartition(".")[2], "equations" if isinstance(source, kbr.System) else "black box"]
-    row.append(percent(kbr.relative_error(run.y, y)))
+    row.append(percent(kbr.relative_error(run.y[still], y[still])))
     if not order:
         return [*row, ""]
     result = timed_reduction(source, t, u, u_test, order=order)

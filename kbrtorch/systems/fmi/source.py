@@ -6,10 +6,10 @@ import difflib
 import hashlib
 import math
 import pickle
-import re
 import zipfile
 from collections.abc import Mapping, Sequence
 from io import BytesIO
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -19,15 +19,17 @@ from torch import Tensor
 
 from kbrtorch.data.drive import Input
 from kbrtorch.errors import import_extra
-from kbrtorch.support.arrays import ArrayLike, as_times, check_choice, to_numpy
+from kbrtorch.support.arrays import CPU, ArrayLike, as_times, as_vector, check_choice, to_numpy
 from kbrtorch.support.files import PathLike
-from kbrtorch.systems.fmi.guest import Channel
+from kbrtorch.systems.fmi.fmu_guest.instance import REALS, Channel, is_smooth_input
 from kbrtorch.systems.fmi.host import FMUError, Unit
+from kbrtorch.systems.fmi.libraries import missing_libraries
 from kbrtorch.systems.simulator import Simulator
 from kbrtorch.systems.system import System
 from kbrtorch.trajectories import Trajectories
 
-_REALS = ("Real", "Float64")
+_DOUBLES = ("Real", "Float64")
+_TRIAL_SIZES = np.geomspace(1e-3, 1e3, 200)[:, None]  # of moves from the start, that look for step events
 _TRIAL_TIMES = np.append(0, np.geomspace(1e-6, 1e8, 400))
 
 
@@ -39,6 +41,8 @@ def from_fmu(
     parameters: Mapping[str, Any] | None = None,
     black_box: bool = False,
     fmi_type: str | None = None,
+    step: float | None = None,
+    timeout: float = 3600,
     **options: Any,
 ) -> System | Simulator:
     """A source from any FMU that FMPy can run. Its native code runs, in a process of its own.
@@ -50,8 +54,13 @@ def from_fmu(
         parameters: values of any type to set before initialisation.
         black_box: use only its runs, even if its equations could be used.
         fmi_type: "ModelExchange" or "CoSimulation". With both, a black box uses the second, as FMPy does.
+        step: the longest step of a black box, which it then is. By default the FMU's own, if it names one.
+        timeout: the seconds after which a run is stopped, and has failed.
         options: those of `System`, or of `from_simulator` for a black box.
     """
+    for name, value in {"step": 1 if step is None else step, "timeout": timeout}.items():
+        if not (isinstance(value, Real) and value > 0):
+            raise ValueError(f"{name} must be a positive time, got {value!r}.")
     content = Path(path).read_bytes()
     description = _read_description(path, content)
     kinds = [
@@ -64,33 +73,39 @@ def from_fmu(
         kinds = [fmi_type]
     variables = {each.name: each for each in description.modelVariables}
     driven, observed = _choose_channels(path, variables, inputs, outputs, parameters or {})
-    for_equations, for_runs = (
-        pickle.dumps((kinds[k], driven, observed, dict(parameters or {}))) for k in (0, -1)
+    rest = (
+        None
+        if "u_rest" not in options
+        else to_numpy(as_vector(options["u_rest"], "u_rest", len(driven), CPU))
     )
+    setup = {"inputs": driven, "outputs": observed, "parameters": dict(parameters or {}), "rest": rest}
+
+    def arguments(kind: str) -> bytes:
+        return pickle.dumps(setup | {"kind": kind, "step": step or _own_step(description, kind)})
+
     options = {
         "input_names": list(map(_label, driven)),
         "output_names": list(map(_label, observed)),
         **options,
     }
-    is_plain = all(variables[name].type in _REALS and k is None for name, k in driven + observed)
-    is_plain &= all(
-        (variables[name].causality, variables[name].variability) == ("input", "continuous")
-        for name, _ in driven
-    )
+    is_plain = all(variables[name].type in _DOUBLES and k is None for name, k in driven + observed)
+    is_plain &= all(is_smooth_input(variables[name]) for name, _ in driven)
     has_equations = (
         kinds[0] == "ModelExchange"
         and description.numberOfContinuousStates
         and not description.numberOfEventIndicators
     )
     try:
-        if has_equations and is_plain and not black_box:
-            x, u, has_time_event = (unit := Unit(content, for_equations)).call("start")
-            if not has_time_event and not _depends_on_time(unit, x, u, _TRIAL_TIMES):
-                return _Equations(unit, x, u, options)
-        (unit := Unit(content, for_runs)).call("load")
+        if has_equations and is_plain and not (black_box or step):
+            x, u, has_time_event = (unit := Unit(content, arguments(kinds[0]), timeout)).call("start")
+            if not (has_time_event or _depends_on_time(unit, x, u, _TRIAL_TIMES)):
+                if not _has_step_events(unit, x, u):
+                    return _Equations(unit, x, u, options)
+                kinds = kinds[:1]  # what its own solver makes of them is not known
+        (unit := Unit(content, for_runs := arguments(kinds[-1]), timeout)).call("load")
     except FMUError as error:
-        missing = re.search(r"(\S+): cannot open shared object", str(error))
-        remedy = f"Install {missing[1]}, or export the FMU with it." if missing else "Check its parameters."
+        missing = ", ".join(missing_libraries(str(error), content))
+        remedy = f"Install {missing}, or export the FMU with it." if missing else "Check its parameters."
         raise ValueError(f"{path} cannot be started: {error} {remedy}") from error
     options.pop("device", None)
     if unusable := options.keys() - {"u_rest", "input_names", "output_names"}:
@@ -98,11 +113,9 @@ def from_fmu(
             f"{path} can be run only as a black box, which has no {unusable.pop()}. Leave it out."
         )
     options.setdefault("u_rest", [_start_value(variables[name], k) for name, k in driven])
-    simulator = Simulator(lambda task: unit.call("run", task.t, task.u, task.ends), len(driven), **options)
+    simulator = Simulator(lambda task: unit.call("run", task.t, task.u, task.pieces), len(driven), **options)
     simulator.identity = hashlib.sha256(content + for_runs).hexdigest()
-    simulator.switches = [
-        k for k, (name, _) in enumerate(driven) if variables[name].type not in (*_REALS, "Float32")
-    ]
+    simulator.switches = [k for k, (name, _) in enumerate(driven) if variables[name].type not in REALS]
     return simulator
 
 
@@ -119,7 +132,17 @@ class _Equations(System):
     def simulate(self, t: ArrayLike, u: Input | None = None, **options: Any) -> Trajectories:
         if _depends_on_time(self._unit, to_numpy(self.x_start), to_numpy(self.u_rest), to_numpy(as_times(t))):
             raise ValueError("The FMU's equations change with time within t. Load it with black_box=True.")
-        return super().simulate(t, u, **options)
+        runs = super().simulate(t, u, **options)
+        first = map(to_numpy, (runs.drive.grid, runs.drive.nodes[0], runs.drive.pieces[0]))
+        try:
+            is_memoryless = self._unit.call("is_memoryless", *first)
+        except FMUError:  # from its own start it may fail, where these runs did not
+            is_memoryless = True
+        if not is_memoryless:
+            raise ValueError(
+                "The FMU has step events, or a memory such as a delay. Load it with black_box=True."
+            )
+        return runs
 
 
 class _Rows:
@@ -148,6 +171,24 @@ def _depends_on_time(unit: Unit, x: np.ndarray, u: np.ndarray, times: np.ndarray
     ]
     found = np.hstack([unit.call("evaluate", rates, *points, np.append(0, times)) for rates in (True, False)])
     return not np.allclose(found, found[0], rtol=1e-9, atol=0, equal_nan=True)
+
+
+def _has_step_events(unit: Unit, x: np.ndarray, u: np.ndarray) -> bool:
+    """Nothing declares them, so they are looked for all around the start."""
+    random = np.random.default_rng(0)
+    points = (
+        each + _TRIAL_SIZES * (1 + abs(each)) * random.normal(size=(len(_TRIAL_SIZES), len(each)))
+        for each in (x, u)
+    )
+    try:
+        return unit.call("has_step_events", *points)
+    except FMUError:  # so far from its start, it may well crash
+        return False
+
+
+def _own_step(description: Any, kind: str) -> float | None:
+    fixed = description.coSimulation.fixedInternalStepSize if kind == "CoSimulation" else None
+    return float(fixed or getattr(description.defaultExperiment, "stepSize", None) or 0) or None
 
 
 def _read_description(path: PathLike, content: bytes) -> Any:

@@ -1,0 +1,151 @@
+"""A run of an FMU that has its own solver."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from .inputs import Inputs
+from .instance import Ended, Instance, is_discard
+
+_PARTS = 16  # of an interval in which an input moves, unless a step is named. The error falls with its square
+_BLUR = 1e-6  # of a step
+_MOST_HALVINGS = 12
+_MOST_STANDSTILLS = 1000  # early returns in a row, with no time passed
+_LAST_TIME, _TERMINATED = 2, 3  # kinds of status, in FMI 2
+
+
+class NeedsSavedStates(Exception):
+    """A step was discarded, and can be repeated only from a state that was saved before it."""
+
+
+class CoSimulation:
+    """In each step the input is held at its value in the middle."""
+
+    def __init__(self, instance: Instance, inputs: Inputs, saves_states: bool) -> None:
+        self._instance, self._inputs, self._saves_states = instance, inputs, saves_states
+        self._abilities, self._has_ended = instance.setup.description.coSimulation, False
+
+    def outputs(self) -> Iterator[np.ndarray]:
+        """At each time, after the input there is set."""
+        if self._abilities.canHandleVariableCommunicationStepSize:
+            return self._by_intervals()
+        return self._by_equal_steps()
+
+    def _by_intervals(self) -> Iterator[np.ndarray]:
+        (t, u, _), step = self._inputs, self._instance.setup.step
+        counts = np.ceil(np.diff(t) / step - _BLUR) if step else _PARTS * self._inputs.slopes()
+        jumps, moment = self._inputs.jumps(), _BLUR * float(np.diff(t).min())
+        # State events are noticed only in a step, and against the last one. So a jump gets a very short one.
+        has_events = bool(self._instance.setup.description.numberOfEventIndicators)
+        for k, now in enumerate(t.tolist()):
+            if has_events and (jumps[k] or not k):
+                for held in [self._instance.inputs.get()] * (not k) + [u[k]]:
+                    self._advance(held, now, now := now + moment, moment)
+            yield self._read(u[k])
+            if k < len(counts):
+                for begin, end in pairwise(np.linspace(now, t[k + 1], max(int(counts[k]), 1) + 1).tolist()):
+                    self._advance(k, begin, end, end - begin)
+
+    def _by_equal_steps(self) -> Iterator[np.ndarray]:
+        """An output between two steps is interpolated."""
+        t, u, _ = self._inputs
+        step, done = equal_step(self._inputs, self._instance.setup.step), 0
+
+        def take_step() -> None:
+            begin = float(t[0] + done * step)
+            k = min(int(np.searchsorted(t, begin + step / 2, "right")), len(t) - 1) - 1
+            self._advance(k, begin, begin + step, step)
+
+        places = (t - t[0]) / step
+        lasts = np.floor(places + _BLUR).astype(int)
+        for last in np.unique(lasts):
+            while done < last:
+                take_step()
+                done += 1
+            ks = np.arange(*np.searchsorted(lasts, [last, last + 1]))
+            y, shares = np.array([self._read(each) for each in u[ks]]), places[ks, None] - last
+            if shares.max() > _BLUR:
+                take_step()
+                done += 1
+                y += shares * (np.array([self._read(each) for each in u[ks]]) - y)
+            yield from y
+
+    def _read(self, u: np.ndarray) -> np.ndarray:
+        if not self._has_ended:
+            self._instance.inputs.set(u)
+        return self._instance.outputs.get()
+
+    def _advance(
+        self, source: int | np.ndarray, begin: float, end: float, length: float, halvings: int = 0
+    ) -> None:
+        """The `source` of the input is the number of an interval, or else its values."""
+        from fmpy.fmi1 import FMICallException
+
+        instance, fmu = self._instance, self._instance.fmu
+        if self._has_ended:
+            raise Ended
+        saved = fmu.getFMUstate() if self._saves_states else None
+        middle, smooth = (begin + end) / 2, instance.smooth.places
+        u = source if isinstance(source, np.ndarray) else self._inputs.mixed(source, middle, smooth)
+        try:
+            instance.inputs.set(u)
+            self._step(begin, end, length)
+        except FMICallException as error:
+            if not is_discard(error):
+                raise RuntimeError(f"at t = {begin:.6g}, {error}") from error
+            if instance.version == 2 and fmu.getBooleanStatus(_TERMINATED):
+                self._end(fmu.getRealStatus(_LAST_TIME) > end - _BLUR * length)
+            else:
+                self._prepare_to_repeat(saved, begin, halvings)
+                for part in pairwise([begin, (begin + end) / 2, end]):
+                    self._advance(source, *part, length / 2, halvings + 1)
+        if saved is not None:
+            fmu.freeFMUstate(saved)
+
+    def _step(self, begin: float, end: float, length: float) -> None:
+        if self._instance.version < 3:
+            return self._instance.fmu.doStep(begin, length)
+        standstills, blur = 0, _BLUR * length
+        while standstills < _MOST_STANDSTILLS:
+            _, ends, is_early, reached = self._instance.fmu.doStep(begin, length)
+            if ends:
+                return self._end(reached > end - blur)
+            if not is_early or reached > end - blur:
+                return None
+            standstills = 0 if reached > begin else standstills + 1
+            begin, length = reached, end - reached
+        raise RuntimeError("the FMU keeps returning early, and time does not pass")
+
+    def _end(self, is_step_done: bool) -> None:
+        """The outputs after a whole step can still be read."""
+        self._has_ended = True
+        if not is_step_done:
+            raise Ended
+
+    def _prepare_to_repeat(self, saved: object, time: float, halvings: int) -> None:
+        """After a discarded step. In FMI 3 that changed nothing, but in FMI 2 a part of it was done."""
+        fmu, version = self._instance.fmu, self._instance.version
+        can_go_back = version == 3 or (version == 2 and self._abilities.canGetAndSetFMUstate)
+        can_shorten = self._abilities.canHandleVariableCommunicationStepSize and halvings < _MOST_HALVINGS
+        if not (can_go_back and can_shorten):
+            raise RuntimeError(
+                f"the FMU discarded its step at t = {time:.6g}. Try a smaller step=, or other inputs"
+            )
+        if version == 2:
+            if saved is None:
+                raise NeedsSavedStates
+            fmu.setFMUstate(saved)
+
+
+def equal_step(inputs: Inputs, named: float | None) -> float:
+    """For an FMU whose steps must all be as long."""
+    if named:
+        return named
+    intervals = np.diff(inputs.t)
+    count = math.ceil(intervals.sum() / np.median(intervals) - _BLUR * len(intervals))
+    is_plain = np.ptp(intervals) < _BLUR * intervals[0] and not inputs.slopes().any()
+    return float(intervals.sum() / count / (1 if is_plain else _PARTS))
