@@ -189,7 +189,11 @@ def lines(pattern, count=8):
         ("t,débit,y\n" + lines(" 03/25  {late}:00:00,5,{k}.5"), {}, 3600),
         ("t,débit,y\n" + lines("{hour}:30,5,{k}.5"), {}, 3600),
         ("day,t,débit,y\n" + lines("2024-03-1{k},08:00:00,5,{k}.5"), {}, 86400),
-        ("t,débit,y\n" + "".join(f"{45000 + k / 1440!r},5,{k}.5\n" for k in range(8)), {}, 60),
+        (
+            "t,débit,y\n" + "".join(f"{45000 + k / 1440!r},5,{k}.5\n" for k in range(8)),
+            {"time_format": "days"},
+            60,
+        ),
         ("t,débit,y\n0,0,0.5\n" + lines("{k},5,{k}.5"), {}, 1),
     ],
     ids=[
@@ -207,13 +211,24 @@ def lines(pattern, count=8):
         "jump",
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*(footer|spreadsheet)")
+@pytest.mark.filterwarnings("ignore:.*(footer|hours and minutes)")
 def test_the_table_is_found_in_the_exports_of_instruments(tmp_path, content, options, step):
     run = read(tmp_path, content, **options)
     np.testing.assert_allclose(
         np.column_stack([run.t, run.u, run.y]), [[step * k, 5, k + 0.5] for k in range(8)]
     )
     assert run.input_names in (["débit"], ["0"], ["column 2"])
+
+
+@pytest.mark.parametrize("options", [{}, {"time": 0, "inputs": 3, "outputs": 4}])
+def test_blanks_and_tabs_may_be_mixed(tmp_path, options):
+    run = read(tmp_path, "t month day débit y\n" + lines("{k} 101 03\t5\t{k}.5"), **options)
+    assert np.column_stack([run.t, run.u, run.y]).tolist() == [[k, 5, k + 0.5] for k in range(8)]
+
+
+@pytest.mark.parametrize("setting", ["gain_{k}   1.5   2   3   4", "{k},1,2"])
+def test_of_several_tables_the_one_with_the_named_columns_is_read(tmp_path, setting):
+    assert_clean(read(tmp_path, "Settings for t, débit and y\n" + lines(setting, 2000) + CLEAN))
 
 
 def test_truth_values_and_a_counter(tmp_path):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,8 @@ from kbrtorch.export import to_c, to_casadi, to_fmu, to_onnx
 from kbrtorch.export.c import identifier
 from kbrtorch.readers.delimited import Spelling
 from kbrtorch.readers.labels import Column, without_unit
-from kbrtorch.readers.recordings import Columns, open_table, read_signals
+from kbrtorch.readers.recordings import Columns, read_signals
+from kbrtorch.readers.tables import open_table
 from kbrtorch.reduced.ode import ReducedODE, load
 from kbrtorch.support.files import write_atomically
 from kbrtorch.support.monitor import percent
@@ -36,6 +38,8 @@ def simulate(flags: Namespace) -> None:
     _check_free(Path(flags.output), flags.overwrite)
     spelling = Spelling(flags.delimiter, flags.decimal, flags.encoding, flags.time_format)
     time, step, inputs = _choose_columns(model, flags, spelling)
+    if flags.time is flags.time_format is None:  # without it, the same numbers would be other times
+        spelling = replace(spelling, time_format=model.info.get("columns", {}).get("time_format"))
     groups = {"u": inputs} | ({} if flags.outputs is None else {"y": flags.outputs})
     found = read_signals(flags.input, groups, time, step, spelling, flags.interpolation)
     for kind, units in model.info.get("columns", {}).get("units", {}).items():
@@ -63,17 +67,20 @@ def simulate(flags: Namespace) -> None:
 
 def _choose_columns(
     model: ReducedODE, flags: Namespace, spelling: Spelling
-) -> tuple[Column | None, float | None, Columns]:
+) -> tuple[Columns | None, float | None, Columns]:
     """The time or the step, and the inputs: as given, else as in training, else where nothing else fits."""
     trained = model.info.get("columns", {})
     names = trained.get("inputs", model.info["input_names"])
-    table, time, step = open_table(flags.input, spelling, [], None), flags.time, flags.step
+    table = open_table(flags.input, spelling, [each for each in names if isinstance(each, str)], None)
+    time, step = flags.time, flags.step
 
     def as_here(column: Column | None) -> Any:
         """A label may have come with another unit, or none."""
         return without_unit(column) if isinstance(column, str) and not table.has(column) else column
 
     names, trained_time = list(map(as_here, names)), as_here(trained.get("time"))
+    if time is step is None and isinstance(trained_time, list):
+        time = list(map(as_here, trained_time))
     if time is step is None:
         usual = [each for each in (trained_time, "t", "time") if isinstance(each, str) and table.has(each)]
         step = None if usual else trained.get("step")
@@ -86,7 +93,7 @@ def _choose_columns(
         return time, step, names
     if table.has("u"):
         return time, step, "u"
-    others = table.positions_besides(time)
+    others = table.positions_besides([] if time is None else time if isinstance(time, list) else [time])
     were_named = names != channel_names(None, "u", len(names)) and all(
         isinstance(each, str) for each in names
     )

@@ -53,16 +53,16 @@ class FormatConfig:
     """How a file of signals is laid out. The last four are found from the file if left out.
 
     Args:
-        time: The column of times, by name or by position from 0.
+        time: The column of times, by name or by position from 0, or a list of their parts.
         step: In place of time, the time between samples.
         interpolation: How the inputs behave between samples.
         delimiter: The character between columns.
         decimal: The decimal mark.
         encoding: The text encoding.
-        time_format: The strptime format of time stamps.
+        time_format: The strptime format of time stamps, or the unit of numbers, such as days or ms.
     """
 
-    time: int | str | None = None
+    time: int | str | list[int | str] | None = None
     step: float | None = None
     interpolation: Literal["hold", "linear"] = "hold"
     delimiter: str | None = None

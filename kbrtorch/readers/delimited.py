@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,8 +20,9 @@ from kbrtorch.readers.labels import Column
 from kbrtorch.readers.sniffing import Row
 from kbrtorch.support.memory import check_memory
 
-_HEAD_LINES, _TAIL_LINES = 600, 30
+_TAIL_LINES = 30
 _CHUNK = 3_000_000  # characters
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[ T][\d:.]+")  # with no zone
 _NEWLINE, _QUOTE = ord("\n"), ord('"')
 
 
@@ -49,20 +51,17 @@ class TextTable:
     ) -> None:
         self.path, self._spelling, self._content = path, spelling, content
         self._decimal, self._columns = spelling.decimal, dict[int, np.ndarray]()
-        self._lines = np.zeros(0, int)
+        self._lines, self._conversions = np.zeros(0, int), dict[str, Any]()
         try:
             if content is None:
                 with path.open("rb") as file:
                     self._encoding = find_encoding(file.read(_CHUNK), spelling.encoding, names)
             with self._open() as file:
                 lines = ((k, line.rstrip("\n\x1a").lstrip("\ufeff")) for k, line in enumerate(file, 1))
-                head = [
-                    each
-                    for each, _ in zip(
-                        (each for each in lines if each[1].strip()), range(_HEAD_LINES), strict=False
-                    )
-                ]
-            self._layout = layout = sniffing.sniff(head, spelling.delimiter, names)
+                head, layout = sniffing.find_table(
+                    (e for e in lines if e[1].strip()), spelling.delimiter, names
+                )
+            self._layout = layout
         except (ValueError, csv.Error) as error:
             raise ValueError(f"{path}: {error}.") from error
         self.header, self.width = layout.header, max(layout.width, len(layout.header))
@@ -71,8 +70,8 @@ class TextTable:
     def has(self, name: str) -> bool:
         return bool(labels.matches(self.header, name))
 
-    def positions_besides(self, column: Column | None) -> list[int]:
-        return [k for k in range(self.width) if column is None or k != self._index(column)]
+    def positions_besides(self, columns: Sequence[Column]) -> list[int]:
+        return sorted(set(range(self.width)) - set(map(self._index, columns)))
 
     def where(self, row: int, column: Column) -> str:
         index = self._index(column)
@@ -102,51 +101,45 @@ class TextTable:
                         return found
         return None
 
-    def load(self, columns: Sequence[Column]) -> None:
-        """Read these in one pass, with the column of dates that goes with any column of clock times."""
-        wanted = {self._index(column) for column in columns}
-        wanted |= {date for index in wanted if (date := self._date_beside(index)) is not None}
+    def with_date(self, column: Column) -> list[Column]:
+        """If it holds clock times, any column of dates beside it comes first."""
+        index, cells = self._index(column), dict(enumerate(self._layout.rows[0].cells))
+        dates = [k for k in (index - 1, index + 1) if stamps.DATE.fullmatch(cells.get(k, ""))]
+        return [*dates[:1], column] if stamps.CLOCK.fullmatch(cells.get(index, "")) else [column]
+
+    def load(self, columns: Sequence[Column], times: Sequence[Column]) -> None:
+        """Read these in one pass. Under a format the `times` stay text, so that digits keep their zeros."""
+        wanted, places = set(map(self._index, [*columns, *times])), list(map(self._index, times))
+        if "%" in (self._spelling.time_format or ""):
+            self._conversions = {"dtype": dict.fromkeys(places, object)}
+        elif len(places) == 1 and _ISO.fullmatch("".join(self._layout.rows[0].cells[places[0] :][:1])):
+            self._conversions = {"parse_dates": [f"c{places[0]}"], "date_format": "ISO8601"}  # far quicker
         try:
             parts = list(self._parts(sorted(wanted)))
         except (ValueError, csv.Error) as error:
             raise ValueError(f"{self.path}: {str(error).strip()}.") from error
         self._lines = np.concatenate([lines for lines, _ in parts])
-        for index in wanted:
-            pieces = [found.pop(index) for _, found in parts]
-            if any(each.dtype == object for each in pieces):
-                pieces = [each.astype(object) for each in pieces]
-            self._columns[index] = np.concatenate(pieces)
+        self._columns = {index: _joined([found.pop(index) for _, found in parts]) for index in wanted}
 
-    def numbers(self, column: Column, are_times: bool = False) -> np.ndarray:
-        """(T, 1), with NaN at gaps. If they `are_times`, dates and clocks give seconds from the first."""
-        cells = self._columns[index := self._index(column)]
-        if cells.dtype != object:
+    def cells(self, column: Column) -> pd.Series:
+        return pd.Series(cells := self._columns[self._index(column)], dtype=cells.dtype, copy=False)
+
+    def numbers(self, column: Column) -> np.ndarray:
+        """(T, 1), with NaN at gaps."""
+        if (cells := self._columns[self._index(column)]).dtype == float:
             return cells[:, None]
-        if are_times and text.is_stamp(str(cells[0]).strip()):
-            found = pd.Series(cells).astype(str).str.strip()
-            if (date := self._date_beside(index)) is not None:
-                found = pd.Series(self._columns[date]).astype(str).str.strip() + " " + found
-            try:
-                values = stamps.to_seconds(found, self._spelling.time_format)
-            except ValueError as error:
-                raise ValueError(f"{self.where(0, column)}: {error}.") from error
-            wrong, fault = np.isnan(values), "is not a time. Fix it, or pass time_format="
-        else:
-            values, wrong = text.to_numbers(cells, self._decimal or ".")
-            fault = "is not a number. Correct it, or leave the cell empty"
+        values, wrong = text.to_numbers(
+            cells.astype(str) if cells.dtype.kind == "M" else cells, self._decimal or "."
+        )
         if wrong.any():
             raise ValueError(
-                f"{self.where(row := int(wrong.argmax()), column)}: {str(cells[row]).strip()!r} {fault}."
+                f"{self.where(row := int(wrong.argmax()), column)}: {str(cells[row]).strip()!r} is not a "
+                "number. Correct it, or leave the cell empty."
             )
         return values[:, None]
 
     def _index(self, column: Column) -> int:
         return labels.find(self.header, self.width, column, self.path)
-
-    def _date_beside(self, index: int) -> int | None:
-        cells = dict(enumerate(self._layout.rows[0].cells))
-        dates = (k for k in (index - 1, index + 1) if stamps.DATE.fullmatch(cells.get(k, "")))
-        return next(dates, None) if stamps.CLOCK.fullmatch(cells.get(index, "")) else None
 
     def _open(self) -> io.TextIOBase:
         if self._content is not None:
@@ -202,9 +195,11 @@ class TextTable:
                 words, values = rows[0].words & layout.numeric, rows[0].values & layout.numeric
                 if not words or min(words) > min(values, default=layout.length):  # a label comes first
                     break
+                if values and rows[0].cells[min(words)][0].isdigit():  # a value in an unknown spelling
+                    break
                 warnings.warn(
                     f"{self.path}, line {rows[0].line}: {tail[-1][:60]!r} is left out as a footer.",
-                    stacklevel=7,
+                    stacklevel=2,
                 )
             tail.pop()
             count -= 1
@@ -254,10 +249,10 @@ class TextTable:
             telling = io.BytesIO(content[content.rfind(b"\n", 0, max(first.start() - 20_000, 0)) + 1 :])
             rows = (sniffing.parse([(0, line.decode().rstrip("\n"))], delimiter)[0].cells for line in telling)
             self._decimal = text.find_decimal_point(rows, delimiter)
-        separator = " " if delimiter == " " else delimiter
-        width = max(wanted) + 1  # a first row that is wide enough, so that the others may be shorter
+        # A first row that is wide enough, so that the others may be shorter.
+        width = max(max(wanted) + 1, self._layout.length)
         frame = pd.read_csv(
-            io.BytesIO(separator.join("0" * max(width, self._layout.length)).encode() + b"\n" + content),
+            io.BytesIO(delimiter.join(f"c{k}" for k in range(width)).encode() + b"\n" + content),
             sep=r"\s+" if delimiter == " " else delimiter,
             decimal="." if self._decimal in (None, delimiter) else self._decimal,
             usecols=wanted,
@@ -265,11 +260,22 @@ class TextTable:
             skipinitialspace=True,
             skip_blank_lines=False,
             low_memory=False,
+            **self._conversions,
         )
         if len(frame) != len(lines):
             raise ValueError(f"a quote after line {lines[0]} is not closed on its line. Remove it")
-        columns = (each.to_numpy(float if each.dtype.kind in "biuf" else object) for _, each in frame.items())
-        return lines, dict(zip(wanted, columns, strict=True))
+        return lines, {k: _as_array(each) for k, (_, each) in zip(wanted, frame.items(), strict=True)}
+
+
+def _as_array(cells: pd.Series) -> np.ndarray:
+    return cells.to_numpy({"M": "M8[ns]", "O": object}.get(cells.dtype.kind, float))
+
+
+def _joined(pieces: list[np.ndarray]) -> np.ndarray:
+    """If they are of several kinds, as text and numbers."""
+    if len({each.dtype for each in pieces}) > 1:
+        pieces = [(each.astype(str) if each.dtype.kind == "M" else each).astype(object) for each in pieces]
+    return np.concatenate(pieces)
 
 
 def _counts(places: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:

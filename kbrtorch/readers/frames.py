@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 from collections.abc import Sequence
+from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from kbrtorch.errors import import_extra
-from kbrtorch.readers import labels, stamps, text
+from kbrtorch.readers import labels, text
 from kbrtorch.readers.labels import Column
 
 
@@ -21,33 +22,27 @@ def is_frame(source: object) -> bool:
 
 
 class FrameTable:
-    """A pandas index that is more than a count is a column too, after the others."""
+    """The levels of a pandas index are columns too, after the others, unless they only count the rows."""
 
-    def __init__(self, frame: Any, name: object, time_format: str | None) -> None:
-        self.path, self._time_format = name, time_format
+    def __init__(self, frame: Any, name: object) -> None:
         if isinstance(frame, pd.DataFrame):
-            columns = list(frame.items())
-            self.width = len(columns)
-            if not isinstance(frame.index, pd.RangeIndex | pd.MultiIndex):
-                columns.append((frame.index.name or "index", frame.index.to_series()))
+            columns, levels = list(frame.items()), _levels(frame)
         else:
-            columns = [(label, pd.Series(frame[label].to_numpy())) for label in frame.columns]
-            self.width = len(columns)
-        self.header, self._columns = [str(label) for label, _ in columns], [each for _, each in columns]
-        moments = [k for k, each in enumerate(self._columns) if each.dtype.kind in "mM"]
-        has_index = len(columns) > self.width and self._columns[-1].dtype.kind in "mMf"
-        self.own_time = (
-            self.header[-1] if has_index else self.header[moments[0]] if len(moments) == 1 else None
-        )
-
-    def load(self, columns: Sequence[Column]) -> None:
-        pass
+            columns, levels = [(label, frame[label].to_numpy()) for label in frame.columns], []
+        self.path, self.width = name, len(columns)
+        self.header = [str(label) for label, _ in columns + levels]
+        self._columns = [pd.Series(each).reset_index(drop=True) for _, each in columns + levels]
+        kinds = [each.dtype.kind for each in self._columns]
+        moments = [k for k, kind in enumerate(kinds) if kind in "mM"]
+        if len(levels) == 1 and kinds[-1] in "mMf":
+            moments = [-1]
+        self.own_time = self.header[moments[0]] if len(moments) == 1 else None
 
     def has(self, name: str) -> bool:
         return bool(labels.matches(self.header, name))
 
-    def positions_besides(self, column: Column | None) -> list[int]:
-        return [k for k in range(self.width) if column is None or k != self._index(column)]
+    def positions_besides(self, columns: Sequence[Column]) -> list[int]:
+        return sorted(set(range(self.width)) - set(map(self._index, columns)))
 
     def where(self, row: int, column: Column) -> str:
         return f"{self.path}, row {row} of {self.labels(column)[0]!r}"
@@ -58,15 +53,13 @@ class FrameTable:
     def unit(self, column: Column) -> str:
         return labels.unit_of(self.labels(column)[0])
 
-    def numbers(self, column: Column, are_times: bool = False) -> np.ndarray:
+    def cells(self, column: Column) -> pd.Series:
+        return self._columns[self._index(column)]
+
+    def numbers(self, column: Column) -> np.ndarray:
         """(T, 1), with NaN at gaps."""
-        cells = self._columns[self._index(column)]
-        if cells.dtype.kind in "biuf":
+        if (cells := self.cells(column)).dtype.kind in "biuf":
             return cells.to_numpy(float, na_value=np.nan)[:, None]
-        if are_times and len(cells) and cells.dtype.kind in "mM":
-            return (cells - cells.iloc[0]).dt.total_seconds().to_numpy(float)[:, None]
-        if are_times and len(cells) and text.is_stamp(str(cells.iloc[0]).strip()):
-            return stamps.to_seconds(cells.astype(str).str.strip(), self._time_format)[:, None]
         values, wrong = text.to_numbers(cells.to_numpy(object), ".")
         if wrong.any():
             raise ValueError(
@@ -76,6 +69,18 @@ class FrameTable:
 
     def _index(self, column: Column) -> int:
         return labels.find(self.header, self.width, column, self.path)
+
+
+def _levels(frame: pd.DataFrame) -> list[tuple[Any, Any]]:
+    index = frame.index
+    if index.name is None and isinstance(index, pd.RangeIndex) and index.step == 1:
+        return []
+    levels = (index.get_level_values(k) for k in range(index.nlevels))
+    return [
+        (name, each.to_timestamp() if isinstance(each, pd.PeriodIndex) else each)
+        for k, each in enumerate(levels)
+        if (name := each.name or ("index" if index.nlevels == 1 else f"level_{k}")) not in frame.columns
+    ]
 
 
 def read_parquet(path: Path) -> pd.DataFrame:
@@ -109,6 +114,13 @@ def sheet_as_text(path: Path, names: Sequence[str]) -> str:
             f"{path} has a table on each of the sheets {found}. Read one with pandas, and pass the frame."
         )
     content = io.StringIO()
-    rows = ([" ".join(str(cell).split()) for cell in row] for row in sheets[found[0]])
+    rows = ([_as_text(cell) for cell in row] for row in sheets[found[0]])
     csv.writer(content, delimiter="\t", lineterminator="\n").writerows(rows)
     return content.getvalue()
+
+
+def _as_text(cell: object) -> str:
+    # A clock that passes 24 hours becomes a date just after the spreadsheet's first day.
+    if isinstance(cell, date) and (cell.year, cell.month) <= (1900, 2):
+        cell = pd.Timestamp(cell) - pd.Timestamp(1899, 12, 31)
+    return str(pd.Timedelta(cell)) if isinstance(cell, timedelta) else " ".join(str(cell).split())

@@ -5,13 +5,20 @@ from __future__ import annotations
 import csv
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 
 from kbrtorch.readers import labels, text
+from kbrtorch.readers.encodings import plain
 
 COMMENT = re.compile(r"\s*(#+|%+|//)(?!N/A|DIV/0|VALUE!|NUM!|REF!)")
 
+Line = tuple[int, str]  # its number, and its text, which is not blank
+
+_HEAD_LINES = 600
+_FARTHEST, _MOST_TABLES = 10_000, 5  # lines that may come before a named header, and lines that only seem one
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _DIGIT = re.compile(r"\d")
 
@@ -49,7 +56,7 @@ class Layout:
     sideways: list[int]  # if each signal is a row, their lines
 
 
-def parse(lines: Sequence[tuple[int, str]], delimiter: str) -> list[Row]:
+def parse(lines: Sequence[Line], delimiter: str) -> list[Row]:
     marks = [COMMENT.match(line) for _, line in lines]
     bare = (line[mark.end() :] if mark else line for (_, line), mark in zip(lines, marks, strict=True))
     if delimiter == " ":
@@ -65,13 +72,54 @@ def parse(lines: Sequence[tuple[int, str]], delimiter: str) -> list[Row]:
     return rows
 
 
-def sniff(lines: list[tuple[int, str]], delimiter: str | None, names: Sequence[str]) -> Layout:
-    """`lines` are numbered, and not blank. `names` are the labels that the user asked for."""
+def find_table(
+    lines: Iterator[Line], delimiter: str | None, names: Sequence[str]
+) -> tuple[list[Line], Layout]:
+    """The first lines and their layout. Of several tables, the one whose header has the `names` asked for."""
+    head, failure = list(islice(lines, _HEAD_LINES)), None
+    try:
+        if _named(layout := _sniff(head, delimiter, names), names) == len(names):
+            return head, layout
+    except ValueError as error:
+        failure = error
+    every, wanted = head + list(islice(lines, _FARTHEST)), list(map(plain, names))
+    places = (k for k, (_, line) in enumerate(every) if k and all(each in plain(line) for each in wanted))
+    for k in islice(places, _MOST_TABLES * bool(names)):
+        with suppress(ValueError):
+            if _named(later := _sniff(part := every[k : k + _HEAD_LINES], delimiter, names), names) == len(
+                names
+            ):
+                return part, later
+    if failure is not None:
+        raise failure
+    return head, layout
+
+
+def _named(layout: Layout, names: Sequence[str]) -> int:
+    return sum(bool(labels.matches(layout.header, name)) for name in names)
+
+
+def _sniff(lines: list[Line], delimiter: str | None, names: Sequence[str]) -> Layout:
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0][1], re.IGNORECASE)):
         delimiter, lines = delimiter or declared[1], lines[1:]
-    delimiter = delimiter or _find_delimiter(
-        [line for _, line in lines if _DIGIT.search(line) and not COMMENT.match(line)]
-    )
+    if delimiter is not None:
+        return _lay_out(lines, delimiter, names)
+    found = _find_delimiter([line for _, line in lines if _DIGIT.search(line) and not COMMENT.match(line)])
+    layout = _lay_out(lines, found, names)
+    if found != "\t" or not any(map(_has_several_values, layout.rows[0].cells)):
+        return layout
+    # Blanks and tabs may be mixed. The header tells, or else cells that are no values unless they are cut.
+    with suppress(ValueError):
+        ways = layout, _lay_out(lines, " ", names)
+        return max(ways, key=lambda each: (_named(each, names), bool(each.header), -len(each.rows[0].words)))
+    return layout
+
+
+def _has_several_values(cell: str) -> bool:
+    return len(words := cell.split()) > 1 and all(map(text.is_value, words))
+
+
+def _lay_out(lines: list[Line], delimiter: str, names: Sequence[str]) -> Layout:
     rows, sideways = [row for row in parse(lines, delimiter) if row.width], []
     body = [row for row in rows if not row.comment]
     if 0 < len(body) <= 32 and all(len(row.values) > max(4 * len(body), 8) for row in body):

@@ -1,85 +1,168 @@
-"""Dates and clock times, as seconds since the first."""
+"""Dates, clock times and durations, as seconds since the first. Only their format is worked out here."""
 
 from __future__ import annotations
 
 import re
+import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-_MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
-_DATE = rf"\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}|\d{{1,2}}[- ]{_MONTH}[- ]\d{{2,4}}"
-_CLOCK = r"\d+:\d\d(:\d\d)?([.,]\d+)?( ?[AaPp][Mm])?"
-DATE = re.compile(_DATE)
-CLOCK = re.compile(_CLOCK)
-STAMP = re.compile(rf"{_DATE}|(({_DATE}|\d\d?/\d\d?)(\s+|T))?{_CLOCK}( ?(Z|UTC|[-+]\d\d(:?\d\d)?))?")
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[A-Za-z]*"
+_DATE = (
+    rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
+    r"|\d\d?/\d\d?(?=\s)"
+)
+_CLOCK = r"\d+:\d\d(?P<seconds>:\d\d)?(?P<part>[.,]\d+)?(?P<half> ?[AaPp][Mm])?"
+_ZONE = r" ?(Z|UTC|[-+]\d\d(:?\d\d)?)"
+DATE, CLOCK = re.compile(_DATE), re.compile(_CLOCK)
+STAMP = re.compile(
+    rf"(?=.)(?:(?P<date>{_DATE})|(?P<days>\d+ days?))?"
+    rf"(?:(?P<gap>,?\s+|T|^)(?P<clock>{_CLOCK})(?P<zone>{_ZONE})?)?"
+)
 
-_DATE_FORMATS = (
-    *(
-        "%d.%m.%Y",
-        "%d/%m/%Y",
-        "%m/%d/%Y",
-        "%Y/%m/%d",
-        "%Y.%m.%d",
-        "%d-%m-%Y",
-        "%m-%d-%Y",
-        "%d-%b-%Y",
-        "%d %b %Y",
-    ),
-    *("%d.%m.%y", "%d/%m/%y", "%m/%d/%y", "%d-%b-%y", "%Y-%m-%d"),
-)
-_PARTS = (
-    r"^(?P<date>.*?)[\sT]*"
-    r"(?:(?<!\d)(?P<h>\d+):(?P<m>\d\d)(?::(?P<s>\d\d))?(?P<part>[.,]\d+)? ?(?P<half>[AaPp][Mm])?)?$"
-)
+_NAMES_A_DATE, _NAMES_A_CLOCK = re.compile("%[YymdbBj]"), re.compile("%[HIMS]")
+_DURATION = re.compile(r"(%H:%M(:%S)?|(?P<short>%M:%S))([.,]%f)?")
 _DAY = 86_400
+_PERIODS = {
+    "[Yy]": np.inf,
+    "[mbBj]": 365 * _DAY,
+    "d": np.inf,
+    "[Hp]": _DAY,
+    "I": _DAY / 2,
+    "M": 3600,
+    "S": 60,
+}
+_EXAMPLES, _TRIALS = 100, 2000  # stamps
 
 
-def to_seconds(stamps: pd.Series, time_format: str | None) -> np.ndarray:
-    """NaN where a stamp cannot be read."""
-    if time_format or re.match(r"\d{4}-\d\d-\d\d", str(stamps.iloc[0])):
-        moments = pd.to_datetime(stamps, format=time_format or "ISO8601", utc=True, errors="coerce")
-        if time_format or not moments.isna().any():
-            return (moments - moments.iloc[0]).dt.total_seconds().to_numpy(float)
-    parts = stamps.astype(str).str.extract(_PARTS)
-    hours, minutes, seconds = (parts[name].astype(float).fillna(0).to_numpy() for name in "hms")
-    fraction = parts["part"].fillna("0").str.replace(",", ".").astype(float).to_numpy()
-    half = parts["half"].fillna("").str.lower().to_numpy()
-    hours = np.where(half == "", hours, hours % 12 + 12 * (half == "pm"))
-    clock = 3600 * hours + 60 * minutes + seconds
-    if parts["s"].isna().all() and parts["part"].notna().any():  # 12:34.5 is minutes and seconds
-        clock = clock / 60
-    codes, dates = pd.factorize(parts["date"])
-    if list(dates) == [""]:
-        days = np.append(0, np.cumsum(np.diff(clock) < -_DAY / 2))  # over midnight
-        days = np.where(parts["h"].isna(), np.nan, days)
+def to_seconds(stamps: pd.Series, asked: str | None) -> np.ndarray:
+    """NaN where a stamp cannot be read. The `asked` format may cover only the date, or only the clock."""
+    first = stamps.iloc[:_EXAMPLES]
+    example = max(filter(STAMP.fullmatch, first), key=lambda each: (":" in each, len(each)), default="")
+    if not (shape := STAMP.fullmatch(example)):
+        return _by_format(stamps, asked) if asked else np.full(len(stamps), np.nan)
+    if not (shape["date"] or shape["half"] or shape["zone"]) and _DURATION.fullmatch(asked or "%H:%M"):
+        return _durations(stamps, shape, asked)
+    formats = list(_formats(shape, asked))
+    if len(formats) > 1:  # those that cannot read some of them are weeded out cheaply
+        some = stamps.iloc[:: 1 + len(stamps) // _TRIALS]
+        faults = [np.isnan(_by_format(some, each)).sum() for each in formats]
+        formats = [each for each, count in zip(formats, faults, strict=True) if count == min(faults)]
+    return _only_reading({each: _by_format(stamps, each) for each in formats}, example)
+
+
+def _only_reading(readings: dict[str, np.ndarray], example: str) -> np.ndarray:
+    """Of those that read the most stamps, and in which time does not fall."""
+
+    def faults(form: str) -> tuple[int, bool]:
+        return int(np.isnan(readings[form]).sum()), bool((np.diff(readings[form]) < 0).any())
+
+    best = min(readings, key=faults)
+    for other, seconds in readings.items():
+        # The year seldom comes first in two digits, so that is a rival only if it makes a shorter log.
+        is_rival = not other.startswith("%y") or seconds[-1] < readings[best][-1]
+        if is_rival and faults(other) == faults(best) == (0, False) and (seconds != readings[best]).any():
+            doubt = "the day or the year" if other.startswith("%y") else "the day or the month"
+            raise ValueError(f"in {example!r} {doubt} may come first. Pass time_format={best!r} or {other!r}")
+    return readings[best]
+
+
+def _formats(shape: re.Match[str], asked: str | None) -> Iterator[str]:
+    has_date, has_clock = (each.search(asked or "") for each in (_NAMES_A_DATE, _NAMES_A_CLOCK))
+    if asked and (has_date or not shape["date"]) and (has_clock or not shape["clock"]):
+        yield asked
+    elif not asked and re.match(r"\d{4}-\d\d-\d\d", shape[0]) and not shape["half"]:
+        yield "ISO8601"
     else:
-        days = _days(pd.Series(dates), str(stamps.iloc[0]))[codes]
-    return (days - days[0]) * _DAY + (clock - clock[0]) + (fraction - fraction[0])
+        clock = asked if asked and has_clock else _clock_format(shape)
+        for date in [asked] if asked and has_date else _date_formats(shape["date"] or ""):
+            yield date + (shape["gap"] or "") + clock
 
 
-def _days(dates: pd.Series, example: str) -> np.ndarray:
-    """Since the first, by whichever formats read the most of them."""
-    if re.fullmatch(r"\d\d?/\d\d?", dates.iloc[0]):  # with no year
-        dates = dates + ("/2000" if dates.isin(["02/29", "29/02"]).any() else "/2001")
-    found = (pd.to_datetime(dates, format=each, errors="coerce") for each in _DATE_FORMATS)
-    readings = [(each - each.iloc[0]).dt.days.to_numpy(float) for each in found]
-    fewest = min(np.isnan(each).sum() for each in readings)
-    readings = [each for each in readings if np.isnan(each).sum() == fewest]
-    readings = [each for each in readings if not (np.diff(each) < 0).any()] or readings
-    if not fewest and any((each != readings[0]).any() for each in readings):
-        raise ValueError(
-            f"in {example!r} the day or the month may come first. Pass time_format=, such as '%d/%m/%Y'"
+def _clock_format(shape: re.Match[str]) -> str:
+    if not shape["clock"]:
+        return ""
+    form = ("%I:%M" if shape["half"] else "%H:%M") + ":%S" * bool(shape["seconds"])
+    endings = {"part": (r"\d+", "%f"), "half": (r"\w+", "%p"), "zone": (r"\S+", "%z")}
+    form += "".join(re.sub(*change, shape[name] or "") for name, change in endings.items())
+    return form.replace("%z", "UTC") if "UTC" in shape[0] else form
+
+
+def _date_formats(date: str) -> Iterator[str]:
+    """Each order of the fields that their lengths allow. With dots, the month never comes first."""
+    fields = re.findall(r"\w+", date)
+    for order in {0: [""], 2: ["dm", "md"], 3: ["dmy", "ymd"] + ["mdy"] * ("." not in date)}[len(fields)]:
+        pairs = list(zip(order, fields, strict=True))
+        if all(kind == "m" if field.isalpha() else kind == "y" or len(field) < 3 for kind, field in pairs):
+            names = iter(_directive(*each) for each in pairs)
+            yield re.sub(r"\w+", lambda _, names=names: next(names), date)  # type: ignore[misc]
+
+
+def _directive(kind: str, field: str) -> str:
+    if field.isalpha():
+        return "%b" if len(field) == 3 else "%B"
+    return "%Y" if len(field) == 4 else f"%{kind}"
+
+
+def _by_format(stamps: pd.Series, form: str) -> np.ndarray:
+    period = next((each for name, each in _PERIODS.items() if re.search(f"%{name}", form)), np.inf)
+    if period == 365 * _DAY:  # with no year, the one that can hold a 29th of February is the last resort
+        moments = _moments("2001 " + stamps, f"%Y {form}")
+        if moments.isna().any():
+            moments, period = _moments("2000 " + stamps, f"%Y {form}"), period + _DAY
+    else:
+        moments = _moments(stamps, form)
+    return _unwound(since_first(moments), period)
+
+
+def _moments(stamps: pd.Series, form: str) -> pd.Series:
+    """Writers drop a fraction, seconds or a whole clock that is zero, and some end a day at 24:00."""
+
+    def read(some: pd.Series, how: str) -> pd.Series:
+        return pd.to_datetime(some, format=how, utc=True, errors="coerce", cache=False)
+
+    found, whole = read(stamps, form), re.sub(r"[.,]%f", "", form)
+    others = [whole, *(whole.replace("%S", f"%S{mark}%f") for mark in ".,"), whole.replace(":%S", "")]
+    for each in dict.fromkeys([*others, re.sub(r"[,\sT]*%[HI].*", "", form) or form]):
+        if len(left := stamps[found.isna()]):
+            ends_day = left.str.contains(r"(?<![\d:])24:")
+            left = left.str.replace(r"(?<![\d:])24:", "00:", regex=True)
+            left = left.str.replace(",", ".") if form == "ISO8601" else left
+            late = read(left, each).dt.as_unit("ns") + pd.to_timedelta(ends_day.astype(int), "D")
+            found = found.dt.as_unit("ns").fillna(late)
+    return found
+
+
+def _durations(stamps: pd.Series, shape: re.Match[str], asked: str | None) -> np.ndarray:
+    """Clocks with no date, whose first field may pass 24 or 60."""
+    are_minutes = not shape["seconds"] and (asked.startswith("%M") if asked else bool(shape["part"]))
+    if not (shape["seconds"] or shape["part"] or asked):
+        warnings.warn(
+            f"Times such as {shape[0]!r} are read as hours and minutes. "
+            "Pass time_format='%H:%M' if they are, or '%M:%S'.",
+            stacklevel=2,
         )
-    return readings[0]
+    if shape["part"] and "," in shape["part"]:
+        stamps = stamps.str.replace(r"(?<=\d),(?=\d)", ".", regex=True)
+    if not shape["seconds"]:
+        whole = stamps.str.count(":") == 2
+        stamps = stamps.where(whole, "0:" + stamps if are_minutes else stamps + ":00")
+    spans = pd.to_timedelta(stamps.where(stamps.str.contains(":|day")), errors="coerce")
+    period = 3600 if are_minutes else _DAY
+    return _unwound(since_first(spans), period if spans.max().total_seconds() <= period else np.inf)
 
 
-def are_serial_dates(values: np.ndarray, label: str) -> bool:
-    """A spreadsheet counts days from 1900. Its steps are then whole seconds, and no round numbers."""
-    if not (len(values) > 1 and 25_000 < values[0] < values[-1] < 75_000):
-        return False
-    steps = np.diff(values[:1000])
-    is_round = np.allclose(steps, steps.round(4), rtol=0, atol=1e-9)
-    return "date" in label.casefold() or (
-        not is_round and np.allclose(steps * _DAY, (steps * _DAY).round(1), atol=0.01)
-    )
+def _unwound(seconds: np.ndarray, period: float) -> np.ndarray:
+    """A clock that jumps back by over half its round has begun a new one."""
+    if np.isinf(period):
+        return seconds
+    return seconds + period * np.append(0, np.cumsum(np.diff(seconds) < -period / 2))
+
+
+def since_first(moments: pd.Series) -> np.ndarray:
+    """Seconds since the first that is known."""
+    if moments.isna().all():
+        return np.full(len(moments), np.nan)
+    return (moments - moments.iloc[moments.notna().argmax()]).to_numpy() / np.timedelta64(1, "s")

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from kbrtorch.readers.containers import find_array, read_arrays
@@ -24,19 +25,16 @@ class ArrayTable:
         if isinstance(time, str):
             self._length = self.numbers(time).shape[-2]
 
-    def load(self, columns: Sequence[Column]) -> None:
-        pass
-
     def unit(self, column: Column) -> str:
         return ""
 
     def has(self, name: str) -> bool:
         return find_array(self._arrays, name, self.path) is not None
 
-    def positions_besides(self, column: Column | None) -> list[int]:
+    def positions_besides(self, columns: Sequence[Column]) -> list[int]:
         if len(self._arrays) > 1:
             return []
-        return [k for k in range(min(next(iter(self._arrays.values())).shape)) if k != column]
+        return [k for k in range(min(next(iter(self._arrays.values())).shape)) if k not in columns]
 
     def where(self, row: int, column: Column) -> str:
         return f"{self.path}, sample {row + 1} of {column!r}"
@@ -46,7 +44,10 @@ class ArrayTable:
         name = column if isinstance(column, str) else f"column {column + 1}"
         return [name] if count == 1 else [f"{name}{k + 1}" for k in range(count)]
 
-    def numbers(self, column: Column, are_times: bool = False) -> np.ndarray:
+    def cells(self, column: Column) -> pd.Series:
+        return pd.Series(self.numbers(column).ravel())
+
+    def numbers(self, column: Column) -> np.ndarray:
         """(T, channels), or (runs, T, channels) for an array with three axes."""
         matrices = [name for name, array in self._arrays.items() if math.prod(array.shape) > 1]
         if isinstance(column, str):

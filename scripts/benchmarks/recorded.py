@@ -64,22 +64,31 @@ def with_fault(fault: str) -> str:
     return percent(kbr.relative_error(predicted[50:], true[50:]))
 
 
-def speeds(folder: Path) -> list[str]:
-    """Reading a million rows against pandas, and 1,024 samples with `y_start` against without."""
+def reading(times: np.ndarray | pd.Index, **options: list[str]) -> str:
+    """The time to read a file with these `times`, over that of pandas."""
     with tempfile.TemporaryDirectory() as scratch:
-        path, k = Path(scratch, "log.csv"), np.arange(1_000_000)
-        pd.DataFrame({"time": k / 100, "u": k % 97 / 97, "y": k % 89 / 89}).round(4).to_csv(path, index=False)
+        path, k = Path(scratch, "log.csv"), np.arange(len(times))
+        frame = pd.DataFrame({"time": times, "u": k % 97 / 97, "y": k % 89 / 89})
+        frame.round({"u": 4, "y": 4}).to_csv(path, index=False)
         read = partial(kbr.read_trajectories, path, time="time", inputs="u", outputs="y")
         ours, theirs = (
-            min(timeit.repeat(each, number=1, repeat=3)) for each in (read, partial(pd.read_csv, path))
+            min(timeit.repeat(each, number=1, repeat=3))
+            for each in (read, partial(pd.read_csv, path, **options))
         )
+    return f"{ours / theirs:.1f}"
+
+
+def speeds(folder: Path) -> list[str]:
+    """Reading two million rows against pandas, and 1,024 samples with `y_start` against without."""
+    numbers = reading(np.arange(2_000_000) / 100)
+    dates = reading(pd.date_range("2024-03-14", periods=2_000_000, freq="s"), parse_dates=["time"])
     rig = rigs.tanks(folder)
     run = partial(kbr.reduce(rig.training, order=2).simulate, rig.tests[0].t, rig.tests[0].u)
     started, plain = (
         min(timeit.repeat(each, number=1, repeat=200))
         for each in (partial(run, y_start=rig.tests[0].y[:50]), run)
     )
-    return [f"{ours / theirs:.1f}", f"{started / plain:.1f}"]
+    return [numbers, dates, f"{started / plain:.1f}"]
 
 
 def run(bench: Bench) -> dict[str, str]:
@@ -96,6 +105,6 @@ def run(bench: Bench) -> dict[str, str]:
         ),
         "faults": table(list(FAULTS), [results[len(calls) :]]),
         "log-speeds": table(
-            ["Reading ÷ pandas", "`y_start` ÷ a plain run"], bench.measure([(speeds, folder)])
+            ["Reading ÷ pandas", "With dates", "`y_start` ÷ a plain run"], bench.measure([(speeds, folder)])
         ),
     }
