@@ -24,6 +24,7 @@ from kbrtorch.reduced.scoring import free_run, misses, score, starts_of
 from kbrtorch.search.candidates import IN_A_ROUND, Candidate, affordable, halve
 from kbrtorch.search.combining import combine
 from kbrtorch.search.committee import Committee, weighted_median
+from kbrtorch.search.proposals import Structure
 from kbrtorch.search.search import Search
 from kbrtorch.support.monitor import Monitor
 from kbrtorch.tuning.budget import Budget
@@ -167,6 +168,15 @@ def test_a_model_that_needs_a_long_lead_in_is_judged_by_a_short_one():
     fragile.folds = [(SimpleNamespace(start_samples=50), SimpleNamespace(start_samples=500))] * 5
     with patch("kbrtorch.search.candidates.score", return_value=0.2):
         assert fragile.rank == pytest.approx(2 * plain.rank)
+
+
+def test_a_lower_order_must_fit_as_well_and_not_only_scatter_less():
+    search = search_of([kbr.Trajectories(np.arange(200), *WHITE[:, :200])], 2)
+    low, high = stand_in([0.2] * 3), stand_in([0.1] * 3, scatter=0.3)
+    low.model.order, high.model.order = 1, 2
+    search.proposals.structures = lambda *_: [Structure(each, each, None) for each in (low, high)]
+    search.candidates, search._halve = [low, high], lambda *_: low
+    assert search.race_structures(with_lower_orders=True).first is high
 
 
 def test_a_race_admits_only_as_many_as_it_can_train():

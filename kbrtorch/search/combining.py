@@ -14,6 +14,7 @@ from kbrtorch.tuning.tuner import Tuner
 
 _MORE_DIRECTIONS = 4
 _ITERATIONS = 40
+_ASTRAY = 2  # a student so much worse on the log itself has had wild lessons
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ def combine(search: Search) -> Outcome:
     student.train(
         data, min(_ITERATIONS, settings.budget.iterations), search.budget, search.monitor, "combine/"
     )
-    if score(model, evidence.runs) > max(best.error, score(member, evidence.runs)):  # its lessons were wild
+    if score(model, evidence.runs) > _ASTRAY * max(best.error, score(member, evidence.runs)):
         model = copy.deepcopy(member)
     held_out = committee.held_out()
     model.info["validation_error"] = relative_size(model, held_out)

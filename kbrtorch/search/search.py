@@ -23,6 +23,7 @@ _COMBINING_SHARE = 0.25  # of the work that is left
 _FORM_SHARE = {False: 0.35, True: 0.55}  # with several folds, more candidates than the leader get a say
 _TO_CONVERGE = 50  # iterations, for each unit of `Evidence.work`
 _MORE_DIRECTIONS, _WORTHWHILE = 8, 1.02
+_CLEARLY = 1.1
 _LEADING = "fine_tune/"
 
 
@@ -56,7 +57,11 @@ class Search:
         structures = {each.first: each for each in self.proposals.structures(self.budget, with_lower_orders)}
         self._enter(self.proposals.linear)
         self.monitor.stage("Training the best candidates a little")
-        return structures[self._halve(list(structures), len(structures) / (len(structures) + _RIVALS))]
+        winner = self._halve(list(structures), len(structures) / (len(structures) + _RIVALS))
+        # Too few states scatter less because they cannot follow the plant, so they must also fit as well.
+        higher = [each for each in structures if each.model.order > winner.model.order]
+        better = [each for each in higher if _CLEARLY * each.error < winner.error and each in self.candidates]
+        return structures[min(better, key=lambda each: each.rank, default=winner)]
 
     def race(self, lower: Candidate | None = None) -> None:
         """The structures, and then the forms in the best one. `lower` is the leader at a lower order."""

@@ -97,6 +97,11 @@ def timed_reduction(
     return errors | {"validation": model.validation_error, "seconds": seconds, "GB": gigabytes}
 
 
+def processor_seconds() -> float:
+    """Of this process and its compilers. On one thread, the clock of an idle machine shows the same."""
+    return sum(os.times()[:4])
+
+
 def peak_gigabytes() -> float:
     # getrusage would count the parent's memory at the fork too.
     return 1024e-9 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])

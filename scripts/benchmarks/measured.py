@@ -1,6 +1,5 @@
 """Reduction from the public recordings, beside a linear model."""
 
-import time
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 
 import kbrtorch as kbr
 from benchmarks import output_error, trust
-from benchmarks.harness import Bench, percent, table
+from benchmarks.harness import Bench, percent, processor_seconds, table
 from benchmarks.rigs import RIGS, listed
 
 SEEDS = (0, 1, 2)
@@ -19,9 +18,9 @@ _MOST_FOR_LINEAR = 6000  # samples
 
 def ours(name: str, folder: Path, seed: int) -> dict[str, Any]:
     """Its errors, and how far it can be trusted on stretches of the first test record."""
-    rig, began = RIGS[name](folder), time.perf_counter()
+    rig, began = RIGS[name](folder), processor_seconds()
     model = kbr.reduce(rig.training, order=rig.order, seed=seed)
-    seconds, test = time.perf_counter() - began, rig.tests[0]
+    seconds, test = processor_seconds() - began, rig.tests[0]
     length = min(max(len(test.t) // _STRETCHES, _SHORTEST), len(test.t))
     u, y = (each.unfold(0, length, length).mT for each in (test.u, test.y))
     verdicts = trust.judged(model, test.t.diff().median() * torch.arange(length), u, y, rig.start)

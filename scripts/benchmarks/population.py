@@ -1,13 +1,11 @@
 """`reduce` on a population of simulated logs, beside a linear model, ARX and an earlier release."""
 
-import time
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 import kbrtorch as kbr
 from benchmarks import output_error, plants
-from benchmarks.harness import Bench, in_checkout, table
+from benchmarks.harness import Bench, in_checkout, processor_seconds, table
 
 _ARX_LAGS = 4
 
@@ -67,9 +65,9 @@ def judged(model: kbr.ReducedODE, case: plants.Case) -> dict[str, float]:
 
 
 def measured(number: int) -> dict[str, float]:
-    case, began = plants.case(number), time.perf_counter()
+    case, began = plants.case(number), processor_seconds()
     model = reduced(case)
-    return {"seconds": time.perf_counter() - began} | judged(model, case) | theirs(case)
+    return {"seconds": processor_seconds() - began} | judged(model, case) | theirs(case)
 
 
 def summary(results: list[dict[str, float]], is_linear: np.ndarray, earlier: list[float]) -> str:
