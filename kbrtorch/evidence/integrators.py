@@ -52,11 +52,13 @@ def integrators_of(
         return None
     pushes = [equations.input_directions(rest, u_rest, step_scale(u_rest))] if system.n_inputs else []
     twice = slow(torch.cat([*pushes, starts[:_SAMPLES] - rest]), _STILL, 2)
-    if not (slow(twice, _STILL, 1).norm(dim=1) > 0.5 * twice.norm(dim=1)).any():
+    before, after = ((each / equations.units).norm(dim=1) for each in (twice, slow(twice, _STILL, 1)))
+    if not (after > 0.5 * before).any():
         return None
     x, u = typical_runs()
     some, units = evenly_spaced(len(x), _SAMPLES, x.device), (x - rest).square().mean(0).sqrt()
-    x, u, slow.units = x[some], u[some], (units := units + 1e-9 * units.max() + 1e-300)
+    units = units + 1e-9 * (units / equations.units).max() * equations.units + 1e-300
+    x, u, slow.units = x[some], u[some], units
     rates, y = equations.velocity(x, u), equations.output(x, u)
 
     def effects(direction: Tensor) -> tuple[bool, bool, bool]:

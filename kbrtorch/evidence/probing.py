@@ -85,8 +85,8 @@ def _responses(
     if probes is not None or not isinstance(kernel, Linear):  # sizes are then in the user's own units
         seen = gramians.observability(system, t, probes)
         return gramians.controllability(system, t, probes) if impulses else seen, seen
-    offsets = runs.x.amax((0, 1)) - runs.x.amin((0, 1))
-    seen = gramians.observability(system, t, scale=0.01 * (offsets + 1e-6 * offsets.max()))
+    offsets = runs.x.amax((0, 1)) - runs.x.amin((0, 1)) + 1e-6 * system.x_rest.abs()
+    seen = gramians.observability(system, t, scale=0.01 * offsets.where(offsets > 0, 1e-6 * offsets.max()))
     seen = replace(
         seen, weights=seen.weights * (spread(runs.y.flatten(0, 1)) ** -2).repeat_interleave(len(t))
     )

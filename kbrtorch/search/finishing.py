@@ -106,7 +106,7 @@ def _refine_encoder(model: ReducedODE, origin: Initialisation, evidence: Evidenc
     trial = subsample.select(slice(None, None, 4)).windows(
         max(8, subsample.intervals // 8), keep_states=False
     )
-    if not len(trial) or not isinstance(plain, BalancingMap):
+    if not len(trial) or not isinstance(plain, BalancingMap) or origin.balancing.rank < q:
         return
     x, z = _pairs(
         model,

@@ -97,7 +97,7 @@ def output_gradients(
     integrator = Integrator(
         adjoints, torch.zeros_like(x[0, 0]), mass, _TOLERANCE, lambda: not equations.pattern.is_banded
     )
-    integrator.floor = 1e-2
+    integrator.floor, integrator.units = 1e-2, 1 / equations.units
     # With few colours, a sparse Jacobian costs less than the many passes of autograd that it replaces.
     autograd = equations.differentiable and (
         x.shape[2] > DENSE_STATES or equations.pattern.colours.max() > _FEW_COLOURS

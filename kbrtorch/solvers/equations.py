@@ -21,11 +21,12 @@ from kbrtorch.solvers.algebraic import (
     solve_constraints,
 )
 from kbrtorch.solvers.mass import Mass
-from kbrtorch.solvers.matrices import as_matrix, on_rows
+from kbrtorch.solvers.matrices import as_matrix, balancing_scales, on_rows
 from kbrtorch.solvers.sparse import Pattern, column_differences
 from kbrtorch.support.arrays import to_numpy
 
 DENSE_STATES = 500  # no n × n dense matrix is formed above this size
+_WIDELY = 1e4  # a ratio of units
 EXACT_STATES = 1300  # but a linear system is stepped by its matrix exponential up to this one
 
 
@@ -171,10 +172,11 @@ class Equations:
         structure = sp.csr_array((len(self._x),) * 2)
         for distance in (1e-2, -1e-2):
             (x,), (u,) = self.nearby(1, distance)
+            x = self._x + (x - self._x) * (self.sizes(self._x) / step_scale(self._x))
             if not self.force(x[None], u).isfinite().all():
                 continue
             if self._jacobian is None:
-                structure += abs(column_differences(partial(self.force, u=u), x, 1e-2 * step_scale(x)))
+                structure += abs(column_differences(partial(self.force, u=u), x, 1e-2 * self.sizes(x)))
             else:
                 structure += abs(self._given_jacobian(x, u))
         return Pattern(structure, self.mass)
@@ -195,8 +197,30 @@ class Equations:
         """∂force/∂x at one point."""
         return self.pattern.matrix(self.jacobians(x[None], u[None], torch.zeros_like(x))[0])
 
+    def sizes(self, x: Tensor) -> Tensor:
+        """`step_scale` of states (..., n), whose units may differ."""
+        return step_scale(x / self.units) * self.units
+
+    @cached_property
+    def units(self) -> Tensor:
+        """(n,): sizes of the states that make their couplings alike. All 1, unless they differ widely."""
+        x, u, ones = self._x, self._u, torch.ones_like(self._x)
+        if len(x) > DENSE_STATES or self.mass is not None:
+            return ones
+        steps = torch.finfo(self.dtype).eps ** 0.5 * x.abs().where(x != 0, 0.1)
+        with torch.no_grad():
+            slopes, seen = (
+                abs(column_differences(partial(each, u=u), x, steps)).toarray()
+                for each in (self.force, self.output)
+            )
+            pushed = to_numpy(self.input_forces(x, u, step_scale(u)).abs().sum(0) if len(u) else 0 * ones)
+        # One more node, from the outputs back to the inputs, ties states that are coupled only one way.
+        loop = np.block([[slopes, pushed[:, None]], [seen.sum(0), np.zeros(1)]])
+        found = ones.new_tensor(balancing_scales(np.nan_to_num(loop, posinf=0))[:-1])
+        return found / found.log().mean().exp() if found.max() > _WIDELY * found.min() else ones
+
     def difference_steps(self, x: Tensor, size: Tensor) -> Tensor:
-        return torch.finfo(self.dtype).eps ** 0.5 * step_scale(x.abs() + size)
+        return torch.finfo(self.dtype).eps ** 0.5 * self.sizes(x.abs() + size)
 
     def input_forces(self, x: Tensor, u: Tensor, size: Tensor, consistent: bool = False) -> Tensor:
         """(∂force/∂u)ᵀ at one point, (m, n). If `consistent`, algebraic variables follow."""

@@ -79,9 +79,10 @@ class Integrator:
         self._least_share = 0.0  # of an interval; steps this short are taken whatever their error
         self.stiff_steps = 20  # at the edge of stability, in one interval, before going implicit
         self.floor = 1e-7  # states smaller than this share of the largest may be rounding noise
+        self.units = torch.ones_like(origin)  # in which they are compared
         self.reach = (x - origin).abs()
         self._steps = x.new_full((len(x), 1), torch.inf)
-        self._rounding, self._offset = 1e-5 * origin.abs(), float(origin.abs().max())
+        self._rounding = 1e-5 * origin.abs()
         self._tableau = [x.new_tensor(row[:stage]) for stage, row in enumerate([*RK45.A, RK45.B])]
         self._error_weights = x.new_tensor(RK45.E)
 
@@ -95,6 +96,7 @@ class Integrator:
         done, first_slope, limited = torch.zeros_like(steps), None, 0
         halving = self.stiff and self._halving()
         floor = max(self.floor, _COARSE_FLOOR) if halving else self.floor
+        offset, floors = float((self.origin / self.units).abs().max()), floor * self.units
         for taken in range(_MOST_STEPS):
             struggles = taken % _STRUGGLE == _STRUGGLE - 1 or (limited >= self.stiff_steps and not self.stiff)
             struggles = struggles or (taken > 5 and bool(steps.min() < 1e-9 * duration))
@@ -118,8 +120,8 @@ class Integrator:
                 )
                 limited += at_limit
             further = torch.maximum(reach, (there - self.origin).abs_())
-            largest = further.amax(1, keepdim=True)
-            scale = (further + self._rounding).add_(floor * (largest + self._offset) + 1e-300)
+            largest = (further / self.units).amax(1, keepdim=True)
+            scale = (further + self._rounding).add_(floors * (largest + offset) + 1e-300)
             # RODAS's estimate is some ten times more pessimistic, as measured on diffusion problems.
             excess = error.abs().div_(scale).amax(1, keepdim=True).nan_to_num_(1e10, 1e10)
             excess /= self.tolerance * (10 if self.stiff else 1)

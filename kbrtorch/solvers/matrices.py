@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 import torch
 from scipy.sparse.csgraph import structural_rank
@@ -56,3 +57,9 @@ def is_singular(matrix: sp.csr_array, precision: float) -> bool:
     except RuntimeError:
         return True
     return bool(pivots.min() <= precision * pivots.max())
+
+
+def balancing_scales(sizes: np.ndarray) -> np.ndarray:
+    """Powers of two d (n,), such that the rows and columns of sizes · d / d[:, None] are alike."""
+    with np.errstate(invalid="ignore"):  # SciPy casts them to whole numbers too, for a permutation
+        return scipy.linalg.matrix_balance(sizes, permute=False, separate=True)[1][0]

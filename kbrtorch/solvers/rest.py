@@ -52,7 +52,7 @@ def _iterate(
     precision = 100 * torch.finfo(equations.dtype).eps
     first_terms = None
     for _ in range(200):
-        force, scale = equations.force(x, u), step_scale(x.abs() + guess.abs())
+        force, scale = equations.force(x, u), equations.sizes(x.abs() + guess.abs())
         values = equations.jacobians(x, u, guess.abs())
         # Each equation is judged against the size of its own terms, so units do not matter.
         terms = on_rows(pattern.matrix(abs(values[0])).dot, scale)

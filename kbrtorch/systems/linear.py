@@ -15,9 +15,9 @@ from kbrtorch.errors import SimulationError
 from kbrtorch.solvers.equations import Equations
 from kbrtorch.solvers.integrator import Integrator
 from kbrtorch.solvers.jobs import Advance
-from kbrtorch.solvers.matrices import as_matrix, on_rows
+from kbrtorch.solvers.matrices import as_matrix, balancing_scales, on_rows
 from kbrtorch.solvers.sparse import Factor, KeptFactors, Solve, column_differences
-from kbrtorch.support.arrays import identity, resolve_device
+from kbrtorch.support.arrays import identity, resolve_device, to_numpy
 from kbrtorch.systems.system import ForcedFlow, System
 
 
@@ -147,7 +147,7 @@ class LinearSystem(System):
             joint[:n, : n + m] = duration * generator
             for d in range(1, terms):
                 joint[n + (d - 1) * m : n + d * m, n + d * m : n + (d + 1) * m] = d * basis
-            latest = duration, torch.linalg.matrix_exp(joint)
+            latest = duration, _exponential(joint)
             return latest[1][:n].T
 
         def advance(x: Tensor, pieces: Tensor, start: float, duration: float) -> Tensor:
@@ -162,6 +162,12 @@ class LinearSystem(System):
             return x
 
         return advance
+
+
+def _exponential(matrix: Tensor) -> Tensor:
+    """In balanced units. In others its norm may be huge, and each needless squaring would lose digits."""
+    units = matrix.new_tensor(balancing_scales(to_numpy(matrix.abs() + identity(len(matrix), matrix))))
+    return torch.linalg.matrix_exp(matrix * (units / units[:, None])) * (units[:, None] / units)
 
 
 class _SharedFlow(ForcedFlow):

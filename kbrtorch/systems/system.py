@@ -124,6 +124,7 @@ class System:
         integrator = Integrator(
             starts, self.x_rest, equations.mass, tolerance, lambda: not equations.pattern.is_banded
         )
+        integrator.units = equations.units
         # A system that is not stiff needs no pattern.
         kept = functools.cache(lambda: KeptFactors(equations.pattern))
         if self.equations.dtype == torch.float32:
