@@ -4,6 +4,7 @@ import resource
 import signal
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -61,6 +62,47 @@ def test_bad_files_are_explained(model, tmp_path, damage, message):
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(ValueError, match=message):
         kbr.load(path)
+
+
+def reloaded(model, tmp_path, name, change):
+    model = copy.deepcopy(model)
+    owner, _, key = name.rpartition(".")
+    old = getattr(part := model.get_submodule(owner), key)
+    setattr(part, key, type(old)(change(old.data)) if isinstance(old, torch.nn.Parameter) else change(old))
+    model.save(tmp_path / "model")
+    return kbr.load(tmp_path / "model")
+
+
+def test_no_tensor_may_lack_a_row_or_a_column(tmp_path):
+    model = kbr.load(FIXTURES / "format-2-directions.safetensors")
+    for name, values in model.state_dict().items():
+        for axis in (k for k, size in enumerate(values.shape) if size and (name, k) != ("bands.draws", 0)):
+            if axis == 0 or not name.endswith("vectors"):  # directions may leave out the last terms
+                with pytest.raises(ValueError, match="whole model"):
+                    reloaded(
+                        model,
+                        tmp_path,
+                        name,
+                        partial(torch.narrow, dim=axis, start=1, length=values.shape[axis] - 1),
+                    )
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("envelope.stages", lambda old: 10 * old),
+        ("envelope.max_step", lambda old: -old),
+        ("envelope.u_scale", lambda old: 0 * old),
+        ("envelope.z_limits", lambda old: old.flip(0)),
+        ("envelope.unbounded", lambda old: old + 9),
+        ("output_map.weight", lambda old: old + torch.inf),
+        ("noise.sensors", lambda old: old - 1),
+        ("delays", lambda old: [-1.0]),
+    ],
+)
+def test_values_that_c_relies_on_are_checked(model, tmp_path, name, change):
+    with pytest.raises(ValueError, match=name.removesuffix(".sensors")):
+        reloaded(model, tmp_path, name, change)
 
 
 def test_a_full_disk_harms_no_earlier_model(model, tmp_path):

@@ -18,6 +18,8 @@ from torch import Tensor, nn
 
 from kbrtorch import closures, kernels
 from kbrtorch.balancing import maps
+from kbrtorch.reduced import soundness
+from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.envelope import Envelope, no_axes
 from kbrtorch.reduced.uncertainty import Bands, NoiseLevels
@@ -27,7 +29,7 @@ from kbrtorch.support.files import PathLike, write_atomically
 
 FORMAT_VERSION = 3
 
-Model = TypeVar("Model", bound=nn.Module)
+Model = TypeVar("Model", bound=Dynamics)
 
 _PARTS: list[type[nn.Module]] = [
     *(kernels.Constant, kernels.Linear, kernels.Polynomial, kernels.Gaussian, kernels.Matern),
@@ -80,8 +82,10 @@ def read(path: PathLike, kind: type[Model]) -> Model:
             migrate(described, tensors)
         model = kind(**_build_arguments(described, tensors))
         model.to(tensors["envelope.z_rest"].dtype).load_state_dict(tensors)
-    except (KeyError, TypeError, RuntimeError) as error:
-        raise ValueError(f"{path} does not describe a whole model ({error!r}). Save it again.") from error
+        soundness.check(model)
+    except (LookupError, TypeError, RuntimeError, ValueError, AttributeError) as error:
+        fault = error if isinstance(error, ValueError) else repr(error)
+        raise ValueError(f"{path} does not describe a whole model ({fault}). Save it again.") from error
     return model
 
 
