@@ -1,6 +1,7 @@
 """What PyTorch's users expect of any module."""
 
 import copy
+import runpy
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from torch.func import grad, jacrev, vmap
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import kbrtorch as kbr
+from kbrtorch.support import arrays
 
 SHORT, INPUTS = T[:9], U_TEST[:3, :9]
 
@@ -32,6 +34,20 @@ def test_torch_func_works_through_rollout(model, stiff, stages, delays):
     assert vmap(lambda u: model.rollout(SHORT, u).outside)(
         torch.stack([0 * INPUTS[0], 0 * INPUTS[0] + 9])
     ).tolist() == [False, True]
+
+
+def test_a_torch_without_its_private_names_loses_only_vmap(model, monkeypatch):
+    def outputs(u):
+        return model.rollout(SHORT, u).y
+
+    expected = outputs(INPUTS[0]), jacrev(outputs)(INPUTS[0])
+    with monkeypatch.context() as change:
+        change.delattr(torch._C, "_DisableFuncTorch")
+        assert not runpy.run_path(arrays.__file__)["SEES_VMAP"]
+    monkeypatch.setattr(arrays, "SEES_VMAP", False)
+    torch.testing.assert_close((model.simulate(SHORT, INPUTS[0]).y, jacrev(outputs)(INPUTS[0])), expected)
+    with pytest.raises(RuntimeError, match="cannot run under vmap"):
+        vmap(outputs)(INPUTS)
 
 
 def test_torch_func_works_through_encode_signals_and_driven_by(model):

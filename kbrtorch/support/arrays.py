@@ -26,27 +26,48 @@ def resolve_device(name: Device) -> torch.device:
         raise ValueError(f"The device '{name}' is not available ({cause}). Use 'cpu'.") from error
 
 
+try:
+    _is_active, _outside_transforms = torch._C._are_functorch_transforms_active, torch._C._DisableFuncTorch
+    _is_wrapped, _unwrap = torch._C._functorch.is_functorch_wrapped_tensor, torch._C._functorch.get_unwrapped
+    SEES_VMAP = True
+except AttributeError:  # they are private, so any release may drop them
+    SEES_VMAP = False
+
+
 def is_transformed() -> bool:
-    """Whether the caller runs under `torch.func`, as in `grad`, `jacrev` or `vmap`."""
-    return torch._C._are_functorch_transforms_active()
+    """Whether the caller runs under `torch.func`, as in `grad`, `jacrev` or `vmap`, if that can be told."""
+    return SEES_VMAP and _is_active()
 
 
 def to_numpy(values: Tensor) -> np.ndarray:
     """Under `vmap`, with the axes that it hides."""
-    if not is_transformed():
+    if is_transformed():
+        while _is_wrapped(values):
+            values = _unwrap(values)
+        with _outside_transforms():
+            return values.detach().cpu().numpy()
+    try:
         return values.detach().cpu().numpy()
-    while torch._C._functorch.is_functorch_wrapped_tensor(values):
-        values = torch._C._functorch.get_unwrapped(values)
-    with torch._C._DisableFuncTorch():
-        return values.detach().cpu().numpy()
+    except RuntimeError:
+        if SEES_VMAP:
+            raise
+        return _by_items(values.detach())
+
+
+def _by_items(values: Tensor) -> np.ndarray:
+    """Slow, but public, and allowed under `torch.func.grad`."""
+    try:
+        return np.reshape([each.item() for each in values.flatten()], values.shape)
+    except RuntimeError as error:
+        raise RuntimeError(
+            "With this torch, kbrtorch cannot run under vmap. Pass a batch of runs."
+        ) from error
 
 
 def all_finite(values: Tensor) -> bool:
-    if is_transformed():
-        return bool(np.isfinite(to_numpy(values)).all())
     # NumPy answers several times sooner on the small arrays of a single fast run.
-    if values.is_cpu and not values.requires_grad:
-        return bool(np.isfinite(values.numpy()).all())
+    if is_transformed() or (values.is_cpu and not values.requires_grad):
+        return bool(np.isfinite(to_numpy(values)).all())
     return bool(values.isfinite().all())
 
 
