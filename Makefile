@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint installations benchmark
+.PHONY: demo test lint installations binaries benchmark
 
 demo: .venv/.library
 	$(BIN)/python scripts/train_reduced.py
@@ -18,6 +18,9 @@ lint: .venv/.dev
 installations: .venv/.dev
 	bash .ci/installations
 
+binaries: .venv/.dev .venv/.compiler
+	$(BIN)/pytest tests/foreign_binaries.py
+
 benchmark: .venv/.benchmark
 	$(BIN)/python scripts/benchmark.py $(SUITES)
 
@@ -28,6 +31,6 @@ $(BIN)/pip:
 	$(INSTALL) --editable .
 	touch $@
 
-.venv/.dev .venv/.benchmark: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/.dev .venv/.compiler .venv/.benchmark: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) --editable ".[$*]"
 	touch $@

@@ -3,8 +3,10 @@
 import copy
 import ctypes
 import json
+import re
 import subprocess
 import zipfile
+from types import SimpleNamespace
 
 import casadi
 import control
@@ -18,7 +20,9 @@ from conftest import BRIEF, U_TEST, T, U
 from fmpy.validation import validate_fmu
 
 import kbrtorch as kbr
+from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.cli import main
+from kbrtorch.search.growth import grow
 
 KINDS = {
     "explicit": {"dynamics_kernel": "polynomial(3, 3)", "directions": 4},
@@ -167,21 +171,31 @@ def test_fmus_link_together_from_source_and_warn_by_name(model, tmp_path):
     unit = fmpy.fmi2.FMU2Slave(
         guid=guid, unzipDirectory=str(tmp_path / "pump"), modelIdentifier="pump", instanceName="left"
     )
-    unit.instantiate(callbacks=callbacks)
-    unit.setReal([0], [50.0])
-    assert [unit.fmi2DoStep(unit.component, time, 0.1, 1) for time in (0, 0.1)] == [1, 0]
-    unit.guid = "another"
-    with pytest.raises(Exception, match="instantiate"):
+    for category, expected in ((None, 0), ("logStatusError", 0), ("logStatusWarning", 1)):
         unit.instantiate(callbacks=callbacks)
+        unit.setDebugLogging(bool(category), [category] * bool(category))
+        unit.setReal([0], [50.0])
+        assert [unit.fmi2DoStep(unit.component, time, 0.1, 1) for time in (0, 0.1)] == [1, 0]
+        assert len(said) == expected
+    unit.guid = "another"
+    for is_logging in (False, True):
+        with pytest.raises(Exception, match="instantiate"):
+            unit.instantiate(callbacks=callbacks, loggingOn=is_logging)
     assert said == [(b"left", 1, b"logStatusWarning"), (b"left", 3, b"logStatusError")]
 
 
+def test_an_arm_host_keeps_out_of_the_folders_for_x86(model, tmp_path, monkeypatch):
+    monkeypatch.setattr("kbrtorch.export.fmu._host", lambda: "aarch64-linux")
+    names = zipfile.ZipFile(kbr.export.to_fmu(model, tmp_path / "plant.fmu")).namelist()
+    assert [each for each in names if each.startswith("binaries")] == ["binaries/aarch64-linux/plant.so"]
+
+
 def test_binaries_for_other_platforms(model, tmp_path):
-    with pytest.raises(ValueError, match=r"fmi_version='3\.0'"):
-        kbr.export.to_fmu(model, tmp_path / "plant.fmu", platforms=["aarch64-windows"])
     pytest.importorskip("ziglang", reason="needs the compiler extra")
     archive = zipfile.ZipFile(
-        kbr.export.to_fmu(model, tmp_path / "plant.fmu", fmi_version="3.0", platforms=["windows", "arm"])
+        kbr.export.to_fmu(
+            model, tmp_path / "plant.fmu", fmi_version="3.0", platforms=["windows", "arm", "linux"]
+        )
     )
     starts = {
         "x86_64-windows/plant.dll": b"MZ",
@@ -191,6 +205,50 @@ def test_binaries_for_other_platforms(model, tmp_path):
     for name, start in starts.items():
         assert (binary := archive.read(f"binaries/{name}")).startswith(start)
         assert b"fmi3DoStep" in binary
+    needed = re.findall(rb"GLIBC_2\.(\d+)", archive.read("binaries/x86_64-linux/plant.so"))
+    assert max(map(int, needed)) <= 17
+
+
+ON_A_SMALL_STACK = """
+#include <pthread.h>
+#include <stdio.h>
+#include <string.h>
+#include "model.h"
+static model_filter filter;
+static _Alignas(4096) char stack[1 << 21];
+static void *work(void *top) {
+    double u[1] = {1}, y[1];
+    *(char **)top = (char *)u;
+    model_filter_init(&filter, 0);
+    if (model_filter_predict(&filter, u, 0.2) < 0 || model_filter_correct(&filter, u, u) < 0) return top;
+    model_init(&filter.state);
+    model_step(&filter.state, u, 0.1);
+    model_output(&filter.state, u, y);
+    return printf("%.17g ", y[0]), NULL;
+}
+int main(void) {
+    pthread_attr_t options;
+    pthread_t thread;
+    char *top, *lowest = memset(stack, 7, sizeof stack);
+    pthread_attr_init(&options), pthread_attr_setstack(&options, stack, sizeof stack);
+    pthread_create(&thread, &options, work, &top), pthread_join(thread, NULL);
+    while (*lowest == 7) lowest++;
+    printf("%td %d", top - lowest, MODEL_STACK);
+}
+"""
+
+
+@pytest.mark.parametrize("level", ["-O0", "-O2"])
+def test_order_sixty_keeps_within_the_stack_that_its_header_states(model, tmp_path, level):
+    model.encoder, model.noise = BalancingMap(torch.eye(2).double(), torch.zeros(2).double()), None
+    model = grow(model, 60, SimpleNamespace(runs=SimpleNamespace(horizon=6)))
+    model.envelope.stiff.fill_(True)
+    kbr.export.to_c(model, tmp_path)
+    (tmp_path / "main.c").write_text(ON_A_SMALL_STACK)
+    subprocess.run(["cc", level, "main.c", "model.c", "-lm", "-pthread"], cwd=tmp_path, check=True)
+    y, used, stated = map(float, subprocess.check_output(tmp_path / "a.out").split())
+    assert y == pytest.approx(model.rollout([0, 0.1], [1, 1]).y[1].item(), rel=1e-9)
+    assert stated / 2 < used <= stated < 256_000
 
 
 FILTER = """

@@ -106,6 +106,15 @@ def test_the_stateful_stepper_follows_simulate(model):
     assert twin.t == pytest.approx(6)
 
 
+@pytest.mark.parametrize("is_windows", [False, True])
+def test_windows_prefers_zig_to_the_compilers_on_the_path(monkeypatch, is_windows):
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setattr(compiler, "_IS_WINDOWS", is_windows)
+    monkeypatch.setattr(compiler, "_complaint", lambda command: "")
+    monkeypatch.setattr(compiler.importlib.util, "find_spec", lambda name: True)
+    assert ("ziglang" in compiler.find_compiler()) == is_windows
+
+
 def test_without_a_compiler_it_warns_once_and_uses_torch(model, monkeypatch, recwarn):
     expected = copy.deepcopy(model).simulate(grid(1, 5), torch.ones(6)).y
     monkeypatch.setattr(binding, "_compiler_failed", False)

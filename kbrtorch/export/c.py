@@ -43,7 +43,7 @@ def to_c(
 def c_sources(model: ReducedODE, name: str, real: str) -> tuple[str, str]:
     """The header, and the source that follows it."""
     layout = lay_out(model, Build(real=real))
-    core, weights = layout.source + c_text("kalman.c"), layout.weights
+    core, weights = "#define KBR_TABLEAU_APART\n" + layout.source + c_text("kalman.c"), layout.weights
     check_weights(model)
     kalman, longest = Filter(model, None), max(model.delays, default=0)
     values = {
@@ -55,7 +55,8 @@ def c_sources(model: ReducedODE, name: str, real: str) -> tuple[str, str]:
         "outputs": model.n_outputs,
         "input_names": _as_comment(model.info["input_names"]),
         "output_names": _as_comment(model.info["output_names"]),
-        "workspace": 10 * model.order**2 + 12,
+        "workspace": 10 * model.order**2 if model.envelope.stiff else 1,
+        "stack": _stack(model),
         "count": len(weights),
         "weights": textwrap.fill(
             literals(weights, real),
@@ -75,6 +76,13 @@ def c_sources(model: ReducedODE, name: str, real: str) -> tuple[str, str]:
         "filter_prior": literals([*kalman.guess.ravel(), *kalman.covariance.ravel()], real),
     }
     return template("interface.h").substitute(values), core + template("interface.c").substitute(values)
+
+
+def _stack(model: ReducedODE) -> int:
+    """A bound in bytes: the filter's covariance, and the matrices of a step or those of a correction."""
+    q, p = model.order, model.n_outputs
+    terms = max(len(each.weight) for each in (model.closure.regression, model.output_map))
+    return 8 * (max(7 * q * q, 6 * q * q + 3 * p * q) + 50 * (q + p + model.n_inputs) + 4 * terms) + 4096
 
 
 def template(name: str) -> Template:

@@ -32,7 +32,12 @@
 #define JOIN(a, b) PASTE(a, b)
 #define FMI(function) JOIN(FMI_PREFIX, fmi${major}##function)
 
-enum { FINE = 0, WARNING = 1, DISCARD = 2, FAILED = 3 };
+enum { FINE = 0, WARNING = 1, DISCARD = 2, FAILED = 3, EVERY_STATUS = 15 };
+#if $major == 2
+typedef int FLAG;
+#else
+typedef bool FLAG;
+#endif
 enum { FIRST_OUTPUT = KBR_INPUTS, FIRST_STATE = FIRST_OUTPUT + KBR_OUTPUTS, FIRST_RATE = FIRST_STATE + KBR_ORDER };
 enum { THE_TIME = FIRST_RATE + KBR_ORDER };
 
@@ -46,15 +51,20 @@ struct snapshot {
 typedef struct {
     struct snapshot now;
     void (*log)(void), *environment;
+    int logged; /* a bit for each status whose messages are wanted */
     char label[];
 } instance;
 
 static const double u_rest[KBR_INPUTS] = {$u_rest};
 static const char token[40] = "$guid";
 
-static void say(const instance *c, const char *label, int status, const char *text);
+static void write_log(void (*log)(void), void *environment, const char *label, int status, const char *text);
 
-static int fail(const instance *c, const char *reason) { return say(c, c->label, FAILED, reason), FAILED; }
+static void say(const instance *c, int status, const char *text) {
+    if (c->log && c->logged >> status & 1) write_log(c->log, c->environment, c->label, status, text);
+}
+
+static int fail(const instance *c, const char *reason) { return say(c, FAILED, reason), FAILED; }
 
 #define CATEGORY(status) ((status) == WARNING ? "logStatusWarning" : "logStatusError")
 
@@ -66,17 +76,27 @@ EXPORTED int FMI(Reset)(instance *c) {
     return FINE;
 }
 
-static instance *instantiate(const char *label, const char *guid, int exchanges, void (*log)(void), void *environment) {
+EXPORTED int FMI(SetDebugLogging)(instance *c, FLAG on, size_t count, const char *const *categories) {
+    int named = count ? 0 : EVERY_STATUS;
+    for (size_t k = 0; k < count; k++) {
+        const int status = strcmp(categories[k], CATEGORY(WARNING)) ? FAILED : WARNING;
+        if (strcmp(categories[k], CATEGORY(status))) return fail(c, "There is no such category of messages.");
+        named |= 1 << status;
+    }
+    return c->logged = on ? c->logged | named : c->logged & ~named, FINE;
+}
+
+static instance *instantiate(const char *label, const char *guid, int exchanges, FLAG logging, void (*log)(void),
+                             void *environment) {
     const char *refusal = !guid || strcmp(guid, token)      ? "The GUID or token is not that of this FMU."
                           : exchanges && ${NAME}_HISTORY ? "A model with a dead time offers only co-simulation."
                                                             : NULL;
     instance *c = refusal ? NULL : calloc(1, sizeof *c + strlen(label ? label : "") + 1);
     if (!c) {
-        const instance only_to_log = {.log = log, .environment = environment};
-        say(&only_to_log, label ? label : "", FAILED, refusal ? refusal : "There is no memory for the instance.");
+        if (log && logging) write_log(log, environment, label ? label : "", FAILED, refusal ? refusal : "There is no memory.");
         return NULL;
     }
-    c->log = log, c->environment = environment;
+    c->log = log, c->environment = environment, c->logged = logging ? EVERY_STATUS : 0;
     strcpy(c->label, label ? label : "");
     FMI(Reset)(c);
     return c;
@@ -136,7 +156,7 @@ static int differentiate(instance *c, const unsigned *unknowns, size_t n_unknown
 static int watch(instance *c, int outside) {
     const int leaves = outside && !c->now.outside;
     c->now.outside = outside;
-    if (leaves) say(c, c->label, WARNING, "The run has left the region that the model was trained on.");
+    if (leaves) say(c, WARNING, "The run has left the region that the model was trained on.");
     return leaves ? WARNING : FINE;
 }
 
@@ -199,7 +219,6 @@ EXPORTED int FMI(SetTime)(instance *c, double time) { return c->now.time = time,
     }
 #define NO_TYPE(type) NO_VARIABLES(Get##type) NO_VARIABLES(Set##type)
 
-NOTHING_TO_DO(SetDebugLogging)
 NOTHING_TO_DO(ExitInitializationMode)
 NOTHING_TO_DO(EnterEventMode)
 NOTHING_TO_DO(EnterContinuousTimeMode)

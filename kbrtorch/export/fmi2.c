@@ -17,8 +17,8 @@ struct event_info {
 };
 
 /* No text here holds a per cent sign, so each is its own format. */
-static void say(const instance *c, const char *label, int status, const char *text) {
-    if (c->log) ((logger)c->log)(c->environment, label, status, CATEGORY(status), text);
+static void write_log(void (*log)(void), void *environment, const char *label, int status, const char *text) {
+    ((logger)log)(environment, label, status, CATEGORY(status), text);
 }
 
 EXPORTED const char *FMI(GetTypesPlatform)(void) { return "default"; }
@@ -26,7 +26,8 @@ EXPORTED const char *FMI(GetVersion)(void) { return "2.0"; }
 
 EXPORTED instance *FMI(Instantiate)(const char *label, int type, const char *guid, const char *resources,
                                     const struct callbacks *calls, int visible, int logging) {
-    return instantiate(label, guid, !type, calls ? (void (*)(void))calls->log : NULL, calls ? calls->environment : NULL);
+    return instantiate(label, guid, !type, logging, calls ? (void (*)(void))calls->log : NULL,
+                       calls ? calls->environment : NULL);
 }
 
 EXPORTED int FMI(SetupExperiment)(instance *c, int exact, double tolerance, double start, int ends, double stop) {

@@ -3,22 +3,22 @@
 
 typedef void (*logger)(void *environment, int status, const char *category, const char *text);
 
-static void say(const instance *c, const char *label, int status, const char *text) {
-    if (c->log) ((logger)c->log)(c->environment, status, CATEGORY(status), text);
+static void write_log(void (*log)(void), void *environment, const char *label, int status, const char *text) {
+    ((logger)log)(environment, status, CATEGORY(status), text);
 }
 
 EXPORTED const char *FMI(GetVersion)(void) { return "3.0"; }
 
 EXPORTED instance *FMI(InstantiateModelExchange)(const char *label, const char *guid, const char *resources,
                                                  bool visible, bool logging, void *environment, logger log) {
-    return instantiate(label, guid, 1, (void (*)(void))log, environment);
+    return instantiate(label, guid, 1, logging, (void (*)(void))log, environment);
 }
 
 EXPORTED instance *FMI(InstantiateCoSimulation)(const char *label, const char *guid, const char *resources,
                                                 bool visible, bool logging, bool events, bool early,
                                                 const unsigned *watched, size_t n_watched, void *environment,
                                                 logger log, void (*update)(void)) {
-    return instantiate(label, guid, 0, (void (*)(void))log, environment);
+    return instantiate(label, guid, 0, logging, (void (*)(void))log, environment);
 }
 
 EXPORTED instance *FMI(InstantiateScheduledExecution)(void) { return NULL; }

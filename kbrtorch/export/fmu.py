@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import hashlib
+import importlib.util
 import io
 import platform
 import sys
 import uuid
+import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -20,7 +22,7 @@ from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.support.arrays import check_choice
 from kbrtorch.support.files import PathLike, write_atomically
 
-# By their names in FMI 3: the folder in FMI 2, if it has one, and Zig's target.
+# By their names in FMI 3: the older name that FMI 2 keeps for the folder, if any, and Zig's target.
 PLATFORMS = {
     "x86_64-windows": ("win64", "x86_64-windows-gnu"),
     "x86-windows": ("win32", "x86-windows-gnu"),
@@ -64,7 +66,7 @@ def to_fmu(
         ["2.0", "3.0"],
     )
     major, name = int(fmi_version[0]), identifier(Path(path).stem)
-    others = _other_platforms([platforms] if isinstance(platforms, str) else platforms, major)
+    targets = _targets([platforms] if isinstance(platforms, str) else platforms)
     if not model.n_inputs:
         raise ValueError("A model with no inputs cannot be an FMU. Use to_casadi or to_onnx.")
     header, source = c_sources(model, name, "double")
@@ -81,11 +83,8 @@ def to_fmu(
         archive.writestr(f"sources/{name}.c", source)
         if major == 3:
             archive.writestr("sources/buildDescription.xml", description.of_the_build())
-        archive.writestr(_place(_host(), name, major), compile_library(source, *flags))
-        for each in others:
-            archive.writestr(
-                _place(each, name, major), compile_library(source, *flags, target=PLATFORMS[each][1])
-            )
+        for each, target in ({_host(): None} | targets).items():
+            archive.writestr(_place(each, name, major), compile_library(source, *flags, target=target))
     return write_atomically(path, buffer.getvalue())
 
 
@@ -96,18 +95,22 @@ def _host() -> str:
 
 
 def _place(platform_name: str, name: str, major: int) -> str:
-    processor, system = platform_name.split("-")
-    older = system.replace("windows", "win") + ("32" if processor == "x86" else "64")
-    return f"binaries/{platform_name if major == 3 else older}/{name}{_SUFFIXES[system]}"
+    older = PLATFORMS.get(platform_name, (None,))[0] if major == 2 else None
+    return f"binaries/{older or platform_name}/{name}{_SUFFIXES[platform_name.partition('-')[2]]}"
 
 
-def _other_platforms(asked: Sequence[str], major: int) -> list[str]:
-    found: list[str] = []
+def _targets(asked: Sequence[str]) -> dict[str, str | None]:
+    """Zig's for each platform. Also for the host, if that is named, since its binary is more portable."""
+    found: dict[str, str | None] = {}
     for word in (each.lower() for each in asked):
         check_choice(word, "Each of platforms", [*_GROUPS, *PLATFORMS])
-        if not (named := [each for each in _GROUPS.get(word, [word]) if major == 3 or PLATFORMS[each][0]]):
-            raise ValueError(f"FMI 2 has no folder for {word!r} binaries. Pass fmi_version='3.0'.")
-        found += [each for each in named if _place(each, "", major) != _place(_host(), "", major)]
+        found |= {each: PLATFORMS[each][1] for each in _GROUPS.get(word, [word])}
+    if set(found) == {_host()} and not importlib.util.find_spec("ziglang"):
+        warnings.warn(
+            f"Without the 'compiler' extra, the {_host()} binary may need a system as new as this one.",
+            stacklevel=3,
+        )
+        return {}
     if found:
         import_extra("ziglang", "compiler")
-    return list(dict.fromkeys(found))
+    return found

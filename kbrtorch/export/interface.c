@@ -13,14 +13,9 @@ static const real filter_noise[DISTURBANCES + KBR_OUTPUTS + 1] = {$filter_noise}
 static const real filter_mismatch[KBR_OUTPUTS] = {$filter_mismatch};
 static const real filter_prior[(1 + KBR_INPUTS + KBR_ORDER) * KBR_ORDER] = {$filter_prior};
 
-/* The header keeps `struct model` as plain numbers. This fails to compile if they are too few. */
-typedef char workspace_is_large_enough[sizeof(struct model) <= $workspace * sizeof(real) ? 1 : -1];
-
+/* Only a step writes to the tableau, and its state is not constant. */
 static struct model opened(const ${name}_state *state) {
-    struct model m;
-    memcpy(&m, state->workspace, sizeof m);
-    m.weights = &stored.named; /* a saved state may come from another process */
-    return m;
+    return (struct model){&stored.named, {NULL, NULL}, state->step, (void *)state->workspace};
 }
 
 #if ${NAME}_HISTORY
@@ -71,21 +66,20 @@ static int move(${name}_state *state, covariance P, const real *u, double dt) {
     memcpy(z, state->z, sizeof z);
     do {
         const double end = arriving(state, u, done, 1e-3 * dt, dt, now);
-        if (!(P ? predict(&m, filter_noise, z, P, end - done, now, 1) : advance(&m, z, end - done, now, 1))) return -1;
+        if (!ready_steps(&m, end - done)) return -1; /* here, so that its stack does not add to the filter's */
+        state->step = m.step;
+        if (P) predict(&m, filter_noise, z, P, end - done, now, 1);
+        else advance(&m, z, end - done, now, 1);
         done = end;
     } while (done < dt);
     if (!is_finite(z, KBR_ORDER) || !is_finite(u, KBR_INPUTS)) return -1;
     memcpy(state->z, z, sizeof z);
-    memcpy(state->workspace, &m, sizeof m);
     remember(state, u, dt);
     return beyond_region(m.weights, z, now) > 0;
 }
 
 void ${name}_init(${name}_state *state) {
-    struct model m = {0};
-    prepare(&m, &stored.named, NULL);
     memset(state, 0, sizeof *state);
-    memcpy(state->workspace, &m, sizeof m);
     memcpy(state->z, z_rest, sizeof z_rest);
 #if ${NAME}_HISTORY
     state->time = -2 * longest_delay;

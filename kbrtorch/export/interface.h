@@ -13,12 +13,14 @@ extern "C" {
 #define ${NAME}_INPUTS $inputs
 #define ${NAME}_OUTPUTS $outputs
 #define ${NAME}_HISTORY $history /* changes of the input that are kept, if the model has a dead time */
+#define ${NAME}_STACK $stack /* bytes, that a call needs at most. Keep a large state off the stack too */
 
 typedef $real ${name}_real;
 
 typedef struct {
     ${name}_real z[${NAME}_ORDER]; /* the state, which may be read and set */
     ${name}_real workspace[$workspace];
+    double step; /* that the workspace is for */
 #if ${NAME}_HISTORY
     double time, sent_at[${NAME}_HISTORY];
     ${name}_real sent[${NAME}_HISTORY][${NAME}_INPUTS];

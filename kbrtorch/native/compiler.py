@@ -25,6 +25,7 @@ LIBRARY_SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 # No -ffast-math: it would let the compiler drop the checks for NaN.
 _FAST = ("-fno-math-errno", "-ffp-contract=fast")
 _NATIVE = "-mcpu=native" if platform.machine().lower() in ("arm64", "aarch64") else "-march=native"
+_UNALIGNED = "-Wa,-muse-unaligned-vector-move"
 _IS_WINDOWS = sys.platform == "win32"
 _ZIG = (sys.executable, "-m", "ziglang", "cc")
 _REMEDY = "Install gcc or clang, set CC, or install kbrtorch's 'compiler' extra (pip install ziglang)."
@@ -35,16 +36,19 @@ class CompilerError(RuntimeError):
 
 
 def find_compiler() -> list[str]:
-    """The first that works: the command from CC, one on the PATH, or the `ziglang` package's."""
+    """The first that works: the command from CC, one on the PATH, or the `ziglang` package's.
+
+    On Windows that comes before the PATH: MinGW misaligns wide vectors on the stack (GCC bug 54412).
+    """
     # Windows paths hold backslashes, which POSIX rules would drop.
     named = [each.strip('"') for each in shlex.split(os.environ.get("CC", ""), posix=not _IS_WINDOWS)]
-    commands = [
-        (program, *command[1:])
-        for command in (named, ["cc"], ["gcc"], ["clang"])
-        if command and (program := shutil.which(command[0]))
-    ]
+
+    def found(*commands: list[str]) -> list[tuple[str, ...]]:
+        return [(program, *each[1:]) for each in commands if each and (program := shutil.which(each[0]))]
+
+    usual, zig = found(["cc"], ["gcc"], ["clang"]), [_ZIG] * bool(importlib.util.find_spec("ziglang"))
     complaints = []
-    for command in commands + [_ZIG] * bool(importlib.util.find_spec("ziglang")):
+    for command in [*found(named), *([*zig, *usual] if _IS_WINDOWS else [*usual, *zig])]:
         if not (complaint := _complaint(command)):
             return list(command)
         complaints.append(complaint)
@@ -110,8 +114,10 @@ def load_library(source: str, level: str = "-O3") -> ctypes.CDLL:
 
 
 def _build(source: str, level: str) -> bytes:
+    # MinGW's aligned moves would crash, so its assembler writes others, or it goes without wide vectors.
+    is_mingw = _IS_WINDOWS and "Free Software" in _compiler_identity(tuple(find_compiler()))
     try:
-        return compile_library(source, level, *_FAST, _NATIVE)
+        return compile_library(source, level, *_FAST, _NATIVE, *[_UNALIGNED] * is_mingw)
     except CompilerError:
         return compile_library(source, level, *_FAST)
 

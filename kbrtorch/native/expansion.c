@@ -24,7 +24,11 @@ struct model {
     const struct weights *weights;
     const int *sizes[2]; /* of the field and the output, unless they are compiled in */
     double step; /* the one that `tableau` is for */
+#ifdef KBR_TABLEAU_APART
+    weight (*tableau)[KBR_ORDER][STATE_PACKS];
+#else
     weight tableau[10][KBR_ORDER][STATE_PACKS];
+#endif
 };
 
 struct expansion {

@@ -24,41 +24,63 @@ static const struct method kutta = { /* the 3/8 rule, which is torchdiffeq's rk4
 static const struct method krogstad = {{0, 0.5, 0.5, 1}, {0}}; /* its first two stages are the midpoint's */
 
 #define EACH_ENTRY EACH(i, KBR_ORDER) EACH(j, KBR_ORDER)
-typedef double matrix[KBR_ORDER][KBR_ORDER];
+typedef double row[KBR_ORDER];
+typedef row matrix[KBR_ORDER];
 
-/* sum += factor a b */
-SINGLE_COPY void add_product(matrix sum, double factor, matrix a, matrix b) {
-    matrix product = {{0}};
-    EACH_ENTRY EACH(k, KBR_ORDER) product[i][k] += a[i][j] * b[j][k];
-    EACH_ENTRY sum[i][j] += factor * product[i][j];
+/* All matrices here are functions of L, and so commute. That lets them be found a row at a time, which
+ * keeps the stack small. */
+
+/* sum += factor v M */
+SINGLE_COPY void add_product(double *restrict sum, double factor, const double *restrict v, matrix M) {
+    EACH_ENTRY sum[j] += factor * v[i] * M[i][j];
 }
 
-/* phi_k(A) = sum_j A^j / (j + k)! for A and for A/2, by scaling and doubling. */
-SINGLE_COPY void phi_functions(matrix whole, matrix phi[4], matrix half[4]) {
-    matrix a, term = {{0}};
+#define LINEAR_PART(m, i, j) REALS(field_of(m).beyond + (j) * STATE_PACKS)[i]
+
+/* sum += factor v L */
+SINGLE_COPY void add_slope(const struct model *m, row sum, double factor, const row v) {
+    EACH(j, KBR_ORDER) {
+        double product = 0;
+        EACH(i, KBR_ORDER) product += v[i] * LINEAR_PART(m, i, j);
+        sum[j] += factor * product;
+    }
+}
+
+/* phi_k(A) = sum_j A^j / (j + k)! of A = h L for k from 1 to 3, by scaling and doubling. `half` gets the first
+ * two of A/2. */
+SINGLE_COPY void phi_functions(const struct model *m, double h, matrix phi[4], matrix half[2]) {
     double norm = 0;
     int doublings = 1;
-    EACH_ENTRY norm += fabs(whole[i][j]);
+    EACH_ENTRY norm += fabs(h * LINEAR_PART(m, i, j));
     while (doublings < 200 && ldexp(norm, -doublings) > 0.5) doublings++;
-    EACH_ENTRY a[i][j] = ldexp(whole[i][j], -doublings);
     memset(phi, 0, 4 * sizeof(matrix));
-    EACH(i, KBR_ORDER) term[i][i] = 1;
-    for (double n = 1; n < 17; n++) { /* term = A^(n-1) / (n-1)! */
-        const double share[4] = {1, 1 / n, 1 / (n * (n + 1)), 1 / (n * (n + 1) * (n + 2))};
-        matrix next = {{0}};
-        EACH(k, 4) EACH_ENTRY phi[k][i][j] += share[k] * term[i][j];
-        add_product(next, 1 / n, a, term);
-        memcpy(term, next, sizeof term);
+    EACH(r, KBR_ORDER) {
+        row term = {0};
+        term[r] = 1;
+        for (double n = 1; n < 17; n++) { /* term = A^(n-1) / (n-1)! */
+            const double share[4] = {1, 1 / n, 1 / (n * (n + 1)), 1 / (n * (n + 1) * (n + 2))};
+            row next = {0};
+            EACH(k, 4) EACH(j, KBR_ORDER) phi[k][r][j] += share[k] * term[j];
+            add_slope(m, next, ldexp(h, -doublings) / n, term);
+            memcpy(term, next, sizeof term);
+        }
     }
     while (doublings--) {
-        memcpy(half, phi, 4 * sizeof(matrix));
-        EACH_ENTRY {
-            phi[3][i][j] = (half[1][i][j] / 2 + half[2][i][j] + half[3][i][j]) / 8;
-            phi[2][i][j] = (half[1][i][j] + half[2][i][j]) / 4;
-            phi[1][i][j] = half[1][i][j] / 2;
-            phi[0][i][j] = 0;
+        memcpy(half, phi + 1, 2 * sizeof(matrix));
+        EACH(r, KBR_ORDER) {
+            row next[3];
+            EACH(j, KBR_ORDER) {
+                next[0][j] = phi[1][r][j] / 2;
+                next[1][j] = (phi[1][r][j] + phi[2][r][j]) / 4;
+                next[2][j] = (phi[1][r][j] / 2 + phi[2][r][j] + phi[3][r][j]) / 8;
+            }
+            EACH(k, 3) add_product(next[k], 1.0 / (2 << k), phi[1 + k][r], phi[0]);
+            EACH(k, 3) memcpy(phi[1 + k][r], next[k], sizeof(row));
         }
-        EACH(k, 4) add_product(phi[k], 1.0 / (1 << k), half[0], half[k]);
+        if (!doublings) break;
+        memset(half[0], 0, sizeof(matrix)); /* is free for now */
+        EACH(r, KBR_ORDER) add_product(half[0][r], 1, phi[0][r], phi[0]);
+        memcpy(phi[0], half[0], sizeof(matrix));
     }
 }
 
@@ -66,28 +88,27 @@ SINGLE_COPY void phi_functions(matrix whole, matrix phi[4], matrix half[4]) {
  * The methods are written in the defects, rate[s] - rate[0] - L (point[s] - z), which are linear in the rates. */
 SINGLE_COPY void set_step(struct model *m, double h) {
     const int stages = (int)STEP(m, STAGES);
-    matrix hL, phi[4], half[4], a[10], defect[10];
-    EACH_ENTRY hL[i][j] = h * REALS(field_of(m).beyond + j * STATE_PACKS)[i];
-    phi_functions(hL, phi, half);
-    memset(m->tableau, 0, sizeof m->tableau);
-    memset(a, 0, sizeof a);
-    memset(defect, 0, sizeof defect);
-    for (int s = 1; s <= stages; s++) {
-        const int halfway = s < stages && s < 3;
-        EACH_ENTRY a[AT(s, 0)][i][j] = halfway ? half[1][i][j] / 2 : phi[1][i][j];
-        for (int earlier = s == 3 ? 2 : 1; earlier < s; earlier++) {
-            matrix factor;
-            EACH_ENTRY factor[i][j] = halfway       ? half[2][i][j]
-                                      : s < 4       ? 2 * phi[2][i][j]
-                                      : earlier < 3 ? 2 * phi[2][i][j] - 4 * phi[3][i][j]
-                                                    : 4 * phi[3][i][j] - phi[2][i][j];
-            EACH(k, earlier) add_product(a[AT(s, k)], 1, factor, defect[AT(earlier, k)]);
-            EACH_ENTRY a[AT(s, earlier)][i][j] += factor[i][j];
+    matrix phi[4], half[2];
+    phi_functions(m, h, phi, half);
+    memset(m->tableau, 0, 10 * sizeof m->tableau[0]);
+    EACH(r, KBR_ORDER) {
+        row a[10] = {{0}}, defect[10] = {{0}};
+        for (int s = 1; s <= stages; s++) {
+            const int halfway = s < stages && s < 3;
+            EACH(j, KBR_ORDER) a[AT(s, 0)][j] = halfway ? half[0][r][j] / 2 : phi[1][r][j];
+            for (int earlier = s == 3 ? 2 : 1; earlier < s; earlier++) {
+                /* Its defect is multiplied by `second` times phi_2, plus `third` times phi_3. */
+                const double second = halfway ? 1 : earlier < 3 ? 2 : -1, third = s < 4 ? 0 : earlier < 3 ? -4 : 4;
+                row *const phi_2 = halfway ? half[1] : phi[2];
+                EACH(k, earlier) add_product(a[AT(s, k)], second, defect[AT(earlier, k)], phi_2);
+                EACH(k, third ? earlier : 0) add_product(a[AT(s, k)], third, defect[AT(earlier, k)], phi[3]);
+                EACH(j, KBR_ORDER) a[AT(s, earlier)][j] += second * phi_2[r][j] + third * phi[3][r][j];
+            }
+            EACH(k, s < stages ? s : 0) add_slope(m, defect[AT(s, k)], -h, a[AT(s, k)]);
+            defect[AT(s, 0)][r] -= 1;
         }
-        EACH(k, s < stages ? s : 0) add_product(defect[AT(s, k)], -1, hL, a[AT(s, k)]);
-        EACH(i, KBR_ORDER) defect[AT(s, 0)][i][i] -= 1;
+        EACH(k, 10) EACH(j, KBR_ORDER) ((real *)m->tableau[k][j])[r] = (real)(h * a[k][j]);
     }
-    EACH(k, 10) EACH_ENTRY ((real *)m->tableau[k][j])[i] = (real)(h * a[k][i][j]);
     m->step = h;
 }
 
@@ -121,14 +142,21 @@ INLINE int count_steps(const struct model *m, double duration) {
     return needed <= MOST_SUBSTEPS ? LARGER((int)needed, 1) : 0;
 }
 
+/* Readies the steps that cross an interval, and counts them. */
+INLINE int ready_steps(struct model *m, double duration) {
+    const int count = count_steps(m, duration);
+    const double h = count > 1 ? duration / count : duration;
+    if (count && needs_tableau(m, h)) set_step(m, h);
+    return count;
+}
+
 /* Moves z over one interval. Returns 0, having done nothing, if `count_steps` is 0. */
 INLINE int advance(struct model *m, pack *z, double duration, const number *piece, int terms) {
-    const int count = count_steps(m, duration), stages = (int)STEP(m, STAGES);
+    const int count = ready_steps(m, duration), stages = (int)STEP(m, STAGES);
     const double h = count > 1 ? duration / count : duration;
     pack rates[MOST_STAGES][STATE_PACKS], point[STATE_PACKS];
     number u[KBR_INPUTS];
     if (!count) return 0;
-    if (needs_tableau(m, h)) set_step(m, h);
     scaled_input(m->weights, piece, 1, 0, u);
     EACH(k, count) IF_KNOWN_UNROLLED EACH(s, stages) {
         if (terms > 1) scaled_input(m->weights, piece, terms, (real)((k + method_of(m)->times[s]) / count), u);
