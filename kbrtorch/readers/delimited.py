@@ -58,9 +58,8 @@ class TextTable:
                     self._encoding = find_encoding(file.read(_CHUNK), spelling.encoding, names)
             with self._open() as file:
                 lines = ((k, line.rstrip("\n\x1a").lstrip("\ufeff")) for k, line in enumerate(file, 1))
-                head, layout = sniffing.find_table(
-                    (e for e in lines if e[1].strip()), spelling.delimiter, names
-                )
+                filled = (each for each in lines if each[1].strip())
+                head, layout = sniffing.find_table(filled, spelling.delimiter, names)
             self._layout = layout
         except (ValueError, csv.Error) as error:
             raise ValueError(f"{path}: {error}.") from error

@@ -78,8 +78,9 @@ def read_trajectories(
             names: dict[str, Any] = {"input_names": found.labels["u"], "output_names": found.labels["y"]}
             runs = Trajectories(found.t, **found.values, interpolation=interpolation, **names)
         name = "The frame" if is_frame(source) else str(Path(source))
-        for words in (str(each.message) for each in said):
-            warnings.warn(words if words.startswith(name) else f"{name}: {words}", stacklevel=4)
+        for each in said:
+            place = "" if str(each.message).startswith(name) else f"{name}: "
+            warnings.warn(f"{place}{each.message}", each.category, stacklevel=4)
         runs.columns = found.columns
         return runs.unbroken()
 

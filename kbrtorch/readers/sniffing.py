@@ -86,9 +86,8 @@ def find_table(
     places = (k for k, (_, line) in enumerate(every) if k and all(each in plain(line) for each in wanted))
     for k in islice(places, _MOST_TABLES * bool(names)):
         with suppress(ValueError):
-            if _named(later := _sniff(part := every[k : k + _HEAD_LINES], delimiter, names), names) == len(
-                names
-            ):
+            later = _sniff(part := every[k : k + _HEAD_LINES], delimiter, names)
+            if _named(later, names) == len(names):
                 return part, later
     if failure is not None:
         raise failure

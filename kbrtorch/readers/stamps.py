@@ -23,9 +23,9 @@ STAMP = re.compile(
 )
 
 _NAMES_A_DATE, _NAMES_A_CLOCK = re.compile("%[YymdbBj]"), re.compile("%[HIMS]")
-_DURATION = re.compile(r"(%H:%M(:%S)?|(?P<short>%M:%S))([.,]%f)?")
+_DURATION = re.compile(r"(%H:%M(:%S)?|%M:%S)([.,]%f)?")
 _DAY = 86_400
-_PERIODS = {
+_PERIODS = {  # after which a format repeats, by its largest field
     "[Yy]": np.inf,
     "[mbBj]": 365 * _DAY,
     "d": np.inf,
@@ -45,7 +45,8 @@ def to_seconds(stamps: pd.Series, asked: str | None) -> np.ndarray:
         return _by_format(stamps, asked) if asked else np.full(len(stamps), np.nan)
     if not (shape["date"] or shape["half"] or shape["zone"]) and _DURATION.fullmatch(asked or "%H:%M"):
         return _durations(stamps, shape, asked)
-    formats = list(_formats(shape, asked))
+    if not (formats := list(_formats(shape, asked))):
+        return np.full(len(stamps), np.nan)
     if len(formats) > 1:  # those that cannot read some of them are weeded out cheaply
         some = stamps.iloc[:: 1 + len(stamps) // _TRIALS]
         faults = [np.isnan(_by_format(some, each)).sum() for each in formats]
@@ -71,7 +72,7 @@ def _only_reading(readings: dict[str, np.ndarray], example: str) -> np.ndarray:
 
 def _formats(shape: re.Match[str], asked: str | None) -> Iterator[str]:
     has_date, has_clock = (each.search(asked or "") for each in (_NAMES_A_DATE, _NAMES_A_CLOCK))
-    if asked and (has_date or not shape["date"]) and (has_clock or not shape["clock"]):
+    if asked and ((has_date and has_clock) or _moments(pd.Series([shape[0]]), asked).notna().all()):
         yield asked
     elif not asked and re.match(r"\d{4}-\d\d-\d\d", shape[0]) and not shape["half"]:
         yield "ISO8601"
@@ -96,8 +97,7 @@ def _date_formats(date: str) -> Iterator[str]:
     for order in {0: [""], 2: ["dm", "md"], 3: ["dmy", "ymd"] + ["mdy"] * ("." not in date)}[len(fields)]:
         pairs = list(zip(order, fields, strict=True))
         if all(kind == "m" if field.isalpha() else kind == "y" or len(field) < 3 for kind, field in pairs):
-            names = iter(_directive(*each) for each in pairs)
-            yield re.sub(r"\w+", lambda _, names=names: next(names), date)  # type: ignore[misc]
+            yield re.sub(r"\w+", "{}", date).format(*(_directive(*each) for each in pairs))
 
 
 def _directive(kind: str, field: str) -> str:
@@ -137,7 +137,7 @@ def _moments(stamps: pd.Series, form: str) -> pd.Series:
 
 def _durations(stamps: pd.Series, shape: re.Match[str], asked: str | None) -> np.ndarray:
     """Clocks with no date, whose first field may pass 24 or 60."""
-    are_minutes = not shape["seconds"] and (asked.startswith("%M") if asked else bool(shape["part"]))
+    are_minutes = asked.startswith("%M") if asked else shape["part"] and not shape["seconds"]
     if not (shape["seconds"] or shape["part"] or asked):
         warnings.warn(
             f"Times such as {shape[0]!r} are read as hours and minutes. "
@@ -146,7 +146,7 @@ def _durations(stamps: pd.Series, shape: re.Match[str], asked: str | None) -> np
         )
     if shape["part"] and "," in shape["part"]:
         stamps = stamps.str.replace(r"(?<=\d),(?=\d)", ".", regex=True)
-    if not shape["seconds"]:
+    if asked or not shape["seconds"]:
         whole = stamps.str.count(":") == 2
         stamps = stamps.where(whole, "0:" + stamps if are_minutes else stamps + ":00")
     spans = pd.to_timedelta(stamps.where(stamps.str.contains(":|day")), errors="coerce")
