@@ -159,8 +159,9 @@ def test_near_rivals_get_a_say():
 
 def test_a_gain_on_held_out_parts_must_outweigh_scatter_and_size():
     plain = stand_in([0.1] * 5)
-    for other in (stand_in([0.05] * 5, scatter=0.1), stand_in([0.099] * 5, size=100)):
+    for other in (stand_in([0.05] * 5, scatter=0.3), stand_in([0.099] * 5, size=100)):
         assert Committee([other, plain]).candidates[0] is plain
+    assert stand_in([0.01] * 5, scatter=0.3).rank < plain.rank  # which is surely wrong, if steadily
 
 
 def test_a_model_that_needs_a_long_lead_in_is_judged_by_a_short_one():

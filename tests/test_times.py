@@ -133,12 +133,12 @@ PARTS = {
         (PARTS, None, 5400),
         (dict(zip("abcde", PARTS.values(), strict=True)), "%d h %Y min %m", 5400),
         (
-            {"year": MOMENTS.year, "DOY": MOMENTS.dayofyear, "at": MOMENTS.strftime("%H:%M:%S")},
+            {"year": MOMENTS.year, "DOY": MOMENTS.day_of_year, "at": MOMENTS.strftime("%H:%M:%S")},
             "%Y %j %H:%M:%S",
             5400,
         ),
         (
-            {"year": MOMENTS.year, "DOY": MOMENTS.dayofyear, "hour": MOMENTS.hour + MOMENTS.minute / 60},
+            {"year": MOMENTS.year, "DOY": MOMENTS.day_of_year, "hour": MOMENTS.hour + MOMENTS.minute / 60},
             None,
             5400,
         ),

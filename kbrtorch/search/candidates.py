@@ -70,8 +70,9 @@ class Candidate:
 
     @property
     def rank(self) -> float:
-        """The error to expect, by which candidates are chosen."""
-        expected = math.hypot(max(self.error, self.hasty_error), self.scatter)
+        """By which candidates are chosen. Scatter counts only halfway, as a stiff model's bias has none."""
+        error = max(self.error, self.hasty_error)
+        expected = math.sqrt(error * math.hypot(error, self.scatter))
         return expected * self.recipe.handicap * self.model.size**_OCCAM
 
     def price(self, runs: int) -> float:
