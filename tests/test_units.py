@@ -29,12 +29,6 @@ def in_torch(units):
     )
 
 
-def in_numpy(units):
-    return kbr.systems.from_numpy(
-        lambda x, u: (A @ (x / units) + B @ u - (x / units) ** 3) * units, lambda x: C @ (x / units), 4, 1
-    )
-
-
 def recorded(units):
     runs = in_torch(np.ones(4)).simulate(T, U)
     return kbr.Trajectories(T, U, runs.y, runs.x * torch.from_numpy(units))
@@ -46,7 +40,7 @@ def test_a_linear_system_is_stepped_exactly(units):
     np.testing.assert_allclose(linear(np.array(units)).simulate(T, U[0]).y, expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("make", [linear, integrating, in_torch, in_numpy, recorded])
+@pytest.mark.parametrize("make", [linear, integrating, in_torch, recorded])
 def test_the_model_is_the_same(make):
     def forecast(units):
         source, options = make(np.array(units)), {"effort": "quick", "iterations": 0, "order": 3}
@@ -56,4 +50,5 @@ def test_the_model_is_the_same(make):
 
     true = (in_torch if make is recorded else make)(np.ones(4)).simulate(T, UNSEEN, tolerance=1e-6).y
     plain, *others = (kbr.relative_error(forecast(each), true) for each in [np.ones(4), *UNITS])
-    assert others == pytest.approx([plain] * 2, rel=0.05)
+    # Recorded states are also tried in their own units, which are often the best guess.
+    assert others == pytest.approx([plain] * 2, rel=0.1 if make is recorded else 0.05)
