@@ -27,6 +27,7 @@ _WORK = {True: 1.4, False: 8}  # for a short log and a long one
 _SLOW = 0.1  # of a run: a mode with a longer time constant may be an integrator
 _TIME_CONSTANTS = 10  # that a stretch lasts at least, so that its free start cannot hide a drift
 _SAME_RATE = 1.3  # steps within this ratio
+_NOISE = 10  # times its estimated variance, which few samples give only roughly
 
 
 class Logs:
@@ -87,8 +88,7 @@ class Logs:
         u_shift, y_shift = data.nodes[seen].mean(0), data.y[seen].nanmean(0)
         if data.x is not None and data.x0 is not None:
             origin = data.x[seen].mean(0)
-            if len(data) > 1 and data.x0.var(0).sum() < 0.05**2 * data.x[seen].var(0).sum():
-                # The runs share their start, up to noise. Its mean is a better estimate than any one sample.
+            if _share_their_start(data):  # its mean is then a better estimate than any one sample
                 origin, y_shift = data.x0.mean(0), data.filled().y[:, 0].mean(0)
                 data = replace(data, x0=origin.expand_as(data.x0))
         data = replace(data, fold=data.fold_numbers(self._settings.seed))
@@ -145,6 +145,16 @@ class Logs:
             charges = Integrators(directions[:count], False, True, settling, u_mean.where(~flows, 0))
             found += recorded.initialisations(*plain, charges)
         return found
+
+
+def _share_their_start(data: Dataset) -> bool:
+    """Up to noise. Near an unstable rest, a small difference that is no noise decides the whole run."""
+    assert data.x is not None
+    if len(data) < 2:
+        return False
+    scatter, first = data.x[:, 0].var(0).sum(), data.x[:, :4]
+    noise = first.diff(n=3, dim=1).square().mean(0).sum() / 20  # the variance of what is white
+    return bool(scatter <= (_NOISE * noise).minimum(0.05**2 * data.x[data.observed].var(0).sum()))
 
 
 def _by_rate(recordings: list[Trajectories]) -> list[list[Trajectories]]:
