@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from kbrtorch.balancing.balance import balance
     from kbrtorch.data.excitation import random_inputs
     from kbrtorch.errors import ExtrapolationWarning, SimulationError
+    from kbrtorch.readers.fields import read_fields
     from kbrtorch.readers.matrices import read_system
     from kbrtorch.readers.recordings import read_trajectories
     from kbrtorch.reduced.ode import ReducedODE, load
@@ -35,6 +36,7 @@ __all__ = [
     "kernels",
     "load",
     "random_inputs",
+    "read_fields",
     "read_system",
     "read_trajectories",
     "reduce",
@@ -57,6 +59,7 @@ _HOMES = {
     "fine_tune": "tuning.fine_tuning",
     "load": "reduced.ode",
     "random_inputs": "data.excitation",
+    "read_fields": "readers.fields",
     "read_system": "readers.matrices",
     "read_trajectories": "readers.recordings",
     "reduce": "reduction",

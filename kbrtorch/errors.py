@@ -8,7 +8,7 @@ from typing import Any
 class SimulationError(RuntimeError):
     """A run blew up, or its solver could not go on. `run` and `time` say where."""
 
-    finished: Any = None  # the `Trajectories` of a black box's other runs
+    finished: Any = None  # the `Trajectories` of the other runs, of a black box or after a crash
 
     def __init__(self, reason: str, run: int, time: float) -> None:
         super().__init__(reason, run, time)  # all three, so that it survives the trip from a worker

@@ -15,13 +15,16 @@ from torch import Tensor
 from kbrtorch.data.dataset import as_recordings
 from kbrtorch.data.drive import Input, make_drive
 from kbrtorch.data.excitation import random_inputs
-from kbrtorch.evidence import experiments, simulated
+from kbrtorch.evidence import experiments, recorded, simulated
 from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.evidence.logs import Logs
+from kbrtorch.fields import simulating
+from kbrtorch.fields.compressed import Compressed, has_many_outputs, is_wide
+from kbrtorch.fields.restoring import add_decoder, restore
 from kbrtorch.native.binding import many_models
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.reduced.scoring import as_dataset, score
-from kbrtorch.search.account import Account, log_result
+from kbrtorch.reduced.scoring import as_dataset, errors_on, score
+from kbrtorch.search.account import Account, log_result, plain_settings
 from kbrtorch.search.combining import Outcome, combine
 from kbrtorch.search.dead_time import dead_times
 from kbrtorch.search.finishing import finish
@@ -29,8 +32,10 @@ from kbrtorch.search.growth import can_grow, grow
 from kbrtorch.search.orders import best_of, try_orders
 from kbrtorch.search.search import Search
 from kbrtorch.settings import Settings
+from kbrtorch.solvers.workers import dask_client
 from kbrtorch.support.arrays import ArrayLike, as_vector, even_times
 from kbrtorch.support.files import PathLike
+from kbrtorch.support.memory import explaining_memory
 from kbrtorch.support.monitor import Monitor, percent
 from kbrtorch.support.threads import torch_on_one_thread
 from kbrtorch.systems.adapters import Source, as_source, sample_step
@@ -76,7 +81,7 @@ def reduce(
         input_range: in place of u, (low, high) to design inputs within.
         horizon: in place of t, the length of a run, which gets 500 steps.
         test: unseen runs to report the error on, in `model.info`. Nothing is chosen by them.
-        executor: spreads the simulations over workers.
+        executor: spreads the simulations over workers. A Dask client's also compress fields, and hold them.
         cache: a folder where finished simulations are kept and found again.
         log_dir: a folder for TensorBoard events.
         progress: whether to show progress in the terminal.
@@ -89,35 +94,37 @@ def reduce(
         torch.inference_mode(False),
         torch_on_one_thread(),
         many_models(),
+        explaining_memory("The reduction", "Use fewer runs or times, or a lower order."),
     ):
         if isinstance(source, Trajectories | list | tuple):
             if any(each is not None for each in (t, u, x0, input_range, horizon)):
                 raise ValueError("Recordings bring their own times, inputs and starts. Pass them alone.")
-            logs = Logs(as_recordings(source), chosen)
-            evidence = logs.evidence(dead_times(logs, chosen, monitor))
+            found = _from_recordings(as_recordings(source), chosen, executor, monitor)
         else:
             system = as_source(source)
             t, u = _typical_inputs(system, t, u, input_range, horizon, chosen.seed)
-            if isinstance(system, Simulator):
-                drive = system.drive(t, u, interpolation)
-                outcomes = partial(system.outcomes, executor=executor, cache=cache)
-                evidence = experiments.gather(system, drive, x0, chosen, outcomes, monitor)
-            else:
-                drive = make_drive(t, u, system.n_inputs, interpolation, system.device)
-                simulate = partial(
-                    system.simulate, tolerance=simulated.TOLERANCE, executor=executor, cache=cache
-                )
-                evidence = simulated.gather(system, drive, x0, chosen, simulate, monitor)
-        model, untrained = _best_model(evidence, chosen, monitor)
+            found = _from_source(system, t, u, x0, interpolation, chosen, executor, cache, monitor)
+        evidence, searched = found.evidence(monitor) if isinstance(found, Compressed) else (found, chosen)
+        model, outcome = _best_model(evidence, searched, monitor)
+        fit = score(model, evidence.runs) if evidence.advice else math.nan
+        if isinstance(found, Compressed):
+            model = restore(model, outcome, evidence, found, monitor)
+            model.info["settings"] = plain_settings(found.settings)
+        elif chosen.decoder:
+            add_decoder(model, outcome.candidate.recipe.origin.subsample, evidence.pinned, chosen.seed)
         if evidence.columns:
             model.info["columns"] = evidence.columns
         model.info["cautions"] = evidence.cautions
         model.info["seconds"] = time.monotonic() - began
-        unseen = evidence.folds[0].validation if test is None else as_dataset(model, test)
+        unseen = None if isinstance(found, Compressed) else evidence.folds[0].validation
         if test is not None:
-            model.info["test_error"] = score(model, unseen)
-            model.info["least_squares_test_error"] = score(untrained, unseen)
-        model.info["cautions"] += _shortfall(model, evidence, tol)
+            model.info |= errors_on(model, test)
+            if unseen is not None:
+                model.info["least_squares_test_error"] = score(
+                    outcome.candidate.least_squares.model, as_dataset(model, test)
+                )
+            unseen = as_dataset(model, test)
+        model.info["cautions"] += _shortfall(model, evidence, tol, fit)
         log_result(model, unseen, monitor)
     if model.info.get("test_error", 0) > max(_SURPRISE * model.validation_error, _NEGLIGIBLE):
         model.info["cautions"].append(
@@ -130,9 +137,48 @@ def reduce(
     return model
 
 
-def _shortfall(model: ReducedODE, evidence: Evidence, tol: float | None) -> list[str]:
-    """What to say if the model is poor, or misses `tol`."""
-    error = model.validation_error
+def _from_recordings(
+    recordings: list[Trajectories], settings: Settings, executor: Executor | None, monitor: Monitor
+) -> Evidence | Compressed:
+    if is_wide(recordings[0], settings):
+        recorded.check_settings(settings, is_recorded=True)
+        return Compressed.of(recordings, settings, dask_client(executor), monitor)
+    logs = Logs(recordings, settings)
+    return logs.evidence(dead_times(logs, settings, monitor))
+
+
+def _from_source(
+    source: Source,
+    t: ArrayLike,
+    u: Input | None,
+    x0: ArrayLike | None,
+    interpolation: str,
+    settings: Settings,
+    executor: Executor | None,
+    cache: PathLike | None,
+    monitor: Monitor,
+) -> Evidence | Compressed:
+    if isinstance(source, Simulator):
+        drive, given = source.drive(t, u, interpolation), None
+        if not settings.field:  # only its runs tell how many outputs it has
+            outcomes = partial(source.outcomes, executor=executor, cache=cache)
+            given = experiments.run_given(source, drive, x0, settings, outcomes, monitor)
+            if not has_many_outputs(max(each.y.shape[1] for each in given.outcomes), settings):
+                return experiments.gather(source, given, settings, outcomes, monitor)
+        return simulating.simulate(source, drive, x0, settings, executor, cache, monitor, given)
+    drive = make_drive(t, u, source.n_inputs, interpolation, source.device)
+    needs_equations = settings.method not in (None, "gradient") or settings.closure != "projected"
+    if settings.field and needs_equations:
+        raise ValueError("A field is learned from its snapshots. Leave method and closure unset.")
+    if settings.field or (has_many_outputs(source.n_outputs, settings) and not needs_equations):
+        return simulating.simulate(source, drive, x0, settings, executor, cache, monitor)
+    simulate = partial(source.simulate, tolerance=simulated.TOLERANCE, executor=executor, cache=cache)
+    return simulated.gather(source, drive, x0, settings, simulate, monitor)
+
+
+def _shortfall(model: ReducedODE, evidence: Evidence, tol: float | None, fit: float) -> list[str]:
+    """What to say if the model is poor, or misses `tol`. `fit` is its error in training."""
+    error = max(model.validation_error, model.info.get("field_error", 0))
     if tol is not None:
         reached = f"The best is order {model.order}, with {percent(error)}"
         return [f"No order met tol = {percent(tol)}. {reached}. Try effort='thorough'."] * (error > tol)
@@ -145,7 +191,7 @@ def _shortfall(model: ReducedODE, evidence: Evidence, tol: float | None) -> list
         return []
     advice = "Try a higher order, or a shorter horizon if the system is unstable or chaotic."
     if evidence.advice is not None:
-        advice = evidence.advice(error, score(model, evidence.runs))
+        advice = evidence.advice(error, fit)
     return [f"The model's validation error is {percent(error)}. Do not trust it. {advice}"]
 
 
@@ -191,8 +237,7 @@ def designed_inputs(
     return u
 
 
-def _best_model(evidence: Evidence, settings: Settings, monitor: Monitor) -> tuple[ReducedODE, ReducedODE]:
-    """The best model, and the one that least squares began it with."""
+def _best_model(evidence: Evidence, settings: Settings, monitor: Monitor) -> tuple[ReducedODE, Outcome]:
     searches: list[Search] = []
     interrupted = False
     try:
@@ -212,8 +257,8 @@ def _best_model(evidence: Evidence, settings: Settings, monitor: Monitor) -> tup
             )
         model = grow(model, order, evidence)
     model.info |= vars(account)
-    finish(outcome, model, evidence, settings.decoder)
+    finish(outcome, model, evidence)
     model.delays = list(evidence.delays)
     if interrupted:
         note_interruption(model)
-    return model, outcome.candidate.least_squares.model
+    return model, outcome

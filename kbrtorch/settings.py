@@ -54,6 +54,7 @@ class Settings:
         seed: Fixes every random choice.
         varied_runs: How many runs of other kinds to simulate, only to report the error on.
         sensitivities: Whether fine-tuning differentiates in C, where it can, or through torchdiffeq.
+        field: The whole state is what matters, and `decode` gives it. Runs with no outputs imply it.
     """
 
     order: int | None = None
@@ -80,6 +81,7 @@ class Settings:
     directions: int | None = None
     sensitivities: Literal["compiled", "autograd"] = "compiled"
     varied_runs: int | None = None
+    field: bool = False
 
     def __post_init__(self) -> None:
         if (self.order is None) == (self.tol is None):

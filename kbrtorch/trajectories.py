@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,9 @@ from torch import Tensor
 
 from kbrtorch.data import gaps
 from kbrtorch.data.drive import Drive, Input, make_drive
+from kbrtorch.data.snapshots import Snapshots, stays_lazy
 from kbrtorch.support.arrays import ArrayLike, Device, as_signal, as_starts, as_tensor, as_times, to_numpy
+from kbrtorch.support.memory import check_memory
 
 
 class Trajectories:
@@ -24,8 +28,10 @@ class Trajectories:
         t: increasing times, (T,).
         u: inputs, (runs, T, m), or None if there are none. One run may drop the first axis, here and below.
             Short gaps in it are bridged, and long ones split the run.
-        y: outputs, (runs, T, p). NaN, or a masked value, is a missing sample.
-        x: states, (runs, T, n), if known.
+        y: outputs, (runs, T, p). NaN, or a masked value, is a missing sample. Without y, x is a field.
+        x: states, (runs, T, n), if known. A field, or any x of over 256 MB, is left where it is, and may be
+            a memory map, an h5py, Zarr or Dask array, or a list of those with one for each run. A dict of
+            them holds several named fields, each in its own unit.
         x_dot: their time derivatives, if known.
         x0: the first state of each run, (runs, n), if only that is known.
         interpolation: how u behaves between samples: "hold" or "linear".
@@ -37,8 +43,8 @@ class Trajectories:
         self,
         t: ArrayLike,
         u: Input | None,
-        y: ArrayLike,
-        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        x: ArrayLike | Any | None = None,
         x_dot: ArrayLike | None = None,
         *,
         x0: ArrayLike | None = None,
@@ -46,8 +52,12 @@ class Trajectories:
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
     ) -> None:
+        if y is x is None:
+            raise ValueError("Runs need outputs y, or the snapshots x of a field.")
+        self._lazy = Snapshots.of(x) if x_dot is None and stays_lazy(x, is_field=y is None) else None
         if u is None:
-            u = torch.zeros(*np.shape(y)[:-2], len(as_times(t)), 0)
+            shape = np.shape(y) if y is not None else self._lazy.shape if self._lazy else np.shape(x)  # type: ignore[arg-type]
+            u = torch.zeros(*shape[:-2], len(as_times(t)), 0)
         self._breaks: np.ndarray | None = None  # (runs, T): where an input is missing for too long
         self.columns: dict[str, Any] = {}  # that it was read from, and their units
         if not (
@@ -57,19 +67,53 @@ class Trajectories:
         self.drive = make_drive(t, u, None, interpolation)
         self.t = self.drive.t
         self.u = self.drive.for_user(self.drive.nodes)
-        self.y = self._like_inputs(y, "y")
+        self.y = self.u.new_zeros(*self.u.shape[:-1], 0) if y is None else self._like_inputs(y, "y")
+        self.x_dot = None
+        self.input_names = channel_names(input_names, "u", self.u.shape[-1])
+        self.output_names = channel_names(output_names, "y", self.y.shape[-1])
+        if self._lazy is not None:
+            self._lazy.check_fit(self.drive.runs, len(self.t))
+            return
         self.x = None if x is None else self._like_inputs(x, "x")
         if x_dot is not None and self.x is None:
             raise ValueError("x_dot was given without x. Pass the states too.")
-        self.x_dot = None
         if x_dot is not None and self.x is not None:
             self.x_dot = self._like_inputs(x_dot, "x_dot", self.x.shape[-1])
         self.x0 = None if self.x is None else self.x[..., 0, :].reshape(self.drive.runs, -1)
         if x0 is not None and self.x is None:
             starts = torch.atleast_2d(as_tensor(x0, "x0", self.t.device))
             self.x0 = as_starts(starts, "x0", self.drive.runs, starts.shape[-1])
-        self.input_names = channel_names(input_names, "u", self.u.shape[-1])
-        self.output_names = channel_names(output_names, "y", self.y.shape[-1])
+
+    @cached_property
+    def x(self) -> Tensor | None:
+        """States that were left where they are, read whole."""
+        assert self._lazy is not None
+        check_memory(math.prod(self._lazy.shape), "Reading all these snapshots", "Take a part, by between().")
+        return torch.from_numpy(self._lazy.whole()).to(self.t.device).view(*self.u.shape[:-1], -1)
+
+    @cached_property
+    def x0(self) -> Tensor | None:
+        assert self._lazy is not None
+        return torch.from_numpy(self._lazy.between(slice(1)).whole()[:, 0]).to(self.t.device)
+
+    @property
+    def snapshots(self) -> Snapshots | None:
+        """The states, to be read few at a time."""
+        return None if (x := self._states) is None else Snapshots.of(x)
+
+    @property
+    def n_states(self) -> int:
+        """0 if they are not known."""
+        return 0 if (x := self._states) is None else x.shape[-1]
+
+    @property
+    def _states(self) -> Snapshots | Tensor | None:
+        return self.x if self._lazy is None else self._lazy
+
+    @property
+    def _starts(self) -> Tensor | None:
+        """Where no states tell them."""
+        return self.x0 if self._states is None else None
 
     def _bridged(self, t: Tensor, u: Any, interpolation: str) -> Tensor:
         samples = as_signal(u, "u", len(t), device=t.device, gaps=True)
@@ -94,9 +138,12 @@ class Trajectories:
         found = []
         for k, breaks in enumerate(self._breaks):
             y = self.y if self.y.ndim == 2 else self.y[k]
-            x, x_dot = (each if each is None or each.ndim == 2 else each[k] for each in (self.x, self.x_dot))
+            x, x_dot = (
+                each if each is None or len(each.shape) == 2 else each[k]
+                for each in (self._states, self.x_dot)
+            )
             drive = replace(self.drive.select(slice(k, k + 1)), single=True)
-            run = self._with(drive, y, x, x_dot, None if self.x0 is None else self.x0[k])
+            run = self._with(drive, y, x, x_dot, None if self._starts is None else self._starts[k])
             edges = np.flatnonzero(np.diff(~breaks, prepend=False, append=False)).reshape(-1, 2)
             found += [run.between(first, end) for first, end in edges.tolist() if end - first >= 10]
         return found
@@ -128,8 +175,15 @@ class Trajectories:
             None if drive.rows is None else rows - first,
             drive.single,
         )
-        x, x_dot = (None if values is None else values[..., kept, :] for values in (self.x, self.x_dot))
-        runs = self._with(part, self.y[..., kept, :], x, x_dot, None if first else self.x0)
+        x, x_dot = (
+            each.between(kept)
+            if isinstance(each, Snapshots)
+            else None
+            if each is None
+            else each[..., kept, :]
+            for each in (self._states, self.x_dot)
+        )
+        runs = self._with(part, self.y[..., kept, :], x, x_dot, None if first else self._starts)
         runs._breaks = None if self._breaks is None else self._breaks[:, kept]
         return runs
 
@@ -145,7 +199,7 @@ class Trajectories:
         return self.with_inputs(self.drive.delayed(delays)).between(first, None)
 
     def with_inputs(self, drive: Drive) -> Trajectories:
-        return self._with(drive, self.y, self.x, self.x_dot, self.x0)
+        return self._with(drive, self.y, self._states, self.x_dot, self._starts)
 
     def to(self, device: Device) -> Trajectories:
         """The same runs on `device`, where `reduce` then works."""
@@ -153,17 +207,14 @@ class Trajectories:
         runs._breaks = self._breaks
         return runs
 
-    def _with(
-        self, drive: Drive, y: Tensor, x: Tensor | None, x_dot: Tensor | None, x0: Tensor | None
-    ) -> Trajectories:
-        runs = Trajectories(
-            drive.t, drive, y, x, x_dot, x0=x0, input_names=self.input_names, output_names=self.output_names
-        )
+    def _with(self, drive: Drive, y: Tensor, x: Any, x_dot: Any, x0: Tensor | None) -> Trajectories:
+        names: dict[str, Any] = {"input_names": self.input_names, "output_names": self.output_names}
+        runs = Trajectories(drive.t, drive, y if y.shape[-1] else None, x, x_dot, x0=x0, **names)
         runs.columns = self.columns
         return runs
 
     def __repr__(self) -> str:
-        states = "" if self.x is None else f", states={self.x.shape[-1]}"
+        states = f", states={self.n_states}" if self.n_states else ""
         return (
             f"Trajectories(runs={self.drive.runs}, times={len(self.t)}, "
             f"inputs={self.u.shape[-1]}, outputs={self.y.shape[-1]}{states})"

@@ -23,12 +23,13 @@ SUITES = (
     "measured",
     "identifiers",
     "recorded",
+    "fields",
     "trust",
     "active",
     "speed",
     "control",
 )
-NEED_DATA = {"cost", "large", "simulators", "linear", "measured", "identifiers", "recorded"}
+NEED_DATA = {"cost", "large", "simulators", "linear", "measured", "identifiers", "recorded", "fields"}
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
 

@@ -71,6 +71,17 @@ class KernelMap(BalancingMap):
         return self.kernel(offset, self.points)
 
 
+class CompressedMap(BalancingMap):
+    """`then` of the coordinates Tᵀ (x − x_rest) of a field."""
+
+    def __init__(self, weights: Tensor, x_rest: Tensor, then: nn.Module) -> None:
+        super().__init__(weights, x_rest)
+        self.then = then
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.then(super().forward(x))
+
+
 class GradientMap(KernelMap):
     """Sections g_i · (v − point_i) K(v, point_i), where v = (x − x_rest) · relevance."""
 

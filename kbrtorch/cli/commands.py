@@ -14,7 +14,7 @@ import torch
 from jsonargparse import Namespace
 
 from kbrtorch.data.dataset import START_SAMPLES
-from kbrtorch.export import to_c, to_casadi, to_fmu, to_onnx
+from kbrtorch.export import to_c, to_casadi, to_fmu, to_mesh, to_onnx
 from kbrtorch.export.c import identifier
 from kbrtorch.readers.delimited import Spelling
 from kbrtorch.readers.labels import Column, without_unit
@@ -55,6 +55,9 @@ def simulate(flags: Namespace) -> None:
     result = model.simulate(
         t, known.u, y_start=start, interpolation=flags.interpolation, uncertainty=flags.uncertainty
     )
+    if Path(flags.output).suffix.lower() == ".pvd":
+        print(f"Wrote {len(t)} frames to {to_mesh(model, result, flags.output, mesh=flags.mesh)}")
+        return
     names, bands = model.info["output_names"], [] if result.std is None else [result.std]
     names = names + [f"std of {name}" for name in names] * len(bands)
     table = io.StringIO()
@@ -108,18 +111,21 @@ def export(flags: Namespace) -> None:
     model, output = load(flags.model), Path(flags.output)
     if (kind := output.suffix.lower()) in (".fmu", ".onnx", ".casadi"):
         _check_free(output, flags.overwrite)
+    model = model if flags.at is None else model.observing(flags.at)
     if kind == ".fmu":
+        if flags.field:
+            raise ValueError("An FMU cannot hold a whole field. Choose some of its entries with --at.")
         written = [to_fmu(model, output, fmi_version=flags.fmi_version, platforms=flags.platforms)]
     elif kind == ".onnx":
-        written = [to_onnx(model, output, flags.dt, precision=flags.precision)]
+        written = [to_onnx(model, output, flags.dt, precision=flags.precision, field=flags.field)]
     elif kind == ".casadi":
         with tempfile.TemporaryDirectory() as folder:
-            to_casadi(model, flags.dt).save(str(draft := Path(folder, "model.casadi")))
+            to_casadi(model, flags.dt, field=flags.field).save(str(draft := Path(folder, "model.casadi")))
             written = [write_atomically(output, draft.read_bytes())]
     else:
         for suffix in (".c", ".h"):
             _check_free(output / (identifier(flags.name) + suffix), flags.overwrite)
-        written = to_c(model, output, name=flags.name, precision=flags.precision)
+        written = to_c(model, output, name=flags.name, precision=flags.precision, field=flags.field)
     print("Wrote", " and ".join(map(str, written)))
 
 

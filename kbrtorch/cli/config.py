@@ -78,7 +78,7 @@ class RecordingsConfig(FormatConfig):
     Args:
         files: A file, a pattern or a list of them.
         inputs: The columns of the inputs, by name or by position from 0.
-        outputs: Those of the outputs.
+        outputs: Those of the outputs. Without them, the states are a field.
         states: Those of the states, if recorded.
         derivatives: Those of the states' derivatives, if recorded.
         test_files: Files to test on. Without them, the end of each run is kept for the test.
@@ -92,6 +92,43 @@ class RecordingsConfig(FormatConfig):
     derivatives: Columns | None = None
     test_files: str | list[str] | None = None
     test_share: float = 1 / 3
+
+
+@dataclass
+class FieldsConfig:
+    """Runs of fields on a mesh, in place of a system.
+
+    Args:
+        files: A series for each run: a file, a pattern or a list of them.
+        field: Its name, or a list of several.
+        inputs: The table of a run's inputs, in the folder of its series. {name} stands for the series' name.
+        test_files: Series to test on.
+        frames: If each of the files is a folder of single frames, their pattern, such as "*.vtu".
+        located: Whether a field that is on both is taken from the points or the cells.
+        columns: The table's columns of inputs. By default all but its times.
+        time: Its column of times.
+        step: The time between frames, in place of the times in the files.
+        interpolation: How the inputs behave between samples.
+        delimiter: The character between the table's columns.
+        decimal: Its decimal mark.
+        encoding: Its text encoding.
+        time_format: The unit of its times, such as ms.
+    """
+
+    files: str | list[str] | None = None
+    field: str | list[str] | None = None
+    inputs: str | None = None
+    test_files: str | list[str] | None = None
+    frames: str | None = None
+    located: Literal["points", "cells"] | None = None
+    columns: Columns | None = None
+    time: Columns | None = None
+    step: float | None = None
+    interpolation: Literal["hold", "linear"] = "hold"
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    time_format: str | None = None
 
 
 @dataclass

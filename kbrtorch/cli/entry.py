@@ -14,14 +14,22 @@ from pathlib import Path
 import yaml
 from jsonargparse import ArgumentParser, Namespace
 
-from kbrtorch.cli.config import Columns, FormatConfig, InputsConfig, RecordingsConfig, RunConfig, SystemConfig
+from kbrtorch.cli.config import (
+    Columns,
+    FieldsConfig,
+    FormatConfig,
+    InputsConfig,
+    RecordingsConfig,
+    RunConfig,
+    SystemConfig,
+)
 from kbrtorch.cli.yamlfile import read_config
 from kbrtorch.settings import Settings
 
 DEFAULT_CONFIG = Path(__file__).with_name("default.yaml")
 _COMMANDS = {
-    "train": "Reduce a system or recorded runs. With no arguments, run the paper's experiment.",
-    "simulate": "Run a saved model on the inputs in a file, and write its outputs as CSV.",
+    "train": "Reduce a system, logs or fields. With no arguments, run the paper's experiment.",
+    "simulate": "Run a saved model on the inputs in a file, and write its outputs or its field.",
     "info": "Describe a saved model.",
     "export": "Write a saved model as C source, an FMU, an ONNX graph or a CasADi function.",
 }
@@ -82,6 +90,7 @@ def make_parser(command: str) -> ArgumentParser:
             "system": SystemConfig,
             "inputs": InputsConfig,
             "recordings": RecordingsConfig,
+            "fields": FieldsConfig,
             "reduce": Settings,
         }
         for name, section in sections.items():
@@ -93,7 +102,9 @@ def make_parser(command: str) -> ArgumentParser:
         parser.add_argument(
             "input", help="A file that read_trajectories takes, with the times and the inputs."
         )
-        parser.add_argument("output", help="The CSV file to write.")
+        parser.add_argument(
+            "output", help="The CSV file to write, or for the field a file that ends in .pvd."
+        )
         parser.add_argument(
             "--inputs", type=Columns | None, help="The input columns, if their names do not tell."
         )
@@ -102,6 +113,9 @@ def make_parser(command: str) -> ArgumentParser:
         )
         parser.add_argument(
             "--uncertainty", action="store_true", help="Add a column of standard deviations for each output."
+        )
+        parser.add_argument(
+            "--mesh", type=str | None, help="A mesh file for the field, if the model has none."
         )
         parser.add_class_arguments(FormatConfig)
     if command == "export":
@@ -115,6 +129,8 @@ def make_parser(command: str) -> ArgumentParser:
             default="double",
             help="Of the C code or the ONNX graph.",
         )
+        parser.add_argument("--field", action="store_true", default=None, help="Also export the whole field.")
+        parser.add_argument("--at", nargs="+", type=int, help="Entries of the field, to be the outputs.")
         parser.add_argument(
             "--dt", type=float | None, help="The length of a step, for ONNX and optionally CasADi."
         )
@@ -138,13 +154,13 @@ def make_parser(command: str) -> ArgumentParser:
 
 def _training_config(parser: ArgumentParser, options: list[str]) -> Namespace:
     # A switch may stand alone, without "true".
-    switches = ("--overwrite", "--reduce.decoder")
+    switches = ("--overwrite", "--reduce.decoder", "--reduce.field")
     pairs = zip(options, [*options[1:], "--"], strict=False)
     options = [
         f"{each}=true" if each in switches and after.startswith("--") else each for each, after in pairs
     ]
     flags = parser.parse_args(options)
-    if flags.config is None and (flags.system.source or flags.recordings.files):
+    if flags.config is None and (flags.system.source or flags.recordings.files or flags.fields.files):
         return flags
     path = Path(flags.config or DEFAULT_CONFIG)
     content = read_config(path, [key for key in flags.as_flat().__dict__ if key != "config"])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import multiprocessing
 import runpy
 import sys
@@ -13,11 +14,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from kbrtorch import gramians, signals
-from kbrtorch.cli.config import InputsConfig, RecordingsConfig, SystemConfig
+from kbrtorch.cli.config import FieldsConfig, InputsConfig, RecordingsConfig, SystemConfig
 from kbrtorch.data.drive import Input
 from kbrtorch.errors import import_extra
+from kbrtorch.readers.fields import files_of, read_fields
 from kbrtorch.readers.matrices import read_system
 from kbrtorch.readers.recordings import read_trajectories
 from kbrtorch.reduction import designed_inputs
@@ -99,7 +102,7 @@ def load_recordings(
     """Runs to train on, and runs to test on."""
     options = dict(vars(config))
     files, test_files, share = (options.pop(key) for key in ("files", "test_files", "test_share"))
-    if config.inputs is None or config.outputs is None or not 0 <= share < 1:
+    if config.inputs is None or config.outputs is config.states is None or not 0 <= share < 1:
         raise ValueError(
             "recordings needs inputs and outputs to name their columns, and a test_share below 1."
         )
@@ -113,6 +116,25 @@ def load_recordings(
         return runs, read(test_files) if test_files else None
     cuts = [(run, round((1 - share) * len(run.t))) for run in runs]
     return [run.between(0, cut) for run, cut in cuts], [run.between(cut, None) for run, cut in cuts]
+
+
+def load_fields(config: FieldsConfig, device: str) -> tuple[list[Trajectories], list[Trajectories] | None]:
+    """Runs to train on, and any to test on."""
+    options = dict(vars(config))
+    files, test_files, table, frames = (
+        options.pop(key) for key in ("files", "test_files", "inputs", "frames")
+    )
+
+    def read(series: Path) -> Trajectories:
+        folder = series if series.is_dir() else series.parent
+        inputs = table and folder / table.replace("{name}", series.stem)
+        path = series if frames is None else Path(glob.escape(str(folder)), frames)
+        return read_fields(path, inputs=inputs, **options).to(device)
+
+    def read_all(names: str | list[str]) -> list[Trajectories]:
+        return list(map(read, tqdm(files_of(names), "Reading the runs", mininterval=1)))
+
+    return read_all(files), read_all(test_files) if test_files else None
 
 
 @contextmanager

@@ -19,12 +19,12 @@ from jsonargparse import Namespace
 
 from kbrtorch import report
 from kbrtorch.cli import sources
-from kbrtorch.cli.config import InputsConfig, RecordingsConfig, SystemConfig
+from kbrtorch.cli.config import FieldsConfig, InputsConfig, RecordingsConfig, SystemConfig
 from kbrtorch.data.drive import Input
 from kbrtorch.errors import SimulationError
 from kbrtorch.evidence.simulated import TOLERANCE
 from kbrtorch.reduced.ode import ReducedODE, load
-from kbrtorch.reduced.scoring import as_dataset, score
+from kbrtorch.reduced.scoring import errors_on
 from kbrtorch.reduction import reduce
 from kbrtorch.settings import Settings
 from kbrtorch.support.arrays import resolve_device
@@ -51,8 +51,8 @@ def run(flags: Namespace) -> int:
     if (name := str(flags.system.source).lower()) in catalogue.EXAMPLES:
         config["system"]["source"] = name
     source, choices = config["system"]["source"], config["reduce"]
-    if bool(source) == bool(config["recordings"]["files"]):
-        raise ValueError("Set either system.source or recordings.files.")
+    if sum(map(bool, (source, config["recordings"]["files"], config["fields"]["files"]))) != 1:
+        raise ValueError("Set either system.source or recordings.files or fields.files.")
     resolve_device(flags.device)
     earlier = None if flags.resume is None else load(flags.resume).to(flags.device)
     if choices["tol"]:
@@ -60,7 +60,9 @@ def run(flags: Namespace) -> int:
     elif choices["order"] is None and (usual := earlier or catalogue.EXAMPLES.get(source)):
         choices["order"] = usual.order
     settings = Settings(**choices)
-    out = _results_folder(flags.out, flags.overwrite, source or "recordings")
+    out = _results_folder(
+        flags.out, flags.overwrite, source or ("fields" if flags.fields.files else "recordings")
+    )
     try:
         return _train(flags, config, settings, earlier, out)
     finally:
@@ -78,7 +80,7 @@ def _train(
     old_events = list(events.glob("events.out.tfevents.*"))
 
     with sources.executor_for(flags.workers, flags.scheduler) as executor:
-        problem = _from_system(config, executor) if source else _from_recordings(config)
+        problem = _from_system(config, executor, earlier) if source else _from_files(config, executor)
         if earlier is None:
             model = reduce(**problem.arguments, test=problem.test, log_dir=events, progress=True, **choices)
             before = model.info.get("least_squares_test_error")
@@ -89,24 +91,29 @@ def _train(
         file.unlink()
 
     print(model)
-    if before is not None:
-        after = model.info["test_error"]
-        print(f"Error on unseen input: {percent(before)} before fine-tuning, {percent(after)} after.")
+    if (after := model.info.get("test_error")) is not None:
+        change = (
+            percent(after)
+            if before is None
+            else f"{percent(before)} before fine-tuning, {percent(after)} after"
+        )
+        print(f"Error on unseen input: {change}.")
     print(f"Results are in {out}: open report.html, or run: tensorboard --logdir {out}")
     return 130 if "interrupted" in model.info else 0
 
 
-def _from_system(config: dict[str, Any], executor: Executor | None) -> _Problem:
+def _from_system(config: dict[str, Any], executor: Executor | None, earlier: ReducedODE | None) -> _Problem:
     """Also fills in what `config` left open of the inputs."""
     named, inputs = SystemConfig(**config["system"]), InputsConfig(**config["inputs"])
     system = sources.load_system(named, config["device"])
     t, u, u_test = sources.design_inputs(system, named.source or "", inputs, config["reduce"]["seed"])
     config["inputs"] = vars(inputs)
     spread = {"executor": executor, "cache": config["cache"]}
+    is_field = bool(config["reduce"]["field"] or (earlier is not None and "fields" in earlier.info))
 
     def simulate(drive: Input) -> Runs:
         try:
-            return system.simulate(t, drive, states=False, tolerance=TOLERANCE, **spread)
+            return system.simulate(t, drive, states=is_field, tolerance=TOLERANCE, **spread)
         except SimulationError as error:
             if error.finished is None:
                 raise
@@ -117,15 +124,18 @@ def _from_system(config: dict[str, Any], executor: Executor | None) -> _Problem:
     return _Problem(arguments, lambda: simulate(u), simulate(u_test), system)
 
 
-def _from_recordings(config: dict[str, Any]) -> _Problem:
-    training, test = sources.load_recordings(RecordingsConfig(**config["recordings"]), config["device"])
-    return _Problem({"source": training}, lambda: training, test)
+def _from_files(config: dict[str, Any], executor: Executor | None) -> _Problem:
+    if config["fields"]["files"]:
+        training, test = sources.load_fields(FieldsConfig(**config["fields"]), config["device"])
+    else:
+        training, test = sources.load_recordings(RecordingsConfig(**config["recordings"]), config["device"])
+    return _Problem({"source": training, "executor": executor}, lambda: training, test)
 
 
 def _resume(model: ReducedODE, problem: _Problem, settings: Settings, events: Path) -> float | None:
     """Fine-tune `model` further. Returns the test error that it had before."""
-    test = None if problem.test is None else as_dataset(model, problem.test)
-    before = None if test is None else score(model, test)
+    test = problem.test
+    before = None if test is None else errors_on(model, test)["test_error"]
     fine_tune(
         model,
         problem.runs(),
@@ -137,7 +147,7 @@ def _resume(model: ReducedODE, problem: _Problem, settings: Settings, events: Pa
         progress=True,
     )
     if test is not None:
-        model.info["test_error"] = score(model, test)
+        model.info |= errors_on(model, test)
     return before
 
 

@@ -13,7 +13,10 @@ import yaml
 
 from kbrtorch.readers.encodings import decode
 
-_FILE_KEYS = (("system", "source"), ("recordings", "files"), ("recordings", "test_files"))
+_FILE_KEYS = (
+    ("system", "source"),
+    *((section, key) for section in ("recordings", "fields") for key in ("files", "test_files")),
+)
 
 
 class _Loader(yaml.SafeLoader):
@@ -70,7 +73,7 @@ def _unknown_keys(content: dict[Any, Any], known: list[str], prefix: str) -> Ite
 
 
 def _beside(folder: Path, name: Any) -> Any:
-    if not isinstance(name, str) or not any(mark in name for mark in "./\\"):  # a catalogue name
+    if not isinstance(name, str) or not any(mark in name for mark in "./\\*"):  # a catalogue name
         return name
     file = name.rpartition(":")[0] if ".py:" in name else name
     found = glob.glob(f"{file}*", root_dir=folder)  # noqa: PTH207  (Path.glob takes no absolute pattern)

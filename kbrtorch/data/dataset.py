@@ -44,6 +44,7 @@ class Dataset:
     x: Tensor | None = None  # (runs, K + 1, n)
     x_dot: Tensor | None = None
     fold: Tensor | None = None  # (runs, K + 1): which one holds each sample out, or −1
+    emphasis: Tensor | None = None  # (runs, K + 1): by which training multiplies each residual
 
     def __len__(self) -> int:
         return len(self.y)
@@ -137,7 +138,8 @@ class Dataset:
         """From node `first` to node `last`, which may lie past the end."""
         nodes = torch.arange(first, last + 1, device=self.y.device)
         rows, steps = nodes.clamp_max(self.intervals), nodes[:-1].clamp_max(self.intervals - 1)
-        x, *others = (None if each is None else each[:, rows] for each in (self.x, self.x_dot, self.fold))
+        optional = self.x, self.x_dot, self.fold, self.emphasis
+        x, *others = (None if each is None else each[:, rows] for each in optional)
         x0 = self.x0 if first == 0 else None if x is None else x[:, 0].clone()
         masks = (mask[:, rows] & (nodes == rows) for mask in (self.observed, self.scored))
         inputs = self.durations[:, steps], self.pieces[:, steps], self.nodes[:, rows]
@@ -217,10 +219,10 @@ def as_recordings(runs: Runs) -> list[Trajectories]:
     if not recordings:
         raise ValueError("The inputs have so many long gaps that no 10 samples hang together. Fill them in.")
     check_same_units(recordings)
-    shapes = {(r.u.shape[-1], r.y.shape[-1], 0 if r.x is None else r.x.shape[-1]) for r in recordings}
+    shapes = {(r.u.shape[-1], r.y.shape[-1], r.n_states) for r in recordings}
     if len(shapes) > 1:
         raise ValueError(f"The runs differ in their numbers of (inputs, outputs, states): {sorted(shapes)}.")
-    if any(len(r.t) < 10 and r.x is None for r in recordings):
+    if any(len(r.t) < 10 and not r.n_states for r in recordings):
         raise ValueError(
             "A run has fewer than 10 samples, too few to tell its start. Leave it out, or record its states."
         )

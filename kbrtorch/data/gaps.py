@@ -42,11 +42,14 @@ def spikes(y: np.ndarray, u: np.ndarray) -> np.ndarray:
     changes = abs(np.diff(u, axis=0, prepend=u[:1]))
     follows_jump = maximum_filter1d((changes > 5 * np.quantile(changes, 0.75, axis=0)).any(1), 3, origin=1)
     found = np.zeros(y.shape, bool)
-    for channel, values in zip(found.T, y.T, strict=True):
-        if len(known := np.flatnonzero(~np.isnan(values))) >= 30:
-            size = abs(values[known] - median_filter(values[known], 5, mode="mirror"))
-            low, high = np.quantile(values[known], [0.03, 0.97])
-            usual = max(np.quantile(size, 0.95), np.quantile(abs(np.diff(values[known])), 0.9) / 4)
-            leaps = known[(size > 10 * usual) & (size > 0.15 * (high - low)) & (high > low)]
-            channel[leaps] = follows_jump[leaps].sum() < 0.8 * len(leaps)
+    is_whole = ~np.isnan(y).any(0)
+    for channels in [np.flatnonzero(is_whole), *np.flatnonzero(~is_whole)[:, None]]:
+        if len(channels) and len(known := np.flatnonzero(~np.isnan(y[:, channels[0]]))) >= 30:
+            values = y[at := np.ix_(known, channels)]
+            size = abs(values - median_filter(values, (5, 1), mode="mirror"))
+            span = np.ptp(np.quantile(values, [0.03, 0.97], axis=0), axis=0)
+            moves = np.quantile(abs(np.diff(values, axis=0)), 0.9, axis=0)
+            usual = np.maximum(np.quantile(size, 0.95, axis=0), moves / 4)
+            leaps = (size > 10 * usual) & (size > 0.15 * span) & (span > 0)
+            found[at] = leaps & (leaps[follows_jump[known]].sum(0) < 0.8 * leaps.sum(0))
     return found

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from kbrtorch.trajectories import Trajectories
 
 _ROWS = 5000
 _FEWEST_MOVES = 3
+_ENOUGH_OUTPUTS = 24
 _CLEARLY = 0.85
 _UNSTABLE = 20  # e-folds of growth in a run, which only feedback can have held back
 
@@ -33,7 +35,11 @@ def without_spikes(runs: Trajectories, number: int, cautions: list[str]) -> Traj
             f"Recording {number} has spikes in its {kind} at samples {listed}. They are {action}."
         )
 
-    if (found := np.array(list(map(gaps.spikes, y, u)))).any():
+    found = np.array(list(map(gaps.spikes, y, u)))
+    found[:, 0] &= len(y) == 1 or (y[:, 0] != y[0, 0]).any(
+        0
+    )  # a start that runs share is true, however steep
+    if found.any():
         named("outputs", found, "left out")
         runs = copy.copy(runs)
         runs.y = runs.y.masked_fill(torch.from_numpy(found).to(runs.y.device).view_as(runs.y), torch.nan)
@@ -45,7 +51,9 @@ def without_spikes(runs: Trajectories, number: int, cautions: list[str]) -> Traj
         return runs
     bridged = runs.u.new_tensor(gaps.filled(np.where(found, np.nan, u))).view_as(runs.u)
     cleaned = runs.with_inputs(make_drive(runs.t, bridged, None, INTERPOLATIONS[terms - 1]))
-    if Lags([cleaned]).misfit() > _CLEARLY * Lags([runs]).misfit():  # the plant may have felt them
+    some = runs.y[..., :: math.ceil(runs.y.shape[-1] / _ENOUGH_OUTPUTS)]
+    without, within = (Lags([Trajectories(runs.t, each.drive, some)]).misfit() for each in (cleaned, runs))
+    if without > _CLEARLY * within:  # the plant may have felt them
         return runs
     named("inputs", found, "bridged, as the outputs show no trace of them")
     return cleaned

@@ -58,6 +58,7 @@ class Evidence:
     most_work: float = 8  # likewise, at any order
     pinned: bool = False  # the shifts are a true rest point
     linear: bool = False  # only a linear model is called for
+    is_field: bool = False  # the outputs are its leading coordinates, and a decoder will do the rest
     x_start: Tensor | None = None  # where runs begin by default, if the source says
     columns: dict[str, Any] | None = None  # of the file that recordings came from
     cautions: list[str] = field(default_factory=list)  # what the data have wrong, or cannot tell

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -29,22 +30,40 @@ Simulate = Callable[..., list[Outcome]]  # of a drive and starts, and optionally
 _SETTLED = 5e-3  # of the size of a response
 
 
-@torch.no_grad()
-def gather(
+class Given(NamedTuple):
+    """The user's own runs."""
+
+    drive: Drive
+    starts: Tensor | None
+    outcomes: list[Outcome]
+    pace: float  # seconds for each
+
+
+def run_given(
     source: Simulator,
     drive: Drive,
     x0: ArrayLike | None,
     settings: Settings,
     simulate: Simulate,
     monitor: Monitor,
-) -> Evidence:
-    """Run the given inputs and more like them, hold some out, and balance from the runs."""
+) -> Given:
     recorded.check_settings(settings)
     starts = source.starts(x0, drive.runs)
-    drive = replace(drive if starts is None else drive.repeated(len(starts)), rows=None, single=False)
-    given, began = drive.runs, time.monotonic()
-    outcomes = simulate(drive, starts, progress=monitor.counter(f"Simulating {given} given runs"))
-    pace, made = (time.monotonic() - began) / given, _successes(outcomes)
+    drive, began = (
+        replace(drive if starts is None else drive.repeated(len(starts)), rows=None, single=False),
+        time.monotonic(),
+    )
+    outcomes = simulate(drive, starts, progress=monitor.counter(f"Simulating {drive.runs} given runs"))
+    return Given(drive, starts, outcomes, (time.monotonic() - began) / drive.runs)
+
+
+@torch.no_grad()
+def gather(
+    source: Simulator, runs: Given, settings: Settings, simulate: Simulate, monitor: Monitor
+) -> Evidence:
+    """Run more inputs like the given ones, hold some out, and balance from the runs."""
+    drive, starts, outcomes, pace = runs
+    given, made = drive.runs, successes(outcomes)
     first = source.collect(drive, made, states=True)
     recorded.check_states(first.x, settings)
     y_scale, y_rest = spread(first.y.flatten(0, 1)), _output_at_rest(source, drive, first.y, simulate)
@@ -79,7 +98,7 @@ def gather(
     return _balanced(source, data, roles, y_rest, integrators, first.output_names, settings)
 
 
-def _successes(outcomes: list[Outcome]) -> dict[int, Outcome]:
+def successes(outcomes: list[Outcome]) -> dict[int, Outcome]:
     """Of the given runs, by number. Failures are reported."""
     good = {k: each for k, each in enumerate(outcomes) if each.failure is None}
     if failed := [k for k, each in enumerate(outcomes) if each.failure is not None]:

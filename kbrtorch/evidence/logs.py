@@ -24,36 +24,36 @@ from kbrtorch.trajectories import Trajectories
 
 _SHORT = 5000  # samples
 _WORK = {True: 1.4, False: 8}  # for a short log and a long one
-_SLOW = 0.1  # of a run: a mode with a longer time constant may be an integrator
+_SLOW = {False: 0.1, True: 2}  # of a log or a clean run: a longer time constant may be an integrator's
 _TIME_CONSTANTS = 10  # that a stretch lasts at least, so that its free start cannot hide a drift
 _SAME_RATE = 1.3  # steps within this ratio
 _NOISE = 10  # times its estimated variance, which few samples give only roughly
 
 
 class Logs:
-    """Recordings without their spikes.
+    """Recordings without their spikes. Those that are `is_clean` are taken as they come.
 
     Attributes:
         step: the usual time between samples.
         dead_times: a first guess for each input, in samples.
     """
 
-    def __init__(self, recordings: list[Trajectories], settings: Settings) -> None:
-        recorded.check_settings(settings)
+    def __init__(self, recordings: list[Trajectories], settings: Settings, is_clean: bool = False) -> None:
+        recorded.check_settings(settings, is_recorded=True)
         recorded.check_states(recordings[0].x, settings)
-        if settings.extra_runs:
-            raise ValueError("Recordings cannot be extended. Leave extra_runs unset.")
         states = sum(each.x.numel() for each in recordings if each.x is not None)
         check_memory(4 * states, "Training on these runs", "Pass fewer.")
         self._settings, self._first, self._cautions = settings, recordings[0], list[str]()
+        self._slow = _SLOW[is_clean]
         self._recordings = [
-            diagnosis.without_spikes(each, k, self._cautions) for k, each in enumerate(recordings)
+            each if is_clean else diagnosis.without_spikes(each, k, self._cautions)
+            for k, each in enumerate(recordings)
         ]
         data = stack([Dataset.of(each).without_states() for each in self._recordings])
         self._check(data)
         self._cautions += diagnosis.blind_spots(data, self._first.input_names)
         self._is_linear = self._first.x is None and not diagnosis.has_many_levels(data)
-        if self._is_linear:
+        if self._is_linear and not is_clean:
             self._recordings = list(map(_from_steady_state, self._recordings))
         self._groups = _by_rate(self._recordings)
         self._lags = list(map(Lags, self._groups))
@@ -78,9 +78,9 @@ class Logs:
     def delays(self, samples: Sequence[int]) -> tuple[float, ...]:
         return tuple(float(f"{self.step * each:.12g}") for each in samples)
 
-    def runs(self, delays: Sequence[float], skip: float = 0) -> Dataset:
-        """From `skip` on, with the inputs as they arrive after `delays`."""
-        return stack(_shifted(self._recordings, delays, skip), self._shortest)
+    def runs(self, delays: Sequence[float], skip: float = 0, of: list[Trajectories] | None = None) -> Dataset:
+        """From `skip` on, with the inputs as they arrive after `delays`. Others are cut alike."""
+        return stack(_shifted(of or self._recordings, delays, skip), self._shortest)
 
     def evidence(self, delays: tuple[float, ...] = ()) -> Evidence:
         data = self.runs(delays)
@@ -130,7 +130,7 @@ class Logs:
         else:
             plain = subsample, recorded.from_states(subsample, origin, settings)
         found = recorded.initialisations(*plain, None)
-        slow = u_mean.new_tensor(shapes[constants > _SLOW * lags.length])
+        slow = u_mean.new_tensor(shapes[constants > self._slow * lags.length])
         if not len(slow) or settings.kernel is not None:
             return found
         settling = SETTLING / subsample.horizon
@@ -224,4 +224,7 @@ def _subsample(data: Dataset) -> Dataset:
     """With a guess between the samples, which least squares can bear. Training sees only them."""
     runs = recorded.subsample_of(data)
     before_padding = runs.observed.flip(1).cumsum(1).flip(1) > 0
+    if runs.x is not None and not runs.observed.equal(before_padding):  # the inputs have more samples
+        gaps = ~runs.observed[..., None].expand_as(runs.x)
+        runs = replace(runs, x=replace(runs, y=runs.x.masked_fill(gaps, torch.nan)).filled().y)
     return replace(runs.filled(), observed=before_padding if runs.x is None else runs.observed)

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from kbrtorch import gramians
 from kbrtorch.balancing.methods import Balancing, gradient
 from kbrtorch.data.dataset import Dataset
-from kbrtorch.evidence.evidence import Initialisation, Sampling
+from kbrtorch.evidence.evidence import Evidence, Initialisation, Sampling
 from kbrtorch.evidence.integrators import Integrators
 from kbrtorch.kernels import Linear, parse
 from kbrtorch.settings import Settings
@@ -30,7 +30,9 @@ _INPUT_BINS = 100
 _RIDGES = (1e-2, 1e-4, 1e-7)  # relative to the strongest direction of the state
 
 
-def check_settings(settings: Settings) -> None:
+def check_settings(settings: Settings, is_recorded: bool = False) -> None:
+    if is_recorded and settings.extra_runs:
+        raise ValueError("Recordings cannot be extended. Leave extra_runs unset.")
     if settings.method not in (None, "gradient"):
         raise ValueError("Without its equations, a system cannot be probed. Leave method unset.")
     if settings.closure != "projected":
@@ -75,6 +77,18 @@ def from_states(subsample: Dataset, origin: Tensor, settings: Settings) -> dict[
         for name, scale in scalings.items()
         for ridge, balancing in _balance(subsample, origin, 1 / scale, future, _RIDGES, settings).items()
     }
+
+
+def by_energy(evidence: Evidence, settings: Settings) -> list[Initialisation]:
+    """The principal components of any recorded states. On a limit cycle, regression leans on harmonics."""
+    first = evidence.initialisations[0]
+    if not evidence.has_states or settings.kernel is not None:
+        return []
+    assert first.subsample.x is not None
+    origin = first.balancing.full_map.x_rest
+    reached = gramians.states(first.subsample.x[first.subsample.observed], origin)
+    every = gramians.Samples(identity(len(origin), origin), torch.ones_like(origin))
+    return [replace(first, name="leading modes", balancing=gradient(reached, every, Linear(), origin))]
 
 
 def has_windows(subsample: Dataset, settings: Settings) -> bool:

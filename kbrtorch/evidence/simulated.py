@@ -56,7 +56,10 @@ def gather(
         raise ValueError("With no inputs, the system stays at its rest point. Pass typical starts as x0.")
     # The times that a signal added are trained on too.
     drive = replace(drive.repeated(len(starts)), rows=None, single=False)
-    check_memory(6 * len(drive.grid) * n + 8000 * n, "Reducing this system", "Use fewer times in t.")
+    kept = min(drive.runs * len(drive.grid) * n, _SUBSAMPLE_NUMBERS)  # and copied once
+    check_memory(
+        max(6 * len(drive.grid) * n, 2 * kept) + 8000 * n, "Reducing this system", "Use fewer times in t."
+    )
     integrators, given = _find_integrators(system, drive, starts, simulate), drive.runs
     drive, starts, roles = with_extra_runs(system, drive, starts, integrators, settings)
     batches = _Batches(drive, starts, roles, given, simulate)

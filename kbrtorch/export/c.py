@@ -5,33 +5,39 @@ from __future__ import annotations
 import json
 import math
 import re
-import textwrap
-from collections.abc import Iterable
 from importlib.resources import files
 from pathlib import Path
 from string import Template
+from typing import Any
 
-from kbrtorch.export.checks import check_weights, warn_of_rounding
+import numpy as np
+from torch import Tensor
+
+from kbrtorch.export.c_algebra import Array, Body, literals, table
+from kbrtorch.export.checks import check_weights, field_entries, warn_of_rounding
+from kbrtorch.export.symbolic import Equations
 from kbrtorch.native.layout import CORE, Build, c_text, lay_out
 from kbrtorch.reduced.kalman import Filter
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.support.arrays import check_choice
+from kbrtorch.support.arrays import check_choice, to_numpy
 from kbrtorch.support.files import PathLike, write_atomically
 
 _SYSTEM_HEADERS = re.compile(r"math|strings?|std(io|lib|def|int)|float|time|features", re.IGNORECASE)
 _MOST_HISTORY = 4096
+_MOST_FIELD_NUMBERS = 5e6  # which are 120 MB of source
 
 
 def to_c(
-    model: ReducedODE, folder: PathLike, *, name: str = "model", precision: str = "double"
+    model: ReducedODE, folder: PathLike, *, name: str = "model", precision: str = "double", field: Any = None
 ) -> list[Path]:
     """Write `name.h` and `name.c`, with the model's step, output and derivative, and a Kalman filter.
 
     `name` is made a safe C identifier first. `precision` is "double" or "float". Returns the two paths.
+    `field` adds a function that decodes: True for the whole field, or some entries as `at` in `decode`.
     """
     check_choice(precision, "precision", ["double", "float"])
     name = identifier(name)
-    header, source = c_sources(model, name, precision)
+    header, source = c_sources(model, name, precision, field_entries(model, field, _MOST_FIELD_NUMBERS))
     if precision == "float":
         warn_of_rounding(model)
     return [
@@ -40,11 +46,12 @@ def to_c(
     ]
 
 
-def c_sources(model: ReducedODE, name: str, real: str) -> tuple[str, str]:
-    """The header, and the source that follows it."""
+def c_sources(model: ReducedODE, name: str, real: str, entries: Tensor | None = None) -> tuple[str, str]:
+    """The header, and the source that follows it. They decode those `entries`, if any."""
     layout = lay_out(model, Build(real=real))
     core, weights = "#define KBR_TABLEAU_APART\n" + layout.source + c_text("kalman.c"), layout.weights
     check_weights(model)
+    decoding, declaration, numbers = ("", "", 0) if entries is None else _decoding(model, name, real, entries)
     kalman, longest = Filter(model, None), max(model.delays, default=0)
     values = {
         "name": name,
@@ -56,15 +63,10 @@ def c_sources(model: ReducedODE, name: str, real: str) -> tuple[str, str]:
         "input_names": _as_comment(model.info["input_names"]),
         "output_names": _as_comment(model.info["output_names"]),
         "workspace": 10 * model.order**2 if model.envelope.stiff else 1,
-        "stack": _stack(model),
+        "stack": _stack(model) + 8 * numbers,
+        "field": declaration,
         "count": len(weights),
-        "weights": textwrap.fill(
-            literals(weights, real),
-            110,
-            initial_indent="    ",
-            subsequent_indent="    ",
-            break_on_hyphens=False,
-        ),
+        "weights": table(weights, real),
         "z_rest": literals(model.envelope.z_rest.tolist(), real),
         "u_rest": literals(model.envelope.u_rest.tolist(), real),
         "history": min(64 + 4 * math.ceil(longest / float(model.envelope.max_step)), _MOST_HISTORY)
@@ -75,7 +77,21 @@ def c_sources(model: ReducedODE, name: str, real: str) -> tuple[str, str]:
         "filter_mismatch": literals(kalman.mismatch, real),
         "filter_prior": literals([*kalman.guess.ravel(), *kalman.covariance.ravel()], real),
     }
-    return template("interface.h").substitute(values), core + template("interface.c").substitute(values)
+    return template("interface.h").substitute(values), core + template("interface.c").substitute(
+        values
+    ) + decoding
+
+
+def _decoding(model: ReducedODE, name: str, real: str, entries: Tensor) -> tuple[str, str, int]:
+    """The function that gives the field, its lines in the header, and the numbers on its stack."""
+    undelayed, body = model.bare(), Body(real)
+    undelayed.decoder = decoder = model.checked_decoder()
+    z, u = Array(body, "state->z", model.order), Array(body, "u", model.n_inputs)
+    weights = body.joined([body.row(np.ones(1)), Equations(undelayed, body, None).amplitudes(z, u)])
+    body.product(weights, to_numpy(decoder.modes[:, entries]), into="x")
+    signature = f"void {name}_field(const {name}_state *state, const {name}_real *u, {name}_real *x)"
+    declaration = f"\n#define {name.upper()}_ENTRIES {len(entries)} /* of the field x */\n\n{signature};\n"
+    return f"\n{signature} {{\n    (void)u;\n{body}\n}}\n", declaration, body.numbers
 
 
 def _stack(model: ReducedODE) -> int:
@@ -101,15 +117,6 @@ def identifier(name: str) -> str:
     taken = rf"\b{safe}_(init|step|output|derivative|state|real|order|inputs|outputs|history|filter|h)\b"
     clashes = _SYSTEM_HEADERS.fullmatch(safe) or re.search(taken, _fixed_text(), re.IGNORECASE)
     return f"model_{safe}" if clashes or safe[0].isdigit() else safe
-
-
-def literals(values: Iterable[float], real: str) -> str:
-    def literal(value: float) -> str:
-        if math.isinf(value):
-            return "INFINITY" if value > 0 else "-INFINITY"
-        return repr(float(value)) if real == "double" else f"{value if abs(value) > 1e-37 else 0:.8e}f"
-
-    return ", ".join(map(literal, values))
 
 
 def _as_comment(names: list[str]) -> str:

@@ -8,26 +8,31 @@ from typing import Any
 import numpy as np
 
 from kbrtorch.errors import import_extra
+from kbrtorch.export.checks import field_entries
 from kbrtorch.export.symbolic import Equations, Rows
 from kbrtorch.reduced.ode import ReducedODE
 
+_MOST_FIELD_NUMBERS = 2e6  # each is a node of the graph
 
-def to_casadi(model: ReducedODE, dt: float | None = None) -> Any:
+
+def to_casadi(model: ReducedODE, dt: float | None = None, *, field: Any = None) -> Any:
     """A symbolic `Function` of columns, (z, u) → (z_dot, y), or with `dt` (z, u) → (z_next, y).
 
     y belongs to the given z and u. The step is that of `simulate`, with u held. With a dead time, z goes on
-    with each input's earlier values, the latest first.
+    with each input's earlier values, the latest first. `field` adds a third result, x: True for the whole
+    field, or some entries as `at` in `decode`.
     """
     casadi = import_extra("casadi", "casadi")
     equations = Equations(model, _Symbols(casadi), dt)
     z, u = casadi.SX.sym("z", len(equations.rest)), casadi.SX.sym("u", model.n_inputs)
     if dt is None:
-        name, results = "z_dot", (equations.field(z.T, u.T), equations.output(z.T, u.T))
+        results = {"z_dot": equations.field(z.T, u.T), "y": equations.output(z.T, u.T)}
     else:
-        name, results = "z_next", equations.step(z.T, u.T)
-    return casadi.Function(
-        "model", [z, u], [casadi.densify(each.T) for each in results], ["z", "u"], [name, "y"]
-    )
+        results = dict(zip(("z_next", "y"), equations.step(z.T, u.T), strict=True))
+    if (entries := field_entries(model, field, _MOST_FIELD_NUMBERS)) is not None:
+        results["x"] = equations.decoded(z.T, u.T, entries)
+    columns = [casadi.densify(each.T) for each in results.values()]
+    return casadi.Function("model", [z, u], columns, ["z", "u"], list(results))
 
 
 class _Symbols:

@@ -1,6 +1,9 @@
 """What every export asks of a model."""
 
 import warnings
+from typing import Any
+
+from torch import Tensor
 
 from kbrtorch.native.layout import check_closure
 from kbrtorch.reduced.dynamics import Dynamics
@@ -12,6 +15,29 @@ def check_weights(model: Dynamics) -> None:
     parts = (model.closure, model.output_map, model.envelope)
     if any(each.isnan().any() for part in parts for each in (*part.parameters(), *part.buffers())):
         raise ValueError("The model holds NaN, so it was not exported. Train it with smaller steps.")
+
+
+def field_entries(model: Dynamics, field: Any, most: float) -> Tensor | None:
+    """Those that an export's `field` asks for, if their table has `most` numbers at most."""
+    if field is None:
+        warn_of_lost_field(model, "Pass field=True to include it, or field=False.", stacklevel=4)
+    if field is None or field is False:
+        return None
+    decoder = model.checked_decoder()
+    entries = decoder.entries(slice(None) if field is True else field)
+    if len(entries) > (allowed := int(most / len(decoder.modes))):
+        raise ValueError(
+            f"This export has room for {allowed:,} entries of this field, not {len(entries):,}. "
+            "Pass some of them as field=."
+        )
+    return entries
+
+
+def warn_of_lost_field(model: Dynamics, remedy: str | None = None, stacklevel: int = 3) -> None:
+    """Whoever chose outputs from the field knows that the rest stays behind."""
+    if model.decoder is not None and "observed" not in model.info:
+        remedy = remedy or "Export model.observing(at) to have some of it as outputs."
+        warnings.warn(f"This export leaves out the field that decode gives. {remedy}", stacklevel=stacklevel)
 
 
 def warn_of_rounding(model: Dynamics) -> None:

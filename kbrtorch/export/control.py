@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 
 from kbrtorch.errors import import_extra
+from kbrtorch.export.checks import warn_of_lost_field
 from kbrtorch.export.symbolic import Equations
 from kbrtorch.reduced.ode import Linearization, ReducedODE
 from kbrtorch.support.arrays import CPU, to_numpy
@@ -27,6 +26,7 @@ def to_control(model: ReducedODE | Linearization, dt: float | None = None) -> An
     if isinstance(model, Linearization):
         linear = control.ss(*map(to_numpy, model), dt=0)
         return linear if dt is None else linear.sample(dt)
+    warn_of_lost_field(model)
     rest, update, output = _continuous(model) if dt is None and not model.delays else _discrete(model, dt)
 
     def labels(names: list[str]) -> list[str] | int:
@@ -44,7 +44,7 @@ def to_control(model: ReducedODE | Linearization, dt: float | None = None) -> An
 
 
 def _continuous(model: ReducedODE) -> tuple[np.ndarray, Function, Function]:
-    frozen = copy.deepcopy(model).to(CPU, torch.float64).requires_grad_(False)
+    frozen = model.bare().to(CPU).requires_grad_(False)
     rest, field = frozen.envelope.z_rest, frozen.vector_field()
     return (
         rest.numpy(),

@@ -14,7 +14,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from kbrtorch.errors import import_extra
-from kbrtorch.export.c import c_sources, identifier, literals, template
+from kbrtorch.export.c import c_sources, identifier, template
+from kbrtorch.export.c_algebra import literals
+from kbrtorch.export.checks import warn_of_lost_field
 from kbrtorch.export.description import Description
 from kbrtorch.native.compiler import compile_library
 from kbrtorch.native.layout import c_text
@@ -69,6 +71,7 @@ def to_fmu(
     targets = _targets([platforms] if isinstance(platforms, str) else platforms)
     if not model.n_inputs:
         raise ValueError("A model with no inputs cannot be an FMU. Use to_casadi or to_onnx.")
+    warn_of_lost_field(model)
     header, source = c_sources(model, name, "double")
     guid = f"{{{uuid.UUID(bytes=hashlib.sha256((header + source).encode()).digest()[:16])}}}"
     description = Description(model, name, guid, units or {})

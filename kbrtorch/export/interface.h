@@ -45,7 +45,7 @@ int ${name}_step(${name}_state *state, const ${name}_real *u, double dt);
 void ${name}_output(const ${name}_state *state, const ${name}_real *u, ${name}_real *y);
 
 void ${name}_derivative(const ${name}_state *state, const ${name}_real *u, ${name}_real *z_dot);
-
+$field
 /* An unscented Kalman filter, which begins with no knowledge of the state. `noise` holds the sensors' standard
  * deviations, or is NULL for those seen in training. */
 void ${name}_filter_init(${name}_filter *filter, const ${name}_real *noise);

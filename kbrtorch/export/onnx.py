@@ -12,20 +12,24 @@ from typing import Any
 import numpy as np
 
 from kbrtorch.errors import import_extra
-from kbrtorch.export.checks import warn_of_rounding
+from kbrtorch.export.checks import field_entries, warn_of_rounding
 from kbrtorch.export.symbolic import Equations
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.support.arrays import check_choice
 from kbrtorch.support.files import PathLike, write_atomically
 
 _OPSET, _IR_VERSION = 13, 7  # old enough for most runtimes
+_MOST_FIELD_NUMBERS = 2e8  # a file holds 2 GB
 
 
-def to_onnx(model: ReducedODE, path: PathLike, dt: float, *, precision: str = "double") -> Path:
+def to_onnx(
+    model: ReducedODE, path: PathLike, dt: float, *, precision: str = "double", field: Any = None
+) -> Path:
     """Write the step of `simulate`: z (batch, q) and u (batch, m) to z_next and y, which is before the step.
 
     `precision` is "double" or "float". With a dead time, z goes on with each input's earlier values, the
-    latest first. The metadata hold `dt`, `z_rest` and the channels' names, as JSON.
+    latest first. The metadata hold `dt`, `z_rest` and the channels' names, as JSON. `field` adds the result
+    x: True for the whole field, or some entries as `at` in `decode`.
     """
     check_choice(precision, "precision", ["double", "float"])
     if dt is None:
@@ -35,17 +39,16 @@ def to_onnx(model: ReducedODE, path: PathLike, dt: float, *, precision: str = "d
     equations = Equations(model, graph, dt)
     if precision == "float":
         warn_of_rounding(model)
-    for name, result in zip(
-        ("z_next", "y"), equations.step(_Value(graph, "z"), _Value(graph, "u")), strict=True
-    ):
-        graph.nodes.append(helper.make_node("Identity", [result.name], [name]))
-    kind, size = getattr(onnx.TensorProto, precision.upper()), len(equations.rest)
-    z, u, z_next, y = (
-        helper.make_tensor_value_info(name, kind, ["batch", width])
-        for name, width in {"z": size, "u": model.n_inputs, "z_next": size, "y": model.n_outputs}.items()
-    )
+    z, u, size = _Value(graph, "z"), _Value(graph, "u"), len(equations.rest)
+    results = dict(zip(("z_next", "y"), equations.step(z, u), strict=True))
+    widths = {"z": size, "u": model.n_inputs, "z_next": size, "y": model.n_outputs}
+    if (entries := field_entries(model, field, _MOST_FIELD_NUMBERS)) is not None:
+        results["x"], widths["x"] = equations.decoded(z, u, entries), len(entries)
+    graph.nodes += [helper.make_node("Identity", [each.name], [name]) for name, each in results.items()]
+    kind = getattr(onnx.TensorProto, precision.upper())
+    ports = [helper.make_tensor_value_info(name, kind, ["batch", width]) for name, width in widths.items()]
     made = helper.make_model(
-        helper.make_graph(graph.nodes, "step", [z, u], [z_next, y], list(graph.constants.values())),
+        helper.make_graph(graph.nodes, "step", ports[:2], ports[2:], list(graph.constants.values())),
         producer_name="kbrtorch",
         ir_version=_IR_VERSION,
         opset_imports=[helper.make_opsetid("", _OPSET)],

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from kbrtorch import kernels
 from kbrtorch.export.checks import check_weights
@@ -46,6 +49,7 @@ class Equations:
         if dt is not None and not 0 < dt < math.inf:
             raise ValueError(f"dt must be positive, got {dt}.")
         self._model = model.bare().to(CPU).requires_grad_(False)
+        self._decoder = model.checked_decoder
         self._known = {name: to_numpy(each) for name, each in self._model.envelope.named_buffers()}
         self._algebra, self._dt, self._delays = algebra, dt or 1.0, model.delays
         if (dt or 0) > MOST_SUBSTEPS * (longest := float(self._known["max_step"])):
@@ -57,12 +61,23 @@ class Equations:
         self.rest = np.concatenate([self._known["z_rest"], earlier])
 
     def field(self, z: Rows, u: Rows) -> Rows:
-        return self._continued(self._model.closure.regression, "dynamics_slope", z, u)
+        return self._continued(self._model.closure.regression, self._known["dynamics_slope"], z, u)
 
     def output(self, z: Rows, u: Rows) -> Rows:
         row = self._algebra.row
-        scaled = self._continued(self._model.output_map, "output_slope", z, u)
+        scaled = self._continued(self._model.output_map, self._known["output_slope"], z, u)
         return scaled * row(self._known["y_scale"]) + row(self._known["y_shift"])
+
+    def decoded(self, state: Rows, u: Rows, entries: Tensor) -> Rows:
+        """Those entries of the field. With a dead time, a decoder never sees the inputs."""
+        amplitudes, modes = self.amplitudes(state, u), to_numpy(self._decoder().modes[:, entries])
+        return self._affine(amplitudes, modes.astype(float))
+
+    def amplitudes(self, state: Rows, u: Rows) -> Rows:
+        """Of the decoder's modes."""
+        decoder, z = self._decoder(), self._algebra.columns(state, range(self._model.order))
+        function = copy.deepcopy(decoder.function).to(CPU, torch.float64)
+        return self._continued(function, to_numpy(decoder.slope).astype(float), z, u)
 
     def step(self, state: Rows, u: Rows) -> tuple[Rows, Rows]:
         """The state after u is held for dt, and y before that."""
@@ -118,13 +133,13 @@ class Equations:
         fourth = defect(whole + product(third, matrices[3]))
         return z + whole + product(second + third, matrices[4]) + product(fourth, matrices[5])
 
-    def _continued(self, function: KernelExpansion, slope: str, z: Rows, u: Rows) -> Rows:
+    def _continued(self, function: KernelExpansion, slope: np.ndarray, z: Rows, u: Rows) -> Rows:
         algebra, known = self._algebra, self._known
         low, high = map(algebra.row, known["z_limits"].clip(-1e30, 1e30))
         inside = v = algebra.minimum(algebra.maximum(z, low), high)
         if function.n_inputs:
             v = algebra.joined([inside, (u - algebra.row(known["u_shift"])) / algebra.row(known["u_scale"])])
-        return self._expansion(function, v) + algebra.product(z - inside, known[slope].T)
+        return self._expansion(function, v) + algebra.product(z - inside, slope.T)
 
     def _expansion(self, function: KernelExpansion, v: Rows) -> Rows:
         """As `KernelExpansion` has it, for v = (z, u)."""

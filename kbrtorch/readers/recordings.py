@@ -37,7 +37,7 @@ def read_trajectories(
     files: PathLike | Sequence[PathLike] | Any,
     *,
     inputs: Columns,
-    outputs: Columns,
+    outputs: Columns | None = None,
     states: Columns | None = None,
     derivatives: Columns | None = None,
     time: Columns | None = None,
@@ -55,7 +55,7 @@ def read_trajectories(
     Args:
         files: delimited text, a spreadsheet, Parquet, `.mat` or `.npz`, or a pandas or Polars frame.
         inputs: a column's name or position (from 0), or a list of them. A variable may hold several channels.
-        outputs: likewise.
+        outputs: likewise. Without them, the states are a field.
         states: likewise, if they were recorded.
         derivatives: those of the states, if they were recorded.
         time: the column of times, or a list of their parts. All but one column of plain numbers become
@@ -75,7 +75,7 @@ def read_trajectories(
     def read(source: Any) -> list[Trajectories]:
         with warnings.catch_warnings(record=True, action="always") as said:
             found = read_signals(source, wanted, time, step, spelling, interpolation)
-            names: dict[str, Any] = {"input_names": found.labels["u"], "output_names": found.labels["y"]}
+            names: dict[str, Any] = {"input_names": found.labels["u"], "output_names": found.labels.get("y")}
             runs = Trajectories(found.t, **found.values, interpolation=interpolation, **names)
         name = "The frame" if is_frame(source) else str(Path(source))
         for each in said:
@@ -102,11 +102,11 @@ def read_signals(
     interpolation: str,
 ) -> Signals:
     """The times, and the values of each group of columns. Outputs "y" and inputs "u" may hold NaN."""
-    lists = {name: _as_columns(each) for name, each in groups.items()}
+    lists = {name: as_columns(each) for name, each in groups.items()}
     if not all(each for name, each in lists.items() if name != "u"):
         raise ValueError("A list of columns is empty. Name at least one output.")
     times.check_format(form := spelling.time_format)
-    parts = [] if time is None else _as_columns(time)
+    parts = [] if time is None else as_columns(time)
     asked = [*chain(*lists.values())]
     names = [each for each in parts + asked if isinstance(each, str)]
     table = open_table(source, spelling, names, next(iter(parts), None))
@@ -162,7 +162,7 @@ def _record(
     }
 
 
-def _as_columns(columns: Any) -> list[Column]:
+def as_columns(columns: Any) -> list[Column]:
     listed = [columns] if isinstance(columns, str) or not hasattr(columns, "__iter__") else columns
     return [str(each) if isinstance(each, str) else operator.index(each) for each in listed]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.closures import Closure, ProjectedClosure
+from kbrtorch.reduced.decoder import Decoder
 from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.envelope import Envelope
 from kbrtorch.reduced.uncertainty import Bands, NoiseLevels
@@ -24,7 +26,7 @@ class Dynamics(nn.Module):
     Attributes:
         order: the size q of z.
         encoder: Π, from original states to z. None if only inputs and outputs were recorded.
-        decoder: from z to original states less their rest point, if asked for.
+        decoder: from z to the original's states or its field, if asked for.
         info: plain data on how the model was made: names, settings, errors and training history.
         delays: the dead time of each input, or nothing if there is none. F and H see the inputs after it.
         bands, noise: what error bands and the filter need. A file of format 1 has neither.
@@ -36,7 +38,7 @@ class Dynamics(nn.Module):
         output_map: KernelExpansion,
         envelope: Envelope,
         encoder: BalancingMap | RefinedMap | None,
-        decoder: KernelExpansion | None,
+        decoder: Decoder | None,
         info: dict[str, Any],
         delays: Sequence[float] = (),
         bands: Bands | None = None,
@@ -83,12 +85,25 @@ class Dynamics(nn.Module):
             raise ValueError(f"x has shape {tuple(states.shape)}, expected (..., {len(rest)}).")
         return self.encoder(states)
 
-    def decode(self, z: ArrayLike) -> Tensor:
-        """Original states (..., n) for z (..., q)."""
-        if self.decoder is None or self.encoder is None:
-            raise ValueError("This model has no decoder. Reduce with decoder=True.")
-        states, u = self._paired(as_tensor(z, "z", dtype=self.envelope.z_rest.dtype), None)
-        return self.encoder.x_rest + self.decoder(states, u)
+    def decode(self, z: ArrayLike, u: ArrayLike | None = None, at: Any = None) -> Tensor:
+        """The original's states, or the field, (..., n).
+
+        Args:
+            z: (..., q).
+            u: (..., m), the inputs at the same moments. Without them, the result is the best from z alone.
+            at: only these entries: numbers, a slice, a mask, or the name of one of several fields.
+        """
+        decoder, rest = self.checked_decoder(), self.envelope.z_rest
+        checked = partial(as_tensor, device=rest.device, dtype=rest.dtype)
+        states, inputs = self._paired(checked(z, "z"), None if u is None else checked(u, "u"))
+        return decoder(
+            self.envelope, states, None if u is None else inputs, None if at is None else decoder.entries(at)
+        )
+
+    def checked_decoder(self) -> Decoder:
+        if self.decoder is None:
+            raise ValueError("This model has no decoder. Reduce with field=True, or with decoder=True.")
+        return self.decoder
 
     def vector_field(self) -> Function:
         """F(z, u), with its constants worked out once for many calls."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 import hashlib
 import inspect
 import json
+import re
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,6 +20,7 @@ from torch import Tensor, nn
 from kbrtorch import closures, kernels
 from kbrtorch.balancing import maps
 from kbrtorch.reduced import soundness
+from kbrtorch.reduced.decoder import Decoder, EntryErrors
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.envelope import Envelope, no_axes
@@ -35,7 +37,7 @@ _PARTS: list[type[nn.Module]] = [
     *(kernels.Constant, kernels.Linear, kernels.Polynomial, kernels.Gaussian, kernels.Matern),
     *(kernels.Sum, kernels.Product, maps.BalancingMap, maps.KernelMap, maps.GradientMap, RefinedMap),
     *(closures.ProjectedClosure, closures.TaylorClosure, closures.KernelClosure, KernelExpansion, Envelope),
-    *(Monomials, Directions, Bands, NoiseLevels),
+    *(Monomials, Directions, Bands, NoiseLevels, maps.CompressedMap, Decoder, EntryErrors),
 ]
 
 
@@ -103,10 +105,28 @@ def _migrate_from_1(described: dict[str, Any], tensors: dict[str, Tensor]) -> No
 
 def _migrate_from_2(described: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     """In format 2 the filter's disturbances were independent, and it never doubted them."""
+    if "decoder.weight" in tensors:
+        _factor_decoder(described, tensors)
     if "noise.states" in tensors:
         tensors["noise.correlation"] = torch.ones_like(tensors["noise.states"][0]).diag()
         added = {"correlation": {"tensor": "noise.correlation"}, "alertness": {"value": 0.0}}
         described["noise"]["arguments"] |= added
+
+
+def _factor_decoder(described: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """Until format 3 a decoder was one expansion, with an output for each state less its rest."""
+    function = _build(described["decoder"], tensors)
+    old = {name: tensors.pop(f"decoder.{name}") for name in function.state_dict()}
+    function.to(old["weight"].dtype).load_state_dict(old)
+    rest = next(values for name, values in tensors.items() if re.fullmatch(r"encoder\..*x_rest", name))
+    modes, weights = torch.linalg.qr((old["weight"].double() * old["scale"]).T)
+    function.weight, function.scale = nn.Parameter(weights.T.to(rest)), rest.new_ones(len(weights))
+    anchors = tensors["envelope.anchors"]
+    slope = function.linearise(anchors, anchors[:, :0], function.coefficients().detach())[1].mean(0).to(rest)
+    whole = {"name": "x", "size": len(rest), "components": 1, "on": None, "gain": 1.0}
+    decoder = Decoder(function, None, slope, torch.cat([rest[None], modes.T.to(rest)]), [whole], None, None)
+    described["decoder"] = _describe(decoder, "decoder")
+    tensors |= decoder.state_dict(prefix="decoder.")
 
 
 def _describe_arguments(module: nn.Module, prefix: str) -> dict[str, Any]:

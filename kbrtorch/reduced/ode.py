@@ -21,6 +21,7 @@ from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.estimator import Estimator
 from kbrtorch.reduced.kalman import Filter
 from kbrtorch.reduced.march import Marched, march, march_in_torch
+from kbrtorch.reduced.observing import best_sensors, observing
 from kbrtorch.reduced.starts import run_from_outputs
 from kbrtorch.reduced.stepper import Stepper
 from kbrtorch.reduced.summary import summarise
@@ -30,6 +31,7 @@ from kbrtorch.support.arrays import (
     as_signal,
     as_starts,
     as_vector,
+    check_count,
     has_float64,
     is_transformed,
     to_numpy,
@@ -148,6 +150,23 @@ class ReducedODE(Dynamics):
     def estimator(self, dt: float, noise: ArrayLike | None = None) -> Estimator:
         """`filter` a sample at a time, for control loops, with `predict`, `correct`, `step`, `z` and `y`."""
         return Estimator(self, dt, noise)
+
+    def observing(self, at: Any) -> ReducedODE:
+        """A model with the same z, whose outputs are those entries of the field. `at` is as in `decode`."""
+        decoder = self.checked_decoder()
+        return type(self)(**observing(self, decoder, decoder.entries(at)))
+
+    def best_sensors(self, k: int, *, among: Any = None, noise: ArrayLike | None = None) -> list[int]:
+        """The k entries of the field whose readings tell a filter the most about all of it, the best first.
+
+        Args:
+            k: how many.
+            among: the entries at which a sensor can be put, as `at` in `decode`. All by default.
+            noise: the sensors' standard deviation, a number or (n,). By default 2 % of the field's size.
+        """
+        check_count(k, "k")
+        decoder = self.checked_decoder()
+        return best_sensors(self, decoder, k, decoder.entries(slice(None) if among is None else among), noise)
 
     def linearize(self, z: ArrayLike | None = None, u: ArrayLike | None = None) -> Linearization:
         """The Jacobians at z (q,) and u (m,), which are those of rest by default."""

@@ -14,6 +14,7 @@ from kbrtorch.data.dataset import Dataset, as_recordings
 from kbrtorch.data.drive import Drive
 from kbrtorch.reduced.bands import deviation
 from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.reduced.field_runs import field_score, without_field
 from kbrtorch.reduced.march import march
 from kbrtorch.reduced.starts import fit_starts
 from kbrtorch.trajectories import Runs
@@ -28,7 +29,7 @@ class HeldOut(NamedTuple):
 
 def as_dataset(model: Dynamics, runs: Runs) -> Dataset:
     """Whole runs that `model` can be run on."""
-    recordings = as_recordings(runs)
+    recordings = [without_field(model, each) for each in as_recordings(runs)]
     if recordings[0].u.shape[-1] == len(model.delays):
         recordings = [each.without_dead_time(model.delays) for each in recordings]
     data = Dataset.joined(list(map(Dataset.of, recordings))).to(model.envelope.z_rest.device)
@@ -93,6 +94,17 @@ def relative_size(model: Dynamics, parts: Sequence[tuple[Tensor, Dataset]]) -> f
 def score(model: Dynamics, data: Dataset, starts: Tensor | None = None) -> float:
     """The relative L2 error in free run, averaged over outputs. Infinite if a run diverges."""
     return relative_size(model, [(misses(model, data, starts), data)])
+
+
+def errors_on(model: Dynamics, test: Runs) -> dict[str, float]:
+    """For `model.info`. Where the outputs are only modes, the field's error stands for theirs."""
+    if (field := field_score(model, test)) is None:
+        return {"test_error": score(model, as_dataset(model, test))}
+    are_modes = model.info.get("outputs_are_modes")
+    return {
+        "test_error": field if are_modes else score(model, as_dataset(model, test)),
+        "test_field_error": field,
+    }
 
 
 def first_run(model: Dynamics, data: Dataset) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor | None]:

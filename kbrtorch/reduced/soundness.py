@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from kbrtorch.closures import ProjectedClosure
+from kbrtorch.reduced.decoder import Decoder
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.envelope import Envelope
 from kbrtorch.regression.expansion import KernelExpansion
@@ -47,6 +48,8 @@ def check(model: Dynamics) -> None:
         _check_shapes(bands, "bands", draws=(len(bands.draws), model.size), weights=(signs, p), spreads=(q,))
         is_sound = (bands.weights >= 0).all() and (bands.spreads > 0).all() and min(bands.time_constants) > 0
         _require(is_sound, "bands", "has a negative size")
+    if model.decoder is not None:
+        _check_decoder(model.decoder, q, m, None if bands is None else len(bands.weights))
     # What only torch runs is simply tried.
     found = [model(0.0, model.envelope.z_rest), model.envelope.z_rest]
     if model.encoder is not None:
@@ -64,6 +67,18 @@ def _check_envelope(envelope: Envelope, q: int, m: int, p: int) -> None:
         _require((low <= high).all(), f"envelope.{name}", "has a lower bound above its upper one")
     for name, allowed in {"stages": (2, 4), "stiff": (0, 1), "unbounded": range(q + 1)}.items():
         _require(getattr(envelope, name).item() in allowed, f"envelope.{name}", f"is none of {[*allowed]}")
+
+
+def _check_decoder(decoder: Decoder, q: int, m: int, signs: int | None) -> None:
+    k, n = len(decoder.slope), sum(each["size"] for each in decoder.quantities)
+    _check_shapes(decoder, "decoder", slope=(k, q), modes=(1 + k, n))
+    _check_function(decoder.function, "decoder.function", q, m, k)
+    if decoder.alone is not None:
+        _check_function(decoder.alone, "decoder.alone", q, 0, k)
+    if decoder.errors is not None:
+        by_entry = dict.fromkeys(("sizes", "total", "unexplained", "noise"), (n,))
+        band = (signs or len(decoder.errors.band),)
+        _check_shapes(decoder.errors, "decoder.errors", **by_entry, band=band, example=(2, n))
 
 
 def _check_function(function: KernelExpansion, name: str, q: int, m: int, outputs: int) -> None:

@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import torch
+
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.regression.expansion import KernelExpansion
 from kbrtorch.support.monitor import percent
+
+_MOST_NAMES = 7
 
 
 def facts(model: Dynamics) -> dict[str, str]:
@@ -29,9 +35,10 @@ def facts(model: Dynamics) -> dict[str, str]:
         "order": f"{model.order}, from {origin}",
         "validation error": f"{percent(model.validation_error)}, on {info['validated_on']}{chose}",
         **varied,
+        **{f"field {name}": _field(model, each) for name, each in info.get("fields", {}).items() if each},
         "valid for": ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, low, high in ranges)
         or "no inputs",
-        "outputs": ", ".join(info["output_names"]),
+        "outputs": _listed(info["output_names"]),
         **({"dead time": ", ".join(f"{name} {late:.4g}" for name, late in delays)} if delays else {}),
         **({"integrators": str(lines)} if (lines := model.closure.regression.hidden) else {}),
         "balancing": info["balancing"],
@@ -43,6 +50,18 @@ def facts(model: Dynamics) -> dict[str, str]:
 
 def summarise(model: Dynamics) -> str:
     return "\n".join(["ReducedODE(", *(f"  {name}: {value}" for name, value in facts(model).items()), ")"])
+
+
+def _field(model: Dynamics, errors: dict[str, Any]) -> str:
+    (worst,) = model.checked_decoder().names(torch.tensor([errors["worst_entry"]], device="cpu"))
+    return (
+        f"{percent(errors['error'])}, beside {percent(errors['projection_error'])} for the POD projection; "
+        f"{worst} is furthest off, by {errors['worst_difference']:.3g}"
+    )
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names) if len(names) <= _MOST_NAMES else f"{len(names)}, from {names[0]} to {names[-1]}"
 
 
 def _described(function: KernelExpansion) -> str:

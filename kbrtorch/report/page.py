@@ -11,9 +11,10 @@ from string import Template
 from typing import Any
 
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.reduced.scoring import as_dataset, first_run, score
+from kbrtorch.reduced.scoring import as_dataset, errors_on, first_run
 from kbrtorch.reduced.summary import facts
 from kbrtorch.report import plots
+from kbrtorch.report.field import field_figure
 from kbrtorch.report.speed import measure_speed_up
 from kbrtorch.support.files import PathLike, write_atomically
 from kbrtorch.support.monitor import percent
@@ -24,6 +25,8 @@ from kbrtorch.trajectories import Runs
 def figures(model: ReducedODE, test: Runs | None = None) -> dict[str, plots.Plot]:
     """Matplotlib figures by name. With `test` runs, "outputs" compares the model with the first of them."""
     drawn = plots.training_figures(model)
+    if (field := field_figure(model)) is not None:
+        drawn = {"field": field} | drawn
     if test is None:
         return drawn
     return {"outputs": plots.compare(model, *first_run(model, as_dataset(model, test)))} | drawn
@@ -38,11 +41,17 @@ def to_html(
         "order": str(model.order),
         f"error on {model.info['validated_on']}": percent(model.validation_error),
     }
+    if "projection_error" in model.info:
+        projection, worst = (percent(model.info[f"{name}_error"]) for name in ("projection", "worst_entry"))
+        verdict[f"error of the field; the POD projection's is {projection}"] = percent(
+            model.info["field_error"]
+        )
+        verdict["error of its worst entry, at the worst moment"] = worst
     if "varied_error" in model.info:
         worst = percent(model.info["worst_varied_error"])
         verdict[f"error on varied inputs, and {worst} at worst"] = percent(model.info["varied_error"])
     if test is not None:
-        verdict["error on unseen inputs"] = percent(score(model, as_dataset(model, test)))
+        verdict["error on unseen inputs"] = percent(errors_on(model, test)["test_error"])
         if system is not None:
             model.info["speed_up"] = measure_speed_up(model, system, test)
     if "speed_up" in model.info:
@@ -58,6 +67,7 @@ def to_html(
             f"<div><b>{escape(value)}</b>{escape(name)}</div>" for name, value in verdict.items()
         ),
         validity=escape(validity),
+        field=f"<h2>The field</h2>\n{drawn['field']}\n" if "field" in drawn else "",
         outputs=drawn.get("outputs", "<p>No test runs were given.</p>"),
         balancing=drawn["singular_values"] + drawn["kernel_matrices"],
         training=drawn.get("training", "") + drawn["leave_one_out"],

@@ -12,6 +12,7 @@ from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.reduced.scoring import first_run
 from kbrtorch.search.candidates import Candidate
 from kbrtorch.search.search import Search
+from kbrtorch.settings import Settings
 from kbrtorch.support.arrays import evenly_spaced
 from kbrtorch.support.monitor import Monitor
 
@@ -42,7 +43,6 @@ class Account:
     def of(cls, model: ReducedODE, candidate: Candidate, search: Search, searches: list[Search]) -> Account:
         fit, fold, field = candidate.least_squares, search.folds[0], model.closure.regression
         balancing = candidate.recipe.origin.balancing
-        settings = {name: each for name, each in vars(search.settings).items() if each is not None}
         sizes = {
             "centres": len(field.centres),
             "monomials": field.n_monomials,
@@ -50,9 +50,7 @@ class Account:
             "working_order": model.order,
         }
         return cls(
-            settings={
-                name: each if isinstance(each, int | float) else str(each) for name, each in settings.items()
-            },
+            settings=plain_settings(search.settings),
             choices={**candidate.recipe.describe(), **sizes},
             runs={"training": len(fold.training), "validation": len(fold.validation)},
             validated_on=_validated_on(search),
@@ -73,6 +71,11 @@ class Account:
         )
 
 
+def plain_settings(settings: Settings) -> dict[str, Plain]:
+    given = {name: each for name, each in vars(settings).items() if each is not None}
+    return {name: each if isinstance(each, int | float) else str(each) for name, each in given.items()}
+
+
 def _validated_on(search: Search) -> str:
     kind = search.folds[0].validation.kind
     return f"{kind}, by cross-validation" if search.holds_runs_back else kind
@@ -83,15 +86,19 @@ def _picture(samples: Samples, kernel: Kernel) -> list[list[float]]:
     return [[float(f"{value:.3g}") for value in row] for row in kernel(points, points).tolist()]
 
 
-def log_result(model: ReducedODE, unseen: Dataset, monitor: Monitor) -> None:
+def log_result(model: ReducedODE, unseen: Dataset | None, monitor: Monitor) -> None:
     if monitor.log_dir is None:
         return
-    from kbrtorch.report import plots  # matplotlib is slow to import
+    from kbrtorch.report import field, plots  # matplotlib is slow to import
 
     for name, curve in model.info["leave_one_out"].items():
         for step, error in enumerate(curve["errors"]):
             monitor.scalar(f"leave_one_out/{name}", error, step)
-    figures = {"outputs": plots.compare(model, *first_run(model, unseen))} | plots.training_figures(model)
+    figures = plots.training_figures(model)
+    if (drawn := field.field_figure(model)) is not None:
+        figures["field"] = drawn
+    if unseen is not None:
+        figures["outputs"] = plots.compare(model, *first_run(model, unseen))
     for name, figure in figures.items():
         monitor.figure(f"figures/{name}", figure)
     rows = model.info["search"]

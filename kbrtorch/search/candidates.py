@@ -21,10 +21,10 @@ from kbrtorch.tuning.budget import Budget
 from kbrtorch.tuning.tuner import GOOD_ENOUGH, Tuner
 
 IN_A_ROUND = 6  # iterations, that tell candidates apart
+POOR_START = 0.3
 
 _FEWEST_RUNS = 16
 _OCCAM = 0.02  # a model must be better by its size to this power
-_POOR_START = 0.3
 
 
 @dataclass(eq=False)
@@ -89,7 +89,7 @@ class Candidate:
             data = some_runs(fold.training, runs, member.model)
             share = budget.share(1 / (len(self.folds) - k))
             is_fresh = not member.history and self.recipe is self.least_squares.recipe
-            if iterations and is_fresh and member.best_error > _POOR_START:
+            if iterations and is_fresh and member.best_error > POOR_START:
                 # Windows start from the true states where those are known, and only the subsample has them.
                 with_states = self.recipe.origin.subsample.select(slice(len(data)))
                 member.warm_up(data if data.x0 is None else with_states, share.share(0.5))

@@ -30,12 +30,14 @@ def combine(search: Search) -> Outcome:
     evidence, settings, committee = search.evidence, search.settings, Committee(search.eligible)
     if not search.holds_runs_back and (leader := search.leader) is not None:
         return Outcome(leader.model, leader)
-    best, data = committee.candidates[0], evidence.runs
+    best, data = committee.candidates[0], search.proposals.runs
     if len(best.members) > 1 and not best.model.is_linear:
         data = committee.lessons(data)
     member = min((each.model for each in best.members), key=lambda each: score(each, data))
     model = copy.deepcopy(member)
-    if data is not evidence.runs and settings.leaves_size_open:  # a median has bends that no member has
+    if (
+        data is not search.proposals.runs and settings.leaves_size_open
+    ):  # a median has bends that no member has
         form = replace(best.recipe.form, directions=best.recipe.form.directions + _MORE_DIRECTIONS)
         model = search.proposals.extend(best, model, form)
     search.monitor.stage("Combining the folds", search.budget.progress)

@@ -1,4 +1,4 @@
-"""What a model needs once its dynamics are trained: its envelope, rest point, encoder and decoder."""
+"""What a model needs once its dynamics are trained: its envelope, rest point, encoder and bands."""
 
 from __future__ import annotations
 
@@ -24,15 +24,13 @@ from kbrtorch.search.combining import Outcome
 from kbrtorch.search.projection import in_batches
 from kbrtorch.support.arrays import evenly_spaced, spread, to_numpy
 from kbrtorch.tuning.calibration import calibrate, cover, turn_region
-from kbrtorch.tuning.uncertainty import add_uncertainty
+from kbrtorch.tuning.uncertainty import BEYOND_THE_LOG, add_uncertainty
 
-_BEYOND_THE_LOG = 1.3  # bands are that much wider, as use goes further than any held-out part did
 _SAMPLES = 4000
-_DECODER_NUMBERS = 20_000_000
 
 
 @torch.no_grad()
-def finish(outcome: Outcome, model: ReducedODE, evidence: Evidence, decoder: bool) -> None:
+def finish(outcome: Outcome, model: ReducedODE, evidence: Evidence) -> None:
     """`model` is the outcome's, with any idle states added."""
     origin, data, validation = outcome.candidate.recipe.origin, evidence.runs, evidence.folds[0].validation
     if evidence.has_states and outcome.candidate.history and not model.closure.regression.hidden:
@@ -70,8 +68,6 @@ def finish(outcome: Outcome, model: ReducedODE, evidence: Evidence, decoder: boo
         )
     if not evidence.has_states:
         model.encoder = None
-    if decoder:
-        _fit_decoder(model, origin.subsample, evidence.pinned)
 
 
 def _report_error(outcome: Outcome, model: ReducedODE, evidence: Evidence, starts: Tensor) -> list[HeldOut]:
@@ -89,7 +85,7 @@ def _report_error(outcome: Outcome, model: ReducedODE, evidence: Evidence, start
         "scatter": outcome.scatter,
         "trained_on_everything": True,
     }
-    return [HeldOut(_BEYOND_THE_LOG * found, runs) for found, runs in held_out]
+    return [HeldOut(BEYOND_THE_LOG * found, runs) for found, runs in held_out]
 
 
 def _pairs(model: ReducedODE, subsample: Dataset, most: int) -> tuple[Tensor, Tensor]:
@@ -137,15 +133,6 @@ def _refine_encoder(model: ReducedODE, origin: Initialisation, evidence: Evidenc
         if (reached := error()) < lowest:
             best, lowest = model.encoder, reached
     model.encoder = best
-
-
-def _fit_decoder(model: ReducedODE, subsample: Dataset, pinned: bool) -> None:
-    assert model.encoder is not None
-    rest = model.encoder.x_rest
-    x, z = _pairs(model, subsample, max(200, min(_SAMPLES, _DECODER_NUMBERS // len(rest))))
-    kernel = Gaussian(1.5 * math.sqrt(model.order))
-    fit = fit_rls(z, x - rest, kernel=kernel, ridges=[1e-10, 1e-8, 1e-6, 1e-4, 1e-2], pinned=pinned)
-    model.decoder = fit.function.requires_grad_(False)
 
 
 def _find_rest(model: ReducedODE, data: Dataset, first_start: Tensor) -> None:

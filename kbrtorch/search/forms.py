@@ -28,11 +28,14 @@ class Form:
     centres: int = 0  # the most centres, or for a polynomial kernel the most monomials
     directions: int = 0
     static: bool = False  # the dynamics are linear, and the directions all go to the output map
+    plain_outputs: bool = False  # or none of them does
 
     @property
     def counts(self) -> tuple[int, int]:
         """The directions of the dynamics, and those of the output map."""
-        return (0, self.directions) if self.static else (self.directions, math.ceil(self.directions / 2))
+        if self.static:
+            return 0, self.directions
+        return self.directions, math.ceil(self.directions / 2) * (not self.plain_outputs)
 
     def obeys(self, settings: Settings) -> bool:
         pairs = (settings.dynamics_kernel, self.dynamics_kernel), (settings.output_kernel, self.output_kernel)
@@ -40,7 +43,8 @@ class Form:
         return named and settings.directions in (None, self.directions)
 
     def describe(self) -> dict[str, str | int | bool]:
-        return {name: str(each) if isinstance(each, Kernel) else each for name, each in vars(self).items()}
+        chosen = {name: each for name, each in vars(self).items() if name != "plain_outputs"}
+        return {name: str(each) if isinstance(each, Kernel) else each for name, each in chosen.items()}
 
     def directions_for(
         self, function: KernelExpansion, z: Tensor, u: Tensor, shape: Shape, find: Callable[[Tensor], Tensor]
@@ -120,7 +124,8 @@ SAMPLES_PER_WEIGHT = 8
 
 def table(evidence: Evidence, order: int, settings: Settings) -> list[Form]:
     """The forms besides `LINEAR` that settings and data allow."""
-    inputs, outputs, width = len(evidence.u_shift), len(evidence.y_shift), math.sqrt(order)
+    inputs, width, is_plain = len(evidence.u_shift), math.sqrt(order), evidence.is_field
+    outputs = len(evidence.y_shift) * (not is_plain)  # that have bends
     samples = int(evidence.folds[0].training.known.sum())
     weights = min(settings.budget.weights * (1 + order / 12), samples / SAMPLES_PER_WEIGHT)
     if settings.dynamics_kernel is not None or settings.closure != "projected":
@@ -140,15 +145,14 @@ def table(evidence: Evidence, order: int, settings: Settings) -> list[Form]:
         return []
     else:
         found, each_direction = [], 3.5 * order + inputs + outputs
-        for row in _TABLE:
+        for row in (row for row in _TABLE if not (row.static and is_plain)):
             count = min(row.directions, 4 * max(1, int(row.share * weights / each_direction / 4)))
             monomials = max(8, int((weights - count * each_direction) / (order + outputs)))
             monomials = min(monomials, row.monomials, math.comb(order + inputs + row.degree, row.degree))
             kernel = Polynomial(row.degree, 2 * width) if row.degree > 1 else Linear()
             affine = row.control_affine if settings.control_affine is None else settings.control_affine
-            found.append(
-                Form(Linear() if row.static else kernel, kernel, affine, monomials, count, row.static)
-            )
+            pair = Linear() if row.static else kernel, Linear() if is_plain else kernel
+            found.append(Form(*pair, affine, monomials, count, row.static, is_plain))
     fixed = (_as_asked(form, settings) for form in found)
     return list({str(form): form for form in fixed}.values())
 

@@ -15,7 +15,8 @@ from kbrtorch.data.dataset import Dataset, Fold
 from kbrtorch.evidence.evidence import Evidence, Initialisation
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.search import fitting, forms, growth
-from kbrtorch.search.candidates import IN_A_ROUND, Candidate, affordable_runs, halve, some_runs
+from kbrtorch.search.candidates import IN_A_ROUND, POOR_START, Candidate, affordable_runs, halve, some_runs
+from kbrtorch.search.curriculum import Curriculum, emphasised
 from kbrtorch.search.fitting import Fitted, Recipe
 from kbrtorch.search.forms import Form
 from kbrtorch.search.projection import Projection
@@ -27,6 +28,7 @@ from kbrtorch.tuning.tuner import Method, Tuner
 
 _FOLDED_NUMBERS = 150_000  # samples × outputs × order, in all the folds together
 _LINEAR_SHARE = 0.06  # of the work that is left, for each structure
+_TAUGHT_SHARE, _ORIGINS_SHARE = 0.7, 0.6  # likewise for curricula, and of that for the first form
 _LOWER_ORDERS = (0.7, 0.5)
 _NEAR = {"order": 1.5, "start": 2.5}  # the ratio of first errors within which another one is worth a race
 _LEAK = 1.1  # the ratio of errors by which a leak must beat an integrator
@@ -47,6 +49,7 @@ class Proposals:
     Attributes:
         folds: as many of the evidence's as it takes to tell models apart. Much data needs only one,
             and a quick search can afford three.
+        runs: what the final model trains on.
         fits: those by least squares, on the first fold.
         linear: the trained linear model of each kind of integrator.
     """
@@ -55,6 +58,7 @@ class Proposals:
         self._evidence, self._order, self._settings, self._monitor = evidence, order, settings, monitor
         needed = math.ceil(_FOLDED_NUMBERS / (order * int(evidence.runs.known.sum())))
         self.folds = evidence.folds[: min(needed, settings.budget.finalists + 1)]
+        self.runs = evidence.runs
         self.fits: list[Fitted] = []
         self.linear: list[Candidate] = []
         self.splices = Splices.of(evidence, settings.seed) if len(self.folds) > 1 else None
@@ -69,6 +73,8 @@ class Proposals:
         for each in ranked or [max(every, key=lambda each: each.balancing.rank)]:
             kinds.setdefault(each.kind, []).append(each)
         plain = {kind: self._plain_fits(origins) for kind, origins in kinds.items()}
+        if None in plain and (taught := self._taught(plain[None][0], kinds[None], budget)):
+            return taught
         linear = {kind: self._linear(fits, budget) for kind, fits in plain.items()}
         self.linear = list(linear.values())
         # With bends, a leak can fake an integrator over one log, but over no other. So it must show without.
@@ -165,6 +171,35 @@ class Proposals:
         if known is None:
             best += [self._fit(replace(each.recipe, feedthrough=False), self._order) for each in best]
         return sorted(best, key=lambda each: each.error * each.recipe.handicap)
+
+    def _taught(self, linear: Fitted, origins: Sequence[Initialisation], budget: Budget) -> list[Structure]:
+        """By a curriculum, if least squares cannot follow a field: in each of its origins, then each form."""
+        evidence, table = self._evidence, forms.table(self._evidence, self._order, self._settings)
+        is_possible = evidence.is_field and evidence.has_states and self._settings.budget.iterations
+        if not (is_possible and table and linear.error > POOR_START):
+            return []
+        plain = replace(linear.recipe, form=table[0], feedthrough=bool(self._settings.feedthrough))
+        recipes = (replace(plain, origin=each, sampling=each.samplings[0]) for each in origins)
+        if (fits := self._ranked(recipes, self._order))[0].error <= POOR_START:
+            return []
+        # Each fold would need a curriculum of its own, and would be one more that may fail.
+        self.folds = [Fold(emphasised(self.folds[0].training), self.folds[0].validation)]
+        self.runs, self.splices, budget = emphasised(self.runs), None, budget.share(_TAUGHT_SHARE)
+        self._monitor.stage("Training on ever longer windows", budget.progress)
+        curriculum, found = Curriculum(origins[0].subsample), list[Candidate]()
+
+        def teach(fits: list[Fitted], budget: Budget) -> None:
+            for fit in sorted(fits, key=lambda each: curriculum.first_error(each.model)):
+                if not found or curriculum.least_work(fit.model) < budget.left:
+                    model = copy.deepcopy(fit.model)
+                    curriculum.teach(model, Method.for_search(model, self._settings), budget, self._monitor)
+                    found.append(self._candidate(replace(fit.recipe), fit, [model], self.folds))
+            found.sort(key=lambda each: each.rank)
+
+        teach(fits, budget.share(_ORIGINS_SHARE))
+        teach(self._ranked((replace(found[0].recipe, form=each) for each in table[1:]), self._order), budget)
+        self.linear = [base := self.candidate(linear)]
+        return [Structure(base, each, None) for each in found[:2]]
 
     def _lower_orders(self, plain: Sequence[Fitted], error: float) -> list[Structure]:
         """While they start nearly as well as that `error`."""

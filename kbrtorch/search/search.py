@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from kbrtorch.data.dataset import Fold
 from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.search import growth
 from kbrtorch.search.candidates import IN_A_ROUND, Candidate, affordable, affordable_runs, halve
@@ -33,9 +34,12 @@ class Search:
     def __init__(self, evidence: Evidence, order: int, settings: Settings, monitor: Monitor) -> None:
         self.evidence, self.order, self.settings, self.monitor = evidence, order, settings, monitor
         self.proposals, self.candidates = Proposals(evidence, order, settings, monitor), list[Candidate]()
-        self.folds = self.proposals.folds
         factor = min(evidence.work * max(1, (order / _USUAL_ORDER) ** 1.5), evidence.most_work)
         self.budget = Budget.of(SECOND * settings.budget.work * factor, settings.time_budget)
+
+    @property
+    def folds(self) -> list[Fold]:
+        return self.proposals.folds
 
     @property
     def eligible(self) -> list[Candidate]:

@@ -5,16 +5,16 @@ from __future__ import annotations
 import hashlib
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import BrokenExecutor, Executor
+from concurrent.futures import Executor
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
 import safetensors.numpy
 
+from kbrtorch.solvers import workers
 from kbrtorch.support.files import PathLike, write_atomically
-from kbrtorch.support.threads import as_they_finish
 
 
 class Task(NamedTuple):
@@ -44,54 +44,52 @@ def run_tasks(
     progress: Callable[[float], None],
 ) -> list[Outcome]:
     """No run's failure stops another. `progress` is told each share of the work that gets done."""
-    files = [None if cache is None else _cache_file(cache, identity, task) for task in tasks]
+    files = cache_files(run, identity, tasks, cache)
     found = {k: outcome for k, file in enumerate(files) if file and (outcome := _read(file))}
-    if found and identity is None:
-        # Nothing tells whether a black box has changed, except running it.
-        first = min(found)
-        kept, fresh = found[first], attempt(run, tasks[first])
-        if kept.y.shape != fresh.y.shape or not np.allclose(
-            kept.y, fresh.y, 0, 1e-7 * np.ptp(kept.y, axis=0)
-        ):
-            found = {}
-            for file in filter(None, files):
-                file.unlink(missing_ok=True)
     progress(len(found) / len(tasks))
 
     def collect(k: int, outcome: Outcome) -> None:
         found[k] = outcome
-        if outcome.failure is None and (file := files[k]):
-            arrays = {"y": outcome.y, "x": outcome.x, "seconds": np.array([outcome.seconds])}
-            write_atomically(file, safetensors.numpy.save(arrays))
+        _write(outcome, files[k])
         progress(1 / len(tasks))
 
     waiting = [k for k in range(len(tasks)) if k not in found]
-    if executor is None:
+    if (pool := workers.as_executor(executor)) is None:
         for k in waiting:
             collect(k, attempt(run, tasks[k]))
     else:
-        carried = _Carried(run)
-        futures = {executor.submit(attempt, carried, tasks[k]): k for k in waiting}
-        with as_they_finish(futures) as finished:
-            for k, future in finished:
-                if isinstance(future.exception(), BrokenExecutor):
-                    collect(k, _failed("its worker, or another one, crashed.", tasks[k].t[0]))
-                else:
-                    collect(k, future.result())
+        for k in workers.run_all(
+            lambda k: workers.submit(pool, partial(attempt, run, tasks[k])), waiting, collect
+        ):
+            collect(k, failed(workers.CRASHED, tasks[k].t[0]))
     return [found[k] for k in range(len(tasks))]
 
 
-class _Carried:
-    """A function that even a process pool's own pickle can carry. Threads get the function itself."""
+def cache_files(
+    run: Run, identity: str | None, tasks: Sequence[Task], cache: PathLike | None
+) -> Sequence[Path | None]:
+    """Where each task's outcome is kept. With no `identity`, one run must show that they still hold."""
+    if cache is None:
+        return [None] * len(tasks)
+    files = [_cache_file(cache, identity, task) for task in tasks]
+    for task, file in zip(tasks, files, strict=True) if identity is None else ():
+        if (kept := _read(file)) is not None:
+            if not all(map(_agree, kept[:2], attempt(run, task)[:2])):
+                for each in files:
+                    each.unlink(missing_ok=True)
+            break
+    return files
 
-    def __init__(self, run: Run) -> None:
-        self._run = run
 
-    def __call__(self, task: Task) -> Any:
-        return self._run(task)
+def _agree(kept: np.ndarray, fresh: np.ndarray) -> bool:
+    return kept.shape == fresh.shape and np.allclose(kept, fresh, 0, 1e-7 * np.ptp(kept, axis=0))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return cloudpickle.loads, (cloudpickle.dumps(self._run),)
+
+def recall(run: Run, task: Task, file: Path | None) -> Outcome:
+    """From the cache's `file`, or else made and kept there."""
+    if file is None or (outcome := _read(file)) is None:
+        _write(outcome := attempt(run, task), file)
+    return outcome
 
 
 def attempt(run: Run, task: Task) -> Outcome:
@@ -100,24 +98,24 @@ def attempt(run: Run, task: Task) -> Outcome:
         with np.errstate(all="ignore"):
             result = run(task)
     except Exception as error:  # whatever the user's program raises
-        return _failed(f"the simulator raised {type(error).__name__}: {error}", t[0])
+        return failed(f"the simulator raised {type(error).__name__}: {error}", t[0])
     seconds = time.perf_counter() - began
     parts = result if isinstance(result, tuple) and len(result) == 2 else (result, None)
     try:
         y, x = (np.zeros((len(t), 0)) if each is None else _by_time(each, len(t)) for each in parts)
     except (TypeError, ValueError) as error:
-        return _failed(f"the simulator must return y, or y and x, as arrays of numbers ({error}).", t[0])
+        return failed(f"the simulator must return y, or y and x, as arrays of numbers ({error}).", t[0])
     length = min(len(y), len(x))
     if not y.shape[1] or max(len(y), len(x)) > len(t):
-        return _failed(
+        return failed(
             f"the simulator gave y of shape {y.shape} for {len(t)} times. Return a row for each.", t[0]
         )
     if length < len(t):
-        return _failed(
+        return failed(
             f"the simulator stopped early, after {length} of {len(t)} samples.", t[max(length - 1, 0)]
         )
     if not (finite := np.isfinite(y).all(1) & np.isfinite(x).all(1)).all():
-        return _failed("the simulator gave NaN or infinity.", t[finite.argmin()])
+        return failed("the simulator gave NaN or infinity.", t[finite.argmin()])
     return Outcome(y, x, seconds)
 
 
@@ -130,7 +128,7 @@ def _by_time(values: Any, length: int) -> np.ndarray:
     return np.ascontiguousarray(array.T if len(array) != length and array.shape[1] == length else array)
 
 
-def _failed(reason: str, at: float) -> Outcome:
+def failed(reason: str, at: float) -> Outcome:
     return Outcome(
         np.zeros((0, 0)), np.zeros((0, 0)), 0.0, reason if reason.endswith(".") else f"{reason}.", float(at)
     )
@@ -141,6 +139,12 @@ def _cache_file(folder: PathLike, identity: str | None, task: Task) -> Path:
     for array in (task.t, task.u, task.pieces.sum(1), task.pieces[:, 2:], task.start):
         digest.update(b"" if array is None else array.tobytes())
     return Path(folder) / f"{digest.hexdigest()}.safetensors"
+
+
+def _write(outcome: Outcome, file: Path | None) -> None:
+    if outcome.failure is None and file is not None:
+        arrays = {"y": outcome.y, "x": outcome.x, "seconds": np.array([outcome.seconds])}
+        write_atomically(file, safetensors.numpy.save(arrays))
 
 
 def _read(file: Path) -> Outcome | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 from collections.abc import Callable
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -18,11 +18,11 @@ from torch import Tensor
 
 from kbrtorch.data.drive import Drive
 from kbrtorch.errors import SimulationError
+from kbrtorch.solvers import workers
 from kbrtorch.solvers.equations import Equations
 from kbrtorch.support.arrays import evenly_spaced, to_numpy
 from kbrtorch.support.files import PathLike, write_atomically
 from kbrtorch.support.memory import check_memory
-from kbrtorch.support.threads import as_they_finish
 
 Result = dict[str, Tensor]
 Advance = Callable[[Tensor, Tensor, float, float], Tensor]  # (x, input pieces, start, duration) → x
@@ -112,10 +112,10 @@ def simulate_in_chunks(
     executor: Executor | None,
     cache: PathLike | None,
     progress: Callable[[float], None],
-) -> tuple[Tensor, Tensor | None]:
-    """y (runs, T, p), and x (runs, T, n) if asked for. The chunks depend on the system alone.
+) -> tuple[Tensor, Tensor | None, list[int]]:
+    """y (runs, T, p), x (runs, T, n) if asked for, and the runs that crashed their worker.
 
-    `progress` is told each share of the work that gets done.
+    The chunks depend on the system alone. `progress` is told each share of the work that gets done.
     """
     if not 0 < tolerance < 1:
         raise ValueError(f"tolerance must lie between 0 and 1, got {tolerance}.")
@@ -124,39 +124,51 @@ def simulate_in_chunks(
     check_memory(numbers, "Keeping these runs", "Pass states=False, fewer runs or fewer times.")
     y = starts.new_empty(*shape, system.n_outputs)
     x = starts.new_empty(*shape, system.n_states) if states else None
-    # Code that takes one state at a time gains little from a batch, and more from many workers.
-    size = max(1, min(_CHUNK_NUMBERS // system.n_states, getattr(system.f, "runs_per_chunk", 1024)))
+    size, pool = runs_per_chunk(system), workers.as_executor(executor)
+
+    def job_of(first: int, count: int) -> _Job:
+        runs = slice(first, first + count)
+        return _Job(system, drive.select(runs), starts[runs].detach(), first, states, tolerance)
 
     def collect(job: _Job, result: Result, fresh: bool) -> None:
         if fresh and cache is not None:
             content = {**result, "witness": job.witness(result)}
             write_atomically(job.cache_file(cache), safetensors.torch.save(content))
-        runs = slice(job.first_run, job.first_run + size)
+        runs = slice(job.first_run, job.first_run + len(job.starts))
         y[runs] = result["y"]
         if x is not None:
             x[runs] = result["x"]
 
     waiting = []
     for first in range(0, drive.runs, size):
-        runs = slice(first, first + size)
-        job = _Job(system, drive.select(runs), starts[runs].detach(), first, states, tolerance)
+        job = job_of(first, size)
         if cache is not None and (result := _cached(job, cache)) is not None:
             collect(job, result, fresh=False)
             progress(len(job.starts) / drive.runs)
-        elif executor is None:
+        elif pool is None:
             collect(
                 job, job.run(partial(progress, len(job.starts) / drive.runs / len(drive.grid))), fresh=True
             )
         else:
             waiting.append(job)
-    if executor is not None:
-        # cloudpickle carries lambdas and closures, which a process pool's own pickle cannot.
-        futures = {executor.submit(_work, cloudpickle.dumps(job), os.getpid()): job for job in waiting}
-        with as_they_finish(futures) as finished:
-            for job, future in finished:
-                collect(job, _decode(future.result(), starts), fresh=True)
-                progress(len(job.starts) / drive.runs)
-    return y, x
+
+    def crashing(jobs: list[_Job]) -> list[_Job]:
+        def receive(k: int, content: bytes) -> None:
+            collect(jobs[k], _decode(content, starts), fresh=True)
+            progress(len(jobs[k].starts) / drive.runs)
+
+        def start(k: int) -> Future[bytes]:  # even a thread gets a copy, since a system keeps its factors
+            return workers.submit(pool, partial(_work, cloudpickle.dumps(jobs[k]), os.getpid()))
+
+        return [jobs[k] for k in workers.run_all(start, range(len(jobs)), receive)]
+
+    alone = [job_of(job.first_run + k, 1) for job in crashing(waiting) for k in range(len(job.starts))]
+    return y, x, [job.first_run for job in crashing(alone)]
+
+
+def runs_per_chunk(system: Steppable) -> int:
+    """Code that takes one state at a time gains little from a batch, and more from many workers."""
+    return max(1, min(_CHUNK_NUMBERS // system.n_states, getattr(system.f, "runs_per_chunk", 1024)))
 
 
 def _work(job: bytes, caller: int) -> bytes:

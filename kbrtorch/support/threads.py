@@ -7,10 +7,10 @@ therefore keeps torch and BLAS to one thread, and hands large pieces of work to 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, as_completed
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from threadpoolctl import threadpool_limits
@@ -57,13 +57,3 @@ def share_out(work: Callable[[Piece], object], pieces: Iterable[Piece]) -> None:
         drain()
     for future in futures:
         future.result()
-
-
-@contextmanager
-def as_they_finish(futures: dict[Future[Any], Piece]) -> Iterator[Iterator[tuple[Piece, Future[Any]]]]:
-    """Each piece with its future, which is then let go. After an error or Ctrl-C the rest are cancelled."""
-    try:
-        yield ((futures.pop(each), each) for each in as_completed(futures))
-    finally:
-        for each in futures:
-            each.cancel()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from kbrtorch.data.drive import Drive, Input, make_drive
 from kbrtorch.errors import SimulationError
-from kbrtorch.solvers.black_box import Outcome, Run, Task, run_tasks
+from kbrtorch.solvers.black_box import Outcome, Run, Task, cache_files, recall, run_tasks
 from kbrtorch.solvers.equations import required_arguments
 from kbrtorch.support.arrays import CPU, ArrayLike, as_starts, as_tensor, as_vector, check_count, to_numpy
 from kbrtorch.support.files import PathLike
@@ -106,14 +107,24 @@ class Simulator:
         progress: Callable[[float], None] = lambda _: None,
     ) -> list[Outcome]:
         """One for each run, on the drive's whole grid."""
+        return run_tasks(self._run, self.identity, self._tasks(drive, starts), executor, cache, progress)
+
+    def jobs(
+        self, drive: Drive, starts: Tensor | None, cache: PathLike | None
+    ) -> list[Callable[[], Outcome]]:
+        """Functions that give those outcomes, wherever they are called."""
+        tasks = self._tasks(drive, starts)
+        files = cache_files(self._run, self.identity, tasks, cache)
+        return [partial(recall, self._run, *each) for each in zip(tasks, files, strict=True)]
+
+    def _tasks(self, drive: Drive, starts: Tensor | None) -> list[Task]:
         t = to_numpy(drive.grid)
         if self.step is not None:
             _check_steps(t, self.step)
-        tasks = [
+        return [
             Task(t, to_numpy(u), to_numpy(pieces), None if starts is None else to_numpy(starts[k]))
             for k, (u, pieces) in enumerate(zip(drive.nodes, drive.pieces, strict=True))
         ]
-        return run_tasks(self._run, self.identity, tasks, executor, cache, progress)
 
     def collect(self, drive: Drive, outcomes: Mapping[int, Outcome], states: bool) -> Trajectories:
         """The runs of `drive` that have these numbers."""

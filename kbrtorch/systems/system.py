@@ -7,15 +7,18 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from kbrtorch.data.drive import Input, evaluate, make_drive
+from kbrtorch.errors import SimulationError
 from kbrtorch.solvers.equations import EXACT_STATES, Equations
 from kbrtorch.solvers.integrator import Force, Integrator
 from kbrtorch.solvers.jobs import Advance, simulate_in_chunks
 from kbrtorch.solvers.rest import find_rest
 from kbrtorch.solvers.sparse import Factor, KeptFactors
+from kbrtorch.solvers.workers import CRASHED
 from kbrtorch.support.arrays import ArrayLike, Device, as_starts, as_vector, check_count, resolve_device
 from kbrtorch.support.files import PathLike
 from kbrtorch.trajectories import Trajectories, channel_names
@@ -109,9 +112,17 @@ class System:
         drive = make_drive(t, u, self.n_inputs, interpolation, self.device)
         starts = as_starts(self.x_start if x0 is None else x0, "x0", drive.runs, self.n_states, self.device)
         drive = drive.repeated(len(starts))
-        y, x = simulate_in_chunks(self, drive, starts, states, tolerance, executor, cache, progress)
+        y, x, crashed = simulate_in_chunks(self, drive, starts, states, tolerance, executor, cache, progress)
         names: dict[str, Any] = {"input_names": self.input_names, "output_names": self.output_names}
-        return Trajectories(drive.t, drive, y, x, x0=starts.detach(), **names)
+        if not crashed:
+            return Trajectories(drive.t, drive, y, x, x0=starts.detach(), **names)
+        error = SimulationError(CRASHED, crashed[0], float(drive.t[0]))
+        if len(kept := np.setdiff1d(range(drive.runs), crashed)):
+            y, x = y[kept], None if x is None else x[kept]
+            error.finished = Trajectories(
+                drive.t, drive.select(kept), y, x, x0=starts.detach()[kept], **names
+            )
+        raise error
 
     @property
     def is_stepped_exactly(self) -> bool:

@@ -20,6 +20,7 @@ from kbrtorch.support.threads import torch_on_one_thread
 from kbrtorch.trajectories import Runs
 from kbrtorch.tuning.budget import SECOND, Budget
 from kbrtorch.tuning.calibration import cover
+from kbrtorch.tuning.decoder import retune_decoder
 from kbrtorch.tuning.tuner import MOST_WEIGHTS, Method, Tuner, default_optimiser
 from kbrtorch.tuning.uncertainty import add_uncertainty
 
@@ -105,8 +106,11 @@ def fine_tune(
             add_uncertainty(
                 model, training.without_states(), [HeldOut(misses(model, held_out), held_out)], None, how
             )
+            retune_decoder(model, runs, validation, seed)
     finally:
         _restore(model, dtype)
+    if model.info.get("outputs_are_modes") and "field_error" in model.info:
+        model.info["validation_error"] = model.info["field_error"]
     model.info["validated_on"] = held_out.kind
     model.info["history"] = model.info.get("history", []) + tuner.history
     return model

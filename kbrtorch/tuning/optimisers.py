@@ -27,6 +27,8 @@ class Optimiser:
         self._known = data.known[:, 1:]  # training cannot move the first sample
         self._count = float(self._known.sum())
         self._weights = self._known.to(data.y.dtype)
+        if data.emphasis is not None:
+            self._weights *= data.emphasis[:, 1:, None]
         if not knows_starts(model, data):
             # Users fit a start to the first samples. A long run's own start would gladly sacrifice those.
             count = data.start_samples

@@ -106,6 +106,12 @@ class Tuner(Generic[Model]):
         finally:
             self.restore_best()
 
+    def push(self, data: Dataset, iterations: int, budget: Budget) -> None:
+        """Train while the budget lasts, and keep the last iterate whatever validation says of it."""
+        optimiser = self._make_optimiser(data)
+        while len(self.history) < iterations and budget.left > 0:
+            self._iterate(optimiser, budget)
+
     @property
     def is_done(self) -> bool:
         return self._stalled >= _PATIENCE or self.best_error < GOOD_ENOUGH

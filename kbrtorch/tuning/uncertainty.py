@@ -20,6 +20,8 @@ from kbrtorch.tuning.ridges import Ridges, correlation_length
 from kbrtorch.tuning.sensitivities import linearise
 from kbrtorch.tuning.tuner import Method, default_optimiser
 
+BEYOND_THE_LOG = 1.3  # bands are that much wider, as use goes further than any held-out part did
+
 _DRAWS = 10
 _STEPS = 40_000  # of the training runs, that the posterior is found from
 _SAMPLES = 10_000  # of each held-out set, that the bands are fitted to
@@ -53,6 +55,18 @@ def add_uncertainty(
         np.stack([_weights(errors, len(typical), output) for output in range(model.n_outputs)], 1)
     )
     model.noise = noise_levels(model, training, z, residuals)
+
+
+@torch.no_grad()
+def shared_band(model: Dynamics, held_out: HeldOut) -> np.ndarray:
+    """Weights (signs,) that suit all columns of the misses alike, and need no draws of the weights."""
+    assert model.bands is not None
+    plain = model.bare()
+    plain.encoder, plain.info = model.encoder, model.info
+    plain.bands = Bands(
+        model.bands.draws[:0], model.bands.weights, model.bands.time_constants, model.bands.spreads
+    )
+    return _weights([_Errors(plain, held_out)], 1, slice(None))
 
 
 def _part(data: Dataset, steps: int) -> Dataset:
@@ -101,14 +115,18 @@ class _Errors:
         some = tuple(places[to_numpy(evenly_spaced(len(places), _SAMPLES, CPU))].T)
         self._counted, self._squares = counted[some], np.square(errors[some])
         found = signs(model, *data.inputs, z.nan_to_num(0, 0, 0))
-        self._signs = np.stack([np.broadcast_to(each[some], self._counted.shape) for each in found], 2)
+        columns = None if errors.shape[2] == model.n_outputs else 1
+        self._signs = np.stack(
+            [np.broadcast_to(each[some][:, :columns], self._counted.shape) for each in found], 2
+        )
 
-    def of(self, output: int) -> tuple[np.ndarray, np.ndarray]:
+    def of(self, output: int | slice) -> tuple[np.ndarray, np.ndarray]:
         """The signs (N, signs), and the squared errors (N,)."""
-        return self._signs[self._counted[:, output], output], self._squares[self._counted[:, output], output]
+        counted = self._counted[:, output]
+        return self._signs[:, output][counted], self._squares[:, output][counted]
 
 
-def _weights(sets: list[_Errors], typical: int, output: int) -> np.ndarray:
+def _weights(sets: list[_Errors], typical: int, output: int | slice) -> np.ndarray:
     """Of greatest Gaussian likelihood, by multiplicative updates. The first `typical` sets scale them."""
     parts = [each.of(output) for each in sets]
     found, squares = (np.concatenate(each) for each in zip(*parts, strict=True))
