@@ -231,6 +231,14 @@ def check_same_units(runs: Sequence[Trajectories]) -> None:
             check_unit(units, "the time" if kind == "time" else f"{kind[:-1]} {k + 1}")
 
 
+def check_same_order(input_names: Sequence[list[str]]) -> None:
+    for each in input_names:
+        if each != input_names[0] and sorted(each) == sorted(input_names[0]):
+            raise ValueError(
+                f"The inputs are {input_names[0]} in one place and {each} in another. Read them by name."
+            )
+
+
 def check_unit(units: Sequence[str], what: str) -> None:
     """Raise unless those of `units` that are known are the same."""
     spellings = {"sec": "s", "second": "s", "seconds": "s", "L": "l", "volt": "V", "volts": "V", "degC": "°C"}

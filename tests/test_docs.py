@@ -45,6 +45,7 @@ def in_a_users_folder(trained, recorded, tmp_path, monkeypatch):
     [
         ("README.md", lambda page: page.model.validation_error < 0.02),
         ("api.md", lambda page: page.fit.leave_one_out.min() < 1e-4),
+        ("fields.md", lambda page: kbr.relative_error(page.tracked[:, :5], page.snapshots[0, 10:, :5]) < 0.2),
         ("method.md", lambda page: page.model.closure.regression.centres.requires_grad),
         ("recordings.md", lambda page: kbr.relative_error(page.y, page.test.y) < 0.1),
         ("running.md", lambda page: page.u.grad.any() and page.stepper.y > 0),

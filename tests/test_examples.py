@@ -1,6 +1,6 @@
 import pytest
 from conftest import grid
-from examples import constrained_control, from_a_log, inside_a_network, predictive_control
+from examples import constrained_control, from_a_log, from_a_mesh, inside_a_network, predictive_control
 
 import kbrtorch as kbr
 
@@ -41,3 +41,11 @@ def test_the_tutorial_goes_from_a_raw_log_to_a_checked_model(tmp_path):
     assert model.delays == [pytest.approx(30, abs=4)]
     assert model.info["test_error"] < 0.05
     assert (tmp_path / "heater.png").stat().st_size > 10_000
+
+
+def test_the_tutorial_goes_from_result_files_to_paraview(tmp_path, monkeypatch):
+    monkeypatch.setattr(from_a_mesh, "T", from_a_mesh.T[:61:3])
+    errors = from_a_mesh.main(tmp_path, 12, order=4, effort="quick", iterations=3)
+    assert errors["error"] < 0.1
+    assert errors["from sensors"] < 15
+    assert kbr.read_fields(tmp_path / "reduced.pvd").x[0].tolist() == [pytest.approx(300)] * 144

@@ -109,3 +109,14 @@ def test_inputs_come_from_a_table_at_its_own_rate(text, columns, area, tmp_path)
     run = kbr.read_fields(meshes.pvd(tmp_path), "T", "inputs.csv", columns=columns)
     assert (run.u[:, 0].tolist(), run.input_names) == ([1.5, 2, 3, 4], ["Valve"])
     assert float(torch.dot(run.drive.grid.diff(), run.drive.pieces[0, :, 0, 0])) == pytest.approx(area)
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"), [(["b [W]", "a [W]"], "by name"), (["a [kW]", "b [W]"], "unit")]
+)
+def test_tables_that_disagree_are_refused(labels, message, tmp_path):
+    tables = (
+        pd.DataFrame(np.c_[TIMES, HEAT[:, :2]], columns=["t", *each]) for each in (["a [W]", "b [W]"], labels)
+    )
+    with pytest.raises(ValueError, match=message):
+        kbr.reduce([kbr.read_fields(meshes.pvd(tmp_path), "T", each) for each in tables], order=1)

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from kbrtorch.data import gaps
 from kbrtorch.support.arrays import to_numpy
-from kbrtorch.trajectories import Runs, Trajectories, check_same_units
+from kbrtorch.trajectories import Runs, Trajectories, check_same_order, check_same_units
 
 FEWEST_TO_HOLD_OUT = 4  # with fewer runs, stretches of each are held out
 START_SAMPLES = 50  # outputs that fix an unknown start, and are left out of the score
@@ -219,6 +219,7 @@ def as_recordings(runs: Runs) -> list[Trajectories]:
     if not recordings:
         raise ValueError("The inputs have so many long gaps that no 10 samples hang together. Fill them in.")
     check_same_units(recordings)
+    check_same_order([each.input_names for each in recordings])
     shapes = {(r.u.shape[-1], r.y.shape[-1], r.n_states) for r in recordings}
     if len(shapes) > 1:
         raise ValueError(f"The runs differ in their numbers of (inputs, outputs, states): {sorted(shapes)}.")

@@ -66,19 +66,22 @@ def read_fields(
     if not (names := [field] if isinstance(field, str) else field) and names is not None:
         raise ValueError("The list of fields is empty. Name at least one.")
     series = open_series(files := files_of(path))
-    t, input_names = _times(series, step, files[0]), None
+    t, input_names, described = _times(series, step, files[0]), None, {}
     x = snapshots_of(series, names, located)
     if isinstance(inputs, str | os.PathLike) or is_frame(inputs):
         spelling = Spelling(delimiter, decimal, encoding, time_format)
         table, is_timed = _read_table(inputs, columns, time, spelling, interpolation)
         name, input_names = "The frame" if is_frame(inputs) else str(inputs), table.labels["u"]
         inputs = _at_frames(table, t, interpolation, name) if is_timed else table.values["u"]
+        described = table.columns if is_timed else {}
     elif columns is not None or time is not None:
         raise ValueError("columns and time describe a table. Pass its file or frame as inputs.")
     try:
-        return Trajectories(t, inputs, x=x, interpolation=interpolation, input_names=input_names)
+        run = Trajectories(t, inputs, x=x, interpolation=interpolation, input_names=input_names)
     except ValueError as error:
         raise ValueError(f"The inputs do not suit the {len(t)} frames of {files[0]}: {error}") from error
+    run.columns = described
+    return run
 
 
 def files_of(given: PathLike | Sequence[PathLike]) -> list[Path]:

@@ -17,7 +17,7 @@ from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.field_runs import field_score, without_field
 from kbrtorch.reduced.march import march
 from kbrtorch.reduced.starts import fit_starts
-from kbrtorch.trajectories import Runs
+from kbrtorch.trajectories import Runs, check_same_order
 
 
 class HeldOut(NamedTuple):
@@ -30,6 +30,7 @@ class HeldOut(NamedTuple):
 def as_dataset(model: Dynamics, runs: Runs) -> Dataset:
     """Whole runs that `model` can be run on."""
     recordings = [without_field(model, each) for each in as_recordings(runs)]
+    check_same_order([model.info.get("input_names", []), recordings[0].input_names])
     if recordings[0].u.shape[-1] == len(model.delays):
         recordings = [each.without_dead_time(model.delays) for each in recordings]
     data = Dataset.joined(list(map(Dataset.of, recordings))).to(model.envelope.z_rest.device)

@@ -56,7 +56,7 @@ def _subspace(u: np.ndarray, y: np.ndarray, order: int, horizon: int) -> tuple[n
 def _trained(A: np.ndarray, C: np.ndarray, u: np.ndarray, y: np.ndarray) -> tuple[float, Modal]:
     """By variable projection. Modes may meet and part, since each two share a real quadratic."""
     poles, shapes = np.linalg.eig(A)
-    poles = np.where(abs(poles) > 1, 0.999 * poles / abs(poles), poles)
+    poles = poles / np.maximum(abs(poles), 1) ** 2  # mirrored, since clipped ones would coincide
     order = np.lexsort((poles.imag, poles.real, poles.imag == 0))
     poles, C = poles[order], (C @ shapes)[:, order]
     pairs = len(poles) // 2
