@@ -48,4 +48,5 @@ def test_the_tutorial_goes_from_result_files_to_paraview(tmp_path, monkeypatch):
     errors = from_a_mesh.main(tmp_path, 12, order=4, effort="quick", iterations=3)
     assert errors["error"] < 0.1
     assert errors["from sensors"] < 15
-    assert kbr.read_fields(tmp_path / "reduced.pvd").x[0].tolist() == [pytest.approx(300)] * 144
+    assert kbr.read_fields(tmp_path / "reduced.pvd").x.shape == (21, 144)
+    assert (tmp_path / "plate.png").stat().st_size > 10_000

@@ -176,29 +176,36 @@ def black_box():
 
 
 def test_dask_workers_simulate_and_compress_and_the_model_is_one_machines():
-    options, settings = (
-        {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50},
-        QUICK | {"iterations": 0},
-    )
-    jobs = [
-        lambda client: kbr.reduce(
-            black_box(), T, U[:12], field=True, extra_runs=0, varied_runs=3, executor=client, **settings
-        ),
-        lambda client: kbr.reduce(runs(x=dask.array.from_array(X, (1, 20, 60)) if client else X), **settings),
-    ]
-    alone = [job(None) for job in jobs]
+    def reduced(client):
+        settings = QUICK | {"iterations": 0, "extra_runs": 0, "varied_runs": 3}
+        return kbr.reduce(black_box(), T, U[:12], field=True, executor=client, **settings)
+
+    def compressed(x):
+        return compress([Snapshots.of(x)], 8).coordinates[:, :4]
+
+    alone, options = reduced(None), {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
-        for job, expected in zip(jobs, alone, strict=True):
-            np.testing.assert_allclose(field_of(job(client)), field_of(expected), atol=1e-6)
-        merges = client.run_on_scheduler(lambda dask_scheduler: str(dask_scheduler.transition_log))
-    assert "merged" in merges
-    assert "sketch_block" in merges
-    assert error_of(alone[0], black_box().simulate(T, U[12:]).y.numpy()) < 0.25
+        np.testing.assert_allclose(field_of(reduced(client)), field_of(alone), atol=1e-6)
+        np.testing.assert_allclose(
+            compressed(dask.array.from_array(X, (1, 20, 60))), compressed(X), atol=1e-9
+        )
+        tasks = client.run_on_scheduler(lambda dask_scheduler: str(dask_scheduler.transition_log))
+    assert "merged" in tasks
+    assert "sketch_block" in tasks
+    assert error_of(alone, black_box().simulate(T, U[12:]).y.numpy()) < 0.25
 
 
 def test_a_system_gives_its_field_and_keeps_its_outputs():
     system = kbr.systems.catalogue.ladder(30)
-    model = kbr.reduce(system, T, U[:12].abs(), field=True, extra_runs=0, **QUICK | {"order": 4})
+    model = kbr.reduce(
+        system,
+        T,
+        U[:12].abs(),
+        field=True,
+        extra_runs=0,
+        varied_runs=0,
+        **QUICK | {"order": 4, "iterations": 2},
+    )
     true = system.simulate(T, U[12:].abs())
     assert error_of(model, true.x.numpy(), 0, true.u) < 0.03
     assert kbr.relative_error(model.simulate(T, true.u).y, true.y) < 0.03
@@ -295,7 +302,7 @@ def test_the_command_goes_from_result_files_to_a_series(model, tmp_path, monkeyp
         )
         np.savetxt(f"{'ab'[k == 6]}/run{k}.csv", np.c_[run.t, run.u], header="time valve", comments="")
     fields = {"files": "a/*.pvd", "test_files": "b/*.pvd", "inputs": "{name}.csv"}
-    (tmp_path / "my.yaml").write_text(json.dumps({"fields": fields, "reduce": QUICK}))
+    (tmp_path / "my.yaml").write_text(json.dumps({"fields": fields, "reduce": QUICK | {"iterations": 2}}))
     assert main(["train", "--config", "my.yaml", "--out", "out"]) == 0
     assert "Compressing 180 snapshots of 120 entries" in capsys.readouterr().err
     assert 'class="field"' in (tmp_path / "out" / "report.html").read_text()

@@ -266,6 +266,15 @@ def test_threads_leave_no_trace(make_fmu):
 def test_a_black_box_trains_from_a_config(make_fmu, tmp_path):
     config = f"system:\n  source: {make_fmu('u - x - x * x * x')}\n  options: {{black_box: true}}\n"
     (tmp_path / "my.yaml").write_text(config + "inputs: {horizon: 6, step: 0.1, runs: 16, test_runs: 3}")
-    flags = ["--reduce.order", "1", "--reduce.effort", "quick", "--reduce.extra_runs", "0"]
+    flags = [
+        "--reduce.order",
+        "1",
+        "--reduce.iterations",
+        "5",
+        "--reduce.effort",
+        "quick",
+        "--reduce.extra_runs",
+        "0",
+    ]
     assert main(["train", "--config", str(tmp_path / "my.yaml"), "--out", str(tmp_path), *flags]) == 0
     assert kbr.load(tmp_path / "model.safetensors").info["test_error"] < 0.01

@@ -163,3 +163,13 @@ def test_no_tensor_is_made_on_the_default_device(device, settings, tmp_path):
         loaded = kbr.load(tmp_path / "model.safetensors").simulate(t, kbr.signals.Square(1)).y
     assert rolled.device.type == device
     torch.testing.assert_close(rolled.cpu(), loaded)
+
+
+def test_nor_does_a_field_make_any(cascade):
+    runs = cascade.simulate(T[:41], U[:10, :41])
+    with torch.device("meta"):
+        model = kbr.reduce(kbr.Trajectories(runs.t, runs.u, x=runs.x), order=2, **BRIEF | {"iterations": 1})
+        run = model.simulate(runs.t, runs.u)
+        field = model.decode(run.z, run.u)
+        seen = model.observing(at := model.best_sensors(1)).simulate(runs.t, runs.u).y
+    torch.testing.assert_close(seen, field[..., at])

@@ -67,8 +67,8 @@ def _triangles(grid: meshes.Grid, on: str, panels: np.ndarray) -> tuple[Any, np.
     depth = 2 - int(sides[::-1].argmin())
     if grid.n_cells and grid.get_cell(0).dimension == 3:
         worst = (grid.points if on == "points" else grid.cell_centers().points)[abs(panels[2]).argmax()]
-        grid = grid.slice(np.eye(3)[depth], worst + 1e-4 * (np.array(grid.center) - worst))
-    surface = grid.extract_geometry().triangulate()
+        grid = grid.slice(np.eye(3)[depth], origin=worst + 1e-4 * (np.array(grid.center) - worst))
+    surface = grid.extract_surface(algorithm=None).triangulate()
     if not len(surface.faces):
         return np.empty((0, 3, 2)), np.empty((3, 0))
     faces, values = surface.regular_faces, np.asarray(surface["values"])
