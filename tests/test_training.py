@@ -22,7 +22,7 @@ def test_the_defaults_are_accurate_and_know_it(cascade):
 
 def test_the_exactly_reducible_system_is_exact_at_order_one():
     system = kbr.systems.catalogue.reducible()
-    assert error_on(kbr.reduce(system, T, U, order=1, effort="quick"), system) < 1e-4
+    assert error_on(kbr.reduce(system, T, U, order=1, effort="quick"), system) < 5e-7
 
 
 def test_units_and_offsets_do_not_change_the_accuracy(cascade):

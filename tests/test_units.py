@@ -52,3 +52,8 @@ def test_the_model_is_the_same(make):
     plain, *others = (kbr.relative_error(forecast(each), true) for each in [np.ones(4), *UNITS])
     # Recorded states are also tried in their own units, which are often the best guess.
     assert others == pytest.approx([plain] * 2, rel=0.1 if make is recorded else 0.05)
+
+
+@pytest.mark.parametrize("name", ["seven", "reducible"])
+def test_a_coupling_that_vanishes_at_rest_is_not_taken_for_a_unit(name):
+    assert (kbr.systems.catalogue.EXAMPLES[name].make().equations.units == 1).all()

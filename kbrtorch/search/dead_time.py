@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from kbrtorch.evidence.logs import Logs
 from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.search.forms import SAMPLES_PER_WEIGHT
 from kbrtorch.search.orders import ORDER_FOR_TOL
 from kbrtorch.search.search import Search
 from kbrtorch.settings import Settings
@@ -19,6 +20,7 @@ from kbrtorch.tuning.tuner import default_optimiser
 _HELPS = 0.9  # the ratio of the errors with dead time and without
 _MOST_MOVES, _LATER = 12, 3  # samples earlier and later than the first guess
 _ITERATIONS = 4  # in a sitting
+_MORE_SITTINGS = 4  # while each helps
 _RUNS = 16
 
 
@@ -57,7 +59,8 @@ def _refined(logs: Logs, model: Dynamics, seed: int) -> tuple[list[int], float, 
             trials = {move: [each + move * (j == k) for j, each in enumerate(best)] for move in (0, *moves)}
             allowed = (move for move, each in trials.items() if 0 <= each[k] <= max(logs.dead_times) + _LATER)
             trained = {move: _retrained(logs, kept.model, trials[move], seed) for move in allowed}
-            move = min(trained, key=lambda each: trained[each].error)
+            # A model that was led to no dead time step by step may be one that no fresh start can find.
+            move = min(trained, key=lambda each: trained[each].error / (1 if any(trials[each]) else _HELPS))
             best, kept, moves = trials[move], trained[move], [move]
             sittings += 1
             if not move:
@@ -68,9 +71,18 @@ def _refined(logs: Logs, model: Dynamics, seed: int) -> tuple[list[int], float, 
 def _retrained(
     logs: Logs, model: Dynamics, samples: Sequence[int], seed: int, sittings: int = 1
 ) -> LevenbergMarquardt:
-    """A copy, on the same part of the logs whatever the dead times."""
+    """A copy, on the same part of the logs whatever the dead times.
+
+    It trains until it settles, or the dead times that the model was made for would always seem the best.
+    With few samples it does not, as it would only learn the noise.
+    """
     runs = logs.runs(logs.delays(samples), logs.step * (max(logs.dead_times) + _LATER)).without_states()
     optimiser = LevenbergMarquardt(copy.deepcopy(model), runs.select(slice(_RUNS)), seed, None, False, 0.01)
-    for _ in range(sittings * _ITERATIONS):
-        optimiser.step(Budget(0))
+    most = sittings + _MORE_SITTINGS * (int(optimiser.data.known.sum()) > SAMPLES_PER_WEIGHT * model.size)
+    for done in range(1, most + 1):
+        before = optimiser.error
+        for _ in range(_ITERATIONS):
+            optimiser.step(Budget(0))
+        if done >= sittings and optimiser.error > _HELPS * before:
+            break
     return optimiser

@@ -208,11 +208,16 @@ class Equations:
         if len(x) > DENSE_STATES or self.mass is not None:
             return ones
         steps = torch.finfo(self.dtype).eps ** 0.5 * x.abs().where(x != 0, 0.1)
-        with torch.no_grad():
-            slopes, seen = (
-                abs(column_differences(partial(each, u=u), x, steps)).toarray()
-                for each in (self.force, self.output)
+
+        def couplings(function: Callable[..., Tensor]) -> np.ndarray:
+            """A slope that changes with the step is a bend or rounding, and says nothing of units."""
+            near, far = (
+                abs(column_differences(partial(function, u=u), x, k * steps)).toarray() for k in (1, 2)
             )
+            return np.where(abs(far - near) < near / 3, near, 0)
+
+        with torch.no_grad():
+            slopes, seen = couplings(self.force), couplings(self.output)
             pushed = to_numpy(self.input_forces(x, u, step_scale(u)).abs().sum(0) if len(u) else 0 * ones)
         # One more node, from the outputs back to the inputs, ties states that are coupled only one way.
         loop = np.block([[slopes, pushed[:, None]], [seen.sum(0), np.zeros(1)]])
