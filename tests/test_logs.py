@@ -9,10 +9,15 @@ import torchdiffeq
 from conftest import U_TEST, T, grid
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import signal
 
 import kbrtorch as kbr
 from kbrtorch.data.drive import evaluate, make_drive
 from kbrtorch.evidence import diagnosis
+from kbrtorch.evidence.logs import Logs
+from kbrtorch.search.dead_time import dead_times
+from kbrtorch.settings import Settings
+from kbrtorch.support.monitor import Monitor
 
 
 def levels(samples, seed, low=-1, high=1):
@@ -68,6 +73,20 @@ def test_a_dead_time_of_forty_samples_is_found_and_kept(tmp_path):
     assert kbr.relative_error(model.simulate(t, unseen, y_start=true[:50]).y[50:], true[50:]) < 0.03
     assert "dead time" in str(model)
     assert kbr.fine_tune(model, kbr.Trajectories(t, unseen, true), iterations=1).validation_error < 0.03
+
+
+def test_a_first_guess_that_includes_lags_is_cut_to_the_dead_time():
+    def smoothed(values, corner, interpolates):
+        return signal.lsim(signal.butter(2, corner, analog=True), values, t, interp=interpolates)[1]
+
+    random, t = np.random.default_rng(3), np.arange(9000.0)
+    u = signal.lfilter(*signal.butter(4, 0.45), random.normal(size=len(t)))
+    inner = smoothed(np.roll(u, 5), 0.45, False)
+    y = smoothed(np.tanh(inner / inner.std() / 1.5), 0.45, True) + 1e-3 * random.normal(size=len(t))
+    settings = Settings(order=4)
+    logs = Logs([kbr.Trajectories(t, u, y)], settings)
+    assert logs.dead_times[0] > 5
+    assert list(dead_times(logs, settings, Monitor())) == [5]
 
 
 @pytest.mark.parametrize("delay", [0.18, 0.2, 0.02])
