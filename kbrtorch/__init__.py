@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from kbrtorch.systems.system import System
     from kbrtorch.trajectories import Trajectories, relative_error
     from kbrtorch.tuning.fine_tuning import fine_tune
+    from kbrtorch.twins.calibration import calibrate
 
 __all__ = [
     "ExtrapolationWarning",
@@ -29,6 +30,7 @@ __all__ = [
     "Trajectories",
     "balance",
     "balancing",
+    "calibrate",
     "closures",
     "export",
     "fine_tune",
@@ -56,6 +58,7 @@ _HOMES = {
     "System": "systems.system",
     "Trajectories": "trajectories",
     "balance": "balancing.balance",
+    "calibrate": "twins.calibration",
     "fine_tune": "tuning.fine_tuning",
     "load": "reduced.ode",
     "random_inputs": "data.excitation",

@@ -143,12 +143,13 @@ def states(x: Tensor, rest: Tensor) -> Samples:
     return Samples(flat[chosen] - rest, flat.new_full((len(chosen),), 1 / len(chosen)))
 
 
-def gradients(system: System, runs: Trajectories) -> Samples:
-    """Gradients of later outputs with respect to the state, along `runs`. Each output counts equally."""
+def gradients(system: System, runs: Trajectories, weights: ArrayLike | None = None) -> Samples:
+    """Gradients of later outputs by the state, along `runs`. Each counts equally, or by its `weights`."""
     if runs.x is None:
         raise ValueError("Gradients are taken along runs with states. Simulate with states=True.")
     u, x, y = (values if values.ndim == 3 else values[None] for values in (runs.u, runs.x, runs.y))
     size = (y - system.y_rest).square().mean((0, 1)).sqrt()
+    size = size if weights is None else size / size.new_tensor(weights)
     count = system.n_outputs * math.ceil((32 if system.n_states <= _MOST_STARTS else 8) / system.n_outputs)
     directions = (1 / torch.where(size > 0, size, torch.inf)).diag().repeat(count // system.n_outputs, 1)
     lags = graded_lags(len(runs.t) - 1, _LAGS, system.device)

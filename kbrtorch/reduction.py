@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from kbrtorch.data.dataset import as_recordings
-from kbrtorch.data.drive import Input, make_drive
+from kbrtorch.data.drive import Drive, Input, make_drive
 from kbrtorch.data.excitation import random_inputs
-from kbrtorch.evidence import experiments, recorded, simulated
+from kbrtorch.evidence import experiments, knowledge, recorded, simulated
 from kbrtorch.evidence.evidence import Evidence
+from kbrtorch.evidence.knowledge import by_position
 from kbrtorch.evidence.logs import Logs
 from kbrtorch.fields import simulating
 from kbrtorch.fields.compressed import Compressed, has_many_outputs, is_wide
@@ -31,22 +32,22 @@ from kbrtorch.search.finishing import finish
 from kbrtorch.search.growth import can_grow, grow
 from kbrtorch.search.orders import best_of, try_orders
 from kbrtorch.search.search import Search
+from kbrtorch.search.shortfall import shortfall, surprise
+from kbrtorch.search.starting import encode_starts
 from kbrtorch.settings import Settings
 from kbrtorch.solvers.workers import dask_client
 from kbrtorch.support.arrays import ArrayLike, as_vector, even_times
 from kbrtorch.support.files import PathLike
 from kbrtorch.support.memory import explaining_memory
-from kbrtorch.support.monitor import Monitor, percent
+from kbrtorch.support.monitor import Monitor
 from kbrtorch.support.threads import torch_on_one_thread
 from kbrtorch.systems.adapters import Source, as_source, sample_step
-from kbrtorch.systems.simulator import Simulator
-from kbrtorch.trajectories import Runs, Trajectories
+from kbrtorch.systems.simulator import RunsOf, Simulator
+from kbrtorch.systems.system import System
+from kbrtorch.trajectories import Runs, Trajectories, channel_names
 from kbrtorch.tuning.fine_tuning import note_interruption
 
 _DESIGNED_RUNS = 48
-_POOR = 0.25
-_LOOSE, _NOTABLE = 2, 0.05  # of the scatter: its ratio to the validation error, and its size
-_SURPRISE, _NEGLIGIBLE = 4, 1e-3
 
 
 def reduce(
@@ -99,11 +100,11 @@ def reduce(
         if isinstance(source, Trajectories | list | tuple):
             if any(each is not None for each in (t, u, x0, input_range, horizon)):
                 raise ValueError("Recordings bring their own times, inputs and starts. Pass them alone.")
-            found = _from_recordings(as_recordings(source), chosen, executor, monitor)
+            found, chosen = _from_recordings(as_recordings(source), chosen, executor, monitor)
         else:
             system = as_source(source)
             t, u = _typical_inputs(system, t, u, input_range, horizon, chosen.seed)
-            found = _from_source(system, t, u, x0, interpolation, chosen, executor, cache, monitor)
+            found, chosen = _from_source(system, t, u, x0, interpolation, chosen, executor, cache, monitor)
         evidence, searched = found.evidence(monitor) if isinstance(found, Compressed) else (found, chosen)
         model, outcome = _best_model(evidence, searched, monitor)
         fit = score(model, evidence.runs) if evidence.advice else math.nan
@@ -112,6 +113,9 @@ def reduce(
             model.info["settings"] = plain_settings(found.settings)
         elif chosen.decoder:
             add_decoder(model, outcome.candidate.recipe.origin.subsample, evidence.pinned, chosen.seed)
+        if isinstance(source, Simulator) and not (source.starts_are_states or "encodes_starts" in model.info):
+            encode_starts(model, source, t, x0)
+        model.positive = list(chosen.positive or ())
         if evidence.columns:
             model.info["columns"] = evidence.columns
         model.info["cautions"] = evidence.cautions
@@ -124,14 +128,9 @@ def reduce(
                     outcome.candidate.least_squares.model, as_dataset(model, test)
                 )
             unseen = as_dataset(model, test)
-        model.info["cautions"] += _shortfall(model, evidence, tol, fit)
+        model.info["cautions"] += shortfall(model, evidence, tol, fit)
         log_result(model, unseen, monitor)
-    if model.info.get("test_error", 0) > max(_SURPRISE * model.validation_error, _NEGLIGIBLE):
-        model.info["cautions"].append(
-            f"The test error, {percent(model.info['test_error'])}, is far above the validation error, "
-            f"{percent(model.validation_error)}. The training runs are unlike the test. "
-            "Train on more varied ones."
-        )
+    model.info["cautions"] += surprise(model)
     for caution in model.info["cautions"]:
         warnings.warn(caution, stacklevel=2)
     return model
@@ -139,12 +138,21 @@ def reduce(
 
 def _from_recordings(
     recordings: list[Trajectories], settings: Settings, executor: Executor | None, monitor: Monitor
-) -> Evidence | Compressed:
+) -> tuple[Evidence | Compressed, Settings]:
+    """Also the settings, with the channels that they name by position."""
+    settings, cautions = (
+        by_position(settings, recordings[0].input_names, recordings[0].output_names),
+        list[str](),
+    )
+    if settings.positive:
+        recordings = knowledge.logged_logarithms(recordings, settings.positive, cautions)
     if is_wide(recordings[0], settings):
         recorded.check_settings(settings, is_recorded=True)
-        return Compressed.of(recordings, settings, dask_client(executor), monitor)
-    logs = Logs(recordings, settings)
-    return logs.evidence(dead_times(logs, settings, monitor))
+        found: Evidence | Compressed = Compressed.of(recordings, settings, dask_client(executor), monitor)
+    else:
+        found = (logs := Logs(recordings, settings)).evidence(dead_times(logs, settings, monitor))
+    found.cautions.extend(cautions)
+    return found, settings
 
 
 def _from_source(
@@ -157,42 +165,51 @@ def _from_source(
     executor: Executor | None,
     cache: PathLike | None,
     monitor: Monitor,
+) -> tuple[Evidence | Compressed, Settings]:
+    """Likewise."""
+    if isinstance(source, System):
+        settings = by_position(settings, source.input_names, source.output_names)
+        if not settings.dead_time or settings.field:
+            system = knowledge.system_logarithms(source, settings.positive or [])
+            drive = make_drive(t, u, source.n_inputs, interpolation, source.device)
+            return _from_equations(system, drive, x0, settings, executor, cache, monitor), settings
+        source = RunsOf(source, simulated.TOLERANCE)  # its states hold what the dead time is to stand for
+    source = knowledge.simulator_logarithms(source, settings)
+    drive, outcomes = (
+        source.drive(t, u, interpolation),
+        partial(source.outcomes, executor=executor, cache=cache),
+    )
+    # Only its runs tell how many outputs it has. Those of a field are compressed as they are made.
+    given = (
+        experiments.run_given(source, drive, x0, settings, outcomes, monitor) if not settings.field else None
+    )
+    if given is None:
+        compressed = simulating.simulate(source, drive, x0, settings, executor, cache, monitor)
+        compressed.settings = by_position(settings, source.input_names, compressed.output_names)
+        return compressed, compressed.settings
+    if count := max(each.y.shape[1] for each in given.outcomes):  # else all have failed, as is told next
+        settings = by_position(settings, source.input_names, channel_names(source.output_names, "y", count))
+    if has_many_outputs(count, settings):
+        return simulating.simulate(source, drive, x0, settings, executor, cache, monitor, given), settings
+    return experiments.gather(source, given, settings, outcomes, monitor), settings
+
+
+def _from_equations(
+    system: System,
+    drive: Drive,
+    x0: ArrayLike | None,
+    settings: Settings,
+    executor: Executor | None,
+    cache: PathLike | None,
+    monitor: Monitor,
 ) -> Evidence | Compressed:
-    if isinstance(source, Simulator):
-        drive, given = source.drive(t, u, interpolation), None
-        if not settings.field:  # only its runs tell how many outputs it has
-            outcomes = partial(source.outcomes, executor=executor, cache=cache)
-            given = experiments.run_given(source, drive, x0, settings, outcomes, monitor)
-            if not has_many_outputs(max(each.y.shape[1] for each in given.outcomes), settings):
-                return experiments.gather(source, given, settings, outcomes, monitor)
-        return simulating.simulate(source, drive, x0, settings, executor, cache, monitor, given)
-    drive = make_drive(t, u, source.n_inputs, interpolation, source.device)
     needs_equations = settings.method not in (None, "gradient") or settings.closure != "projected"
     if settings.field and needs_equations:
         raise ValueError("A field is learned from its snapshots. Leave method and closure unset.")
-    if settings.field or (has_many_outputs(source.n_outputs, settings) and not needs_equations):
-        return simulating.simulate(source, drive, x0, settings, executor, cache, monitor)
-    simulate = partial(source.simulate, tolerance=simulated.TOLERANCE, executor=executor, cache=cache)
-    return simulated.gather(source, drive, x0, settings, simulate, monitor)
-
-
-def _shortfall(model: ReducedODE, evidence: Evidence, tol: float | None, fit: float) -> list[str]:
-    """What to say if the model is poor, or misses `tol`. `fit` is its error in training."""
-    error = max(model.validation_error, model.info.get("field_error", 0))
-    if tol is not None:
-        reached = f"The best is order {model.order}, with {percent(error)}"
-        return [f"No order met tol = {percent(tol)}. {reached}. Try effort='thorough'."] * (error > tol)
-    if (scatter := model.info.get("scatter", 0)) > max(_LOOSE * error, _NOTABLE):
-        return [
-            f"Models that fit the log equally well differ by {percent(scatter)} under other inputs of its "
-            "kind. It is too short, or its inputs too alike, to settle the model. Record for longer."
-        ]
-    if error <= _POOR:
-        return []
-    advice = "Try a higher order, or a shorter horizon if the system is unstable or chaotic."
-    if evidence.advice is not None:
-        advice = evidence.advice(error, fit)
-    return [f"The model's validation error is {percent(error)}. Do not trust it. {advice}"]
+    if settings.field or (has_many_outputs(system.n_outputs, settings) and not needs_equations):
+        return simulating.simulate(system, drive, x0, settings, executor, cache, monitor)
+    simulate = partial(system.simulate, tolerance=simulated.TOLERANCE, executor=executor, cache=cache)
+    return simulated.gather(system, drive, x0, settings, simulate, monitor)
 
 
 def _typical_inputs(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
+import re
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any, Literal, NamedTuple
@@ -55,6 +56,10 @@ class Settings:
         varied_runs: How many runs of other kinds to simulate, only to report the error on.
         sensitivities: Whether fine-tuning differentiates in C, where it can, or through torchdiffeq.
         field: The whole state is what matters, and `decode` gives it. Runs with no outputs imply it.
+        integrators: How many states stay where the inputs leave them, as a charge or a position does.
+        dead_time: That of the inputs: a time, one for each, or a mapping of some. With 0 none is sought.
+        positive: The outputs that stay above zero and may span decades. Their logarithms are learned.
+        output_weights: How much each output's relative error counts: a list, or a mapping of some.
     """
 
     order: int | None = None
@@ -82,6 +87,10 @@ class Settings:
     sensitivities: Literal["compiled", "autograd"] = "compiled"
     varied_runs: int | None = None
     field: bool = False
+    integrators: int | None = None
+    dead_time: Any = None
+    positive: Any = None
+    output_weights: Any = None
 
     def __post_init__(self) -> None:
         if (self.order is None) == (self.tol is None):
@@ -96,7 +105,17 @@ class Settings:
             if getattr(self, name) not in allowed:
                 raise ValueError(f"{name} must be one of {allowed}, got {getattr(self, name)!r}.")
         counts = dict.fromkeys(
-            ("refreshes", "centres", "directions", "extra_runs", "varied_runs", "iterations", "seed"), 0
+            (
+                "refreshes",
+                "centres",
+                "directions",
+                "extra_runs",
+                "varied_runs",
+                "iterations",
+                "seed",
+                "integrators",
+            ),
+            0,
         )
         for name, least in (counts | {"order": 1, "window": 1, "gramian_samples": 2}).items():
             value = getattr(self, name)
@@ -108,9 +127,22 @@ class Settings:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
                 raise ValueError(f"{name} must be a positive number, got {value!r}.")
+        if self.integrators:
+            self._check_room_for_integrators(self.integrators)
         for name, value in vars(self).items():
             if isinstance(value, Real) and hasattr(value, "item"):  # JSON cannot hold NumPy's numbers
                 object.__setattr__(self, name, value.item())
+
+    def _check_room_for_integrators(self, count: int) -> None:
+        if count > (self.order or count):
+            raise ValueError(f"integrators is {count}, above the order of {self.order}. Raise the order.")
+        named = (str(each).lower() for each in (self.dynamics_kernel, self.output_kernel) if each is not None)
+        has_centres = any(not re.fullmatch(r"(linear|polynomial)(\([^()]*\))?", each) for each in named)
+        if has_centres or self.kernel is not None or self.closure != "projected" or self.method == "paper":
+            raise ValueError(
+                "Integrators need the projected closure, a linear map, and no kernels but linear or "
+                "polynomial ones. Leave those settings unset."
+            )
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> Settings:

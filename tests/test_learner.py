@@ -29,7 +29,7 @@ from kbrtorch.search.projection import Projection
 from kbrtorch.support.monitor import Monitor
 from kbrtorch.support.threads import share_out
 from kbrtorch.systems import catalogue
-from kbrtorch.tuning import budget, calibration, compiled
+from kbrtorch.tuning import budget, compiled, enclosing
 from kbrtorch.tuning.sensitivities import gram, linearise
 
 FEW = {"effort": "quick", "extra_runs": 0}
@@ -251,6 +251,6 @@ def test_a_run_that_only_its_step_loses_is_brought_back():
     model.envelope.max_step.fill_(0.061)
     model.envelope.stiff.fill_(False)
     assert not score(model, data) < 1
-    calibration.rescue_lost_runs(model, data, model.encode(data.x0))
-    calibration.calibrate(model, data, model.encode(data.x0), 1e-3)
+    enclosing.rescue_lost_runs(model, data, model.encode(data.x0))
+    enclosing.fit_envelope(model, data, model.encode(data.x0), 1e-3)
     assert score(model, data) < 0.01

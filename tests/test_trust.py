@@ -123,11 +123,11 @@ def test_on_a_linear_model_the_filter_is_kalmans():
     A, B, C, _ = (each.numpy() for each in model.linearize())
     F, G = np.split(scipy.linalg.expm(0.06 * np.block([[A, B], [np.zeros((1, 3))]]))[:2], [2], 1)
     own, u = Filter(model, 0.02), U_TEST[0].numpy()
-    sizes = np.sqrt(0.01 * (1 - np.exp(-0.12 * own.noise[2:4])) / 2)
+    sizes = np.sqrt(0.01 * (1 - np.exp(-0.12 * own.constants.noise[2:4])) / 2)
     half = np.outer(sizes, sizes) * [[1, 0.6], [0.6, 1]]
     z, P, expected = own.start(u[0]), own.covariance, []
     for k, seen in enumerate(~np.isnan(y)):
-        gain = P @ C[seen].T @ np.linalg.inv(C[seen] @ P @ C[seen].T + np.diag(own.noise[8:10][seen]))
+        gain = P @ C[seen].T @ np.linalg.inv(C[seen] @ P @ C[seen].T + np.diag(0.02**2 + own.mismatch[seen]))
         expected.append(z := z + gain @ (y[k] - C @ z)[seen])
         z, P = F @ z + G @ u[k], F @ (P - gain @ C[seen] @ P + half) @ F.T + half
     np.testing.assert_allclose(model.filter(T, u, y, noise=0.02).z, expected, atol=1e-8)

@@ -72,7 +72,7 @@ class KernelMap(BalancingMap):
 
 
 class CompressedMap(BalancingMap):
-    """`then` of the coordinates Tᵀ (x − x_rest) of a field."""
+    """`then` of the coordinates Tᵀ (x − x_rest) of a field, or of a black box's start."""
 
     def __init__(self, weights: Tensor, x_rest: Tensor, then: nn.Module) -> None:
         super().__init__(weights, x_rest)

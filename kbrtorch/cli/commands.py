@@ -111,6 +111,11 @@ def export(flags: Namespace) -> None:
     model, output = load(flags.model), Path(flags.output)
     if (kind := output.suffix.lower()) in (".fmu", ".onnx", ".casadi"):
         _check_free(output, flags.overwrite)
+        if flags.unknown is not None:
+            raise ValueError(
+                "Only the C export has a filter. Give a folder as the output, or leave --unknown out."
+            )
+    unknown = () if flags.unknown is None else flags.unknown
     model = model if flags.at is None else model.observing(flags.at)
     if kind == ".fmu":
         if flags.field:
@@ -125,7 +130,9 @@ def export(flags: Namespace) -> None:
     else:
         for suffix in (".c", ".h"):
             _check_free(output / (identifier(flags.name) + suffix), flags.overwrite)
-        written = to_c(model, output, name=flags.name, precision=flags.precision, field=flags.field)
+        written = to_c(
+            model, output, name=flags.name, precision=flags.precision, field=flags.field, unknown=unknown
+        )
     print("Wrote", " and ".join(map(str, written)))
 
 

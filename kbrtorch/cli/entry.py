@@ -130,6 +130,7 @@ def make_parser(command: str) -> ArgumentParser:
             help="Of the C code or the ONNX graph.",
         )
         parser.add_argument("--field", action="store_true", default=None, help="Also export the whole field.")
+        parser.add_argument("--unknown", type=Columns | None, help="Inputs that the C filter is to estimate.")
         parser.add_argument("--at", nargs="+", type=int, help="Entries of the field, to be the outputs.")
         parser.add_argument(
             "--dt", type=float | None, help="The length of a step, for ONNX and optionally CasADi."

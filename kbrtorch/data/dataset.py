@@ -135,9 +135,9 @@ class Dataset:
         return replace(self, x=None, x_dot=None)
 
     def between(self, first: int, last: int) -> Dataset:
-        """From node `first` to node `last`, which may lie past the end."""
+        """From node `first` to node `last`, which may lie past either end."""
         nodes = torch.arange(first, last + 1, device=self.y.device)
-        rows, steps = nodes.clamp_max(self.intervals), nodes[:-1].clamp_max(self.intervals - 1)
+        rows, steps = nodes.clamp(0, self.intervals), nodes[:-1].clamp(0, self.intervals - 1)
         optional = self.x, self.x_dot, self.fold, self.emphasis
         x, *others = (None if each is None else each[:, rows] for each in optional)
         x0 = self.x0 if first == 0 else None if x is None else x[:, 0].clone()

@@ -32,28 +32,35 @@ def from_charges(
     The others are lags of the inputs, balanced by what they add to the outputs' trend along those sums.
     """
     charges, seen = _charges(subsample, flows, count), subsample.observed
-    durations, u = to_numpy(subsample.durations), to_numpy(subsample.nodes)
-    constants = np.geomspace(np.median(durations), _SLOWEST * subsample.horizon, _LAGS)
-    lags = charges.new_tensor(np.concatenate([lagged(durations, u, each) for each in constants], 2))
+    lags = input_lags(subsample)
     powers = [charges**power for power in range(_DEGREE + 1)]
     causes = torch.cat([lags, subsample.nodes, *powers], 2)
     answer = lags @ _slopes(causes[seen], subsample.y[seen])[: lags.shape[2]]
     balancings = recorded.from_states(replace(subsample, y=answer, x=lags), lags[seen].mean(0), settings)
     x = torch.cat([charges, lags], 2)
 
-    def with_charges(balancing: Balancing) -> Balancing:
-        old, values = balancing.full_map, balancing.singular_values
-        weights = torch.block_diag(identity(count, x), old.weights)
-        return replace(
-            balancing,
-            full_map=BalancingMap(weights, torch.cat([x.new_zeros(count), old.x_rest])),
-            singular_values=torch.cat([values[:1].repeat(count), values]),
-        )
-
     return replace(subsample, x=x, x0=x[:, 0]), {
-        f"sums and lags of the inputs, {name.rpartition(', ')[2]}": with_charges(each)
+        f"sums and lags of the inputs, {name.rpartition(', ')[2]}": with_charges(each, count)
         for name, each in balancings.items()
     }
+
+
+def input_lags(runs: Dataset, slowest: float = _SLOWEST, start: np.ndarray | None = None) -> Tensor:
+    """(runs, K + 1, c), from one sample long to that share of a run. `start` is as in `lagged`."""
+    durations, u = to_numpy(runs.durations), to_numpy(runs.nodes)
+    constants = np.geomspace(np.median(durations), slowest * runs.horizon, _LAGS)
+    return runs.nodes.new_tensor(np.concatenate([lagged(durations, u, each, start) for each in constants], 2))
+
+
+def with_charges(balancing: Balancing, count: int) -> Balancing:
+    """With that many more states in front, each of which is a coordinate as it stands."""
+    old, values = balancing.full_map, balancing.singular_values
+    weights = torch.block_diag(identity(count, values), old.weights)
+    return replace(
+        balancing,
+        full_map=BalancingMap(weights, torch.cat([values.new_zeros(count), old.x_rest])),
+        singular_values=torch.cat([values[:1].repeat(count), values]),
+    )
 
 
 def _charges(subsample: Dataset, flows: Tensor, count: int) -> Tensor:

@@ -65,7 +65,11 @@ class Evidence:
     advice: Callable[[float, float], str] | None = None  # for a poor model, from its two errors
     test: Dataset | None = None  # runs like the others, that decide nothing
     varied: Dataset | None = None  # and runs of other kinds
+    n_states: int | None = None  # of the original, if its equations are known
     delays: tuple[float, ...] = ()  # that the inputs have been shifted by
+    starts: tuple[Tensor, Tensor] | None = (
+        None  # a black box's usual one, and the matrix (k, n) from others to x
+    )
 
     @property
     def rank(self) -> int:

@@ -142,28 +142,28 @@ def _physical_inputs(
 ) -> Tensor:
     """Like the `donors`. Parameters, of which each run shows one value, take the range of `everyone`."""
     bounds, widest = (torch.stack(each.flatten(0, 1).aminmax(dim=0)) for each in (donors, everyone))
-    bounds, rest, given = bounds.where(_varies(everyone), widest), rules.rest, len(everyone)
-    inputs, varies = similar_inputs(t, donors, bounds, rest, gains, random), _varies(donors)
+    bounds, rest, given = bounds.where(varies(everyone), widest), rules.rest, len(everyone)
+    inputs, moves = similar_inputs(t, donors, bounds, rest, gains, random), varies(donors)
     (low, high), seed = bounds, int(random.integers(2**31))
     if given < _FEW_RUNS:
-        varies = varies | (given == 1 == len(rest))  # a lone step from rest
+        moves = moves | (given == 1 == len(rest))  # a lone step from rest
         if comes_near(donors, rest) or given == 1:
             low, high = low.minimum(rest), high.maximum(rest)
         inputs[::2] = random_inputs(t, low, high, len(inputs[::2]), rest=rest, seed=seed).where(
-            varies, inputs[::2]
+            moves, inputs[::2]
         )
     if role == Role.IS_VARIED:
-        inputs = varied_inputs(t, low, high, len(inputs), seed).where(varies, inputs)
+        inputs = varied_inputs(t, low, high, len(inputs), seed).where(moves, inputs)
     if rules.parks:
         for run in inputs[1::4]:
-            run[int(random.uniform(0.2, 0.8) * len(t)) :, varies] = rest[varies]
+            run[int(random.uniform(0.2, 0.8) * len(t)) :, moves] = rest[moves]
     if rules.keeps_integrals and comes_near(donors, rest):
-        inputs = (rest + within_integrals(t, inputs - rest, t, donors - rest)).where(varies, inputs)
+        inputs = (rest + within_integrals(t, inputs - rest, t, donors - rest)).where(moves, inputs)
     inputs[..., list(rules.switches)] = inputs[..., list(rules.switches)].round()
     return inputs
 
 
-def _varies(inputs: Tensor) -> Tensor:
+def varies(inputs: Tensor) -> Tensor:
     """Which channels are not parameters, which keep one value in each run."""
     return (inputs != inputs[:, :1]).flatten(0, 1).any(0)
 

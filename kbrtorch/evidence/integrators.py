@@ -31,6 +31,22 @@ class Integrators:
     u_rest: Tensor | None = None  # the input under which they stand still, unless that is the source's own
 
 
+Kinds = list[Integrators | None]  # to try, where None stands for no integrator
+
+
+def every_kind(directions: Tensor) -> Kinds:
+    """For integrators that the user names, and of which nothing else is known."""
+    return [Integrators(directions, *each, 0.0) for each in ((True, False), (False, True), (False, False))]
+
+
+@torch.no_grad()
+def slowest_directions(system: System, horizon: float, x: Tensor, count: int) -> Tensor:
+    """Those (count, n) in which the states x (N, n) of typical runs linger longest."""
+    moves = _SlowPart(system, horizon)(x[evenly_spaced(len(x), _SAMPLES, x.device)] - system.x_rest, 1.0, 6)
+    units = spread(x)
+    return torch.linalg.svd(moves / units, full_matrices=False).Vh[:count] * units
+
+
 def leading_directions(moves: Tensor, units: Tensor, least: float) -> Tensor:
     """The main directions (k, n) of `moves` (N, n), along which they exceed `least` `units`."""
     _, sizes, directions = torch.linalg.svd(moves / units / len(moves) ** 0.5, full_matrices=False)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -129,21 +130,31 @@ class Logs:
             plain = recorded.from_windows(subsample, settings)
         else:
             plain = subsample, recorded.from_states(subsample, origin, settings)
-        found = recorded.initialisations(*plain, None)
-        slow = u_mean.new_tensor(shapes[constants > self._slow * lags.length])
+        # What the user has stated overrides what the log suggests.
+        is_slow, stated = constants > self._slow * lags.length, settings.integrators
+        found = [] if stated else recorded.initialisations(*plain, None)
+        slow = u_mean.new_tensor(
+            shapes[is_slow] if stated is None else np.vstack([shapes, np.eye(shapes.shape[1])])[:stated]
+        )
         if not len(slow) or settings.kernel is not None:
             return found
         settling = SETTLING / subsample.horizon
         directions = _level_shifts(plain[0], slow) if origin is None else _unfelt(subsample, len(slow))
-        found += recorded.initialisations(*plain, Integrators(directions, True, False, settling))
+        if not stated or len(directions) == stated:
+            found += recorded.initialisations(*plain, Integrators(directions, True, False, settling))
         low, high = subsample.nodes[subsample.observed].aminmax(dim=0)
         flows = (low <= 0.05 * (high - low)) & (high >= -0.05 * (high - low))  # inputs that reach zero
-        if count := min(len(slow), int(flows.sum())):
+        if (count := min(len(slow), int(flows.sum()))) >= (stated or 1):
             if origin is None:
                 plain = from_charges(subsample, subsample.nodes[..., flows], count, settings)
                 directions = identity(len(next(iter(plain[1].values())).full_map.x_rest), slow)
             charges = Integrators(directions[:count], False, True, settling, u_mean.where(~flows, 0))
             found += recorded.initialisations(*plain, charges)
+        if not found:
+            raise ValueError(
+                f"These logs can show {max(len(directions), count)} integrators at most, not {stated}. "
+                "Of a chain, such as a free mass's speed and position, count only the last."
+            )
         return found
 
 

@@ -41,7 +41,10 @@ def candidate_balancings(
             seen = _responses(tangent, runs, settings, "hankel", Linear(), impulses=False)[1]
         else:
             swept = runs.between(0, len(runs.t) // 2 + 1) if settings.effort == "quick" else runs
-            reached, seen = gramians.states(runs.x, system.x_rest), gramians.gradients(system, swept)
+            reached, seen = (
+                gramians.states(runs.x, system.x_rest),
+                gramians.gradients(system, swept, settings.output_weights),
+            )
         for kernel in kernels:
             found[f"{method}, {kernel}"] = METHODS[method](reached, seen, kernel, system.x_rest)
     return found
@@ -87,9 +90,8 @@ def _responses(
         return gramians.controllability(system, t, probes) if impulses else seen, seen
     offsets = runs.x.amax((0, 1)) - runs.x.amin((0, 1)) + 1e-6 * system.x_rest.abs()
     seen = gramians.observability(system, t, scale=0.01 * offsets.where(offsets > 0, 1e-6 * offsets.max()))
-    seen = replace(
-        seen, weights=seen.weights * (spread(runs.y.flatten(0, 1)) ** -2).repeat_interleave(len(t))
-    )
+    units = spread(runs.y.flatten(0, 1)) / t.new_tensor(settings.output_weights or 1)
+    seen = replace(seen, weights=seen.weights * (units**-2).repeat_interleave(len(t)))
     if not impulses:
         return seen, seen
     areas = spread((runs.u - system.u_rest).flatten(0, 1)) * horizon / len(runs.t)

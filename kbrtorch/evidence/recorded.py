@@ -96,6 +96,16 @@ def has_windows(subsample: Dataset, settings: Settings) -> bool:
     return 3 * _windows(subsample, settings)[-1] + 2 <= subsample.observed.sum(1).median().item()
 
 
+def longest_window(subsample: Dataset, settings: Settings) -> int:
+    longest = _windows(subsample, settings)[-1]
+    if not has_windows(subsample, settings):
+        raise ValueError(
+            f"A window of {longest} samples needs runs of over {4 * longest + 3}. "
+            "Lower order or window, or record for longer."
+        )
+    return longest
+
+
 def _windows(subsample: Dataset, settings: Settings) -> list[int]:
     """The lengths worth trying, in rising order."""
     if settings.window is not None:
@@ -106,19 +116,18 @@ def _windows(subsample: Dataset, settings: Settings) -> list[int]:
 
 
 def from_windows(
-    subsample: Dataset, settings: Settings, origin: Tensor | None = None, *more: Tensor
+    subsample: Dataset,
+    settings: Settings,
+    origin: Tensor | None = None,
+    *more: Tensor,
+    longest: int | None = None,
 ) -> tuple[Dataset, dict[str, Balancing]]:
     """The subsample with the longest window as its state. Shorter ones give no weight to older samples.
 
     The window holds y, u and any `more` signals (runs, K + 1, c). z is 0 at `origin`, or their means.
     """
-    windows = _windows(subsample, settings)
-    if not has_windows(subsample, settings):
-        raise ValueError(
-            f"A window of {windows[-1]} samples needs runs of over {4 * windows[-1] + 3}. "
-            "Lower order or window, or record for longer."
-        )
-    longest = windows[-1]
+    longest = longest or longest_window(subsample, settings)
+    windows = [each for each in _windows(subsample, settings) if each <= longest]
     # The input at the present sample has not acted yet, so it is no part of the state.
     signals = torch.cat([subsample.y[:, 1:], subsample.nodes[:, :-1], *(each[:, 1:] for each in more)], 2)
     x = signals.unfold(1, longest, 1).flatten(2)
@@ -156,7 +165,8 @@ def _balance(
     areas = pad((subsample.nodes - subsample.nodes.mean((0, 1))).cumsum(1), (0, 0, 1, 0))
     inputs = areas[runs, times + edges].diff(dim=1).flatten(1)
     states = (subsample.x[runs[:, 0], times[:, 0]] - origin) * gain
-    outputs = (subsample.y[runs, times + lags] / spread(subsample.y[subsample.observed])).flatten(1)
+    units = spread(subsample.y[subsample.observed]) / origin.new_tensor(settings.output_weights or 1)
+    outputs = (subsample.y[runs, times + lags] / units).flatten(1)
 
     # What the later inputs explain is taken out of both sides.
     U, S, _ = torch.linalg.svd(

@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from kbrtorch.data.drive import Drive
 from kbrtorch.errors import SimulationError
 from kbrtorch.evidence import extra_runs
 from kbrtorch.evidence.evidence import Evidence, Initialisation, Sampling
-from kbrtorch.evidence.integrators import Integrators, integrators_of
+from kbrtorch.evidence.integrators import Integrators, Kinds, every_kind, integrators_of, slowest_directions
 from kbrtorch.evidence.probing import candidate_balancings
 from kbrtorch.evidence.roles import Role, of_role, settled
 from kbrtorch.kernels import Linear
@@ -60,7 +60,8 @@ def gather(
     check_memory(
         max(6 * len(drive.grid) * n, 2 * kept) + 8000 * n, "Reducing this system", "Use fewer times in t."
     )
-    integrators, given = _find_integrators(system, drive, starts, simulate), drive.runs
+    kinds, given = _find_integrators(system, drive, starts, settings.integrators, simulate), drive.runs
+    integrators = kinds[0]
     drive, starts, roles = with_extra_runs(system, drive, starts, integrators, settings)
     batches = _Batches(drive, starts, roles, given, simulate)
     if n <= _BATCHED_STATES and system.equations.differentiable and not system.equations.is_algebraic:
@@ -90,7 +91,8 @@ def gather(
         training,
         [Fold(training, validation.without_states())],
         [
-            Initialisation(name, each, subsample, samplings(each), integrators, system.equations)
+            Initialisation(name, each, subsample, samplings(each), kind, system.equations)
+            for kind in kinds
             for name, each in balancings.items()
         ],
         system.u_rest,
@@ -102,6 +104,7 @@ def gather(
         pinned=system.can_rest,
         linear=system.is_linear,
         x_start=system.x_start,
+        n_states=n,
         test=of_role(data, roles, Role.REPORTS),
         varied=of_role(data, roles, Role.IS_VARIED),
     )
@@ -123,14 +126,24 @@ def with_extra_runs(
     return drive, more, roles
 
 
-def _find_integrators(system: System, drive: Drive, starts: Tensor, simulate: Simulate) -> Integrators | None:
+def _find_integrators(
+    system: System, drive: Drive, starts: Tensor, stated: int | None, simulate: Simulate
+) -> Kinds:
+    """The kinds to try. There are several only if the user has `stated` a number that f does not show."""
+
+    @cache
     def typical_runs() -> tuple[Tensor, Tensor]:
         runs, _ = _simulate(simulate, drive, starts, np.arange(min(drive.runs, 6)), drive.runs, states=True)
         assert runs is not None
         assert runs.x is not None
         return runs.x.flatten(0, 1), runs.u.flatten(0, 1)
 
-    return integrators_of(system, float(drive.grid[-1] - drive.grid[0]), starts, typical_runs)
+    if stated == 0:
+        return [None]
+    found = integrators_of(system, horizon := float(drive.grid[-1] - drive.grid[0]), starts, typical_runs)
+    if stated is None or (found is not None and len(found.directions) >= stated):
+        return [found and replace(found, directions=found.directions[:stated])]
+    return every_kind(slowest_directions(system, horizon, typical_runs()[0], stated))
 
 
 class _Batches:

@@ -28,16 +28,25 @@ _MOST_FIELD_NUMBERS = 5e6  # which are 120 MB of source
 
 
 def to_c(
-    model: ReducedODE, folder: PathLike, *, name: str = "model", precision: str = "double", field: Any = None
+    model: ReducedODE,
+    folder: PathLike,
+    *,
+    name: str = "model",
+    precision: str = "double",
+    field: Any = None,
+    unknown: Any = (),
 ) -> list[Path]:
     """Write `name.h` and `name.c`, with the model's step, output and derivative, and a Kalman filter.
 
     `name` is made a safe C identifier first. `precision` is "double" or "float". Returns the two paths.
     `field` adds a function that decodes: True for the whole field, or some entries as `at` in `decode`.
+    The filter also estimates the `unknown` inputs, as `model.filter` does.
     """
     check_choice(precision, "precision", ["double", "float"])
     name = identifier(name)
-    header, source = c_sources(model, name, precision, field_entries(model, field, _MOST_FIELD_NUMBERS))
+    header, source = c_sources(
+        model, name, precision, field_entries(model, field, _MOST_FIELD_NUMBERS), unknown
+    )
     if precision == "float":
         warn_of_rounding(model)
     return [
@@ -46,13 +55,16 @@ def to_c(
     ]
 
 
-def c_sources(model: ReducedODE, name: str, real: str, entries: Tensor | None = None) -> tuple[str, str]:
+def c_sources(
+    model: ReducedODE, name: str, real: str, entries: Tensor | None = None, unknown: Any = ()
+) -> tuple[str, str]:
     """The header, and the source that follows it. They decode those `entries`, if any."""
-    layout = lay_out(model, Build(real=real))
-    core, weights = "#define KBR_TABLEAU_APART\n" + layout.source + c_text("kalman.c"), layout.weights
     check_weights(model)
+    kalman, longest = Filter(model, None, unknown), max(model.delays, default=0)
+    places = kalman.constants.places.tolist()
+    layout = lay_out(model, Build(real=real, unknown=len(places)))
+    core, weights = "#define KBR_TABLEAU_APART\n" + layout.source + c_text("kalman.c"), layout.weights
     decoding, declaration, numbers = ("", "", 0) if entries is None else _decoding(model, name, real, entries)
-    kalman, longest = Filter(model, None), max(model.delays, default=0)
     values = {
         "name": name,
         "NAME": name.upper(),
@@ -63,7 +75,7 @@ def c_sources(model: ReducedODE, name: str, real: str, entries: Tensor | None = 
         "input_names": _as_comment(model.info["input_names"]),
         "output_names": _as_comment(model.info["output_names"]),
         "workspace": 10 * model.order**2 if model.envelope.stiff else 1,
-        "stack": _stack(model) + 8 * numbers,
+        "stack": _stack(model, len(places)) + 8 * numbers,
         "field": declaration,
         "count": len(weights),
         "weights": table(weights, real),
@@ -73,7 +85,14 @@ def c_sources(model: ReducedODE, name: str, real: str, entries: Tensor | None = 
         * bool(longest),
         "delays": literals(model.delays, "double"),
         "longest_delay": repr(float(longest)),
-        "filter_noise": literals(kalman.noise, real),
+        "is_positive": ", ".join(str(int(k in model.positive)) for k in range(model.n_outputs)),
+        "unknown": len(places),
+        "estimated": model.order + len(places),
+        "unknown_names": _as_comment([model.info["input_names"][k] for k in places]),
+        "unknown_places": ", ".join(map(str, [*places, 0])),
+        "filter_noise": literals(kalman.constants.noise, real),
+        "filter_tuning": literals(kalman.constants.tuning, real),
+        "filter_sensors": literals(kalman.sensors, real),
         "filter_mismatch": literals(kalman.mismatch, real),
         "filter_prior": literals([*kalman.guess.ravel(), *kalman.covariance.ravel()], real),
     }
@@ -94,9 +113,9 @@ def _decoding(model: ReducedODE, name: str, real: str, entries: Tensor) -> tuple
     return f"\n{signature} {{\n    (void)u;\n{body}\n}}\n", declaration, body.numbers
 
 
-def _stack(model: ReducedODE) -> int:
+def _stack(model: ReducedODE, unknown: int) -> int:
     """A bound in bytes: the filter's covariance, and the matrices of a step or those of a correction."""
-    q, p = model.order, model.n_outputs
+    q, p = model.order + unknown, model.n_outputs
     terms = max(len(each.weight) for each in (model.closure.regression, model.output_map))
     return 8 * (max(7 * q * q, 6 * q * q + 3 * p * q) + 50 * (q + p + model.n_inputs) + 4 * terms) + 4096
 
@@ -114,7 +133,9 @@ def _fixed_text() -> str:
 def identifier(name: str) -> str:
     """`name` as a prefix that is valid C, and clashes with neither the source nor a system header."""
     safe = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:48] or "model"
-    taken = rf"\b{safe}_(init|step|output|derivative|state|real|order|inputs|outputs|history|filter|h)\b"
+    taken = (
+        rf"\b{safe}_(init|step|output|derivative|state|real|order|inputs|outputs|history|unknown|filter|h)\b"
+    )
     clashes = _SYSTEM_HEADERS.fullmatch(safe) or re.search(taken, _fixed_text(), re.IGNORECASE)
     return f"model_{safe}" if clashes or safe[0].isdigit() else safe
 

@@ -136,7 +136,7 @@ static int set(instance *c, const unsigned *references, size_t count, const doub
 static int differentiate(instance *c, const unsigned *unknowns, size_t n_unknowns, const unsigned *knowns,
                          size_t n_knowns, const double *seed, double *values) {
     const struct model m = opened(&c->now.state);
-    double du[KBR_INPUTS] = {0}, dz[KBR_ORDER] = {0}, all[THE_TIME];
+    double du[KBR_INPUTS] = {0}, dz[KBR_ORDER] = {0}, y[KBR_OUTPUTS], all[THE_TIME];
     if (${NAME}_HISTORY) return fail(c, "A model with a dead time has no directional derivatives.");
     for (size_t k = 0; k < n_knowns; k++) {
         double *at = place(knowns[k], du, dz);
@@ -144,6 +144,8 @@ static int differentiate(instance *c, const unsigned *unknowns, size_t n_unknown
         *at += seed[k];
     }
     directional(&m, c->now.state.z, c->now.u, dz, du, all + FIRST_OUTPUT, all + FIRST_RATE);
+    ${name}_output(&c->now.state, c->now.u, y);
+    EACH(i, KBR_OUTPUTS) all[FIRST_OUTPUT + i] *= is_positive[i] ? y[i] : 1;
     for (size_t k = 0; k < n_unknowns; k++) {
         if (unknowns[k] >= THE_TIME || place(unknowns[k], du, dz))
             return fail(c, "Derivatives are of outputs and of the states' rates.");

@@ -9,9 +9,12 @@ $weights
 }};
 
 static const real z_rest[KBR_ORDER] = {$z_rest};
-static const real filter_noise[DISTURBANCES + KBR_OUTPUTS + 1] = {$filter_noise};
+static const int is_positive[KBR_OUTPUTS] = {$is_positive}; /* the model then gives the logarithm */
+static const int unknown_places[KBR_UNKNOWN + 1] = {$unknown_places};
+static const real filter_noise[DISTURBANCES] = {$filter_noise}, filter_tuning[] = {$filter_tuning};
+static const real filter_sensors[KBR_OUTPUTS] = {$filter_sensors};
 static const real filter_mismatch[KBR_OUTPUTS] = {$filter_mismatch};
-static const real filter_prior[(1 + KBR_INPUTS + KBR_ORDER) * KBR_ORDER] = {$filter_prior};
+static const real filter_prior[(1 + KBR_INPUTS + ESTIMATED) * ESTIMATED] = {$filter_prior};
 
 /* Only a step writes to the tableau, and its state is not constant. */
 static struct model opened(const ${name}_state *state) {
@@ -58,24 +61,25 @@ static int is_finite(const real *values, int count) {
     return 1;
 }
 
-/* A step of the state, and of its covariance P if that is given. */
-static int move(${name}_state *state, covariance P, const real *u, double dt) {
+/* A step of the state. For a filter, x goes on with the unknown inputs, and has the covariance P. */
+static int move(${name}_state *state, real *x, covariance P, const real *u, double dt) {
     struct model m = opened(state);
-    real z[KBR_ORDER], now[KBR_INPUTS];
+    real z[KBR_ORDER], now[KBR_INPUTS], used[KBR_INPUTS];
     double done = 0;
-    memcpy(z, state->z, sizeof z);
+    memcpy(x, state->z, sizeof z);
     do {
         const double end = arriving(state, u, done, 1e-3 * dt, dt, now);
         if (!ready_steps(&m, end - done)) return -1; /* here, so that its stack does not add to the filter's */
         state->step = m.step;
-        if (P) predict(&m, filter_noise, z, P, end - done, now, 1);
-        else advance(&m, z, end - done, now, 1);
+        if (P) predict(&m, unknown_places, filter_noise, x, P, end - done, now, 1);
+        else advance(&m, x, end - done, now, 1);
         done = end;
     } while (done < dt);
-    if (!is_finite(z, KBR_ORDER) || !is_finite(u, KBR_INPUTS)) return -1;
-    memcpy(state->z, z, sizeof z);
+    if (!is_finite(x, KBR_ORDER) || !is_finite(u, KBR_INPUTS)) return -1;
+    memcpy(state->z, x, sizeof z);
     remember(state, u, dt);
-    return beyond_region(m.weights, z, now) > 0;
+    if (P) unfold(&m, unknown_places, x, now, 1, z, used);
+    return beyond_region(m.weights, x, P ? used : now) > 0;
 }
 
 void ${name}_init(${name}_state *state) {
@@ -87,12 +91,16 @@ void ${name}_init(${name}_state *state) {
 #endif
 }
 
-int ${name}_step(${name}_state *state, const real *u, double dt) { return move(state, NULL, u, dt); }
+int ${name}_step(${name}_state *state, const real *u, double dt) {
+    real z[KBR_ORDER];
+    return move(state, z, NULL, u, dt);
+}
 
 void ${name}_output(const ${name}_state *state, const real *u, real *y) {
     const struct model m = opened(state);
     INPUTS_NOW(state, u, now);
     output_at(&m, state->z, now, y);
+    EACH(i, KBR_OUTPUTS) if (is_positive[i]) y[i] = KBR_MATH(exp)(y[i]);
 }
 
 void ${name}_derivative(const ${name}_state *state, const real *u, real *z_dot) {
@@ -108,40 +116,64 @@ void ${name}_filter_init(${name}_filter *filter, const real *noise) {
 #if ${NAME}_HISTORY
     filter->state.count = 0; /* the earlier inputs are not known */
 #endif
-    memcpy(filter->covariance, filter_prior + (1 + KBR_INPUTS) * KBR_ORDER, sizeof(covariance));
-    filter->is_blind = 1;
-    EACH(i, KBR_OUTPUTS)
-        filter->variances[i] = noise ? noise[i] * noise[i] + filter_mismatch[i] : filter_noise[DISTURBANCES + i];
+    memcpy(filter->covariance, filter_prior + (1 + KBR_INPUTS) * ESTIMATED, sizeof(covariance));
+    memset(filter->memory, 0, sizeof filter->memory);
+    filter->is_blind = filter->is_fresh = 1, filter->has_own_noise = noise != NULL;
+    EACH(i, KBR_OUTPUTS) filter->variances[i] = (noise ? noise[i] * noise[i] : filter_sensors[i]) + filter_mismatch[i];
+    EACH(i, KBR_OUTPUTS) if (is_positive[i] && noise) filter->variances[i] = noise[i] * noise[i];
 }
 
-/* The first input tells something of the state. */
-static void guess_once(${name}_filter *filter, const real *u) {
-    if (!filter->is_blind || !is_finite(u, KBR_INPUTS)) return;
-    filter->is_blind = 0;
-    EACH(j, KBR_ORDER) {
-        filter->state.z[j] = filter_prior[j];
-        EACH(i, KBR_INPUTS) filter->state.z[j] += u[i] * filter_prior[(1 + i) * KBR_ORDER + j];
+/* The estimates as the filter's steps take them. The first input tells something of them. */
+static void recall_estimates(${name}_filter *filter, const real *u, real *x, covariance P) {
+    if (filter->is_fresh && is_finite(u, KBR_INPUTS)) {
+        EACH(j, ESTIMATED) {
+            filter->memory[j] = filter_prior[j];
+            EACH(i, KBR_INPUTS) filter->memory[j] += u[i] * filter_prior[(1 + i) * ESTIMATED + j];
+        }
+        if (filter->is_blind) memcpy(filter->state.z, filter->memory, sizeof filter->state.z);
+        filter->is_blind = filter->is_fresh = 0;
     }
+    memcpy(x, filter->memory, sizeof filter->memory), memcpy(x, filter->state.z, sizeof filter->state.z);
+    memcpy(P, filter->covariance, sizeof filter->covariance);
+}
+
+static void store_estimates(${name}_filter *filter, const real *x, covariance P) {
+    memcpy(filter->memory, x, sizeof filter->memory), memcpy(filter->state.z, x, sizeof filter->state.z);
+    memcpy(filter->covariance, P, sizeof filter->covariance);
+#if KBR_UNKNOWN
+    EACH(k, KBR_UNKNOWN) {
+        const int i = unknown_places[k], at = KBR_ORDER + k;
+        filter->unknown[k] = stored.named.u_shift[i] + x[at] / stored.named.u_gain[i];
+        filter->unknown_std[k] = KBR_MATH(sqrt)(P[at][at]) / stored.named.u_gain[i];
+    }
+#endif
 }
 
 int ${name}_filter_predict(${name}_filter *filter, const real *u, double dt) {
+    real x[REMEMBERED];
     covariance P;
-    guess_once(filter, u);
-    memcpy(P, filter->covariance, sizeof P);
-    const int result = move(&filter->state, P, u, dt);
-    if (result >= 0) memcpy(filter->covariance, P, sizeof P);
+    recall_estimates(filter, u, x, P);
+    const int result = move(&filter->state, x, P, u, dt);
+    if (result >= 0) store_estimates(filter, x, P);
     return result;
 }
 
 int ${name}_filter_correct(${name}_filter *filter, const real *u, const real *y) {
     const struct model m = opened(&filter->state);
-    real z[KBR_ORDER], estimates[KBR_OUTPUTS], spreads[KBR_OUTPUTS];
+    real x[REMEMBERED], measured[KBR_OUTPUTS], variances[KBR_OUTPUTS], estimates[KBR_OUTPUTS], spreads[KBR_OUTPUTS];
     covariance P;
     INPUTS_NOW(&filter->state, u, now);
-    guess_once(filter, u);
-    memcpy(z, filter->state.z, sizeof z), memcpy(P, filter->covariance, sizeof P);
-    correct(&m, filter->variances, filter_noise[DISTURBANCES + KBR_OUTPUTS], z, P, now, y, estimates, spreads);
-    if (!is_finite(z, KBR_ORDER)) return -1;
-    memcpy(filter->state.z, z, sizeof z), memcpy(filter->covariance, P, sizeof P);
+    recall_estimates(filter, u, x, P);
+    EACH(i, KBR_OUTPUTS) {
+        measured[i] = y[i], variances[i] = filter->variances[i];
+        if (!is_positive[i]) continue;
+        /* A reading within the noise of zero says only that it is that small. */
+        const real level = LARGER(filter->has_own_noise ? KBR_MATH(sqrt)(variances[i]) : 0, y[i]);
+        measured[i] = level > 0 ? KBR_MATH(log)(level) : NAN;
+        if (filter->has_own_noise) variances[i] = variances[i] / (level * level) + filter_mismatch[i];
+    }
+    correct(&m, unknown_places, variances, filter_tuning, x, P, now, measured, estimates, spreads);
+    if (!is_finite(x, ESTIMATED)) return -1;
+    store_estimates(filter, x, P);
     return 0;
 }

@@ -1,6 +1,7 @@
 /* A reduced model of order $order, exported by kbrtorch. It needs C99 and libm, and allocates nothing.
  * Inputs:  $input_names
  * Outputs: $output_names
+ * Inputs that the filter estimates: $unknown_names
  */
 #ifndef ${NAME}_H
 #define ${NAME}_H
@@ -12,6 +13,7 @@ extern "C" {
 #define ${NAME}_ORDER $order
 #define ${NAME}_INPUTS $inputs
 #define ${NAME}_OUTPUTS $outputs
+#define ${NAME}_UNKNOWN $unknown /* inputs that the filter estimates */
 #define ${NAME}_HISTORY $history /* changes of the input that are kept, if the model has a dead time */
 #define ${NAME}_STACK $stack /* bytes, that a call needs at most. Keep a large state off the stack too */
 
@@ -29,10 +31,15 @@ typedef struct {
 } ${name}_state;
 
 typedef struct {
-    ${name}_state state;                               /* the estimate is state.z */
-    ${name}_real covariance[${NAME}_ORDER][${NAME}_ORDER]; /* of its error */
-    ${name}_real variances[${NAME}_OUTPUTS];           /* of the measurements */
-    int is_blind;                                     /* set it to 0 if you set state.z */
+    ${name}_state state; /* the estimate is state.z */
+    ${name}_real covariance[$estimated][$estimated]; /* of its error, and then of the unknown inputs', scaled */
+    ${name}_real variances[${NAME}_OUTPUTS]; /* of the measurements */
+    int is_blind; /* set it to 0 if you set state.z */
+#if ${NAME}_UNKNOWN
+    ${name}_real unknown[${NAME}_UNKNOWN], unknown_std[${NAME}_UNKNOWN]; /* their estimates, to be read */
+#endif
+    ${name}_real memory[${NAME}_ORDER + 3 * ${NAME}_UNKNOWN];
+    int is_fresh, has_own_noise;
 } ${name}_filter;
 
 /* Puts the model at rest. Call it before anything else. */
@@ -47,7 +54,7 @@ void ${name}_output(const ${name}_state *state, const ${name}_real *u, ${name}_r
 void ${name}_derivative(const ${name}_state *state, const ${name}_real *u, ${name}_real *z_dot);
 $field
 /* An unscented Kalman filter, which begins with no knowledge of the state. `noise` holds the sensors' standard
- * deviations, or is NULL for those seen in training. */
+ * deviations, or is NULL for those seen in training. The first u holds the first guesses of any unknown inputs. */
 void ${name}_filter_init(${name}_filter *filter, const ${name}_real *noise);
 
 /* Holds u for dt, and returns as ${name}_step does. */

@@ -56,6 +56,7 @@ class Equations:
             raise ValueError(
                 f"dt needs over {MOST_SUBSTEPS} of the model's steps of {longest:.3g}. Shorten it."
             )
+        self._is_positive = np.isin(range(model.n_outputs), model.positive).astype(float)
         self._kept = self._lags(BLUR * self._dt)
         earlier = np.repeat(self._known["u_rest"], self._kept or 0)
         self.rest = np.concatenate([self._known["z_rest"], earlier])
@@ -66,7 +67,10 @@ class Equations:
     def output(self, z: Rows, u: Rows) -> Rows:
         row = self._algebra.row
         scaled = self._continued(self._model.output_map, self._known["output_slope"], z, u)
-        return scaled * row(self._known["y_scale"]) + row(self._known["y_shift"])
+        y, is_positive = scaled * row(self._known["y_scale"]) + row(self._known["y_shift"]), self._is_positive
+        if not is_positive.any():
+            return y
+        return self._algebra.exp(y * row(is_positive)) * row(is_positive) + y * row(1 - is_positive)
 
     def decoded(self, state: Rows, u: Rows, entries: Tensor) -> Rows:
         """Those entries of the field. With a dead time, a decoder never sees the inputs."""

@@ -148,6 +148,10 @@ class Compressed:
         y: list[Tensor] = [each.y for each in self.recordings]
         is_linear = bool(self.source is not None and self.source.is_linear)
         if self.learns_coordinates:
+            if settings.output_weights is not None:
+                raise ValueError(
+                    "A field or many outputs are learned by their leading modes. Leave output_weights unset."
+                )
             y, settings = self._learned_outputs(settings)
             settings = replace(settings, output_kernel=None if is_linear else "linear")
         self._runs = self._trajectories(y, x, None if self.learns_coordinates else self.output_names)
@@ -158,7 +162,7 @@ class Compressed:
         )
         self._logs = Logs(training, lower, is_clean=self.learns_coordinates)
         evidence = self._logs.evidence(
-            () if self.source is not None else dead_times(self._logs, lower, monitor)
+            settings.dead_time or () if self.source is not None else dead_times(self._logs, lower, monitor)
         )
         cautions = self.cautions + evidence.cautions * (self.source is None)
         evidence = replace(

@@ -84,6 +84,7 @@ def restore(
         source is not None
         and not evidence.pinned
         and source.x_start is not None
+        and getattr(source, "starts_are_states", True)
         and model.encoder is not None
     ):
         model.envelope.z_rest.copy_(model.encode(source.x_start))

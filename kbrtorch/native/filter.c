@@ -2,11 +2,13 @@
 /* ---- The filter over whole records ---- */
 
 struct job {
-    struct inputs in;
-    const double *measured;       /* (runs, intervals + 1, outputs) */
-    const double *noise;          /* as `predict` takes it, then each output's variance, and the alertness */
-    double *covariances;          /* (runs, order, order): at the start, and then at the end */
-    double *y, *z, *spreads;
+    struct inputs in;                   /* its starts have REMEMBERED numbers */
+    const double *measured, *variances; /* (runs, intervals + 1, outputs) */
+    const double *noise, *tuning;       /* as `predict` and `correct` take them */
+    const int *places;
+    double *covariances; /* (runs, ESTIMATED, ESTIMATED): at the start, and then at the end */
+    double *y, *x;
+    double *spreads; /* the variances of the outputs' estimates, and then of the unknown inputs' */
     unsigned char *flags;
 };
 
@@ -16,20 +18,22 @@ EXPORTED void kbr_work(const struct weights *weights, const int *sizes, const st
     struct model m;
     prepare(&m, weights, sizes);
     for (long long run = first; run < last; run++) {
-        real(*P)[KBR_ORDER] = (void *)(job->covariances + run * KBR_ORDER * KBR_ORDER);
-        pack z[STATE_PACKS] = {0}, y[OUTPUT_PACKS];
-        real u[KBR_INPUTS], piece[4 * KBR_INPUTS];
-        gather(in->starts, in->starts_per_run, &run, KBR_ORDER, NUMBERS(z));
+        real(*P)[ESTIMATED] = (void *)(job->covariances + run * ESTIMATED * ESTIMATED);
+        pack y[OUTPUT_PACKS];
+        real x[REMEMBERED], u[KBR_INPUTS], piece[4 * KBR_INPUTS];
+        gather(in->starts, in->starts_per_run, &run, REMEMBERED, x);
         for (long long k = 0;; k++) {
             const long long row = run * (in->intervals + 1) + k;
+            real *spreads = job->spreads + row * (KBR_OUTPUTS + KBR_UNKNOWN);
             gather(in->nodes + k * in->nodes_per_time, in->nodes_per_run, &run, KBR_INPUTS, u);
-            correct(&m, job->noise + DISTURBANCES, job->noise[DISTURBANCES + KBR_OUTPUTS], z, P, u,
-                    job->measured + row * KBR_OUTPUTS, y, job->spreads + row * KBR_OUTPUTS);
+            correct(&m, job->places, job->variances + row * KBR_OUTPUTS, job->tuning, x, P, u,
+                    job->measured + row * KBR_OUTPUTS, y, spreads);
+            EACH(i, KBR_UNKNOWN) spreads[KBR_OUTPUTS + i] = P[KBR_ORDER + i][KBR_ORDER + i];
             memcpy(job->y + row * KBR_OUTPUTS, y, KBR_OUTPUTS * sizeof(real));
-            memcpy(job->z + row * KBR_ORDER, z, KBR_ORDER * sizeof(real));
+            memcpy(job->x + row * REMEMBERED, x, sizeof x);
             if (k == in->intervals) break;
             gather_piece(in, &run, k, (int)in->terms, piece);
-            if (!predict(&m, job->noise, z, P, in->durations[k], piece, (int)in->terms)) {
+            if (!predict(&m, job->places, job->noise, x, P, in->durations[k], piece, (int)in->terms)) {
                 job->flags[run] = TOO_COARSE;
                 break;
             }

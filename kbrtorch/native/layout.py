@@ -30,6 +30,7 @@ class Build:
     across_runs: bool = False
     fixed_sizes: bool = True  # faster, but each size of model needs its own library
     real: str = "double"
+    unknown: int = 0  # how many inputs the filter estimates
 
     @property
     def in_pack(self) -> int:
@@ -94,6 +95,8 @@ def lay_out(model: Dynamics, build: Build) -> Layout:
         "KBR_INPUTS": model.n_inputs,
         "KBR_OUTPUTS": model.n_outputs,
     }
+    if build.unknown:
+        macros["KBR_UNKNOWN"] = build.unknown
     if build.fixed_sizes:
         macros |= {"KBR_EXPONENTIAL": int(envelope["stiff"]), "KBR_STAGES": int(envelope["stages"])}
     lists = [np.array([envelope[name] for name in ("max_step", "stiff", "stages")])]

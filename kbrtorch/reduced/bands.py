@@ -26,7 +26,7 @@ _ensembles: weakref.WeakKeyDictionary[object, tuple[Tensor, list[Dynamics]]] = w
 
 @torch.no_grad()
 def deviation(model: Dynamics, drive: Drive, y: Tensor, z: Tensor) -> Tensor:
-    """The standard deviation of the error, (runs, K + 1, p), along the model's runs y and z under `drive`."""
+    """The standard deviation of the error, (runs, K + 1, p), along the learned y and z under `drive`."""
     if model.bands is None:
         raise ValueError(
             "This model has no error bands, as it was saved by an earlier release. "
@@ -36,7 +36,9 @@ def deviation(model: Dynamics, drive: Drive, y: Tensor, z: Tensor) -> Tensor:
     variance = sum(sign * weights for sign, weights in zip(found, to_numpy(model.bands.weights), strict=True))
     # The signs grow without bound, but the truth keeps its usual size, whatever the model does.
     widest = torch.hypot(model.envelope.y_scale, y - model.envelope.y_shift)
-    return widest.minimum(model.envelope.y_scale * torch.from_numpy(np.sqrt(variance)).to(z.device))
+    std = widest.minimum(model.envelope.y_scale * torch.from_numpy(np.sqrt(variance)).to(z.device))
+    std[..., model.positive] *= y[..., model.positive].exp()
+    return std
 
 
 def signs(

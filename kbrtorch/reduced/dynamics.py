@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.closures import Closure, ProjectedClosure
 from kbrtorch.reduced.decoder import Decoder
-from kbrtorch.reduced.encoder import RefinedMap
+from kbrtorch.reduced.encoder import RefinedMap, StartMap
 from kbrtorch.reduced.envelope import Envelope
 from kbrtorch.reduced.uncertainty import Bands, NoiseLevels
 from kbrtorch.regression.expansion import Function, KernelExpansion
@@ -30,6 +30,7 @@ class Dynamics(nn.Module):
         info: plain data on how the model was made: names, settings, errors and training history.
         delays: the dead time of each input, or nothing if there is none. F and H see the inputs after it.
         bands, noise: what error bands and the filter need. A file of format 1 has neither.
+        positive: the outputs of which H gives the logarithm. Training, errors and bands see only that.
     """
 
     def __init__(
@@ -37,12 +38,13 @@ class Dynamics(nn.Module):
         closure: Closure,
         output_map: KernelExpansion,
         envelope: Envelope,
-        encoder: BalancingMap | RefinedMap | None,
+        encoder: BalancingMap | RefinedMap | StartMap | None,
         decoder: Decoder | None,
         info: dict[str, Any],
         delays: Sequence[float] = (),
         bands: Bands | None = None,
         noise: NoiseLevels | None = None,
+        positive: Sequence[int] = (),
     ) -> None:
         super().__init__()
         self.closure, self.output_map, self.envelope = closure, output_map, envelope
@@ -50,11 +52,17 @@ class Dynamics(nn.Module):
         self.n_inputs, self.n_outputs = len(envelope.u_shift), len(envelope.y_shift)
         self.encoder, self.decoder, self.info = encoder, decoder, info
         self.delays, self.bands, self.noise = list(delays), bands, noise
+        self.positive = list(positive)
 
     @property
     def validation_error(self) -> float:
         """The relative L2 error in free run, on runs that were held out of the latest training."""
         return self.info["validation_error"]
+
+    @property
+    def usual_step(self) -> float:
+        """The time between the samples that it was trained on."""
+        return float(self.envelope.max_step) if self.bands is None else self.bands.time_constants[0]
 
     @property
     def is_linear(self) -> bool:
@@ -73,16 +81,22 @@ class Dynamics(nn.Module):
     def bare(self) -> Dynamics:
         """A copy of the equations alone, in float64."""
         parts = copy.deepcopy((self.closure, self.output_map, self.envelope))
-        return Dynamics(*parts, None, None, {}).double()
+        return Dynamics(*parts, None, None, {}, positive=self.positive).double()
+
+    @property
+    def encoded_sizes(self) -> list[int]:
+        """Of what `encode` takes."""
+        sizes = [] if self.encoder is None else [len(self.encoder.x_rest)]
+        return [len(self.encoder.usual), *sizes] if isinstance(self.encoder, StartMap) else sizes
 
     def encode(self, x: ArrayLike) -> Tensor:
-        """z (..., q) for original states x (..., n)."""
+        """z (..., q) for original states x (..., n), or for a black box's starts."""
         if self.encoder is None:
             raise ValueError("This model was made without states. Set its start with y_start= or z0=.")
         rest = self.encoder.x_rest
         states = as_tensor(x, "x", rest.device, dtype=rest.dtype)
-        if states.shape[-1:] != rest.shape:
-            raise ValueError(f"x has shape {tuple(states.shape)}, expected (..., {len(rest)}).")
+        if not states.ndim or states.shape[-1] not in self.encoded_sizes:
+            raise ValueError(f"x has shape {tuple(states.shape)}, expected (..., {self.encoded_sizes[0]}).")
         return self.encoder(states)
 
     def decode(self, z: ArrayLike, u: ArrayLike | None = None, at: Any = None) -> Tensor:
@@ -121,6 +135,18 @@ class Dynamics(nn.Module):
 
     def output(self, z: Tensor, u: Tensor | None = None) -> Tensor:
         """y (..., p) at z (..., q). It depends on u only if the original's output does."""
+        return self.from_learned(self.learned_output(z, u))
+
+    def from_learned(self, y: Tensor) -> Tensor:
+        """The outputs (..., p), from the `learned_output`."""
+        if not self.positive:
+            return y
+        return torch.stack(
+            [each.exp() if k in self.positive else each for k, each in enumerate(y.unbind(-1))], -1
+        )
+
+    def learned_output(self, z: Tensor, u: Tensor | None = None) -> Tensor:
+        """`output`, with the logarithm of any that is `positive`."""
         envelope = self.envelope
         z, u = self._paired(z, u)
         inside = envelope.within_limits(z)

@@ -26,3 +26,33 @@ class RefinedMap(nn.Module):
         coordinates = self.balancing_map(x)
         correction = self.correction(coordinates)
         return coordinates[..., : correction.shape[-1]] + correction
+
+
+class StartMap(nn.Module):
+    """Of a black box's states, or of the few numbers that it begins from. Their count tells which.
+
+    Args:
+        of_states: the encoder of the states.
+        function: z, from (start − usual) / units.
+        usual, units: (k,).
+    """
+
+    usual: Tensor
+    units: Tensor
+
+    def __init__(
+        self, of_states: BalancingMap | RefinedMap, function: KernelExpansion, usual: Tensor, units: Tensor
+    ) -> None:
+        super().__init__()
+        self.of_states, self.function = of_states, function.requires_grad_(False)
+        self.register_buffer("usual", usual)
+        self.register_buffer("units", units)
+
+    @property
+    def x_rest(self) -> Tensor:
+        return self.of_states.x_rest
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.shape[-1] != len(self.usual):
+            return self.of_states(x)
+        return self.function((x - self.usual) / self.units)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from typing import Any
 
 import numpy as np
 import torch
@@ -24,24 +25,38 @@ class Estimator:
         t: the time since the last reset.
         z: the estimate of the state, (q,).
         covariance: that of its error, (q, q).
+        u, u_std: the latest inputs (m,) with the estimates of the unknown ones, and how far off each may be.
         y: the estimate of the outputs, (p,).
         std: the standard deviation of its error, (p,).
     """
 
-    def __init__(self, model: Dynamics, dt: float, noise: ArrayLike | None) -> None:
+    def __init__(self, model: Dynamics, dt: float, noise: ArrayLike | None, unknown: Any = ()) -> None:
         self._model, self.dt = copy.deepcopy(model).to(CPU, torch.float64), dt
-        self._filter = Filter(self._model, noise)
+        self._filter = Filter(self._model, noise, unknown)
         self.reset()
 
     def reset(self, *, z0: ArrayLike | None = None) -> None:
         """Forget everything, or begin at a state z0 (q,) that is known."""
         self.t, self._u = 0.0, to_numpy(self._model.envelope.u_rest)
         self._line = DelayLine(self._model.delays, None)
-        self._is_blind, self.covariance = z0 is None, self._filter.covariance * (z0 is None)
+        self._is_blind, self._is_fresh, q = z0 is None, True, self._model.order
+        self._covariance = self._filter.covariance.copy()
         if z0 is not None:
-            self.z = to_numpy(as_vector(z0, "z0", self._model.order, CPU)).copy()
+            self.z = to_numpy(as_vector(z0, "z0", q, CPU)).copy()
+            self._covariance[:q] = self._covariance[:, :q] = 0
+        self._x = np.zeros(0)
         self._follow([], self._u, None)
-        self._is_blind = z0 is None  # the first input tells something of the state
+        self._is_blind, self._is_fresh = z0 is None, True  # the first input tells something of the estimates
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return self._covariance[: self._model.order, : self._model.order]
+
+    @covariance.setter
+    def covariance(self, values: ArrayLike) -> None:
+        q = self._model.order
+        self._covariance[:q] = self._covariance[:, :q] = 0
+        self._covariance[:q, :q] = values
 
     def predict(self, u: ArrayLike = (), dt: float | None = None) -> np.ndarray:
         """Hold u (m,) for dt, by default the estimator's. Returns z."""
@@ -55,6 +70,8 @@ class Estimator:
         now = self._u if u is None else checked_step(u, self.dt, self._model.n_inputs)
         if u is not None and self._model.delays:
             now = self._line.after(self.t, now).arriving(self.t + BLUR * self.dt)
+        if u is None and self._is_fresh and len(self._filter.constants.places):
+            raise ValueError("The first call needs u, which holds the first guesses of the unknown inputs.")
         self._follow([], now, y)
         return self.z
 
@@ -71,9 +88,7 @@ class Estimator:
     def outside(self) -> bool:
         """Whether the estimate now lies outside the trained region."""
         return bool(
-            self._model.envelope.leaves_region(
-                *(torch.tensor(each)[None, None] for each in (self.z, self._u))
-            )
+            self._model.envelope.leaves_region(*(torch.tensor(each)[None, None] for each in (self.z, self.u)))
         )
 
     def _follow(self, held: Held, last: np.ndarray, y: ArrayLike | None) -> None:
@@ -88,19 +103,14 @@ class Estimator:
         nodes = torch.from_numpy(np.array([[*(u for u, _ in held), last]]))
         durations, covariances = (
             torch.from_numpy(np.array([length for _, length in held], float)),
-            self.covariance[None].copy(),
+            self._covariance[None].copy(),
         )
-        start = self._filter.start(nodes[:, 0].numpy()) if self._is_blind else np.array(self.z, float)[None]
-        fitted, z, variance = self._filter.follow(
-            durations, nodes[:, :-1, None], nodes, start, covariances, measured
-        )
-        check_flags(
-            NOT_FINITE * (not np.isfinite(z.sum() + fitted.sum() + covariances.sum())), self._model, self.t
-        )
-        self.z, self.covariance, self.y, self.std = (
-            z[0, -1],
-            covariances[0],
-            fitted[0, -1],
-            np.sqrt(variance[0, -1]),
-        )
-        self._is_blind = False
+        start = self._filter.start(nodes[:, 0].numpy()) if self._is_fresh else self._x[None].copy()
+        if not self._is_blind:
+            start[0, : self._model.order] = self.z
+        found = self._filter.follow(durations, nodes[:, :-1, None], nodes, start, covariances, measured)
+        is_finite = np.isfinite(found.x.sum() + found.y.sum() + covariances.sum())
+        check_flags(NOT_FINITE * (not is_finite), self._model, self.t)
+        self.y, self.std, self.u, self.u_std, self._x = (each[0, -1] for each in found)
+        self.z, self._covariance = self._x[: self._model.order], covariances[0]
+        self._is_blind = self._is_fresh = False

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from functools import partial
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -14,14 +17,27 @@ from kbrtorch.native import binding
 from kbrtorch.reduced.disturbances import guessed_levels
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.integration import too_coarse
-from kbrtorch.reduced.march import march
+from kbrtorch.reduced.kalman_in_torch import Constants, follow_in_torch
 from kbrtorch.support.arrays import CPU, ArrayLike, as_vector, to_numpy
+from kbrtorch.support.channels import places_of
 
 _PROGRAM = ("job.c", "kalman.c", "filter.c")
 _LEAST = 1e-10  # of a relative variance
 _SETTLING = 25  # samples at most, and half of a record, in which the estimate is not held to the region
+_WANDERING = 3e5  # steps of the training runs, in which an unknown input drifts over its usual range
+_MEMORY, _CHANCE, _STEP = 0.98, 4**2, 0.5  # of `follow_trend` in kalman.c
+_ALERTNESS = 1 / 5**2  # with unknown inputs, which every chance surprise would otherwise set loose
+_ROOM = 0.5  # of its trained range, by which an unknown input may lie beyond that
 
-Estimates = tuple[np.ndarray, np.ndarray, np.ndarray]  # of y, of z, and the variances of the first
+
+class Estimates(NamedTuple):
+    """Each is (runs, K + 1, channels)."""
+
+    y: np.ndarray
+    std: np.ndarray
+    u: np.ndarray
+    u_std: np.ndarray  # 0 for the inputs that are known
+    x: np.ndarray  # z, then the unknown inputs in the model's units, and their trends
 
 
 def _doubles(values: Tensor) -> np.ndarray:
@@ -31,40 +47,63 @@ def _doubles(values: Tensor) -> np.ndarray:
 class Filter:
     """For sensors whose standard deviation is `noise`, or else the one that training saw.
 
+    With d the order and the number of `unknown` inputs together:
+
     Attributes:
-        noise: as C takes it: the disturbances of the states, each output's variance, and the alertness.
-        guess: (1 + m, q), from (1, u) to the state that is typical under that input.
-        covariance: (q, q), of the error of that.
+        constants: as C takes them.
+        sensors: (p,), the variance of their noise. For a positive output it is that of the logarithm.
+        mismatch: (p,), likewise that of what no state explains.
+        guess: (1 + m, d), from (1, u) to the estimates that are typical under that input.
+        covariance: (d, d), of the error of that.
     """
 
-    def __init__(self, model: Dynamics, noise: ArrayLike | None) -> None:
+    def __init__(self, model: Dynamics, noise: ArrayLike | None, unknown: Any = ()) -> None:
         self._model, envelope, levels = model, model.envelope, model.noise or guessed_levels(model)
-        size = _doubles(envelope.y_scale) ** 2
-        sensors = _doubles(levels.sensors) * size
-        if noise is not None:
-            if ((deviation := to_numpy(as_vector(noise, "noise", model.n_outputs, CPU))) < 0).any():
-                raise ValueError(f"noise is a standard deviation, and cannot be negative, got {noise}.")
-            sensors = deviation**2
-        self.mismatch = (_doubles(levels.mismatch) + _LEAST) * size
-        self._sensors, disturbances = sensors, map(_doubles, (levels.states, levels.correlation))
-        self.noise = np.concatenate([*disturbances, sensors + self.mismatch, [levels.alertness]], None)
-        constant, slopes, self.covariance = np.split(_doubles(levels.prior), [1, 1 + model.n_inputs])
-        slopes = slopes / _doubles(envelope.u_scale)[:, None]
-        self.guess = np.vstack([constant - _doubles(envelope.u_shift) @ slopes, slopes])
+        size, places = (
+            _doubles(envelope.y_scale) ** 2,
+            places_of(unknown, model.info["input_names"], "unknown"),
+        )
+        self.sensors, self.mismatch = (
+            _doubles(levels.sensors) * size,
+            (_doubles(levels.mismatch) + _LEAST) * size,
+        )
+        self._noise = None if noise is None else to_numpy(as_vector(noise, "noise", model.n_outputs, CPU))
+        if self._noise is not None and (self._noise < 0).any():
+            raise ValueError(f"noise is a standard deviation, and cannot be negative, got {noise}.")
+        self._shift, self._scale = _doubles(envelope.u_shift), _doubles(envelope.u_scale)
+        (variances, rates), ones = _doubles(levels.states), np.eye(len(places))
+        drifts = _drifts(model, unknown, self._scale[places])
+        correlation = scipy.linalg.block_diag(_doubles(levels.correlation), ones)
+        low, high = _doubles(envelope.scaled_input(envelope.u_region))[:, places]
+        limits = np.stack([low - _ROOM * (high - low), high + _ROOM * (high - low)], 1)
+        alertness = min(levels.alertness, _ALERTNESS) if places else levels.alertness
+        self.constants = Constants(
+            np.concatenate([variances, ones.diagonal(), rates, drifts, correlation], None),
+            np.concatenate([[alertness, _MEMORY, _CHANCE, _STEP], limits], None),
+            np.array(places, np.intc),
+        )
+        constant, slopes, covariance = np.split(_doubles(levels.prior), [1, 1 + model.n_inputs])
+        slopes = np.hstack([slopes, np.eye(model.n_inputs)[:, places]])
+        self.covariance = np.pad(covariance, (0, len(places))) + slopes[places].T @ slopes[places]
+        slopes = slopes / self._scale[:, None]
+        self.guess = np.vstack([np.pad(constant[0], (0, len(places))) - self._shift @ slopes, slopes])
 
     def start(self, u: np.ndarray) -> np.ndarray:
-        return self.guess[0] + u @ self.guess[1:]
+        """x, from the first inputs (..., m)."""
+        trends = np.zeros((*u.shape[:-1], 2 * len(self.constants.places)))
+        return np.concatenate([self.guess[0] + u @ self.guess[1:], trends], -1)
 
     @torch.no_grad()
-    def run(self, drive: Drive, y: Tensor) -> tuple[Tensor, Tensor, np.ndarray, Tensor]:
-        """From an unknown start: the outputs' estimates, the states, flags and standard deviations."""
+    def run(self, drive: Drive, y: Tensor) -> tuple[Estimates, np.ndarray]:
+        """From an unknown start: the estimates, and each run's flags."""
         beliefs = self.start(to_numpy(drive.nodes[:, 0])), np.tile(self.covariance, (drive.runs, 1, 1))
         found = self.follow(drive.grid.diff(), drive.pieces, drive.nodes, *beliefs, to_numpy(y))
-        fitted, z, variance = (torch.from_numpy(each).to(y.device) for each in found)
-        late = min(_SETTLING, z.shape[1] // 2)
-        outside = self._model.envelope.leaves_region(z[:, late:], drive.nodes[:, late:])
-        broken = ~torch.cat([fitted, z], 2).isfinite().flatten(1).all(1)
-        return fitted, z, to_numpy(binding.OUTSIDE * outside + binding.NOT_FINITE * broken), variance.sqrt()
+        late = min(_SETTLING, y.shape[1] // 2)
+        z, u = (y.new_tensor(each[:, late:]) for each in (found.x[..., : self._model.order], found.u))
+        broken = ~np.isfinite(np.concatenate([found.y, found.x], 2)).all((1, 2))
+        return found, binding.OUTSIDE * to_numpy(
+            self._model.envelope.leaves_region(z, u)
+        ) + binding.NOT_FINITE * broken
 
     @torch.no_grad()
     def follow(
@@ -76,64 +115,58 @@ class Filter:
         covariances: np.ndarray,
         y: np.ndarray,
     ) -> Estimates:
-        """Along y (runs, K + 1, p), from `starts` (runs, q). Their `covariances` are updated in place."""
-        model, y = self._model, np.ascontiguousarray(y, float)
-        results = np.empty(y.shape), np.empty((*y.shape[:2], model.order)), np.empty(y.shape)
-        if (runner := binding.find_runner(model, binding.shared_build(model.order), _PROGRAM)) is None:
+        """Along y (runs, K + 1, p), from the `starts` of x. Their `covariances` are updated in place."""
+        model, places, (y, sensors) = self._model, self.constants.places, self._as_learned(y)
+        widths = model.n_outputs, starts.shape[1], model.n_outputs + len(places)
+        results, variances = [np.empty((*y.shape[:2], each)) for each in widths], sensors + self.mismatch
+        build = replace(binding.shared_build(model.order), unknown=len(places))
+        if (runner := binding.find_runner(model, build, _PROGRAM)) is None:
             for k in range(len(y)):
-                steps = self._follow_in_torch(durations, pieces[k], nodes[k], starts[k], covariances[k], y[k])
+                run = durations, pieces[k], nodes[k], starts[k], covariances[k], y[k], variances[k]
+                steps = follow_in_torch(model, self.constants, *run)
                 results[0][k], results[1][k], results[2][k] = map(np.array, zip(*steps, strict=True))
         else:
             flags = np.zeros(len(y), np.uint8)
             inputs = list(map(binding.with_dense_rows, (durations, pieces, nodes, torch.from_numpy(starts))))
-            job = binding.describe_job(inputs, (y, self.noise, covariances, *results, flags))
+            job = binding.describe_job(inputs, (y, variances, *self.constants, covariances, *results, flags))
             binding.work_through(runner, job, len(y), 0)
             if flags.any():
                 raise too_coarse(float(model.envelope.max_step))
+        fitted, x, spreads = results
+        u, u_std, unknown = _doubles(nodes), np.zeros(nodes.shape), x[..., model.order :][..., : len(places)]
+        u[..., places] = self._shift[places] + self._scale[places] * unknown
+        u_std[..., places] = self._scale[places] * np.sqrt(spreads[..., model.n_outputs :].clip(0))
         # Of what no state explains, the mismatch is the plant's own, and only the rest is the sensor's.
-        fitted, z, variance = results
-        share = self.mismatch / (self.mismatch + self._sensors) * ~np.isnan(y)
-        variance = (1 - share) ** 2 * variance.clip(0) + (1 - share) * self.mismatch
-        return fitted + share * np.nan_to_num(y - fitted), z, variance
+        share = self.mismatch / variances * ~np.isnan(y)
+        fitted += share * np.nan_to_num(y - fitted)
+        std = np.sqrt(
+            (1 - share) ** 2 * spreads[..., : model.n_outputs].clip(0) + (1 - share) * self.mismatch
+        )
+        for k in model.positive:
+            with np.errstate(over="ignore"):
+                fitted[..., k] = np.exp(fitted[..., k])
+            std[..., k] *= fitted[..., k]
+        return Estimates(fitted, std, u, u_std, x)
 
-    def _follow_in_torch(
-        self, durations: Tensor, pieces: Tensor, nodes: Tensor, z: np.ndarray, P: np.ndarray, y: np.ndarray
-    ) -> Iterator[Estimates]:
-        """One run of `follow`, for models that C cannot run."""
-        model, q = self._model, len(z)
-        variances, rates, correlation, sensors, alertness = np.split(self.noise, [q, 2 * q, q * (2 + q), -1])
+    def _as_learned(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The measurements in the model's terms, and the sensors' variances there."""
+        y, noise = np.array(y, float, order="C"), self._noise
+        variances = np.full(y.shape, self.sensors if noise is None else noise**2)
+        for k in self._model.positive:  # a reading within the noise of zero says only that it is that small
+            least = 0 if noise is None else noise[k]
+            y[..., k] = np.where((level := np.maximum(y[..., k], least)) > 0, level, np.nan)
+            variances[..., k] /= 1 if noise is None else np.nan_to_num(y[..., k], nan=1) ** 2
+            y[..., k] = np.log(y[..., k])
+        return y, variances
 
-        def advanced(k: int, points: Tensor) -> Tensor:
-            many = (
-                pieces[k - 1 : k].expand(len(points), -1, -1, -1),
-                nodes[k - 1 : k + 1].expand(len(points), -1, -1),
-            )
-            return march(model, durations[k - 1 : k], *many, points)[1][:, 1]
 
-        def through(
-            function: Callable[[Tensor], Tensor], z: np.ndarray, P: np.ndarray
-        ) -> tuple[np.ndarray, ...]:
-            """The middle value, the slopes and bends along the columns of L, and L."""
-            L = np.linalg.cholesky(P + np.diag(1e-13 * P.diagonal() + 1e-300))
-            values = _doubles(function(nodes.new_tensor(np.vstack([z + L.T, z - L.T, z]))))
-            ahead, behind, middle = values[:q], values[q:-1], values[-1]
-            return middle, (ahead - behind).T / 2, (ahead + behind - 2 * middle).T, L
-
-        for k, measured in enumerate(y):
-            if k:
-                sizes = np.sqrt(-variances * np.expm1(-2 * rates * float(durations[k - 1])) / 2)
-                half = np.outer(sizes, sizes) * correlation.reshape(q, q)
-                z, slopes, bends, _ = through(partial(advanced, k), z, P + half)
-                P[:] = slopes @ slopes.T + bends @ bends.T / 2 + half
-            expected, H, bends, L = through(partial(model.output, u=nodes[k]), z, P)
-            bent, w, W = np.square(bends).sum(1) / 2, np.zeros(q), np.eye(q)
-            for o in np.flatnonzero(~np.isnan(measured)):
-                h, blur, surprise = H[o], sensors[o] + bent[o], measured[o] - expected[o] - H[o] @ w
-                if (excess := alertness[0] * surprise**2 - h @ W @ h - blur) > 0 and h @ W @ h > 1e-30:
-                    move = W @ h / (h @ W @ h)
-                    W += min(excess, 1 / np.square(L @ move).sum()) * np.outer(move, move)
-                gain = W @ h / (h @ W @ h + blur)
-                kept = np.eye(q) - np.outer(gain, h)
-                w, W = w + gain * surprise, kept @ W @ kept.T + blur * np.outer(gain, gain)
-            z, P[:] = z + L @ w, L @ W @ L.T
-            yield _doubles(model.output(nodes.new_tensor(z), nodes[k])), z, (H @ W @ H.T).diagonal() + bent
+def _drifts(model: Dynamics, unknown: Any, scales: np.ndarray) -> np.ndarray:
+    """For each unknown input, the rate at which it wanders over its usual range."""
+    if not isinstance(unknown, Mapping):
+        return np.full(len(scales), 1 / (_WANDERING * model.usual_step))
+    sizes = np.array(list(unknown.values()), float)
+    if not ((sizes >= 0) & (sizes < math.inf)).all():
+        raise ValueError(
+            f"unknown gives how far each input drifts in a unit of time, 0 or more. Got {unknown}."
+        )
+    return (sizes / scales) ** 2 / 2

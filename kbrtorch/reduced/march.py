@@ -11,7 +11,7 @@ from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.integration import integrate, too_coarse
 from kbrtorch.support.arrays import to_numpy
 
-Marched = tuple[Tensor, Tensor, np.ndarray]  # y (runs, K + 1, p), z (runs, K + 1, q), flags (runs,)
+Marched = tuple[Tensor, Tensor, np.ndarray]  # learned y (runs, K + 1, p), z (runs, K + 1, q), flags (runs,)
 
 
 def march(model: Dynamics, durations: Tensor, pieces: Tensor, nodes: Tensor, starts: Tensor) -> Marched:
@@ -31,7 +31,7 @@ def march_in_torch(
     envelope = model.envelope
     starts = starts.to(envelope.z_rest.dtype).expand(len(nodes), -1)
     z = integrate(model.vector_field(), envelope, durations, pieces, starts)
-    y = model.output(z, nodes.to(z.dtype))
+    y = model.learned_output(z, nodes.to(z.dtype))
     broken = ~torch.cat([y, z], 2).isfinite().flatten(1).all(1)
     flags = to_numpy(binding.OUTSIDE * envelope.leaves_region(z, nodes) + binding.NOT_FINITE * broken)
     return y, z, flags.ravel()  # under vmap, for the runs of all the mapped values

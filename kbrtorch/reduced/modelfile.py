@@ -22,7 +22,7 @@ from kbrtorch.balancing import maps
 from kbrtorch.reduced import soundness
 from kbrtorch.reduced.decoder import Decoder, EntryErrors
 from kbrtorch.reduced.dynamics import Dynamics
-from kbrtorch.reduced.encoder import RefinedMap
+from kbrtorch.reduced.encoder import RefinedMap, StartMap
 from kbrtorch.reduced.envelope import Envelope, no_axes
 from kbrtorch.reduced.uncertainty import Bands, NoiseLevels
 from kbrtorch.regression.expansion import KernelExpansion
@@ -37,7 +37,7 @@ _PARTS: list[type[nn.Module]] = [
     *(kernels.Constant, kernels.Linear, kernels.Polynomial, kernels.Gaussian, kernels.Matern),
     *(kernels.Sum, kernels.Product, maps.BalancingMap, maps.KernelMap, maps.GradientMap, RefinedMap),
     *(closures.ProjectedClosure, closures.TaylorClosure, closures.KernelClosure, KernelExpansion, Envelope),
-    *(Monomials, Directions, Bands, NoiseLevels, maps.CompressedMap, Decoder, EntryErrors),
+    *(Monomials, Directions, Bands, NoiseLevels, maps.CompressedMap, Decoder, EntryErrors, StartMap),
 ]
 
 

@@ -19,6 +19,7 @@ MOST_OUTPUTS = 4096
 _OF_OTHER_OUTPUTS = (
     *("test_error", "least_squares_test_error", "selection_error", "scatter"),
     *("varied_error", "worst_varied_error", "columns", "speed_up", "outputs_are_modes"),
+    *("output_errors", "output_weights", "uncorrected_error"),
 )
 _ALERTNESS = 1 / 4**2  # of several sensors, one is often two standard deviations off by chance
 _USUAL_NOISE = 0.02  # of a quantity's size
@@ -66,6 +67,7 @@ def observing(model: Dynamics, decoder: Decoder, entries: Tensor, alike: bool = 
             each[entries] / sizes for each in (errors.total, errors.unexplained, errors.noise)
         )
         info["validation_error"] = float(total[moves].mean()) if moves.any() else 0.0
+        info["output_errors"] = total.tolist()
         noise.sensors, noise.mismatch = white**2, unexplained**2
         noise.alertness = min(noise.alertness, _ALERTNESS)
         unknowns = sum(each.numel() for each in (*closure.regression.unknowns(), *output.unknowns()))

@@ -49,6 +49,7 @@ class Prediction:
     z: Tensor  # (runs, T, q)
     outside: Tensor  # (runs,): whether the run left the region that the model was trained on
     std: Tensor | None = None  # (runs, T, p): the standard deviation of the error of y, if asked for
+    u_std: Tensor | None = None  # (runs, T, m): likewise of u, where `filter` has estimated some of it
 
 
 class Linearization(NamedTuple):
@@ -86,7 +87,11 @@ class ReducedODE(Dynamics):
             interpolation: "hold" or "linear", between samples of u.
             uncertainty: also give `std`, the standard deviation of each sample's error.
         """
-        if x0 is z0 is y_start is None and interpolation == "hold" and not (uncertainty or self.delays):
+        if (
+            x0 is z0 is y_start is None
+            and interpolation == "hold"
+            and not (uncertainty or self.delays or self.positive)
+        ):
             times, samples = _shared(t), _shared(u)
             plain = None if times is None or samples is None else run_plain(self, times, samples)
             if plain is not None:
@@ -126,6 +131,7 @@ class ReducedODE(Dynamics):
         noise: ArrayLike | None = None,
         *,
         interpolation: str = "hold",
+        unknown: Any = (),
     ) -> Prediction:
         """Estimate the state along a record, by an unscented Kalman filter. `z[k]` uses y up to sample k.
 
@@ -135,21 +141,32 @@ class ReducedODE(Dynamics):
             t, u, interpolation: as in `simulate`.
             y: measured outputs, (T, p) or (runs, T, p). NaN marks a missing one.
             noise: the sensors' standard deviation, a number or (p,). By default, what training saw.
+            unknown: inputs to estimate too, by name or position. The first value of their columns in u is the
+                first guess, and the result's `u` and `u_std` hold the estimates. A dict also gives how far
+                each drifts in a unit of time, as a random walk.
         """
         given = make_drive(t, u, self.n_inputs, interpolation, self.envelope.z_rest.device)
         measured = as_signal(y, "y", len(given.t), self.n_outputs, gaps=True)
         given = given.repeated(len(measured)) if measured.ndim == 3 and given.runs == 1 else given
         given = replace(given, single=given.single and measured.ndim == 2)
         drive = given.delayed(self.delays) if self.delays else given
-        fitted, z, flags, std = Filter(self, noise).run(
-            drive, drive.on_grid(measured, "y", len(given.t), self.n_outputs)
+        kalman, on_grid = (
+            Filter(self, noise, unknown),
+            drive.on_grid(measured, "y", len(given.t), self.n_outputs),
         )
-        result = self._prediction(given, drive, fitted, z, flags)
-        return replace(result, std=drive.for_user(std).to(result.y.dtype))
+        found, flags = kalman.run(drive, on_grid)
+        fitted, std, inputs, u_std, x = (torch.from_numpy(each).to(on_grid.device) for each in found)
+        result = self._prediction(given, drive, fitted, x[..., : self.order], flags)
+        result = replace(result, std=drive.for_user(std).to(result.y.dtype))
+        if not (places := kalman.constants.places.tolist()):
+            return result
+        estimates = result.u.clone()
+        estimates[..., places] = drive.for_user(inputs)[..., places]
+        return replace(result, u=estimates, u_std=drive.for_user(u_std))
 
-    def estimator(self, dt: float, noise: ArrayLike | None = None) -> Estimator:
+    def estimator(self, dt: float, noise: ArrayLike | None = None, *, unknown: Any = ()) -> Estimator:
         """`filter` a sample at a time, for control loops, with `predict`, `correct`, `step`, `z` and `y`."""
-        return Estimator(self, dt, noise)
+        return Estimator(self, dt, noise, unknown)
 
     def observing(self, at: Any) -> ReducedODE:
         """A model with the same z, whose outputs are those entries of the field. `at` is as in `decode`."""
@@ -230,12 +247,13 @@ class ReducedODE(Dynamics):
             y, z, flags = solver(self, drive.grid.diff(), drive.pieces, drive.nodes, starts)
         else:
             y, z, flags = run_from_outputs(self, solver, drive, y_start)
-        result = self._prediction(given, drive, y, z, flags)
-        return (
-            replace(result, std=drive.for_user(deviation(self, drive, y, z)).to(dtype))
-            if uncertainty
-            else result
-        )
+        outputs = self.from_learned(y)
+        if self.positive and not is_transformed():  # the exponential may overflow
+            flags = flags | NOT_FINITE * to_numpy(outputs.isinf().flatten(1).any(1))
+        result = self._prediction(given, drive, outputs, z, flags)
+        if not uncertainty:
+            return result
+        return replace(result, std=drive.for_user(deviation(self, drive, y, z)).to(dtype))
 
     def _prediction(self, given: Drive, drive: Drive, y: Tensor, z: Tensor, flags: np.ndarray) -> Prediction:
         """From results on the grid of `drive`, which is `given` after any dead time."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.field_runs import field_score, without_field
 from kbrtorch.reduced.march import march
 from kbrtorch.reduced.starts import fit_starts
+from kbrtorch.support.arrays import with_logarithms
 from kbrtorch.trajectories import Runs, check_same_order
 
 
@@ -28,20 +30,20 @@ class HeldOut(NamedTuple):
 
 
 def as_dataset(model: Dynamics, runs: Runs) -> Dataset:
-    """Whole runs that `model` can be run on."""
+    """Whole runs that `model` can be run on, with the outputs as it learns them."""
     recordings = [without_field(model, each) for each in as_recordings(runs)]
     check_same_order([model.info.get("input_names", []), recordings[0].input_names])
     if recordings[0].u.shape[-1] == len(model.delays):
         recordings = [each.without_dead_time(model.delays) for each in recordings]
     data = Dataset.joined(list(map(Dataset.of, recordings))).to(model.envelope.z_rest.device)
     found, expected = [data.nodes.shape[2], data.y.shape[2]], [model.n_inputs, model.n_outputs]
-    if data.x0 is not None and model.encoder is not None:
+    if data.x0 is not None and model.encoder is not None and data.x0.shape[1] not in model.encoded_sizes:
         found, expected = [*found, data.x0.shape[1]], [*expected, len(model.encoder.x_rest)]
     if found != expected:
         raise ValueError(
             f"The runs have {found} inputs, outputs and states, but the model expects {expected}."
         )
-    return data
+    return replace(data, y=with_logarithms(data.y, model.positive))
 
 
 def knows_starts(model: Dynamics, data: Dataset) -> bool:
@@ -79,8 +81,8 @@ def misses(model: Dynamics, data: Dataset, starts: Tensor | None = None) -> Tens
     return found.nan_to_num(math.inf, math.inf, -math.inf).where(counted_samples(model, data), torch.nan)
 
 
-def relative_size(model: Dynamics, parts: Sequence[tuple[Tensor, Dataset]]) -> float:
-    """Of some `misses` together, beside their runs' outputs, and averaged over outputs."""
+def relative_sizes(model: Dynamics, parts: Sequence[tuple[Tensor, Dataset]]) -> Tensor:
+    """(p,): of some `misses` together, beside their runs' outputs. NaN for an output that has none."""
     envelope, totals = model.envelope, []
     for found, data in parts:
         counted = ~found.isnan()
@@ -88,8 +90,28 @@ def relative_size(model: Dynamics, parts: Sequence[tuple[Tensor, Dataset]]) -> f
         totals.append(torch.stack([found.where(counted, 0).square(), y.square(), counted]).sum((1, 2)))
     errors, sizes, counts = torch.stack(totals).sum(0)
     # An output that hardly moves in these runs is judged by its usual size.
-    error = float((errors / sizes.maximum(0.05**2 * counts))[counts > 0].sqrt().mean())
+    return (errors / sizes.maximum(0.05**2 * counts)).sqrt()
+
+
+def relative_size(model: Dynamics, parts: Sequence[tuple[Tensor, Dataset]]) -> float:
+    """The mean of the `relative_sizes`, by the outputs' weights."""
+    sizes = relative_sizes(model, parts)
+    weights = output_weights(model)[~sizes.isnan()].to(sizes)
+    error = float(sizes[~sizes.isnan()] @ weights / weights.sum())
     return error if math.isfinite(error) else math.inf
+
+
+def output_weights(model: Dynamics) -> Tensor:
+    """(p,), with a mean square of 1."""
+    weights = model.envelope.y_scale.new_tensor(model.info.get("output_weights") or [1] * model.n_outputs)
+    return weights / weights.square().mean().sqrt()
+
+
+def note_errors(model: Dynamics, parts: Sequence[tuple[Tensor, Dataset]]) -> None:
+    """Make those `misses` the ones that the model reports."""
+    sizes = relative_sizes(model, parts).tolist()
+    model.info["validation_error"] = relative_size(model, parts)
+    model.info["output_errors"] = [None if math.isnan(each) else each for each in sizes]
 
 
 def score(model: Dynamics, data: Dataset, starts: Tensor | None = None) -> float:
@@ -113,4 +135,10 @@ def first_run(model: Dynamics, data: Dataset) -> tuple[Tensor, Tensor, Tensor, T
     run, seen = data.select(slice(1)), data.observed[0]
     t, (y, z) = pad(run.durations[0].cumsum(0), (1, 0)), free_run(model, run)
     std = None if model.bands is None else deviation(model, Drive(t, run.pieces, run.nodes), y, z)[0, seen]
-    return t[seen], run.nodes[0, seen], run.y[0, seen], y[0, seen], std
+    return (
+        t[seen],
+        run.nodes[0, seen],
+        model.from_learned(run.y[0, seen]),
+        model.from_learned(y[0, seen]),
+        std,
+    )

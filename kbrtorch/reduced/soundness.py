@@ -35,6 +35,9 @@ def check(model: Dynamics) -> None:
     _check_function(model.output_map, "output_map", q, m, p)
     are_times = all(isinstance(each, Real) and 0 <= float(each) < math.inf for each in model.delays)
     _require(are_times and len(model.delays) in (0, m), "delays", "are not one time for each input")
+    _require(
+        all(type(each) is int and 0 <= each < p for each in model.positive), "positive", "are no outputs"
+    )
     for kind, count in (("input", m), ("output", p)):
         _require(len(model.info[f"{kind}_names"]) == count, f"{kind}_names", f"are not {count}")
     _require(model.validation_error >= 0, "validation_error", "is no size")

@@ -12,7 +12,7 @@ from kbrtorch.data.drive import Drive
 from kbrtorch.native import binding
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.march import Marched, march
-from kbrtorch.support.arrays import ArrayLike, as_tensor, identity, is_transformed, to_numpy
+from kbrtorch.support.arrays import ArrayLike, as_tensor, identity, is_transformed, to_numpy, with_logarithms
 
 _ITERATIONS = 12
 _LOOSEST = 0.1  # of the pull. Else a slow state that hardly shows would go anywhere, to mend a trifle
@@ -22,7 +22,7 @@ def run_from_outputs(
     model: Dynamics, solver: Callable[..., Marched], drive: Drive, y_start: ArrayLike
 ) -> Marched:
     """The runs of `drive`, from the starts that best explain their first outputs."""
-    y, durations = _on_grid(y_start, drive, model.n_outputs), drive.grid.diff()
+    y, durations = _on_grid(model, y_start, drive), drive.grid.diff()
 
     def part(first: int, known: int, last: int) -> Marched:
         early = durations[first:known], drive.pieces[:, first:known], drive.nodes[:, first : known + 1]
@@ -49,12 +49,12 @@ def run_from_outputs(
     return torch.cat([y1[:, :-1], y2], 1), torch.cat([z1[:, :-1], z2], 1), flags
 
 
-def _on_grid(y_start: ArrayLike, drive: Drive, outputs: int) -> Tensor:
+def _on_grid(model: Dynamics, y_start: ArrayLike, drive: Drive) -> Tensor:
     measured = as_tensor(y_start, "y_start", drive.grid.device, gaps=True)
     count = measured.shape[-2] if measured.ndim > 1 else measured.numel()
     if not 2 <= count <= len(drive.t):
         raise ValueError(f"y_start has {count} samples. It needs from 2 to len(t) = {len(drive.t)}.")
-    y = drive.on_grid(measured, "y_start", count, outputs)
+    y = with_logarithms(drive.on_grid(measured, "y_start", count, model.n_outputs), model.positive)
     if np.isnan(to_numpy(y)).all((1, 2)).any():
         raise ValueError("y_start holds only NaN. Pass more samples.")
     return y

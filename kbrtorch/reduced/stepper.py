@@ -70,6 +70,8 @@ class Stepper:
             raise
         self._line = line
         self._output = self._y[0, 1].copy()
+        for k in self._model.positive:
+            self._output[k] = np.exp(self._output[k])
         self.t += duration
         self.outside |= bool(flags)
         return self.y

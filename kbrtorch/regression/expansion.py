@@ -44,6 +44,7 @@ class KernelExpansion(nn.Module):
         directions: its second part.
         hidden: how many of the first states A leaves out, as it must for them to be integrators.
         conserved: whether as many of the first outputs use only the terms that have an input as a factor.
+        tilted: whether A sees the hidden states after all. Those that are conserved are integrators even so.
     """
 
     scale: Tensor
@@ -61,6 +62,7 @@ class KernelExpansion(nn.Module):
         directions: Directions | None = None,
         hidden: int = 0,
         conserved: bool = False,
+        tilted: bool = False,
     ) -> None:
         super().__init__()
         self.weight = nn.Parameter(weight)
@@ -73,7 +75,7 @@ class KernelExpansion(nn.Module):
         self.n_affine = 1 + self.n_states + n_inputs
         self.n_unpenalised = self.n_affine - pinned
         self.monomials, self.directions, self.hidden = monomials, directions, hidden
-        self.conserved = conserved
+        self.conserved, self.tilted = conserved, tilted
         self.n_monomials = 0 if monomials is None else len(monomials.factors)
         self.n_directions = 0 if directions is None else len(directions.vectors)
         self.n_sections = self.n_copies * len(centres)
@@ -92,7 +94,7 @@ class KernelExpansion(nn.Module):
 
     def coefficients(self) -> Tensor:
         """(terms, outputs)."""
-        return self._unwhiten(self.weight.to(self._precision) * self._gain())
+        return self._unwhiten(self.weight.to(self._precision) * self.gain())
 
     def basis(self) -> Tensor:
         """(terms, features): `terms @ basis` are the features that `weight` multiplies."""
@@ -147,7 +149,7 @@ class KernelExpansion(nn.Module):
             at_rest: its `gains_at_rest`.
         """
         by_weights = (by_coefficients.flatten(0, 1) @ basis).view(len(by_coefficients), len(self.scale), -1)
-        found = [by_weights.mul_(self._gain().T).flatten(1)]
+        found = [by_weights.mul_(self.gain().T).flatten(1)]
         if self.directions is not None:
             by_directions = by_directions[..., : self.directions.vectors.shape[1]].clone()
             by_directions[..., 0] -= by_coefficients[..., 0] @ at_rest
@@ -155,7 +157,7 @@ class KernelExpansion(nn.Module):
             found.append(by_directions.flatten(1))
         return found
 
-    def _gain(self) -> Tensor:
+    def gain(self) -> Tensor:
         """What each weight is multiplied by: its output's scale, or 0 if that may not use its feature."""
         if not self.conserved:
             return self.scale[None]
@@ -208,7 +210,7 @@ class KernelExpansion(nn.Module):
             sections = torch.linalg.solve_triangular(root.T, blocks, upper=True).flatten(0, 1)
         if self.monomials is not None:
             monomials = monomials * self.monomials.norms[:, None]
-        if self.hidden:
+        if self.hidden and not self.tilted:
             constant, unseen, seen = affine.tensor_split([1 - self.pinned, 1 - self.pinned + self.hidden])
             affine = torch.cat([constant, torch.zeros_like(unseen), seen])
         others = torch.cat([sections, monomials, directions])

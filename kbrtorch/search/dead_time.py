@@ -26,6 +26,8 @@ _RUNS = 16
 
 def dead_times(logs: Logs, settings: Settings, monitor: Monitor) -> tuple[float, ...]:
     """For each input, or nothing. The models bend, since to a linear one a lag and a dead time are alike."""
+    if settings.dead_time is not None:
+        return settings.dead_time
     order, guess = settings.order or ORDER_FOR_TOL, logs.dead_times
     if 3 * max(guess, default=0) <= order or not settings.budget.iterations:  # spare states can stand for it
         return ()

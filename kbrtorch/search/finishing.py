@@ -10,7 +10,7 @@ import torch
 from scipy.optimize import least_squares
 from torch import Tensor
 
-from kbrtorch.balancing.maps import BalancingMap
+from kbrtorch.balancing.maps import BalancingMap, CompressedMap
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.evidence.evidence import Evidence, Initialisation
 from kbrtorch.kernels import Gaussian
@@ -18,12 +18,12 @@ from kbrtorch.reduced.bands import CONSTANT_SIGN
 from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.march import march
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.reduced.scoring import HeldOut, free_run, misses, relative_size, score, starts_of
+from kbrtorch.reduced.scoring import HeldOut, free_run, misses, note_errors, relative_size, score, starts_of
 from kbrtorch.regression.rls import fit_rls
 from kbrtorch.search.combining import Outcome
 from kbrtorch.search.projection import in_batches
 from kbrtorch.support.arrays import evenly_spaced, spread, to_numpy
-from kbrtorch.tuning.calibration import calibrate, cover, turn_region
+from kbrtorch.tuning.enclosing import cover, fit_envelope, turn_region
 from kbrtorch.tuning.uncertainty import BEYOND_THE_LOG, add_uncertainty
 
 _SAMPLES = 4000
@@ -39,7 +39,7 @@ def finish(outcome: Outcome, model: ReducedODE, evidence: Evidence) -> None:
         model.encoder = None
     starts = starts_of(model, data)
     trained, before = copy.deepcopy(model.envelope), score(model, validation)
-    calibrate(model, data, starts, model.validation_error)
+    fit_envelope(model, data, starts, model.validation_error)
     # Training leaned on the limits, so they must stay.
     if score(model, validation) > 1.2 * before + 1e-6:
         trained.load_state_dict(model.envelope.regions(), strict=False)
@@ -57,7 +57,7 @@ def finish(outcome: Outcome, model: ReducedODE, evidence: Evidence) -> None:
     if evidence.test is not None:
         held_out = [*held_out, HeldOut(misses(model, evidence.test), evidence.test)]
         model.info["selection_error"] = model.validation_error
-        model.info["validation_error"] = relative_size(model, held_out[-1:])
+        note_errors(model, held_out[-1:])
     add_uncertainty(model, data, held_out, evidence.varied, outcome.candidate.members[0].method)
     if model.bands is not None:
         model.bands.weights[CONSTANT_SIGN] += outcome.scatter**2
@@ -66,7 +66,10 @@ def finish(outcome: Outcome, model: ReducedODE, evidence: Evidence) -> None:
         model.info["worst_varied_error"] = max(
             score(model, varied.select(slice(k, k + 1))) for k in range(len(varied))
         )
-    if not evidence.has_states:
+    if evidence.starts is not None and model.encoder is not None:
+        model.encoder = CompressedMap(evidence.starts[1], evidence.starts[0], model.encoder)
+        model.info["encodes_starts"] = True
+    elif not evidence.has_states:
         model.encoder = None
 
 
@@ -74,13 +77,13 @@ def _report_error(outcome: Outcome, model: ReducedODE, evidence: Evidence, start
     """Sets the validation error, and returns the misses that the bands should hold."""
     if (held_out := outcome.held_out) is None:
         held_out = [HeldOut(misses(model, validation := evidence.folds[0].validation), validation)]
-        model.info["validation_error"] = relative_size(model, held_out)
+        note_errors(model, held_out)
         return held_out
     # Those misses are the folds' models'. This one cannot be better than it is on its own runs.
     own = [HeldOut(misses(model, evidence.runs, starts), evidence.runs)]
     held_out = max(held_out, own, key=lambda each: relative_size(model, each))
+    note_errors(model, held_out)
     model.info |= {
-        "validation_error": relative_size(model, held_out),
         "selection_error": outcome.candidate.error,
         "scatter": outcome.scatter,
         "trained_on_everything": True,

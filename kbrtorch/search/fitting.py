@@ -21,7 +21,7 @@ from kbrtorch.regression.rls import RIDGES, Fit, RidgeProblem, fit_terms
 from kbrtorch.search.directions import learn_directions, random_directions
 from kbrtorch.search.forms import Form, Shape, with_sections
 from kbrtorch.search.projection import Projection
-from kbrtorch.tuning.calibration import enclose, guess_step
+from kbrtorch.tuning.enclosing import enclose, guess_step
 
 # Samples along a run are correlated, so leave-one-out asks for too little. Free runs choose among these.
 _RIDGE_FACTORS = (1.0, 1e2, 1e4, 1e6)
@@ -99,7 +99,7 @@ def fit(projection: Projection, recipe: Recipe, fold: int = 0) -> Fitted:
         "input_names": evidence.input_names,
         "output_names": evidence.output_names,
         "balancing": recipe.origin.name,
-    }
+    } | ({"output_weights": settings.output_weights} if settings.output_weights else {})
     model = ReducedODE(
         _closure(projection, dynamics), output, copy.deepcopy(projection.envelope), projection.map, None, info
     )

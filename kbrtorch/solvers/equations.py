@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -91,6 +92,11 @@ class Equations:
     def output(self, x: Tensor, u: Tensor) -> Tensor:
         y = self._h(x.to(self.dtype), *([self._matching(u, x)] if self._h_takes_input else []))
         return (y if y.ndim == x.ndim else y[..., None]).to(x.dtype)
+
+    def with_output(self, h: Callable[[Tensor, Tensor], Tensor]) -> Equations:
+        other = copy.copy(self)
+        other._h, other._h_takes_input = h, True
+        return other
 
     def velocity(self, x: Tensor, u: Tensor) -> Tensor:
         """ẋ = E⁻¹ force."""

@@ -14,10 +14,11 @@ from torch import Tensor
 
 from kbrtorch.data.drive import Drive, Input, make_drive
 from kbrtorch.errors import SimulationError
-from kbrtorch.solvers.black_box import Outcome, Run, Task, cache_files, recall, run_tasks
+from kbrtorch.solvers.black_box import Outcome, Run, Task, cache_files, failed, recall, run_tasks
 from kbrtorch.solvers.equations import required_arguments
 from kbrtorch.support.arrays import CPU, ArrayLike, as_starts, as_tensor, as_vector, check_count, to_numpy
 from kbrtorch.support.files import PathLike
+from kbrtorch.systems.system import System
 from kbrtorch.trajectories import Trajectories, channel_names
 
 
@@ -36,6 +37,8 @@ class Simulator:
     is_linear = False
     step: float | None = None  # of a system in discrete time
     x_start: Tensor | None = None  # if runs may begin elsewhere too
+    starts_are_states = False  # else a start is whatever numbers the program begins from
+    afterwards: Callable[[Outcome, np.ndarray], Outcome] | None = None  # changes each, given its times
     identity: str | None = None  # of all that decides its runs, if that is known; it vouches for a cache
     takes_samples = False  # and nothing of the input between them
     switches: Sequence[int] = ()  # inputs that take whole values only
@@ -75,7 +78,7 @@ class Simulator:
         drive = drive if starts is None else drive.repeated(len(starts))
         outcomes = self.outcomes(drive, starts, executor, cache)
         good = {k: each for k, each in enumerate(outcomes) if each.failure is None}
-        finished = self.collect(drive, good, states) if good else None
+        finished = self.collect(drive, good, states, starts) if good else None
         for number, outcome in enumerate(outcomes):
             if outcome.failure is not None:
                 error = SimulationError(describe_failures(outcomes), number, outcome.time)
@@ -93,7 +96,9 @@ class Simulator:
 
     def starts(self, x0: ArrayLike | None, runs: int) -> Tensor | None:
         if x0 is not None and self.x_start is None:
-            raise ValueError("This simulator always begins at its own start. Leave x0 out.")
+            raise ValueError(
+                "This simulator always begins at its own start. Leave x0 out, or make it with start=."
+            )
         return (
             None if x0 is None or self.x_start is None else as_starts(x0, "x0", runs, len(self.x_start), CPU)
         )
@@ -107,7 +112,15 @@ class Simulator:
         progress: Callable[[float], None] = lambda _: None,
     ) -> list[Outcome]:
         """One for each run, on the drive's whole grid."""
-        return run_tasks(self._run, self.identity, self._tasks(drive, starts), executor, cache, progress)
+        found = self._outcomes(drive, starts, executor, cache, progress)
+        return (
+            found
+            if self.afterwards is None
+            else [self.afterwards(each, to_numpy(drive.grid)) for each in found]
+        )
+
+    def _outcomes(self, drive: Drive, starts: Tensor | None, *how: Any) -> list[Outcome]:
+        return run_tasks(self._run, self.identity, self._tasks(drive, starts), *how)
 
     def jobs(
         self, drive: Drive, starts: Tensor | None, cache: PathLike | None
@@ -115,7 +128,9 @@ class Simulator:
         """Functions that give those outcomes, wherever they are called."""
         tasks = self._tasks(drive, starts)
         files = cache_files(self._run, self.identity, tasks, cache)
-        return [partial(recall, self._run, *each) for each in zip(tasks, files, strict=True)]
+        return [
+            partial(_recalled, self.afterwards, self._run, *each) for each in zip(tasks, files, strict=True)
+        ]
 
     def _tasks(self, drive: Drive, starts: Tensor | None) -> list[Task]:
         t = to_numpy(drive.grid)
@@ -126,7 +141,9 @@ class Simulator:
             for k, (u, pieces) in enumerate(zip(drive.nodes, drive.pieces, strict=True))
         ]
 
-    def collect(self, drive: Drive, outcomes: Mapping[int, Outcome], states: bool) -> Trajectories:
+    def collect(
+        self, drive: Drive, outcomes: Mapping[int, Outcome], states: bool, starts: Tensor | None = None
+    ) -> Trajectories:
         """The runs of `drive` that have these numbers."""
         shapes = {(each.y.shape[1], each.x.shape[1]) for each in outcomes.values()}
         if len(shapes) > 1:
@@ -139,10 +156,43 @@ class Simulator:
             for name in "yx"
         )
         names: dict[str, Any] = {"input_names": self.input_names, "output_names": self.output_names}
+        if starts is not None:
+            names["x0"] = starts[list(outcomes)]
         return Trajectories(drive.t, drive, y, x if states and x.shape[-1] else None, **names)
 
     def __repr__(self) -> str:
         return f"Simulator(inputs={self.n_inputs})"
+
+
+class RunsOf(Simulator):
+    """A system, of which only the runs are to be used."""
+
+    def __init__(self, system: System, tolerance: float) -> None:
+        names: dict[str, Any] = {"input_names": system.input_names, "output_names": system.output_names}
+        super().__init__(NotImplemented, system.n_inputs, u_rest=system.u_rest.cpu(), **names)
+        self._system, self._tolerance = system, tolerance
+        self.x_start, self.is_linear = system.x_start.cpu(), system.is_linear
+
+    def _outcomes(self, drive: Drive, starts: Tensor | None, *how: Any) -> list[Outcome]:
+        options = dict(zip(("executor", "cache", "progress"), how, strict=True))
+        try:
+            runs = self._system.simulate(
+                drive.grid, drive, x0=starts, states=False, tolerance=self._tolerance, **options
+            )
+        except SimulationError as error:
+            others = np.delete(np.arange(drive.runs), error.run)
+            found = (
+                self._outcomes(drive.select(others), None if starts is None else starts[others], *how)
+                if len(others)
+                else []
+            )
+            return [*found[: error.run], failed(error.reason, error.time), *found[error.run :]]
+        return [Outcome(y, y[:, :0], 0.0) for y in to_numpy(runs.y).reshape(drive.runs, len(drive.grid), -1)]
+
+
+def _recalled(afterwards: Callable[..., Outcome] | None, run: Run, task: Task, file: Any) -> Outcome:
+    found = recall(run, task, file)
+    return found if afterwards is None else afterwards(found, task.t)
 
 
 def describe_failures(outcomes: Sequence[Outcome]) -> str:
@@ -161,7 +211,9 @@ def _check_steps(t: np.ndarray, step: float) -> None:
         )
 
 
-def from_simulator(run: Callable[..., Any], n_inputs: int = 1, **options: Any) -> Simulator:
+def from_simulator(
+    run: Callable[..., Any], n_inputs: int = 1, *, start: ArrayLike | None = None, **options: Any
+) -> Simulator:
     """A source from any program.
 
     Args:
@@ -169,15 +221,26 @@ def from_simulator(run: Callable[..., Any], n_inputs: int = 1, **options: Any) -
             its own start, and returns y (T, outputs), or y and the states x (T, n).
             With no inputs it may take t alone.
         n_inputs: the size of u.
+        start: the usual values of a few numbers that it can begin from, such as a charge. `run` then takes
+            those (k,) as a third argument, and `x0=` gives others.
         options: `u_rest`, `input_names` and `output_names`.
     """
     if not callable(run):
         raise TypeError(f"from_simulator takes a function run(t, u), got {type(run).__name__}.")
-    alone = not n_inputs and required_arguments(run) == 1
-    # Copies, since such code often changes its arguments.
-    simulator = Simulator(
-        lambda task: run(task.t.copy(), *[task.u.copy()] * (not alone)), n_inputs, **options
-    )
+    usual = None if start is None else as_tensor(start, "start", CPU).detach().flatten()
+    alone = not n_inputs and required_arguments(run) == 1 + (usual is not None)
+    if usual is None and required_arguments(run) > 2:
+        raise TypeError(
+            "run takes more than (t, u). If its third argument is a start, give the usual one as start=."
+        )
+
+    def perform(task: Task) -> Any:
+        begins = [] if usual is None else [to_numpy(usual) if task.start is None else task.start]
+        # Copies, since such code often changes its arguments.
+        return run(*(each.copy() for each in (task.t, *[task.u] * (not alone), *begins)))
+
+    simulator = Simulator(perform, n_inputs, **options)
+    simulator.x_start = usual
     simulator.takes_samples = True
     return simulator
 
@@ -219,5 +282,5 @@ def from_step(
         ), np.array(states)
 
     simulator = Simulator(run, n_inputs, **options)
-    simulator.step, simulator.x_start = float(dt), start
+    simulator.step, simulator.x_start, simulator.starts_are_states = float(dt), start, True
     return simulator

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -123,6 +124,14 @@ class System:
                 drive.t, drive.select(kept), y, x, x0=starts.detach()[kept], **names
             )
         raise error
+
+    def with_outputs(self, h: Callable[[Tensor, Tensor], Tensor], names: list[str]) -> System:
+        """The same dynamics, seen through another function of x and u."""
+        other = copy.copy(self)
+        other.equations, other.h, other.is_linear = self.equations.with_output(h), h, False
+        other.y_rest = other.equations.output(self.x_rest[None], self.u_rest)[0].detach()
+        other.n_outputs, other.output_names = len(names), names
+        return other
 
     @property
     def is_stepped_exactly(self) -> bool:

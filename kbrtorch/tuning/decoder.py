@@ -20,13 +20,18 @@ _RIDGES = tuple(10.0**power for power in range(-8, 1, 2))
 _OUTDATED = ("field_error", "test_field_error", "projection_error", "worst_entry_error")
 
 
+def forget_field_errors(model: Dynamics) -> None:
+    if "fields" in model.info:
+        model.info = {key: each for key, each in model.info.items() if key not in _OUTDATED}
+        model.info["fields"] = {name: {} for name in model.info["fields"]}
+
+
 @torch.no_grad()
 def retune_decoder(model: Dynamics, runs: Runs, validation: Runs | None, seed: int) -> None:
     """Of a field. Its modes stay, and their amplitudes are corrected as far as held-out runs gain by it."""
     if (decoder := model.decoder) is None or "fields" not in model.info:
         return
-    model.info = {key: each for key, each in model.info.items() if key not in _OUTDATED}
-    model.info["fields"] = {name: {} for name in model.info["fields"]}
+    forget_field_errors(model)
     given = [as_recordings(each) for each in (runs, validation) if each is not None]
     if any(snapshots_for(model, each) is None for recordings in given for each in recordings):
         warnings.warn("The runs hold no snapshots, so the field's error is no longer known.", stacklevel=4)

@@ -11,7 +11,7 @@ from torch import nn
 from kbrtorch.data.dataset import stack
 from kbrtorch.native.binding import many_models
 from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.reduced.scoring import HeldOut, as_dataset, misses
+from kbrtorch.reduced.scoring import HeldOut, as_dataset, misses, note_errors
 from kbrtorch.settings import SENSITIVITIES
 from kbrtorch.support.arrays import check_choice, check_count
 from kbrtorch.support.files import PathLike
@@ -19,15 +19,15 @@ from kbrtorch.support.monitor import Monitor
 from kbrtorch.support.threads import torch_on_one_thread
 from kbrtorch.trajectories import Runs
 from kbrtorch.tuning.budget import SECOND, Budget
-from kbrtorch.tuning.calibration import cover
 from kbrtorch.tuning.decoder import retune_decoder
+from kbrtorch.tuning.enclosing import cover
 from kbrtorch.tuning.tuner import MOST_WEIGHTS, Method, Tuner, default_optimiser
 from kbrtorch.tuning.uncertainty import add_uncertainty
 
 _WORK = 100 * SECOND
 _OUTDATED = (
     *("interrupted", "trained_on_everything", "test_error", "least_squares_test_error"),
-    *("selection_error", "scatter", "varied_error", "worst_varied_error"),
+    *("selection_error", "scatter", "varied_error", "worst_varied_error", "uncorrected_error"),
 )
 
 
@@ -103,9 +103,8 @@ def fine_tune(
         with torch_on_one_thread(), many_models():
             cover(model.double(), training, margin=True)
             cover(model, held_out)
-            add_uncertainty(
-                model, training.without_states(), [HeldOut(misses(model, held_out), held_out)], None, how
-            )
+            note_errors(model, found := [HeldOut(misses(model, held_out), held_out)])
+            add_uncertainty(model, training.without_states(), found, None, how)
             retune_decoder(model, runs, validation, seed)
     finally:
         _restore(model, dtype)

@@ -10,7 +10,7 @@ from torch import Tensor
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.march import march_in_torch
-from kbrtorch.reduced.scoring import free_run, knows_starts, starts_of
+from kbrtorch.reduced.scoring import free_run, knows_starts, output_weights, starts_of
 from kbrtorch.tuning.budget import Budget, Prices
 
 _LOST, _LOST_FACTOR = 0.5, 10  # a run is lost past that error, and that many times the usual one
@@ -26,7 +26,7 @@ class Optimiser:
         self.starts = starts_of(model, data)
         self._known = data.known[:, 1:]  # training cannot move the first sample
         self._count = float(self._known.sum())
-        self._weights = self._known.to(data.y.dtype)
+        self._weights = self._known * output_weights(model).to(data.y.dtype)
         if data.emphasis is not None:
             self._weights *= data.emphasis[:, 1:, None]
         if not knows_starts(model, data):

@@ -87,12 +87,13 @@ def linearise(
     weights: Tensor,
     random: np.random.Generator,
     autograd: bool = False,
+    length: int | None = None,
 ) -> Linearisation:
     """Linearise the runs from `starts` (runs, q), in compiled code unless `autograd` is asked for or needed.
 
     The `residuals` (runs, K, p) are the misfits in units of y_scale, times the `weights` of the same shape.
     """
-    length = row_length(model, data)
+    length = length or row_length(model, data)
     signs = (weights > 0) * starts.new_tensor(2 * random.integers(2, size=residuals.shape, dtype=np.int8) - 1)
     arguments = (
         model,

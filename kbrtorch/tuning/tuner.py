@@ -16,7 +16,7 @@ from kbrtorch.settings import Settings
 from kbrtorch.support.monitor import Monitor
 from kbrtorch.tuning import compiled
 from kbrtorch.tuning.budget import Budget, Prices
-from kbrtorch.tuning.calibration import calibrate, rescue_lost_runs
+from kbrtorch.tuning.enclosing import fit_envelope, rescue_lost_runs
 from kbrtorch.tuning.marquardt import LevenbergMarquardt
 from kbrtorch.tuning.optimisers import LBFGS, Optimiser
 
@@ -26,9 +26,9 @@ GOOD_ENOUGH = 3e-6  # the original's own runs are no more exact than this
 _PATIENCE = 24  # iterations without a gain of 1 % in validation
 _HIDDEN = 10  # a training error this far above validation's is a blow-up that validation had no run for
 _FLAT = 2e-3  # an iteration that gains less in training counts several times
-_RECALIBRATE_EVERY = 12
+_ENCLOSE_EVERY = 12
 _WINDOW_ITERATIONS = 3
-_CALIBRATION = 3e7  # its work, besides the runs
+_ENCLOSING = 3e7  # its work, besides the runs
 
 State = dict[str, Tensor]
 Model = TypeVar("Model", bound=Dynamics)
@@ -70,7 +70,7 @@ class Tuner(Generic[Model]):
         self._best = self._latest = self._state()
         self._optimiser: Optimiser | None = None
         self._stalled, self._last_gain = 0, self.best_error
-        self._calibrated = -_RECALIBRATE_EVERY, math.inf  # the iteration, and the error then
+        self._enclosed = -_ENCLOSE_EVERY, math.inf  # the iteration, and the error then
 
     def prices(self, data: Dataset) -> Prices:
         return Prices.of(self.model, data, self._is_compiled)
@@ -99,7 +99,7 @@ class Tuner(Generic[Model]):
         try:
             if self._optimiser is None or self._optimiser.data is not data:
                 self._optimiser, self._stalled = self._make_optimiser(data), 0
-                self._calibrated = -_RECALIBRATE_EVERY, math.inf
+                self._enclosed = -_ENCLOSE_EVERY, math.inf
             while len(self.history) < iterations and budget.left > 0 and not self.is_done:
                 self._iterate(self._optimiser, budget)
                 monitor.advance(series, len(self.history), **self.history[-1])
@@ -122,16 +122,16 @@ class Tuner(Generic[Model]):
 
     def _iterate(self, optimiser: Optimiser, budget: Budget) -> None:
         model, done, before = self.model, len(self.history), optimiser.error
-        when, error_then = self._calibrated
+        when, error_then = self._enclosed
         if not done or (
-            self.method.optimiser == "lm" and (done >= when + _RECALIBRATE_EVERY or before < error_then / 2)
+            self.method.optimiser == "lm" and (done >= when + _ENCLOSE_EVERY or before < error_then / 2)
         ):
             if not optimiser.on_track().all():
                 rescue_lost_runs(model, optimiser.data, optimiser.starts)
                 optimiser.measure()
             whole = optimiser.on_track().all(1)
             if whole.any():
-                calibrate(
+                fit_envelope(
                     model,
                     optimiser.data.select(whole),
                     optimiser.starts[whole],
@@ -141,8 +141,8 @@ class Tuner(Generic[Model]):
             optimiser.measure()
             if not done and self._best is self._latest:
                 self._last_gain = self.best_error = max(self.best_error, optimiser.error / _HIDDEN)
-            self._calibrated = done, before
-            budget.spend(_CALIBRATION + 2 * self.prices(optimiser.data).run)
+            self._enclosed = done, before
+            budget.spend(_ENCLOSING + 2 * self.prices(optimiser.data).run)
         moved = optimiser.step(budget)
         error = max(score(model, self.validation), optimiser.error / _HIDDEN)
         budget.spend(
@@ -152,8 +152,8 @@ class Tuner(Generic[Model]):
         self.history.append({"training": optimiser.error, "validation": error})
         self._latest = self._state()
         flat = not moved or abs(optimiser.error - before) < _FLAT * before
-        # A plateau must outlast a calibration, which often ends it. With nothing held out, it is the end.
-        plateau = 2 if self.validation is optimiser.data else _RECALIBRATE_EVERY
+        # A plateau must outlast a new envelope, which often ends it. With nothing held out, it is the end.
+        plateau = 2 if self.validation is optimiser.data else _ENCLOSE_EVERY
         self._stalled += _PATIENCE // plateau if flat else 1
         if error < 0.99 * self._last_gain:
             self._stalled, self._last_gain = 0, error

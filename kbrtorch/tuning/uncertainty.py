@@ -38,16 +38,20 @@ def add_uncertainty(
     model: Dynamics, training: Dataset, typical: Sequence[HeldOut], varied: Dataset | None, method: Method
 ) -> None:
     """Set `bands` and `noise`. The `typical` errors fix the bands' size; `varied` runs help shape them."""
-    training = _part(training, _STEPS)
-    y, z = free_run(model, training)
-    whole = torch.cat([y, z], 2).isfinite().flatten(1).all(1)
-    if not whole.any():
-        return
-    training, y, z = training.select(whole), y[whole], z[whole]
+    if (found := _free_runs(model, training)) is not None:
+        add_uncertainty_from(model, _draws(model, *found, method), training, typical, varied)
+
+
+@torch.no_grad()
+def add_uncertainty_from(
+    model: Dynamics, draws: Tensor, training: Dataset, typical: Sequence[HeldOut], varied: Dataset | None
+) -> None:
+    """`add_uncertainty`, with these `draws` (S, unknowns) from the posterior."""
+    found = _free_runs(model, training)
+    assert found is not None
+    training, residuals, z = found
     visited, step = z[training.observed], training.horizon / training.intervals
     spreads = (visited - model.envelope.z_rest).square().mean(0).sqrt().maximum(1e-3 * spread(visited))
-    residuals = ((y - training.y) / model.envelope.y_scale).where(training.known, torch.nan)
-    draws = _draws(model, training, residuals.nan_to_num(0), z, method)
     model.bands = Bands(draws, draws[:0], [step * each for each in _LOOKBACK], spreads)
     every = [*typical, *([] if varied is None else [HeldOut(misses(model, varied), varied)])]
     errors = [_Errors(model, each) for each in every]
@@ -69,12 +73,19 @@ def shared_band(model: Dynamics, held_out: HeldOut) -> np.ndarray:
     return _weights([_Errors(plain, held_out)], 1, slice(None))
 
 
-def _part(data: Dataset, steps: int) -> Dataset:
-    return data.select(evenly_spaced(len(data), max(1, steps // data.intervals), data.y.device))
+def _free_runs(model: Dynamics, data: Dataset) -> tuple[Dataset, Tensor, Tensor] | None:
+    """Enough of the runs that stay finite, the residuals there with NaN where unknown, and the states."""
+    data = data.select(evenly_spaced(len(data), max(1, _STEPS // data.intervals), data.y.device))
+    y, z = free_run(model, data)
+    if not (whole := torch.cat([y, z], 2).isfinite().flatten(1).all(1)).any():
+        return None
+    data = data.select(whole)
+    return data, ((y[whole] - data.y) / model.envelope.y_scale).where(data.known, torch.nan), z[whole]
 
 
 def _draws(model: Dynamics, data: Dataset, residuals: Tensor, z: Tensor, method: Method) -> Tensor:
     """(draws, unknowns) from the Laplace approximation of the posterior. None if it is too large to find."""
+    residuals = residuals.nan_to_num(0)
     point, random = (
         torch.cat([each.flatten() for each in model.unknowns()]),
         np.random.default_rng(method.seed),

@@ -1,6 +1,7 @@
 """PyBaMM's Doyle–Fuller–Newman model of a 5 Ah cell, reduced to five states. Needs the `battery` extra."""
 
 import os
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -17,19 +18,22 @@ T = np.arange(0, 3601, 5.0)
 
 
 class Cell:
-    """Called with times and the current in amperes, it gives the voltage, from 90 % charge."""
+    """Called with times and the current in amperes, it gives the voltage, and any other `outputs`."""
 
-    def __init__(self) -> None:
-        parameters = pybamm.ParameterValues("Chen2020")
-        parameters.set_initial_state(0.9)
+    def __init__(
+        self, parameters: Any = None, outputs: Sequence[str] = ("Voltage [V]",), **options: str
+    ) -> None:
+        if parameters is None:
+            parameters = pybamm.ParameterValues("Chen2020")
+            parameters.set_initial_state(0.9)
         parameters["Current function [A]"] = "[input]"
         parameters["Upper voltage cut-off [V]"] = 4.4  # a charging pulse at the very start may pass 4.2 V
-        self.simulation = pybamm.Simulation(pybamm.lithium_ion.DFN(), parameter_values=parameters)
+        self.simulation = pybamm.Simulation(pybamm.lithium_ion.DFN(options), parameter_values=parameters)
         self.simulation.build()
-        self.solver = pybamm.IDAKLUSolver()
+        self.solver, self.outputs = pybamm.IDAKLUSolver(), outputs
 
     def __call__(self, t: np.ndarray, u: np.ndarray) -> np.ndarray:
-        voltage, solution = [], None
+        rows, solution = [], None
         changes = [0, *np.flatnonzero(np.diff(u[:, 0])) + 1, len(t)]
         times = np.append(t, t[-1] + 1)
         for first, last in pairwise(changes):  # one call of the solver for each level of the current
@@ -44,8 +48,8 @@ class Cell:
             )
             if solution.termination != "final time":  # a cut-off
                 break
-            voltage += list(solution["Voltage [V]"].entries[:-1])
-        return np.array(voltage)
+            rows += zip(*(solution[name].entries[:-1] for name in self.outputs), strict=True)
+        return np.array(rows)
 
 
 def drive_cycles(runs: int, seed: int) -> np.ndarray:
@@ -83,7 +87,7 @@ def main() -> None:
     cell = Cell()
     model = reduce(cell, progress=True)
     (unseen,) = drive_cycles(1, seed=1)
-    true, reduced = cell(T, unseen), model.simulate(T, unseen).y[:, 0].numpy()
+    true, reduced = cell(T, unseen)[:, 0], model.simulate(T, unseen).y[:, 0].numpy()
     print(f"{model}\nError on an unseen hour: {1e3 * np.sqrt(np.mean((reduced - true) ** 2)):.2f} mV")
     model.save("battery.safetensors")
     draw(unseen, true, reduced, "battery.png")

@@ -43,6 +43,7 @@ def from_fmu(
     fmi_type: str | None = None,
     step: float | None = None,
     timeout: float = 3600,
+    start: Sequence[str] | None = None,
     **options: Any,
 ) -> System | Simulator:
     """A source from any FMU that FMPy can run. Its native code runs, in a process of its own.
@@ -56,6 +57,7 @@ def from_fmu(
         fmi_type: "ModelExchange" or "CoSimulation". With both, a black box uses the second, as FMPy does.
         step: the longest step of a black box, which it then is. By default the FMU's own, if it names one.
         timeout: the seconds after which a run is stopped, and has failed.
+        start: variables whose start values `x0=` is to set, such as a first level. It is then a black box.
         options: those of `System`, or of `from_simulator` for a black box.
     """
     for name, value in {"step": 1 if step is None else step, "timeout": timeout}.items():
@@ -79,6 +81,8 @@ def from_fmu(
         else to_numpy(as_vector(options["u_rest"], "u_rest", len(driven), CPU))
     )
     setup = {"inputs": driven, "outputs": observed, "parameters": dict(parameters or {}), "rest": rest}
+    begun = _choose_starts(path, variables, start, driven)
+    setup["start"] = begun
 
     def arguments(kind: str) -> bytes:
         return pickle.dumps(setup | {"kind": kind, "step": step or _own_step(description, kind)})
@@ -96,7 +100,7 @@ def from_fmu(
         and not description.numberOfEventIndicators
     )
     try:
-        if has_equations and is_plain and not (black_box or step):
+        if has_equations and is_plain and not (black_box or step or begun):
             x, u, has_time_event = (unit := Unit(content, arguments(kinds[0]), timeout)).call("start")
             if not (has_time_event or _depends_on_time(unit, x, u, _TRIAL_TIMES)):
                 if not _has_step_events(unit, x, u):
@@ -113,7 +117,15 @@ def from_fmu(
             f"{path} can be run only as a black box, which has no {unusable.pop()}. Leave it out."
         )
     options.setdefault("u_rest", [_start_value(variables[name], k) for name, k in driven])
-    simulator = Simulator(lambda task: unit.call("run", task.t, task.u, task.pieces), len(driven), **options)
+    simulator = Simulator(
+        lambda task: unit.call("run", task.t, task.u, task.pieces, task.start), len(driven), **options
+    )
+    if begun:
+        given = {name: np.ravel(each) for name, each in (parameters or {}).items()}
+        usual = [
+            given[name][k or 0] if name in given else _start_value(variables[name], k) for name, k in begun
+        ]
+        simulator.x_start = as_vector(usual, "start", len(begun), CPU)
     simulator.identity = hashlib.sha256(content + for_runs).hexdigest()
     simulator.switches = [k for k, (name, _) in enumerate(driven) if variables[name].type not in REALS]
     return simulator
@@ -257,6 +269,15 @@ def _choose_channels(
         return [(name, k) for name, shape in shapes for k in (range(math.prod(shape)) if shape else [None])]
 
     return channels(inputs), channels(outputs)
+
+
+def _choose_starts(
+    path: PathLike, variables: dict[str, Any], names: Sequence[str] | None, driven: list[Channel]
+) -> list[Channel]:
+    names = [names] if isinstance(names, str) else list(names or ())
+    if twice := [name for name in names if name in dict(driven)]:
+        raise ValueError(f"{twice[0]!r} is both an input and a start value. Leave it out of one.")
+    return _choose_channels(path, variables, names, names, {})[0] if names else []
 
 
 def _label(channel: Channel) -> str:

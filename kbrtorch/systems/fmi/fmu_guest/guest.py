@@ -28,16 +28,23 @@ class Guest:
         """Fails if the library, or one that it needs, cannot be loaded."""
         Instance(self._setup).fmu.freeInstance()
 
-    def run(self, *arrays: np.ndarray, saves_states: bool = False) -> np.ndarray:
+    def run(
+        self,
+        t: np.ndarray,
+        u: np.ndarray,
+        pieces: np.ndarray,
+        start: np.ndarray | None,
+        saves_states: bool = False,
+    ) -> np.ndarray:
         """y under these `Inputs`, or its first rows if the FMU ends the run."""
-        inputs, instance, rows = Inputs(*arrays), Instance(self._setup), []
+        inputs, instance, rows = Inputs(t, u, pieces), Instance(self._setup, start), []
         try:
             with suppress(Ended):
                 for row in self._outputs(instance, inputs, saves_states):
                     rows.append(row)
         except NeedsSavedStates:  # saving is dear, so it begins only now
             instance.fmu.freeInstance()
-            return self.run(*arrays, saves_states=True)
+            return self.run(t, u, pieces, start, saves_states=True)
         instance.close()
         return np.reshape(rows, (len(rows), len(self._setup.outputs)))
 

@@ -32,6 +32,7 @@ class Setup:
     outputs: list[Channel]
     parameters: dict[str, Any]
     rest: np.ndarray | None  # the inputs that it initialises under, if not its own start values
+    start: list[Channel]  # the variables whose start values a run may set
     step: float | None  # the user's, or else its own
 
 
@@ -81,9 +82,10 @@ class Instance:
         resets: how many events have moved the states.
     """
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, start_values: np.ndarray | None = None) -> None:
         import fmpy
 
+        self.start_values = start_values
         self.setup, self.version = setup, int(setup.description.fmiVersion[0])
         self.fmu = fmpy.instantiate_fmu(setup.folder, setup.description, setup.kind, require_functions=False)
         self.inputs = Variables(self.fmu, setup, setup.inputs, _may_change)
@@ -101,6 +103,8 @@ class Instance:
         if self.version == 2:
             fmu.setupExperiment(tolerance, first, last)
         apply_start_values(fmu, setup.description, setup.parameters)
+        if self.start_values is not None:
+            Variables(fmu, setup, setup.start, lambda _: True).set(self.start_values)
         if setup.rest is not None:
             self.inputs.set(setup.rest)
         if u is not None:

@@ -66,7 +66,7 @@ def guess_step(model: Dynamics, data: Dataset, rate: float) -> None:
     _set_step(model, interval / (1 if model.is_linear else min(math.ceil(rate * interval / 4), 8)), stiff)
 
 
-def calibrate(model: Dynamics, data: Dataset, starts: Tensor, error: float, draft: bool = False) -> None:
+def fit_envelope(model: Dynamics, data: Dataset, starts: Tensor, error: float, draft: bool = False) -> None:
     """Fit the envelope to the model's own runs, and take the cheapest step that hardly adds to `error`.
 
     A finished model takes second-order steps only where nobody could tell. A `draft` takes them sooner.

@@ -1,0 +1,1 @@
+"""Twins: a simulator's model, corrected by measurements."""

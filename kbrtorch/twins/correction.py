@@ -1,0 +1,144 @@
+"""Learning what the logs show and the simulator lacks, as far as held-out parts of them gain by it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from kbrtorch.reduced.march import march
+from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.support.monitor import Monitor
+from kbrtorch.tuning.budget import SECOND, Prices
+from kbrtorch.twins.elsewhere import Elsewhere
+from kbrtorch.twins.inference import Posterior, precisions_of
+from kbrtorch.twins.prior import add_sections, differences
+from kbrtorch.twins.records import Records
+from kbrtorch.twins.starts import Starts
+from kbrtorch.twins.substitution import rests, settled
+
+_USUAL = 0.5  # the size of a difference before the evidence has its say, beside the simulator's misfit
+_FEWEST, _ITERATIONS = 8, 40
+_WORK = 25 * SECOND
+_EAGERNESS = (40, 4)  # each has led to poor minima where the other did not
+_WORTHWHILE = 0.98  # the ratio of held-out errors that a correction must reach
+_DRAWS = 10
+_STALE = 4  # iterations that share the slopes by the starts, each of which takes a run
+
+
+class Correction(NamedTuple):
+    starts: Tensor  # (runs, q), of the logs
+    misses: Tensor  # (runs, K + 1, p) in units of y_scale, each of a correction that did not see it, or NaN
+    plain_misses: Tensor  # likewise with no correction
+    draws: Tensor  # (S, size), from the posterior of the model's unknowns about their values
+    sizes: dict[str, float]  # of each kind of difference, as the evidence has them
+    scatter: float  # of the draws' outputs all over the trained range, in units of y_scale
+
+
+class _Problem:
+    """The unknowns are the sizes of the `differences`, and then the starts.
+
+    The residuals are those of the logs, and then those `elsewhere`.
+    """
+
+    bounds: Tensor | None = None
+
+    def __init__(self, model: ReducedODE, records: Records, starts: Tensor) -> None:
+        self.model, self.records, self.starts = model, records, Starts(model, records)
+        data, self.elsewhere = records.data, Elsewhere(model, records, starts)
+        visited = march(model, *data.inputs, starts)[1][data.observed]
+        groups = differences(model, add_sections(model, visited, data.nodes[data.observed]))
+        self.names, self.moves = list(groups), torch.cat(list(groups.values())).to_sparse()
+        numbers = [Starts.KINDS + k for k, each in enumerate(groups.values()) for _ in each]
+        self.groups = torch.cat([self.starts.groups.new_tensor(numbers), self.starts.groups])
+        self.is_move = self.groups >= Starts.KINDS
+        self._jacobians = 0
+        self._origin = torch.cat([each.flatten() for each in model.unknowns()])
+
+    def price(self) -> float:
+        """The work of an iteration."""
+        prices, count = Prices.of(self.model, self.records.data, compiled=True), len(self.groups)
+        dense = len(self.records.runs) * (20 * self.model.size + 0.05 * count**2) + 0.15 * count**3
+        return (prices.sensitivities + (3 + self.model.order / _STALE) * prices.run + dense) / 2
+
+    def assign(self, point: Tensor) -> Tensor:
+        """Give the model those weights. Returns the starts."""
+        unknowns, values = self.model.unknowns(), self._origin + self.moves.T @ point[self.is_move]
+        for each, part in zip(unknowns, values.split([each.numel() for each in unknowns]), strict=True):
+            each.copy_(part.view(each.shape))
+        return self.starts.at(point[~self.is_move])
+
+    def outputs(self, point: Tensor) -> Tensor:
+        starts = self.assign(point)
+        return march(self.model, *self.records.data.inputs, starts)[0]
+
+    def misses(self, point: Tensor) -> Tensor:
+        data, y = self.records.data, self.outputs(point).nan_to_num(math.inf)
+        return ((y - data.y) / self.model.envelope.y_scale).where(data.known, torch.nan)
+
+    def residuals(self, point: Tensor) -> Tensor:
+        return torch.cat([self.records.residuals(self.outputs(point)), self.elsewhere.residuals(self.model)])
+
+    def precisions(self, residuals: Tensor, eagerness: float) -> Tensor:
+        logged = precisions_of(self.records, residuals[: len(self.records.runs)])
+        return torch.cat([eagerness * logged, self.elsewhere.precisions])
+
+    def jacobian(self, point: Tensor) -> Tensor:
+        starts = self.assign(point)
+        by_weights = torch.cat([self.records.slopes(self.model, starts), self.elsewhere.slopes(self.model)])
+        if self._jacobians % _STALE == 0:
+            self._by_starts = self.starts.slopes(self.model, self.records.data, starts)
+        self._jacobians, by_starts = self._jacobians + 1, self._by_starts
+        return torch.cat(
+            [(self.moves @ by_weights.T).T, pad(by_starts, (0, 0, 0, len(by_weights) - len(by_starts)))], 1
+        )
+
+
+def correct(model: ReducedODE, records: Records, starts: Tensor, seed: int, monitor: Monitor) -> Correction:
+    """Changes the model in place. `starts` (runs, q) are a first guess."""
+    was_resting, problem = rests(model), _Problem(model, records, starts)
+    origin = torch.cat([starts.new_zeros(len(problem.moves)), problem.starts.unknowns(starts)])
+    plain = problem.misses(origin).where(records.held_out_by >= 0, torch.nan)
+    affordable = int(_WORK / problem.price())
+    tried = _EAGERNESS[: 1 + (affordable > _ITERATIONS)]
+    iterations = min(max(affordable // len(tried), _FEWEST), _ITERATIONS)
+    fits = (_fitted(problem, origin, iterations, each, monitor) for each in tried)
+    fit, misses = min(fits, key=lambda each: _size(each[1]))
+    helps = _size(misses) < _WORTHWHILE * _size(plain)
+    starts = problem.assign(point := fit.point if helps else origin)
+    if was_resting and helps:
+        model.envelope.z_rest.copy_(settled(model))
+    # What the logs cannot show may differ as much as what they do.
+    unseen = _USUAL**2 * max(problem.elsewhere.misfit**2 * (1 - (_size(misses) / _size(plain)) ** 2), 0)
+    fit.variances = fit.variances.maximum(unseen * problem.is_move)
+    draws = fit.draws(_DRAWS, np.random.default_rng(seed))[:, problem.is_move] @ problem.moves.to_dense()
+    scatter = (problem.elsewhere.slopes(model) @ draws.T).square().mean().sqrt().nan_to_num(0).clamp_max(1)
+    kinds = enumerate(problem.names if helps else (), Starts.KINDS)
+    sizes = {name: float(point[problem.groups == k].square().mean().sqrt()) for k, name in kinds}
+    return Correction(starts, misses if helps else plain, plain, draws, sizes, float(scatter))
+
+
+def _fitted(
+    problem: _Problem, origin: Tensor, iterations: int, eagerness: float, monitor: Monitor
+) -> tuple[Posterior, Tensor]:
+    """A fit, and the misses of its like on parts of the logs that were held out."""
+    records, done, usual = problem.records, 0, _USUAL * problem.elsewhere.misfit
+    fit = Posterior(problem, origin, torch.ones_like(origin).masked_fill(problem.is_move, usual**2))
+    monitor.stage("Learning a correction", lambda: done / iterations)
+    for done, _ in enumerate(fit.iterate(iterations, eagerness), 1):
+        error = float(fit.residuals[: len(records.runs)].square().mean().sqrt())
+        monitor.advance(f"calibrate_{eagerness:g}/", done, training=error)
+    folds = pad(records.folds, (0, len(fit.residuals) - len(records.folds)), value=-1)
+    misses = torch.full_like(records.data.y, torch.nan)
+    for k in (k for k in folds.unique().tolist() if k >= 0):
+        misses = problem.misses(fit.without(folds == k)).where(records.held_out_by == k, misses)
+    return fit, misses
+
+
+def _size(misses: Tensor) -> float:
+    """The geometric mean over the logged outputs."""
+    return float(misses.square().nanmean((0, 1)).log().nanmean().div(2).exp())
