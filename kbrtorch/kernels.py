@@ -15,7 +15,20 @@ from torch import Tensor, nn
 from kbrtorch.support.arrays import ArrayLike, as_tensor, check_count
 from kbrtorch.support.formulas import read_formula
 
-__all__ = ["Constant", "Gaussian", "Kernel", "Linear", "Matern", "Polynomial", "Product", "Sum", "parse"]
+__all__ = [
+    "Constant",
+    "Gaussian",
+    "Kernel",
+    "Linear",
+    "Matern",
+    "Periodic",
+    "Polynomial",
+    "Product",
+    "Sum",
+    "parse",
+]
+
+UNSEEN = 1e12  # a length scale that hides its dimension
 
 
 class Kernel(nn.Module):
@@ -155,6 +168,26 @@ class Matern(ScaledKernel):
         return f"nu={self.nu}, "
 
 
+class Periodic(Kernel):
+    """K(a, b) = cos²ⁿ(ω·(a − b)/2), which spans the first n harmonics of the angle ω·a."""
+
+    def __init__(self, frequencies: ArrayLike, harmonics: int = 1) -> None:
+        super().__init__()
+        check_count(harmonics, "harmonics")
+        self.frequencies = nn.Parameter(as_tensor(frequencies, "frequencies").detach().flatten().clone())
+        self.harmonics = int(harmonics)
+
+    def forward(self, a: Tensor, b: Tensor) -> Tensor:
+        if len(self.frequencies) != b.shape[-1]:
+            raise ValueError(f"The kernel needs {b.shape[-1]} frequencies, one for each dimension.")
+        halves = self.frequencies.to(b) / 2
+        return ((a @ halves)[..., None] - b @ halves).cos() ** (2 * self.harmonics)
+
+    def __repr__(self) -> str:
+        numbers = ", ".join(f"{value:.4g}" for value in self.frequencies.tolist())
+        return f"periodic(harmonics={self.harmonics}, frequencies=[{numbers}])"
+
+
 class Pair(Kernel):
     """Two kernels combined."""
 
@@ -183,7 +216,7 @@ class Product(Pair):
         return f"({self.left} * {self.right})"
 
 
-_BY_NAME = {kind.__name__.lower(): kind for kind in (Linear, Polynomial, Gaussian, Matern)}
+_BY_NAME = {kind.__name__.lower(): kind for kind in (Linear, Polynomial, Gaussian, Matern, Periodic)}
 
 
 def parse(formula: str | Kernel) -> Kernel:

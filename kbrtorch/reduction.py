@@ -6,6 +6,7 @@ import math
 import time
 import warnings
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -34,6 +35,7 @@ from kbrtorch.search.orders import best_of, try_orders
 from kbrtorch.search.search import Search
 from kbrtorch.search.shortfall import shortfall, surprise
 from kbrtorch.search.starting import encode_starts
+from kbrtorch.search.winding import wind
 from kbrtorch.settings import Settings
 from kbrtorch.solvers.workers import dask_client
 from kbrtorch.support.arrays import ArrayLike, as_vector, even_times
@@ -106,7 +108,7 @@ def reduce(
             t, u = _typical_inputs(system, t, u, input_range, horizon, chosen.seed)
             found, chosen = _from_source(system, t, u, x0, interpolation, chosen, executor, cache, monitor)
         evidence, searched = found.evidence(monitor) if isinstance(found, Compressed) else (found, chosen)
-        model, outcome = _best_model(evidence, searched, monitor)
+        model, outcome, evidence = _best_model(evidence, searched, monitor)
         fit = score(model, evidence.runs) if evidence.advice else math.nan
         if isinstance(found, Compressed):
             model = restore(model, outcome, evidence, found, monitor)
@@ -123,7 +125,7 @@ def reduce(
         unseen = None if isinstance(found, Compressed) else evidence.folds[0].validation
         if test is not None:
             model.info |= errors_on(model, test)
-            if unseen is not None:
+            if unseen is not None and evidence.angle is None:
                 model.info["least_squares_test_error"] = score(
                     outcome.candidate.least_squares.model, as_dataset(model, test)
                 )
@@ -208,8 +210,7 @@ def _from_equations(
         raise ValueError("A field is learned from its snapshots. Leave method and closure unset.")
     if settings.field or (has_many_outputs(system.n_outputs, settings) and not needs_equations):
         return simulating.simulate(system, drive, x0, settings, executor, cache, monitor)
-    simulate = partial(system.simulate, tolerance=simulated.TOLERANCE, executor=executor, cache=cache)
-    return simulated.gather(system, drive, x0, settings, simulate, monitor)
+    return simulated.gather(system, drive, x0, settings, {"executor": executor, "cache": cache}, monitor)
 
 
 def _typical_inputs(
@@ -254,11 +255,15 @@ def designed_inputs(
     return u
 
 
-def _best_model(evidence: Evidence, settings: Settings, monitor: Monitor) -> tuple[ReducedODE, Outcome]:
+def _best_model(
+    evidence: Evidence, settings: Settings, monitor: Monitor
+) -> tuple[ReducedODE, Outcome, Evidence]:
+    """Also the evidence, with the outputs of that model."""
     searches: list[Search] = []
-    interrupted = False
+    interrupted, angle = False, evidence.angle
     try:
-        try_orders(evidence, settings, monitor, searches)
+        weights = settings.output_weights if angle is None else angle.weights
+        try_orders(evidence, replace(settings, output_weights=weights), monitor, searches)
         outcome = combine(search := best_of(searches, settings.tol))
     except KeyboardInterrupt:
         for each in searches:
@@ -273,9 +278,11 @@ def _best_model(evidence: Evidence, settings: Settings, monitor: Monitor) -> tup
                 f"order is {order}, but the numerical rank of the balancing is {model.order}. Lower it."
             )
         model = grow(model, order, evidence)
-    model.info |= vars(account)
+    model.info |= vars(account) | {"settings": plain_settings(settings)}
+    if angle is not None:
+        evidence = wind(model, evidence, angle, settings.output_weights)
     finish(outcome, model, evidence)
     model.delays = list(evidence.delays)
     if interrupted:
         note_interruption(model)
-    return model, outcome
+    return model, outcome, evidence

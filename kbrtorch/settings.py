@@ -136,9 +136,7 @@ class Settings:
     def _check_room_for_integrators(self, count: int) -> None:
         if count > (self.order or count):
             raise ValueError(f"integrators is {count}, above the order of {self.order}. Raise the order.")
-        named = (str(each).lower() for each in (self.dynamics_kernel, self.output_kernel) if each is not None)
-        has_centres = any(not re.fullmatch(r"(linear|polynomial)(\([^()]*\))?", each) for each in named)
-        if has_centres or self.kernel is not None or self.closure != "projected" or self.method == "paper":
+        if not self.allows_integrators:
             raise ValueError(
                 "Integrators need the projected closure, a linear map, and no kernels but linear or "
                 "polynomial ones. Leave those settings unset."
@@ -152,6 +150,17 @@ class Settings:
             hint = f"Did you mean {close[0]!r}?" if close else f"The settings are {', '.join(known)}."
             raise TypeError(f"reduce has no setting {name!r}. {hint}")
         return cls(**keywords)
+
+    @property
+    def needs_no_centres(self) -> bool:
+        """Sections at centres would see every state, so that none could be an integrator."""
+        named = (str(each).lower() for each in (self.dynamics_kernel, self.output_kernel) if each is not None)
+        explicit = all(re.fullmatch(r"\s*(linear|polynomial)\s*(\([^()]*\))?\s*", each) for each in named)
+        return explicit and self.closure == "projected"
+
+    @property
+    def allows_integrators(self) -> bool:
+        return self.needs_no_centres and self.kernel is None and self.method != "paper"
 
     @property
     def leaves_size_open(self) -> bool:

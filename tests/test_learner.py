@@ -176,9 +176,7 @@ def test_sharp_plants_are_learned_along_directions(name, limit):
 def test_samples_at_decoded_states_recover_the_projection_of_a_quadratic_system():
     system, t = catalogue.burgers(30), grid(3, 100)
     u = kbr.random_inputs(t, 0, 1, 12)
-    evidence = simulated.gather(
-        system, make_drive(t, u, 1), None, kbr.Settings(4, **FEW), system.simulate, Monitor()
-    )
+    evidence = simulated.gather(system, make_drive(t, u, 1), None, kbr.Settings(4, **FEW), {}, Monitor())
     projection = Projection(evidence, origin := evidence.initialisations[0], 4, kbr.Settings(4))
     form = Form(Polynomial(2, 4), Linear(), centres=100)
     misfits = [

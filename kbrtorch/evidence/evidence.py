@@ -10,6 +10,7 @@ from torch import Tensor
 
 from kbrtorch.balancing.methods import Balancing
 from kbrtorch.data.dataset import Dataset, Fold
+from kbrtorch.evidence.angles import Angle
 from kbrtorch.evidence.integrators import Integrators
 from kbrtorch.reduced.envelope import Envelope
 from kbrtorch.solvers.equations import Equations
@@ -67,9 +68,8 @@ class Evidence:
     varied: Dataset | None = None  # and runs of other kinds
     n_states: int | None = None  # of the original, if its equations are known
     delays: tuple[float, ...] = ()  # that the inputs have been shifted by
-    starts: tuple[Tensor, Tensor] | None = (
-        None  # a black box's usual one, and the matrix (k, n) from others to x
-    )
+    starts: tuple[Tensor, Tensor] | None = None  # a black box's usual one, and a matrix from others to x
+    angle: Angle | None = None  # that the source's outputs are periodic in. Those here stand for them
 
     @property
     def rank(self) -> int:

@@ -29,6 +29,7 @@ class Integrators:
     conserved: bool  # whether that place changes only while the input is off its rest
     settling: float  # a rate that all other modes exceed, or 0 if some are slow
     u_rest: Tensor | None = None  # the input under which they stand still, unless that is the source's own
+    may_be_angle: bool = False  # whether there is one alone, on which only the outputs depend
 
 
 Kinds = list[Integrators | None]  # to try, where None stands for no integrator
@@ -109,11 +110,10 @@ def integrators_of(
         drift = slow(equations.velocity(equations.consistent(x, u_rest), u_rest), _STILL, 2)
         return bool(horizon * (drift / units).norm() < _STILL * (moves / units).norm())
 
-    return (
-        Integrators(directions, False, stays(x), settling)
-        if system.can_rest and stays(rest + moves)
-        else None
-    )
+    is_angle = len(found) == 1 and found[0][0]
+    if not (is_angle or (system.can_rest and stays(rest + moves))):
+        return None
+    return Integrators(directions, False, stays(x), settling, may_be_angle=is_angle)
 
 
 class _SlowPart:

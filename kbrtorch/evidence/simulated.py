@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from kbrtorch.data.dataset import Dataset, Fold, stack
 from kbrtorch.data.drive import Drive
 from kbrtorch.errors import SimulationError
 from kbrtorch.evidence import extra_runs
+from kbrtorch.evidence.angles import Angle, find_angle
 from kbrtorch.evidence.evidence import Evidence, Initialisation, Sampling
 from kbrtorch.evidence.integrators import Integrators, Kinds, every_kind, integrators_of, slowest_directions
 from kbrtorch.evidence.probing import candidate_balancings
@@ -44,11 +46,11 @@ def gather(
     drive: Drive,
     x0: ArrayLike | None,
     settings: Settings,
-    simulate: Simulate,
+    options: dict[str, Any],
     monitor: Monitor,
 ) -> Evidence:
-    """Simulate the given runs and more like them, hold some out, and balance."""
-    n = system.n_states
+    """Simulate the given runs and more like them, with those `options`; hold some out, and balance."""
+    n, simulate = system.n_states, partial(system.simulate, tolerance=TOLERANCE, **options)
     if (settings.order or 0) > n and settings.kernel is None:
         raise ValueError(f"order is {settings.order}, above the numerical rank of {n} states. Lower it.")
     starts = as_starts(system.x_start if x0 is None else x0, "x0", drive.runs, n, system.device)
@@ -60,7 +62,10 @@ def gather(
     check_memory(
         max(6 * len(drive.grid) * n, 2 * kept) + 8000 * n, "Reducing this system", "Use fewer times in t."
     )
-    kinds, given = _find_integrators(system, drive, starts, settings.integrators, simulate), drive.runs
+    (kinds, angle), given = _find_integrators(system, drive, starts, settings, simulate), drive.runs
+    if angle is not None:
+        system, settings = angle.unwound, replace(settings, output_weights=angle.weights)
+        simulate = partial(system.simulate, **simulate.keywords)
     integrators = kinds[0]
     drive, starts, roles = with_extra_runs(system, drive, starts, integrators, settings)
     batches = _Batches(drive, starts, roles, given, simulate)
@@ -107,6 +112,7 @@ def gather(
         n_states=n,
         test=of_role(data, roles, Role.REPORTS),
         varied=of_role(data, roles, Role.IS_VARIED),
+        angle=angle,
     )
 
 
@@ -127,9 +133,9 @@ def with_extra_runs(
 
 
 def _find_integrators(
-    system: System, drive: Drive, starts: Tensor, stated: int | None, simulate: Simulate
-) -> Kinds:
-    """The kinds to try. There are several only if the user has `stated` a number that f does not show."""
+    system: System, drive: Drive, starts: Tensor, settings: Settings, simulate: Simulate
+) -> tuple[Kinds, Angle | None]:
+    """The kinds to try. There are several only if the user has stated a number that f does not show."""
 
     @cache
     def typical_runs() -> tuple[Tensor, Tensor]:
@@ -138,12 +144,16 @@ def _find_integrators(
         assert runs.x is not None
         return runs.x.flatten(0, 1), runs.u.flatten(0, 1)
 
-    if stated == 0:
-        return [None]
+    if (stated := settings.integrators) == 0:
+        return [None], None
     found = integrators_of(system, horizon := float(drive.grid[-1] - drive.grid[0]), starts, typical_runs)
-    if stated is None or (found is not None and len(found.directions) >= stated):
-        return [found and replace(found, directions=found.directions[:stated])]
-    return every_kind(slowest_directions(system, horizon, typical_runs()[0], stated))
+    if stated is not None and (found is None or len(found.directions) < stated):
+        return every_kind(slowest_directions(system, horizon, typical_runs()[0], stated)), None
+    if found is not None and found.may_be_angle and settings.allows_integrators:
+        angle = find_angle(system, found.directions[0], *typical_runs(), settings.output_weights)
+        if angle is not None:
+            return [replace(found, unbounded=True, conserved=False)], angle
+    return [found and replace(found, directions=found.directions[:stated])], None
 
 
 class _Batches:

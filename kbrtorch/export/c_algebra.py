@@ -49,7 +49,7 @@ class Body:
 
     def __init__(self, real: str) -> None:
         self.real, self.numbers, self._lines = real, 0, list[str]()
-        self.sqrt, self.exp = partial(self._called, "sqrt"), partial(self._called, "exp")
+        self.sqrt, self.exp, self.sin = (partial(self._called, each) for each in ("sqrt", "exp", "sin"))
         self.maximum, self.minimum = partial(self._called, "fmax"), partial(self._called, "fmin")
 
     def __str__(self) -> str:

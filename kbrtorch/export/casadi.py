@@ -38,7 +38,8 @@ def to_casadi(model: ReducedODE, dt: float | None = None, *, field: Any = None) 
 class _Symbols:
     def __init__(self, casadi: Any) -> None:
         self._casadi = casadi
-        self.sqrt, self.exp, self.maximum, self.minimum = casadi.sqrt, casadi.exp, casadi.fmax, casadi.fmin
+        self.sqrt, self.exp, self.sin = casadi.sqrt, casadi.exp, casadi.sin
+        self.maximum, self.minimum = casadi.fmax, casadi.fmin
 
     def row(self, values: np.ndarray) -> Rows:
         return self._casadi.DM(values[None])

@@ -59,7 +59,7 @@ def _discrete(model: ReducedODE, dt: float | None) -> tuple[np.ndarray, Function
 
 
 class _Numbers:
-    sqrt, exp, maximum, minimum = np.sqrt, np.exp, np.maximum, np.minimum
+    sqrt, exp, sin, maximum, minimum = np.sqrt, np.exp, np.sin, np.maximum, np.minimum
 
     def row(self, values: np.ndarray) -> np.ndarray:
         return values

@@ -78,7 +78,7 @@ class _Graph:
         self._onnx, self._real = onnx, real
         self.nodes: list[Any] = []
         self.constants: dict[tuple[object, ...], Any] = {}  # by content, so that the stages share them
-        self.sqrt, self.exp = partial(self.node, "Sqrt"), partial(self.node, "Exp")
+        self.sqrt, self.exp, self.sin = (partial(self.node, each) for each in ("Sqrt", "Exp", "Sin"))
         self.maximum, self.minimum = partial(self.node, "Max"), partial(self.node, "Min")
 
     def node(self, operator: str, *inputs: _Value, **attributes: int) -> _Value:

@@ -33,6 +33,7 @@ class Algebra(Protocol):
 
     sqrt: Any
     exp: Any
+    sin: Any
     maximum: Any
     minimum: Any
 
@@ -180,6 +181,10 @@ class Equations:
             return left * right if isinstance(kernel, kernels.Product) else left + right
         if isinstance(kernel, kernels.Constant):
             return self._affine(v, np.vstack([kernel.value * ones, 0 * centres.T]))
+        if isinstance(kernel, kernels.Periodic):
+            halves = to_numpy(kernel.frequencies) / 2
+            sine = algebra.sin(self._affine(v, np.vstack([-centres @ halves, np.outer(halves, ones)])))
+            return math.prod([base := sine * sine * -1 + 1] * (kernel.harmonics - 1), start=base)
         assert isinstance(kernel, kernels.ScaledKernel)
         metric = np.ones(centres.shape[1]) / to_numpy(kernel.length_scale) ** 2
         inner = algebra.product(v, (centres * metric).T)

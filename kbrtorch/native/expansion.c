@@ -122,7 +122,8 @@ INLINE void find_terms(const struct expansion e, const struct weights *w, const 
     EACH(c, centres) {
         pack a[LEAVES];
         leaves_at(e, c, affine, squares, a);
-        list[e.sections + c] = e.is_field ? FIELD_KERNEL(a) : OUTPUT_KERNEL(a);
+        if (e.is_field) list[e.sections + c] = FIELD_KERNEL(a);
+        else list[e.sections + c] = OUTPUT_KERNEL(a);
     }
     EACH(i, e.sizes[COPIES] - 1) EACH(c, centres) list[e.sections + (1 + i) * centres + c] = list[e.sections + c] * u[i];
 }

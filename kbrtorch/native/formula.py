@@ -56,6 +56,12 @@ def _translate(kernel: kernels.Kernel, centres: np.ndarray, first: int) -> Formu
 
     if isinstance(kernel, kernels.Constant):
         return leaf(a, "no_pack", kernel.value * ones, 0 * centres, flat)
+    if isinstance(kernel, kernels.Periodic):
+        halves, count = to_numpy(kernel.frequencies).astype(float) / 2, kernel.harmonics
+        slope = f"-{count} * sine(2 * {a}) * power(cosine_squared({a}), {count - 1})"
+        return leaf(
+            f"power(cosine_squared({a}), {count})", slope, -centres @ halves, np.outer(ones, halves), flat
+        )
     assert isinstance(kernel, kernels.ScaledKernel)
     metric = flat + to_numpy(kernel.length_scale).astype(float) ** -2
     if isinstance(kernel, kernels.Linear):

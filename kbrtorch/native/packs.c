@@ -102,10 +102,16 @@ INLINE pack root(pack x) {
     return x;
 }
 
+INLINE pack sine(pack x) {
+    EACH(lane, KBR_LANES) x[lane] = sin(x[lane]);
+    return x;
+}
+
 INLINE pack positive(pack x) { return (pack)((mask)x & (x > 0.0)); }
 #else
 INLINE real power_of_two(real x) { return KBR_MATH(exp2)(x); }
 INLINE real root(real x) { return KBR_MATH(sqrt)(x); }
+INLINE real sine(real x) { return KBR_MATH(sin)(x); }
 INLINE real positive(real x) { return x > 0 ? x : 0; }
 #endif
 
@@ -149,6 +155,11 @@ INLINE pack power(pack x, int degree) {
     pack result = 1 - no_pack;
     EACH(i, degree) result *= x;
     return result;
+}
+
+INLINE pack cosine_squared(pack x) {
+    const pack s = sine(x);
+    return 1 - s * s;
 }
 
 /* (1 + first s + second s^2) e^-s, from s^2. */

@@ -95,7 +95,7 @@ def _listed(names: list[str]) -> str:
 
 def _without_scales(function: KernelExpansion) -> str:
     """A length scale for each dimension would fill the line."""
-    return re.sub(r"length_scale=\[[^]]*]", "…", str(function.kernel))
+    return re.sub(r"(length_scale|frequencies)=\[[^]]*]", "…", str(function.kernel))
 
 
 def _described(function: KernelExpansion) -> str:

@@ -15,7 +15,6 @@ from kbrtorch.data.dataset import Dataset
 from kbrtorch.data.drive import evaluate
 from kbrtorch.evidence.evidence import Evidence, Initialisation, Sampling
 from kbrtorch.evidence.extra_runs import integrals
-from kbrtorch.kernels import Linear, Polynomial, parse
 from kbrtorch.regression.expansion import KernelExpansion
 from kbrtorch.search.forms import Shape
 from kbrtorch.settings import Settings
@@ -53,13 +52,6 @@ def in_batches(function: torch.nn.Module, x: Tensor) -> Tensor:
     return torch.cat([function(part) for part in flat.split(1000)]).unflatten(0, x.shape[:-1])
 
 
-def _allows_integrators(settings: Settings, balancing_map: BalancingMap) -> bool:
-    """Sections at centres, in the map or in the model, would see every state."""
-    named = [parse(each) for each in (settings.dynamics_kernel, settings.output_kernel) if each is not None]
-    explicit = all(isinstance(each, Linear | Polynomial) for each in named)
-    return explicit and settings.closure == "projected" and type(balancing_map) is BalancingMap
-
-
 def _along_axes(integrators: Tensor) -> Tensor:
     """A matrix (q, q) that takes the `integrators` (k, q) to the first axes, and the rest in order."""
     count, order = integrators.shape
@@ -82,7 +74,8 @@ class Projection:
         )
         unscaled = origin.balancing.truncate(order)
         z = self._gathered(unscaled, self.places)
-        integrators = origin.integrators if _allows_integrators(settings, unscaled) else None
+        is_allowed = settings.needs_no_centres and type(unscaled) is BalancingMap
+        integrators = origin.integrators if is_allowed else None
         self.envelope = evidence.blank_envelope(order, None if integrators is None else integrators.u_rest)
         count = 0 if integrators is None else min(len(integrators.directions), order)
         if integrators is not None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from kbrtorch.closures import ProjectedClosure
-from kbrtorch.kernels import Gaussian
+from kbrtorch.kernels import UNSEEN, Gaussian
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.regression.expansion import KernelExpansion
 from kbrtorch.regression.rls import nystrom_centres
@@ -19,7 +19,6 @@ from kbrtorch.twins.substitution import all_over
 
 _CENTRES, _REACH = 32, 0.5  # of the Gaussians. The second is in spreads, for each root of a dimension
 _KNOTS, _SHARPNESS = 6, 1.5  # of the steps along each axis. The second is for the gap between two
-_UNSEEN = 1e12  # a length scale
 _NUDGE = 1e-4
 
 
@@ -46,7 +45,7 @@ def _with_sections(old: KernelExpansion, points: Tensor, spreads: Tensor, unseen
     kernel, centres, count = old.kernel, old.centres.detach(), old.n_directions
     if is_new := not len(centres) and unseen < len(spreads):
         lengths = _REACH * math.sqrt(len(spreads)) * spreads
-        lengths[:unseen] = _UNSEEN
+        lengths[:unseen] = UNSEEN
         centres = nystrom_centres(points, kernel := Gaussian(lengths), _CENTRES)
     low, high = points.aminmax(dim=0)
     gaps = (high - low).maximum(0.3 * spreads) / _KNOTS

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from kbrtorch.closures import ProjectedClosure
-from kbrtorch.kernels import ScaledKernel
+from kbrtorch.kernels import Periodic, ScaledKernel
 from kbrtorch.reduced.envelope import AXES, Envelope
 from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.regression.expansion import KernelExpansion
@@ -137,6 +137,8 @@ def _blank(old: KernelExpansion, kept: list[int], conserved: bool) -> KernelExpa
         for each in kernel.modules():
             if isinstance(each, ScaledKernel) and each.log_length_scale.ndim:
                 each.log_length_scale = nn.Parameter(each.log_length_scale[seen])
+            if isinstance(each, Periodic):
+                each.frequencies = nn.Parameter(each.frequencies[seen])
     # A constant times an integrator is a slope on it. If the integrator is conserved, it stays one even so.
     tilted = old.tilted or (old.conserved and len(kept) < old.n_inputs)
     if old.monomials is not None:

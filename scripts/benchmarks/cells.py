@@ -20,6 +20,15 @@ def pouch_model(folder: Path, **settings: object) -> kbr.ReducedODE:
     return kbr.reduce(source, t, -discharges(t, 32), order=6, **settings)
 
 
+def pouch_logs(folder: Path) -> tuple[list[kbr.Trajectories], kbr.Trajectories]:
+    """The four discharges, and the drive cycle."""
+    *logs, drive = (
+        kbr.read_trajectories(folder / f"NMC_25degC_{name}.csv", time=0, inputs=1, outputs=2)
+        for name in ("Co20", "Co2", "1C", "2C", "DriveCycle")
+    )
+    return logs, drive
+
+
 def discharges(t: np.ndarray, runs: int) -> np.ndarray:
     """Currents of -1 to 3 C, at many paces. Each goes on until the cell is nearly empty, and then stops."""
     random, found = np.random.default_rng(0), []
@@ -43,14 +52,21 @@ class WarmCell:
 
     OUTPUTS = ("Voltage [V]", "Volume-averaged cell temperature [K]")
 
+    STARTS = tuple(
+        f"Initial concentration in {each} electrode [mol.m-3]" for each in ("negative", "positive")
+    )
+
     def __init__(self, chemistry: str) -> None:
-        self.chemistry = chemistry
-        self.capacity = pybamm.ParameterValues(chemistry)["Nominal cell capacity [A.h]"]
+        parameters = pybamm.ParameterValues(chemistry)
+        self.capacity = parameters["Nominal cell capacity [A.h]"]
+        ends = (parameters.set_initial_state(charge, inplace=False) for charge in (0.0, 1.0))
+        self.empty, self.full = (np.array([each[name] for name in self.STARTS]) for each in ends)
+        parameters.update(dict.fromkeys(self.STARTS, "[input]"))
+        self.cell = Cell(parameters, self.OUTPUTS, thermal="lumped")
 
     def __call__(self, t: np.ndarray, u: np.ndarray, start: np.ndarray) -> np.ndarray:
-        parameters = pybamm.ParameterValues(self.chemistry)
-        parameters.set_initial_state(float(start[0]))
-        return Cell(parameters, self.OUTPUTS, thermal="lumped")(t, u)
+        concentrations = self.empty + start[0] * (self.full - self.empty)
+        return self.cell.run(t, u, dict(zip(self.STARTS, concentrations, strict=True)))
 
     def uses(self, runs: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """1,500 s, currents of 0.5 to 0.75 C in the mean, and charges between 45 and 95 %."""

@@ -33,6 +33,10 @@ class Cell:
         self.solver, self.outputs = pybamm.IDAKLUSolver(), outputs
 
     def __call__(self, t: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return self.run(t, u, {})
+
+    def run(self, t: np.ndarray, u: np.ndarray, others: dict[str, float]) -> np.ndarray:
+        """`others` are the values of any more parameters that were made inputs."""
         rows, solution = [], None
         changes = [0, *np.flatnonzero(np.diff(u[:, 0])) + 1, len(t)]
         times = np.append(t, t[-1] + 1)
@@ -43,7 +47,7 @@ class Cell:
                 self.simulation.built_model,
                 elapsed[-1],
                 t_interp=elapsed,
-                inputs=inputs,
+                inputs=inputs | others,
                 save=False,
             )
             if solution.termination != "final time":  # a cut-off
