@@ -117,7 +117,7 @@ def _windows(
     """The parts of s that do not rest are one more signal, a pulse at the first sample."""
     length, (_, times, p) = recorded.longest_window(runs, settings), runs.y.shape
     longer, earlier = runs.between(-length, runs.intervals), (0, 0, length, 0)
-    y = torch.cat([(starts @ shifts)[:, None].expand(-1, length + 1, -1), runs.y[:, 1:]], 1)
+    y = torch.cat([(starts @ shifts)[:, None].expand(-1, length, -1), runs.y], 1)
     seen = pad(runs.observed, (length, 0), value=True)
     longer = replace(longer, y=y, nodes=pad(runs.nodes, earlier), observed=seen)
     pulses = pad(starts[:, None, ~rests], (0, 0, length, times - 1))

@@ -19,7 +19,7 @@ from kbrtorch.tuning.free_starts import FreeStarts
 from kbrtorch.tuning.optimisers import Optimiser
 from kbrtorch.tuning.ridges import Ridges, correlation_length
 from kbrtorch.tuning.sensitivities import Linearisation, linearise
-from kbrtorch.tuning.settling import linearised_slowness, points_of_rest, slowness
+from kbrtorch.tuning.settling import Penalty
 
 _BEND_STEP = 0.1
 _LEAST_RIDGE = 1e-6
@@ -50,8 +50,8 @@ class _Local(NamedTuple):
     gradient: Tensor
     ridge: Tensor
     metric: Tensor
-    loss: float  # which also weighs the slowness
-    parked: Tensor  # where that is measured: fixed for the iteration, so that its cost is smooth
+    loss: float  # which also weighs the penalty
+    penalty: Penalty
 
 
 class LevenbergMarquardt(Optimiser):
@@ -128,14 +128,14 @@ class LevenbergMarquardt(Optimiser):
             noise = loss / self._count * correlation_length(residuals)
             self._ridges.update(normal, origin, _RIDGE_SHARE * noise)
         self._steps += 1
-        parked = points_of_rest(self.model)
-        slow, slopes = linearised_slowness(self.model, parked, len(origin))
-        normal.addmm_(slopes.T, slopes, alpha=loss)
+        penalty = Penalty(self.model)
+        normal.addmm_(penalty.rows.T, penalty.rows, alpha=loss)
         ridge = self._ridges.against_rounding(loss)
         normal.diagonal().add_(ridge).mul_(1 + 1e-13)
         here = _Trial(
             loss
-            + float(ridge @ origin.square() + loss * slow @ slow)
+            + float(ridge @ origin.square())
+            + loss * penalty.cost()
             + (free.cost(self.starts) if free else 0),
             self.damping,
             0,
@@ -150,11 +150,11 @@ class LevenbergMarquardt(Optimiser):
             free,
             linear,
             normal,
-            linear.gradient + ridge * origin + loss * slow @ slopes,
+            linear.gradient + ridge * origin + loss * penalty.gradient,
             ridge,
             loss * self._metric(),
             loss,
-            parked,
+            penalty,
         )
 
     def _attempt(self, local: _Local, damping: float) -> _Trial:
@@ -172,23 +172,22 @@ class LevenbergMarquardt(Optimiser):
         # The residuals curve along the step; a second solve with the same factor follows that curve.
         velocity, starts = -_solve(factor, local.gradient), here.starts
         self._assign(here.point + _BEND_STEP * velocity)
-        ahead = run(starts)[1]
+        ahead, penalty = run(starts)[1], local.penalty
+        swerve = local.loss * (penalty.change() / _BEND_STEP - penalty.rows @ velocity) @ penalty.rows
         if free is not None:
             settling = free.correction(here.residuals.where(local.counted, 0), starts)
             drift = free.correction(ahead, starts) - settling
             ahead = free.remainder(run(starts + drift)[1], starts + drift)
             starts = starts + settling + drift / _BEND_STEP
         change = linear.sketch((ahead - local.residuals)[..., None]).flatten()
-        bend = 2 / _BEND_STEP * (change / _BEND_STEP - linear.times(velocity))
-        self._assign(point := here.point + velocity - _solve(factor, linear.transposed_times(bend)) / 2)
+        bend = linear.transposed_times(change / _BEND_STEP - linear.times(velocity)) + swerve
+        self._assign(point := here.point + velocity - _solve(factor, bend) / _BEND_STEP)
         residuals, counted = run(starts)
         if free is not None:
             residuals, counted = run(starts := starts + free.correction(counted, starts))
-        cost = float(
-            counted.square().sum()
-            + local.ridge @ point.square()
-            + local.loss * slowness(self.model, local.parked).square().sum()
-        ) + (free.cost(starts) if free else 0)
+        cost = float(counted.square().sum() + local.ridge @ point.square() + local.loss * penalty.cost()) + (
+            free.cost(starts) if free else 0
+        )
         promise = max(float(velocity @ (damping * local.metric * velocity - local.gradient)), 1e-300)
         return _Trial(cost if math.isfinite(cost) else math.inf, damping, promise, point, starts, residuals)
 

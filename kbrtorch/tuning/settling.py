@@ -16,6 +16,7 @@ from kbrtorch.support.arrays import identity
 
 _NUDGE = 1e-4
 _STEPS_TO_REST = 4
+_NEAR, _CAUTION = 10, 0.2  # slownesses below 0: of the modes that are watched, and that count in full
 
 
 @torch.no_grad()
@@ -37,11 +38,11 @@ def points_of_rest(model: Dynamics) -> Tensor:
 
 
 def slowness(model: Dynamics, points: Tensor) -> Tensor:
-    """At each point, the share by which each other mode falls short of `settling`, if it does."""
+    """At each point, the share by which each other mode falls short of `settling`. It may be negative."""
     if not len(points):
         return points.new_zeros(0)
     rates = torch.linalg.eigvals(_parked(model.closure.regression, points)[1]).real
-    return (1 + rates / model.envelope.settling).relu().flatten()
+    return (1 + rates.sort().values / model.envelope.settling).flatten()
 
 
 def _parked(field: KernelExpansion, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -52,23 +53,49 @@ def _parked(field: KernelExpansion, points: Tensor) -> tuple[Tensor, Tensor]:
     return (ahead + behind).mean(1) / 2, ((ahead - behind).mT / (2 * _NUDGE)).nan_to_num(0, 0, 0)
 
 
-def linearised_slowness(model: Dynamics, points: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Its entries that are not zero (N,), and their slopes (N, size) by the unknowns, the field's first."""
-    if not slowness(model, points).any():
-        return points.new_zeros(0), points.new_zeros(0, size)
-    field = model.closure.regression
-    parameters = [field.weight] + ([] if field.directions is None else [field.directions.vectors])
-    were_trained = [each.requires_grad for each in parameters]
-    try:
-        with torch.enable_grad():
-            for each in parameters:
-                each.requires_grad_()
-            values = slowness(model, points)
-            values = values[values > 0]
-            seeds = identity(len(values), values)
-            by_weights, *by_directions = torch.autograd.grad(values, parameters, seeds, is_grads_batched=True)
-    finally:
-        for each, was_trained in zip(parameters, were_trained, strict=True):
-            each.requires_grad_(was_trained)
-    rows = torch.cat([each.flatten(1) for each in (by_weights.mT, *by_directions)], 1).nan_to_num(0, 0, 0)
-    return values.detach(), pad(rows, (0, size - rows.shape[1]))
+class Penalty:
+    """Σ max(slowness, 0)² about the model as it is now, for Gauss–Newton.
+
+    A mode that is only just fast enough adds nothing, but a step that is blind to it would fail. So it
+    lends its curvature too, the more the nearer it is.
+
+    Attributes:
+        gradient: (size,), half of it.
+        rows: (N, size), whose Gram matrix is half the curvature.
+    """
+
+    def __init__(self, model: Dynamics) -> None:
+        self._model, self._points = model, points_of_rest(model)  # fixed, so that the cost is smooth
+        values = slowness(model, self._points)
+        self._near = values > -_NEAR
+        self._values = values[self._near]
+        self._weights = (_CAUTION / -self._values).where(self._values < -_CAUTION, 1)
+        self.rows = self._slopes() * self._weights[:, None]
+        self.gradient = self._values.relu() @ self.rows
+
+    def cost(self) -> float:
+        """For the model's present weights."""
+        return float(slowness(self._model, self._points).relu().square().sum())
+
+    def change(self) -> Tensor:
+        """(N,): what `rows` foresee as their product with the step taken since."""
+        return (slowness(self._model, self._points)[self._near] - self._values) * self._weights
+
+    def _slopes(self) -> Tensor:
+        field, size = self._model.closure.regression, self._model.size
+        if not len(self._values):
+            return self._points.new_zeros(0, size)
+        parameters = [field.weight] + ([] if field.directions is None else [field.directions.vectors])
+        were_trained = [each.requires_grad for each in parameters]
+        try:
+            with torch.enable_grad():
+                for each in parameters:
+                    each.requires_grad_()
+                values = slowness(self._model, self._points)[self._near]
+                seeds = identity(len(values), values)
+                by_weights, *others = torch.autograd.grad(values, parameters, seeds, is_grads_batched=True)
+        finally:
+            for each, was_trained in zip(parameters, were_trained, strict=True):
+                each.requires_grad_(was_trained)
+        rows = torch.cat([each.flatten(1) for each in (by_weights.mT, *others)], 1).nan_to_num(0, 0, 0)
+        return pad(rows, (0, size - rows.shape[1]))

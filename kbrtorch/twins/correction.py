@@ -18,8 +18,8 @@ from kbrtorch.twins.elsewhere import Elsewhere
 from kbrtorch.twins.inference import Posterior, precisions_of
 from kbrtorch.twins.prior import add_sections, differences
 from kbrtorch.twins.records import Records
-from kbrtorch.twins.starts import Starts
-from kbrtorch.twins.substitution import rests, settled
+from kbrtorch.twins.starts import Starts, begin_wrongly, may_begin_as_the_model
+from kbrtorch.twins.substitution import rests, settled, slopes_of_rest
 
 _USUAL = 0.5  # the size of a difference before the evidence has its say, beside the simulator's misfit
 _FEWEST, _ITERATIONS = 8, 40
@@ -48,16 +48,21 @@ class _Problem:
     bounds: Tensor | None = None
 
     def __init__(self, model: ReducedODE, records: Records, starts: Tensor) -> None:
-        self.model, self.records, self.starts = model, records, Starts(model, records)
+        self.model, self.records, self.rests = model, records, rests(model)
         data, self.elsewhere = records.data, Elsewhere(model, records, starts)
         visited = march(model, *data.inputs, starts)[1][data.observed]
         groups = differences(model, add_sections(model, visited, data.nodes[data.observed]))
         self.names, self.moves = list(groups), torch.cat(list(groups.values())).to_sparse()
         numbers = [Starts.KINDS + k for k, each in enumerate(groups.values()) for _ in each]
-        self.groups = torch.cat([self.starts.groups.new_tensor(numbers), self.starts.groups])
-        self.is_move = self.groups >= Starts.KINDS
-        self._jacobians = 0
+        self._numbers = records.runs.new_tensor(numbers)
         self._origin = torch.cat([each.flatten() for each in model.unknowns()])
+
+    def begin(self, starts: Tensor, own: Tensor | None) -> Tensor:
+        """Let the logs (runs,) that are `own` begin as the model does. Returns the point of no correction."""
+        self.starts, self._jacobians = Starts(self.model, self.records, own), 0
+        self.groups = torch.cat([self._numbers, self.starts.groups])
+        self.is_move = self.groups >= Starts.KINDS
+        return torch.cat([starts.new_zeros(len(self.moves)), self.starts.unknowns(starts)])
 
     def price(self) -> float:
         """The work of an iteration."""
@@ -70,7 +75,8 @@ class _Problem:
         unknowns, values = self.model.unknowns(), self._origin + self.moves.T @ point[self.is_move]
         for each, part in zip(unknowns, values.split([each.numel() for each in unknowns]), strict=True):
             each.copy_(part.view(each.shape))
-        return self.starts.at(point[~self.is_move])
+        moves_along = self.rests and self.starts.own.any()
+        return self.starts.at(point[~self.is_move], settled(self.model) if moves_along else None)
 
     def outputs(self, point: Tensor) -> Tensor:
         starts = self.assign(point)
@@ -92,7 +98,9 @@ class _Problem:
         by_weights = torch.cat([self.records.slopes(self.model, starts), self.elsewhere.slopes(self.model)])
         if self._jacobians % _STALE == 0:
             self._by_starts = self.starts.slopes(self.model, self.records.data, starts)
-        self._jacobians, by_starts = self._jacobians + 1, self._by_starts
+        self._jacobians, (by_starts, by_own) = self._jacobians + 1, self._by_starts
+        if self.rests and self.starts.own.any():
+            by_weights[: len(by_own)] += by_own @ slopes_of_rest(self.model, starts[self.starts.own][0])
         return torch.cat(
             [(self.moves @ by_weights.T).T, pad(by_starts, (0, 0, 0, len(by_weights) - len(by_starts)))], 1
         )
@@ -100,17 +108,16 @@ class _Problem:
 
 def correct(model: ReducedODE, records: Records, starts: Tensor, seed: int, monitor: Monitor) -> Correction:
     """Changes the model in place. `starts` (runs, q) are a first guess."""
-    was_resting, problem = rests(model), _Problem(model, records, starts)
-    origin = torch.cat([starts.new_zeros(len(problem.moves)), problem.starts.unknowns(starts)])
-    plain = problem.misses(origin).where(records.held_out_by >= 0, torch.nan)
-    affordable = int(_WORK / problem.price())
-    tried = _EAGERNESS[: 1 + (affordable > _ITERATIONS)]
-    iterations = min(max(affordable // len(tried), _FEWEST), _ITERATIONS)
-    fits = (_fitted(problem, origin, iterations, each, monitor) for each in tried)
-    fit, misses = min(fits, key=lambda each: _size(each[1]))
+    problem = _Problem(model, records, starts)
+    plain = problem.misses(problem.begin(starts, None)).where(records.held_out_by >= 0, torch.nan)
+    own = may_begin_as_the_model(model, records, starts)
+    fit, misses = _best_fit(problem, problem.begin(starts, own), monitor)
+    if (wrong := own & begin_wrongly(records, problem.outputs(fit.point))).any():
+        fit, misses = _best_fit(problem, problem.begin(starts, own & ~wrong), monitor)
     helps = _size(misses) < _WORTHWHILE * _size(plain)
-    starts = problem.assign(point := fit.point if helps else origin)
-    if was_resting and helps:
+    found = problem.assign(point := fit.point * helps)
+    starts = found if helps else starts
+    if problem.rests and helps:
         model.envelope.z_rest.copy_(settled(model))
     # What the logs cannot show may differ as much as what they do.
     unseen = _USUAL**2 * max(problem.elsewhere.misfit**2 * (1 - (_size(misses) / _size(plain)) ** 2), 0)
@@ -120,6 +127,14 @@ def correct(model: ReducedODE, records: Records, starts: Tensor, seed: int, moni
     kinds = enumerate(problem.names if helps else (), Starts.KINDS)
     sizes = {name: float(point[problem.groups == k].square().mean().sqrt()) for k, name in kinds}
     return Correction(starts, misses if helps else plain, plain, draws, sizes, float(scatter))
+
+
+def _best_fit(problem: _Problem, origin: Tensor, monitor: Monitor) -> tuple[Posterior, Tensor]:
+    affordable = int(_WORK / problem.price())
+    tried = _EAGERNESS[: 1 + (affordable > _ITERATIONS)]
+    iterations = min(max(affordable // len(tried), _FEWEST), _ITERATIONS)
+    fits = (_fitted(problem, origin, iterations, each, monitor) for each in tried)
+    return min(fits, key=lambda each: _size(each[1]))
 
 
 def _fitted(

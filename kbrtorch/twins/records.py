@@ -106,7 +106,7 @@ class Records:
         self.counted = (blocks & (blocks.cumsum(2) == 1)).flatten(1, 2)[:, : data.intervals]
         self.runs, times, self.outputs = self.counted.nonzero().T
         self.folds = numbers[self.runs, times + 1]
-        self._y, self._scale = self.take(data.y), model.envelope.y_scale[self.outputs]
+        self._y, self.y_scale = self.take(data.y), model.envelope.y_scale
 
     def take(self, values: Tensor) -> Tensor:
         """(..., N), from `values` (..., runs, K + 1, p)."""
@@ -114,7 +114,7 @@ class Records:
 
     def residuals(self, y: Tensor) -> Tensor:
         """(..., N), in units of each output's size."""
-        return (self.take(y) - self._y) / self._scale
+        return (self.take(y) - self._y) / self.y_scale[self.outputs]
 
     def slopes(self, model: Dynamics, starts: Tensor) -> Tensor:
         """Of the residuals by the model's `unknowns`, (N, size)."""
