@@ -5,29 +5,32 @@ from __future__ import annotations
 import csv
 import io
 import tempfile
-from dataclasses import replace
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from jsonargparse import Namespace
 
-from kbrtorch.data.dataset import START_SAMPLES
+from kbrtorch.cli.columns import Layout
+from kbrtorch.data.dataset import START_SAMPLES, as_recordings
 from kbrtorch.export import to_c, to_casadi, to_fmu, to_mesh, to_onnx
 from kbrtorch.export.c import identifier
-from kbrtorch.readers.delimited import Spelling
-from kbrtorch.readers.labels import Column, without_unit
-from kbrtorch.readers.recordings import Columns, read_signals
-from kbrtorch.readers.tables import open_table
+from kbrtorch.readers.fields import files_of
+from kbrtorch.readers.recordings import as_columns, read_signals, read_trajectories
 from kbrtorch.reduced.ode import ReducedODE, load
+from kbrtorch.support.channels import places_of
 from kbrtorch.support.files import write_atomically
 from kbrtorch.support.monitor import percent
-from kbrtorch.trajectories import Trajectories, channel_names, check_unit
+from kbrtorch.trajectories import Trajectories, check_unit
+from kbrtorch.twins import calibration
 
 
 def info(flags: Namespace) -> None:
-    model = load(flags.model)
+    _describe(load(flags.model))
+
+
+def _describe(model: ReducedODE) -> None:
     print(model)
     if "test_error" in model.info:
         print(f"Error on unseen input: {percent(model.info['test_error'])}")
@@ -36,12 +39,9 @@ def info(flags: Namespace) -> None:
 def simulate(flags: Namespace) -> None:
     model = load(flags.model)
     _check_free(Path(flags.output), flags.overwrite)
-    spelling = Spelling(flags.delimiter, flags.decimal, flags.encoding, flags.time_format)
-    time, step, inputs = _choose_columns(model, flags, spelling)
-    if flags.time is flags.time_format is None:  # without it, the same numbers would be other times
-        spelling = replace(spelling, time_format=model.info.get("columns", {}).get("time_format"))
-    groups = {"u": inputs} | ({} if flags.outputs is None else {"y": flags.outputs})
-    found = read_signals(flags.input, groups, time, step, spelling, flags.interpolation)
+    layout = Layout(model, flags.input, flags)
+    groups = {"u": layout.inputs()} | ({} if flags.outputs is None else {"y": flags.outputs})
+    found = read_signals(flags.input, groups, layout.time, layout.step, layout.spelling, flags.interpolation)
     for kind, units in model.info.get("columns", {}).get("units", {}).items():
         for pair in zip(units, found.columns["units"][kind], strict=False):
             check_unit(pair, f"the {kind.rstrip('s')} of the model and of {flags.input}")
@@ -68,43 +68,39 @@ def simulate(flags: Namespace) -> None:
     print(f"Wrote {len(t)} rows to {write_atomically(flags.output, table.getvalue())}")
 
 
-def _choose_columns(
-    model: ReducedODE, flags: Namespace, spelling: Spelling
-) -> tuple[Columns | None, float | None, Columns]:
-    """The time or the step, and the inputs: as given, else as in training, else where nothing else fits."""
-    trained = model.info.get("columns", {})
-    names = trained.get("inputs", model.info["input_names"])
-    table = open_table(flags.input, spelling, [each for each in names if isinstance(each, str)], None)
-    time, step = flags.time, flags.step
+def calibrate(flags: Namespace) -> None:
+    model, output = load(flags.model), Path(flags.output)
+    if output.suffix.lower() != ".safetensors":  # or else a forgotten name would cost the last log
+        raise ValueError(f"The last name is the twin's, and must end in .safetensors. Got {output}.")
+    _check_free(output, flags.overwrite)
+    parameters = [each for part in flags.parameters for each in as_columns(part)]
+    absent = places_of(parameters, model.info["input_names"], "--parameters")
 
-    def as_here(column: Column | None) -> Any:
-        """A label may have come with another unit, or none."""
-        return without_unit(column) if isinstance(column, str) and not table.has(column) else column
+    def read(path: Path) -> list[Trajectories]:
+        layout = Layout(model, str(path), flags, absent)
+        outputs, clock = layout.outputs(), {"time": layout.time, "step": layout.step}
+        options = clock | asdict(layout.spelling) | {"interpolation": flags.interpolation}
+        return as_recordings(
+            read_trajectories(path, inputs=layout.inputs(outputs), outputs=outputs, **options)
+        )
 
-    names, trained_time = list(map(as_here, names)), as_here(trained.get("time"))
-    if time is step is None and isinstance(trained_time, list):
-        time = list(map(as_here, trained_time))
-    if time is step is None:
-        usual = [each for each in (trained_time, "t", "time") if isinstance(each, str) and table.has(each)]
-        step = None if usual else trained.get("step")
-        if not usual and table.header and isinstance(trained_time, str):
-            raise ValueError(f"{flags.input} has no column {trained_time!r} of times. Pass --time or --step.")
-        time = usual[0] if usual else None if step else trained_time if isinstance(trained_time, int) else 0
-    if flags.inputs is not None:
-        return time, step, flags.inputs
-    if all(isinstance(each, str) and table.has(each) for each in names):
-        return time, step, names
-    if table.has("u"):
-        return time, step, "u"
-    others = table.positions_besides([] if time is None else time if isinstance(time, list) else [time])
-    were_named = names != channel_names(None, "u", len(names)) and all(
-        isinstance(each, str) for each in names
+    logs, test = (
+        [run for name in names for path in files_of(name) for run in read(path)]
+        for names in (flags.logs, flags.test)
     )
-    if len(others) == len(names) and not (table.header and were_named):
-        return time, step, others
-    if names and not table.header and all(isinstance(each, int) for each in names):
-        return time, step, names
-    raise ValueError(f"{flags.input} has no columns called {names}. Name the inputs with --inputs.")
+    twin = calibration.calibrate(
+        model,
+        logs,
+        parameters=parameters,
+        dead_time=flags.dead_time,
+        test=test or None,
+        seed=flags.seed,
+        log_dir=flags.log_dir,
+        progress=True,
+    )
+    twin.save(output)
+    _describe(twin)
+    print(f"Wrote {output}")
 
 
 def export(flags: Namespace) -> None:

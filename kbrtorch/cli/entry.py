@@ -30,6 +30,7 @@ DEFAULT_CONFIG = Path(__file__).with_name("default.yaml")
 _COMMANDS = {
     "train": "Reduce a system, logs or fields. With no arguments, run the paper's experiment.",
     "simulate": "Run a saved model on the inputs in a file, and write its outputs or its field.",
+    "calibrate": "Correct a saved model by logs of the real plant, and write the twin.",
     "info": "Describe a saved model.",
     "export": "Write a saved model as C source, an FMU, an ONNX graph or a CasADi function.",
 }
@@ -43,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     top = argparse.ArgumentParser(
         prog="kbrtorch",
         description="Small, fast, differentiable models of nonlinear control systems.",
-        epilog="commands:\n" + "\n".join(f"  {name:10}{text}" for name, text in _COMMANDS.items()),
+        epilog="commands:\n" + "\n".join(f"  {name:11}{text}" for name, text in _COMMANDS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     top.add_argument("--version", action="version", version=version("kbrtorch"))
@@ -118,6 +119,8 @@ def make_parser(command: str) -> ArgumentParser:
             "--mesh", type=str | None, help="A mesh file for the field, if the model has none."
         )
         parser.add_class_arguments(FormatConfig)
+    if command == "calibrate":
+        _add_calibration(parser)
     if command == "export":
         parser.add_argument(
             "output", help="A file that ends in .fmu, .onnx or .casadi, or else a folder for the C files."
@@ -151,6 +154,25 @@ def make_parser(command: str) -> ArgumentParser:
     if command != "info":
         parser.add_argument("--overwrite", action="store_true", help="Replace the output if it exists.")
     return parser
+
+
+def _add_calibration(parser: ArgumentParser) -> None:
+    parser.add_argument("logs", nargs="+", help="Files that read_trajectories takes, or patterns of them.")
+    parser.add_argument("output", help="The twin's file, which ends in .safetensors.")
+    parser.add_argument(
+        "--parameters", nargs="+", type=Columns, default=[], help="Inputs that are constants to be fitted."
+    )
+    for kind in ("inputs", "outputs"):
+        parser.add_argument(f"--{kind}", type=Columns | None, help="Their columns, if the names do not tell.")
+    parser.add_argument("--test", nargs="+", default=[], help="Other logs, only to report the error on.")
+    parser.add_argument(
+        "--dead_time",
+        type=float | list[float] | dict[str, float] | None,
+        help="The plant's, if it is not the model's.",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="Fixes every random choice.")
+    parser.add_argument("--log_dir", type=str | None, help="A folder for TensorBoard events.")
+    parser.add_class_arguments(FormatConfig)
 
 
 def _training_config(parser: ArgumentParser, options: list[str]) -> Namespace:

@@ -77,7 +77,9 @@ def _of_a_twin(info: dict[str, Any]) -> dict[str, str]:
         return found
     plain = percent(info["uncorrected_error"])
     return {
-        "correction": f"without it the error is {plain}" if info["correction"] else "none is needed"
+        "correction": f"without it the error is {plain}"
+        if info["correction"]
+        else "none, as none did better on held-out parts"
     } | found
 
 

@@ -47,6 +47,9 @@ def to_html(
             model.info["field_error"]
         )
         verdict["error of its worst entry, at the worst moment"] = worst
+    if len(errors := model.info.get("output_errors", ())) > 1 and "projection_error" not in model.info:
+        error, name = max(zip([each or 0 for each in errors], model.info["output_names"], strict=True))
+        verdict[f"error of its worst output, {name}"] = percent(error)
     if "varied_error" in model.info:
         worst = percent(model.info["worst_varied_error"])
         verdict[f"error on varied inputs, and {worst} at worst"] = percent(model.info["varied_error"])

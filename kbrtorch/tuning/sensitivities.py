@@ -92,8 +92,9 @@ def linearise(
     """Linearise the runs from `starts` (runs, q), in compiled code unless `autograd` is asked for or needed.
 
     The `residuals` (runs, K, p) are the misfits in units of y_scale, times the `weights` of the same shape.
+    A caller who sets the `length` of the rows picks some, and converts only those.
     """
-    length = length or row_length(model, data)
+    is_sketch, length = length is None, length or row_length(model, data)
     signs = (weights > 0) * starts.new_tensor(2 * random.integers(2, size=residuals.shape, dtype=np.int8) - 1)
     arguments = (
         model,
@@ -108,7 +109,7 @@ def linearise(
     if not math.isfinite(rows.sum() + gradient.sum()):  # from where a run overflowed, which has no weight
         rows, gradient = rows.nan_to_num_(0, 0, 0), gradient.nan_to_num(0, 0, 0)
     gradient = convert(gradient[None])[0]
-    if len(model.closure.regression.centres) or len(model.output_map.centres):
+    if is_sketch and (len(model.closure.regression.centres) or len(model.output_map.centres)):
         # Sections at centres cancel, too much so to be squared first.
         rows, convert = convert(rows), _unchanged
     return Linearisation(rows.view(len(data), -1, rows.shape[1]), convert, gradient, signs, length)

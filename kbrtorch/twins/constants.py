@@ -114,7 +114,7 @@ class _Problem:
         nudges = NUDGE * torch.eye(len(self.places), len(point), dtype=point.dtype, device=point.device)
         here = self.residuals(point)
         columns = [(self.residuals(point + each) - here)[:, None] / NUDGE for each in nudges]
-        return torch.cat([*columns, self.starts.slopes(self.model, *self.runs(point))[0]], 1)
+        return torch.cat([*columns, self.starts.slopes(self.model, *self.runs(point))], 1)
 
 
 def with_constants(data: Dataset, places: Sequence[int], values: Tensor) -> Dataset:

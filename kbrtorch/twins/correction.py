@@ -18,14 +18,15 @@ from kbrtorch.twins.elsewhere import Elsewhere
 from kbrtorch.twins.inference import Posterior, precisions_of
 from kbrtorch.twins.prior import add_sections, differences
 from kbrtorch.twins.records import Records
-from kbrtorch.twins.starts import Starts, begin_wrongly, may_begin_as_the_model
-from kbrtorch.twins.substitution import rests, settled, slopes_of_rest
+from kbrtorch.twins.starts import Starts, begin_wrongly, states_as_in_the_model
+from kbrtorch.twins.substitution import rests, settled
 
 _USUAL = 0.5  # the size of a difference before the evidence has its say, beside the simulator's misfit
 _FEWEST, _ITERATIONS = 8, 40
 _WORK = 25 * SECOND
 _EAGERNESS = (40, 4)  # each has led to poor minima where the other did not
 _WORTHWHILE = 0.98  # the ratio of held-out errors that a correction must reach
+_BEYOND_REACH = 0.0
 _DRAWS = 10
 _STALE = 4  # iterations that share the slopes by the starts, each of which takes a run
 
@@ -48,20 +49,27 @@ class _Problem:
     bounds: Tensor | None = None
 
     def __init__(self, model: ReducedODE, records: Records, starts: Tensor) -> None:
-        self.model, self.records, self.rests = model, records, rests(model)
+        self.model, self.records = model, records
         data, self.elsewhere = records.data, Elsewhere(model, records, starts)
         visited = march(model, *data.inputs, starts)[1][data.observed]
-        groups = differences(model, add_sections(model, visited, data.nodes[data.observed]))
-        self.names, self.moves = list(groups), torch.cat(list(groups.values())).to_sparse()
-        numbers = [Starts.KINDS + k for k, each in enumerate(groups.values()) for _ in each]
-        self._numbers = records.runs.new_tensor(numbers)
+        self._floor = _BEYOND_REACH**2 / precisions_of(
+            records, records.residuals(march(model, *data.inputs, starts)[0])
+        )
+        self._axes = add_sections(model, visited, data.nodes[data.observed])
         self._origin = torch.cat([each.flatten() for each in model.unknowns()])
 
-    def begin(self, starts: Tensor, own: Tensor | None) -> Tensor:
-        """Let the logs (runs,) that are `own` begin as the model does. Returns the point of no correction."""
-        self.starts, self._jacobians = Starts(self.model, self.records, own), 0
-        self.groups = torch.cat([self._numbers, self.starts.groups])
+    def begin(self, starts: Tensor, fixed: int) -> Tensor:
+        """The point of no correction. `fixed` is as in `Starts`. If all states are, the rest stays."""
+        self._set(self._origin)
+        self.starts, groups = (
+            Starts(self.model, self.records, fixed),
+            differences(self.model, self._axes, fixed == self.model.order and rests(self.model)),
+        )
+        self.names, self.moves = list(groups), torch.cat(list(groups.values())).to_sparse()
+        numbers = [Starts.KINDS + k for k, each in enumerate(groups.values()) for _ in each]
+        self.groups = torch.cat([self.starts.groups.new_tensor(numbers), self.starts.groups])
         self.is_move = self.groups >= Starts.KINDS
+        self._jacobians = 0
         return torch.cat([starts.new_zeros(len(self.moves)), self.starts.unknowns(starts)])
 
     def price(self) -> float:
@@ -72,11 +80,8 @@ class _Problem:
 
     def assign(self, point: Tensor) -> Tensor:
         """Give the model those weights. Returns the starts."""
-        unknowns, values = self.model.unknowns(), self._origin + self.moves.T @ point[self.is_move]
-        for each, part in zip(unknowns, values.split([each.numel() for each in unknowns]), strict=True):
-            each.copy_(part.view(each.shape))
-        moves_along = self.rests and self.starts.own.any()
-        return self.starts.at(point[~self.is_move], settled(self.model) if moves_along else None)
+        self._set(self._origin + self.moves.T @ point[self.is_move])
+        return self.starts.at(point[~self.is_move])
 
     def outputs(self, point: Tensor) -> Tensor:
         starts = self.assign(point)
@@ -90,7 +95,7 @@ class _Problem:
         return torch.cat([self.records.residuals(self.outputs(point)), self.elsewhere.residuals(self.model)])
 
     def precisions(self, residuals: Tensor, eagerness: float) -> Tensor:
-        logged = precisions_of(self.records, residuals[: len(self.records.runs)])
+        logged = precisions_of(self.records, residuals[: len(self.records.runs)], self._floor)
         return torch.cat([eagerness * logged, self.elsewhere.precisions])
 
     def jacobian(self, point: Tensor) -> Tensor:
@@ -98,26 +103,30 @@ class _Problem:
         by_weights = torch.cat([self.records.slopes(self.model, starts), self.elsewhere.slopes(self.model)])
         if self._jacobians % _STALE == 0:
             self._by_starts = self.starts.slopes(self.model, self.records.data, starts)
-        self._jacobians, (by_starts, by_own) = self._jacobians + 1, self._by_starts
-        if self.rests and self.starts.own.any():
-            by_weights[: len(by_own)] += by_own @ slopes_of_rest(self.model, starts[self.starts.own][0])
+        self._jacobians, by_starts = self._jacobians + 1, self._by_starts
         return torch.cat(
             [(self.moves @ by_weights.T).T, pad(by_starts, (0, 0, 0, len(by_weights) - len(by_starts)))], 1
         )
 
+    def _set(self, values: Tensor) -> None:
+        unknowns = self.model.unknowns()
+        for each, part in zip(unknowns, values.split([each.numel() for each in unknowns]), strict=True):
+            each.copy_(part.view(each.shape))
+
 
 def correct(model: ReducedODE, records: Records, starts: Tensor, seed: int, monitor: Monitor) -> Correction:
     """Changes the model in place. `starts` (runs, q) are a first guess."""
+    was_resting, fixed, data = rests(model), states_as_in_the_model(model, records), records.data
+    plain = (march(model, *data.inputs, starts)[0] - data.y) / records.y_scale
+    plain = plain.where(data.known & (records.held_out_by >= 0), torch.nan)
     problem = _Problem(model, records, starts)
-    plain = problem.misses(problem.begin(starts, None)).where(records.held_out_by >= 0, torch.nan)
-    own = may_begin_as_the_model(model, records, starts)
-    fit, misses = _best_fit(problem, problem.begin(starts, own), monitor)
-    if (wrong := own & begin_wrongly(records, problem.outputs(fit.point))).any():
-        fit, misses = _best_fit(problem, problem.begin(starts, own & ~wrong), monitor)
+    fit, misses = _best_fit(problem, problem.begin(starts, fixed), monitor)
+    if fixed and begin_wrongly(records, problem.outputs(fit.point)):
+        fit, misses = _best_fit(problem, problem.begin(starts, 0), monitor)
     helps = _size(misses) < _WORTHWHILE * _size(plain)
     found = problem.assign(point := fit.point * helps)
     starts = found if helps else starts
-    if problem.rests and helps:
+    if was_resting and helps:
         model.envelope.z_rest.copy_(settled(model))
     # What the logs cannot show may differ as much as what they do.
     unseen = _USUAL**2 * max(problem.elsewhere.misfit**2 * (1 - (_size(misses) / _size(plain)) ** 2), 0)

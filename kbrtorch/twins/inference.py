@@ -141,12 +141,14 @@ def _solve(root: Tensor, right: Tensor, bounds: Tensor | None) -> Tensor:
     return right.new_tensor(found.x)
 
 
-def precisions_of(records: Records, residuals: Tensor) -> Tensor:
+def precisions_of(records: Records, residuals: Tensor, floor: Tensor | None = None) -> Tensor:
     """One over each output's mean square, and over how many of its residuals are worth an independent one."""
     found = torch.zeros_like(residuals)
     for output in records.outputs.unique().tolist():
         mine = records.outputs == output
         length = correlation_length(records.series(residuals[:, None], output))
         noise = float(residuals[mine].square().mean()) * (length if math.isfinite(length) else 1)
+        if floor is not None:
+            noise += float(floor[mine][0])
         found[mine] = 1 / max(noise, _LEAST_NOISE)
     return found

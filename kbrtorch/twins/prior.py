@@ -70,12 +70,12 @@ def _with_sections(old: KernelExpansion, points: Tensor, spreads: Tensor, unseen
     )
 
 
-def differences(model: Dynamics, axes: tuple[int, int]) -> dict[str, Tensor]:
+def differences(model: Dynamics, axes: tuple[int, int], keeps_rest: bool) -> dict[str, Tensor]:
     """By name, moves (count, size) of the `unknowns`. Each changes a function by about its own size."""
     field, points = model.closure.regression, all_over(model.envelope)
     dynamics, outputs = (
         {
-            name: _in_unknowns(model, each, moves)
+            name: _in_unknowns(model, each, moves, keeps_rest)
             for name, moves in _moves(each, count, *points).items()
             if len(moves)
         }
@@ -144,10 +144,10 @@ def _moves(function: KernelExpansion, axes: int, z: Tensor, u: Tensor) -> dict[s
     }
 
 
-def _in_unknowns(model: Dynamics, function: KernelExpansion, moves: Tensor) -> Tensor:
+def _in_unknowns(model: Dynamics, function: KernelExpansion, moves: Tensor, keeps_rest: bool) -> Tensor:
     field, envelope = model.closure.regression, model.envelope
-    if function is field and field.hidden and not field.conserved:
-        # A parked integrator must not drift, so the constant takes back what a move adds at rest.
+    if function is field and (keeps_rest or (field.hidden and not field.conserved)):
+        # The constant takes back what a move adds at rest, or else a parked integrator would drift.
         at_rest = field.terms(envelope.z_rest, envelope.scaled_input(envelope.u_rest)) @ field.basis()
         moves = torch.cat([moves[:, :1] - (at_rest @ moves)[:, None], moves[:, 1:]], 1)
     first = 0 if function is field else sum(each.numel() for each in field.unknowns())

@@ -16,17 +16,14 @@ from kbrtorch.twins.records import Records
 
 NUDGE = 1e-5
 
-_FIRST = 10  # samples
-_ALIKE, _STANDS_OUT = 1.5, 3  # ratios of misses
+_FIRST, _STANDS_OUT = 10, 3  # samples, and the ratio of their misses to all
+_NEAR, _BY_CHANCE = 0.03, 3  # in units of an output's size, and of its noise
 
 
 class Starts:
-    """Each is the model's own start, plus q unknowns. There are none if the logs hold their states.
+    """Each is the model's own start, plus unknowns for all but the first `fixed` states.
 
-    Args:
-        model: whose start that is.
-        records: the logs.
-        own: (runs,), those that begin just at the model's own start, wherever that comes to lie.
+    There are none if the logs hold their states.
 
     Attributes:
         groups: (unknowns,). An integrator may be anywhere, and so has a variance of its own.
@@ -34,59 +31,56 @@ class Starts:
 
     KINDS = 2
 
-    def __init__(self, model: Dynamics, records: Records, own: Tensor | None = None) -> None:
+    def __init__(self, model: Dynamics, records: Records, fixed: int = 0) -> None:
         self._records, data, rest = records, records.data, model.envelope.z_rest
         known = records.knows_starts
         self._usual = starts_of(model, data) if known else rest.expand(len(data), -1)
-        self.own = rest.new_zeros(len(data), dtype=torch.bool) if own is None else own
-        self._free = ~self.own & (not known)
-        places = torch.arange(model.order, device=rest.device)
-        self.groups = (places < model.closure.regression.hidden).long().repeat(int(self._free.sum()))
+        self._axes = identity(model.order, rest)[model.order if known else fixed :]
+        self.groups = self._axes[:, : model.closure.regression.hidden].sum(1).long().repeat(len(data))
 
-    def at(self, unknowns: Tensor, own: Tensor | None = None) -> Tensor:
-        """(runs, q), if the model's `own` start now lies there."""
-        starts = self._usual.clone()
-        starts[self._free] += unknowns.view(-1, starts.shape[1])
-        return starts if own is None else own.where(self.own[:, None], starts)
+    def at(self, unknowns: Tensor) -> Tensor:
+        """(runs, q)."""
+        return self._usual + unknowns.view(len(self._usual), len(self._axes)) @ self._axes
 
     def unknowns(self, starts: Tensor) -> Tensor:
-        return (starts - self._usual)[self._free].flatten()
+        return ((starts - self._usual) @ self._axes.T).flatten()
 
-    def slopes(self, model: Dynamics, data: Dataset, starts: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the residuals by the unknowns, (N, unknowns), and by the model's own start, (N, q)."""
-        records, nudges = self._records, NUDGE * identity(model.order, starts)
-        found = starts.new_zeros(len(records.runs), *starts.shape)
-        if not records.knows_starts:
+    def slopes(self, model: Dynamics, data: Dataset, starts: Tensor) -> Tensor:
+        """Of the residuals, (N, unknowns)."""
+        records = self._records
+        found = starts.new_zeros(len(records.runs), len(starts), len(self._axes))
+        if len(self._axes):
             here, *moved = (
-                records.residuals(march(model, *data.inputs, starts + each)[0]) for each in (0, *nudges)
+                records.residuals(march(model, *data.inputs, starts + NUDGE * each)[0])
+                for each in (0, *self._axes)
             )
             rows = torch.arange(len(here), device=here.device)
             found[rows, records.runs] = (torch.stack(moved) - here).T / NUDGE
-        return found[:, self._free].flatten(1), found[:, self.own].sum(1)
+        return found.flatten(1)
 
 
-def may_begin_as_the_model(model: Dynamics, records: Records, fitted: Tensor) -> Tensor:
-    """(runs,): the logs that it follows from its own start nearly as well as from the `fitted` ones.
+def states_as_in_the_model(model: Dynamics, records: Records) -> int:
+    """How many of the first states to take as the model has them, if all logs begin at its own outputs.
 
-    A free start would take up part of what the correction must learn, and the twin would lack it later.
+    Free ones would take up part of what the correction must learn, and the twin would lack it later. One
+    log alone may begin so by chance, in the middle of a run. That says little but for the integrators.
     """
-    own, free = (
-        march(model, *records.data.inputs, each)[0]
-        for each in (model.envelope.z_rest.expand_as(fitted), fitted)
+    data, y = records.data, march(model, *records.data.inputs, model.envelope.z_rest)[0]
+    noise = (
+        ((y - data.y) / records.y_scale).where(data.known, torch.nan).diff(dim=1).square().nanmedian(1).values
     )
-    alike = _sizes(records, own)[1] < _ALIKE * _sizes(records, free)[1]
-    return alike & (not records.knows_starts)
+    first = _squared_misses(records, y)[:, 0]
+    if records.knows_starts or first.isnan().all(1).any() or (first > _NEAR**2 + _BY_CHANCE**2 * noise).any():
+        return 0
+    return model.order if len(data) > 1 else model.closure.regression.hidden
 
 
-def begin_wrongly(records: Records, y: Tensor) -> Tensor:
-    """(runs,): the logs that these outputs (runs, K + 1, p) miss far more at first than later."""
-    first, overall = _sizes(records, y)
-    return first > _STANDS_OUT * overall
+def begin_wrongly(records: Records, y: Tensor) -> bool:
+    """Whether these outputs (runs, K + 1, p) miss a log far more at first than later."""
+    squares = _squared_misses(records, y)
+    return bool((squares[:, :_FIRST].nanmean((1, 2)) > _STANDS_OUT**2 * squares.nanmean((1, 2))).any())
 
 
-def _sizes(records: Records, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Of the misses in each run's first samples, and in all of them, (runs,) each."""
-    data = records.data
-    squares = (y.nan_to_num(math.inf) - data.y).square().where(data.known, torch.nan)[:, 1:]
-    squares = squares / records.y_scale.square()
-    return squares[:, :_FIRST].nanmean((1, 2)).sqrt(), squares.nanmean((1, 2)).sqrt()
+def _squared_misses(records: Records, y: Tensor) -> Tensor:
+    misses = (y.nan_to_num(math.inf) - records.data.y) / records.y_scale
+    return misses.square().where(records.data.known, torch.nan)

@@ -87,32 +87,15 @@ def settled(model: ReducedODE, u: Tensor | None = None) -> Tensor:
     """
     start, count = model.envelope.z_rest, model.closure.regression.hidden
     z, scale = start.clone(), model.closure.regression.scale[count:]
+    nudges = 1e-6 * identity(model.order, z)[count:]
     for _ in range(_NEWTON_STEPS):
-        rates, slopes = _linearised(model, z, u)
-        if (rates.abs() <= 1e-12 * scale).all():
+        rates = model(0.0, torch.cat([z[None], z + nudges]), u)[:, count:]
+        if (rates[0].abs() <= 1e-12 * scale).all():
             break
-        move = torch.linalg.solve_ex(slopes, rates).result
+        move = torch.linalg.solve_ex((rates[1:] - rates[0]).T / 1e-6, rates[0]).result
         z[count:] -= move / (2 * move.norm()).clamp_min(1)
-    is_found = (rates.abs() < 1e-7 * scale).all() and z.equal(model.envelope.within_limits(z))
+    is_found = (rates[0].abs() < 1e-7 * scale).all() and z.equal(model.envelope.within_limits(z))
     return z if is_found else start.clone()
-
-
-def slopes_of_rest(model: ReducedODE, z: Tensor) -> Tensor:
-    """Of the point of rest z by the model's `unknowns`, (q, size). The directions are taken as fixed."""
-    field, envelope, found = model.closure.regression, model.envelope, z.new_zeros(model.order, model.size)
-    features = field.terms(z, envelope.scaled_input(envelope.u_rest)) @ field.basis()
-    by_weights = torch.block_diag(*(features[:, None] * field.gain()).T)[field.hidden :]
-    found[field.hidden :, : field.weight.numel()] = (
-        -torch.linalg.pinv(_linearised(model, z, None)[1]) @ by_weights
-    )
-    return found
-
-
-def _linearised(model: ReducedODE, z: Tensor, u: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The rates of the states that are no integrators, and their slopes by those."""
-    count = model.closure.regression.hidden
-    rates = model(0.0, torch.cat([z[None], z + 1e-6 * identity(model.order, z)[count:]]), u)[:, count:]
-    return rates[0], (rates[1:] - rates[0]).T / 1e-6
 
 
 def _without(

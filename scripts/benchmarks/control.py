@@ -3,13 +3,11 @@
 from examples import constrained_control
 from examples import predictive_control as example
 
-import kbrtorch as kbr
 from benchmarks.harness import Bench, percent, table
 
 
 def from_a_noisy_sensor() -> list[list[str]]:
-    plant = kbr.systems.catalogue.ladder(1000)
-    model = kbr.reduce(plant, order=3, input_range=example.LIMITS, horizon=10, effort="quick")
+    model = example.reduce(plant := example.leaking_ladder())
     rows = []
     for name, design in {
         "the reduced model": example.nonlinear,

@@ -123,7 +123,12 @@ PAIRS = {
 # How far the constants are off, the size of the extra effects, and the share of the range that the log spans.
 CONDITIONS = {"different": (0.2, 1, 1), "narrow log": (0.2, 1, 0.4), "slightly different": (0.03, 0.2, 1)}
 CONDITIONS |= {"the same": (0, 0, 1), "steps": (0.1, 0.5, 1)}
-STEPS = (0.05, 0.25, 0.5, 0.9)  # in that last condition the logs hold one of these levels each
+STEPS = (
+    0.05,
+    0.25,
+    0.5,
+    0.9,
+)  # in that last condition the logs hold one of these levels each, and are precise
 
 
 def case(name: str, condition: str, seed: int) -> tuple[kbr.Trajectories, kbr.Trajectories]:
@@ -136,10 +141,12 @@ def case(name: str, condition: str, seed: int) -> tuple[kbr.Trajectories, kbr.Tr
         u = torch.cat([u.new_tensor(STEPS)[:, None, None].expand(-1, *u.shape[1:]), u[1:]])
     y = plant.simulate(T, u, tolerance=1e-6).y
     logged = slice(len(STEPS)) if condition == "steps" else 0
-    return noisy(u[logged], y[logged], random), kbr.Trajectories(T, u[-8:], y[-8:])
+    return noisy(
+        u[logged], y[logged], random, NOISE / 50 if condition == "steps" else NOISE
+    ), kbr.Trajectories(T, u[-8:], y[-8:])
 
 
-def noisy(u: Tensor, y: Tensor, random: np.random.Generator) -> kbr.Trajectories:
+def noisy(u: Tensor, y: Tensor, random: np.random.Generator, noise: float = NOISE) -> kbr.Trajectories:
     return kbr.Trajectories(
-        T, u, y + NOISE * y.flatten(0, -2).std(0) * y.new_tensor(random.normal(size=y.shape))
+        T, u, y + noise * y.flatten(0, -2).std(0) * y.new_tensor(random.normal(size=y.shape))
     )

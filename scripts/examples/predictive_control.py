@@ -12,9 +12,23 @@ import kbrtorch as kbr
 
 STEP, HORIZON, LIMITS = 0.05, 8, (0.0, 1.0)
 NOISE = 2e-4  # of the sensor: 2 % of the output
-PATIENCE = 30  # steps over which a lasting misfit is learned
+LEAKS = (-0.1, 0.1)  # that the model is trained on
 
-Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]  # z (q,), plans (N, HORIZON) → outputs (N, HORIZON)
+# From z (q,) and inputs (N, HORIZON, 2) to outputs (N, HORIZON).
+Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def leaking_ladder(states: int = 1000) -> kbr.System:
+    """A second input, which nobody measures, is lost from the first."""
+    ladder, names = kbr.systems.catalogue.ladder(states), ["current", "leak"]
+    return kbr.System(
+        lambda x, u: ladder.f(x, u[..., :1] - u[..., 1:]), ladder.h, states, 2, input_names=names
+    )
+
+
+def reduce(plant: kbr.System, horizon: float = 10, **settings: object) -> kbr.ReducedODE:
+    ranges = tuple(zip(LIMITS, LEAKS, strict=True))
+    return kbr.reduce(plant, order=3, input_range=ranges, horizon=horizon, effort="quick", **settings)
 
 
 def reference(t: np.ndarray) -> np.ndarray:
@@ -23,7 +37,7 @@ def reference(t: np.ndarray) -> np.ndarray:
 
 def nonlinear(model: kbr.ReducedODE) -> Predict:
     def predict(z: np.ndarray, plans: np.ndarray) -> np.ndarray:
-        u = np.pad(plans, ((0, 0), (0, 1)), "edge")[..., None]
+        u = np.pad(plans, ((0, 0), (0, 1), (0, 0)), "edge")
         with warnings.catch_warnings(action="ignore", category=kbr.ExtrapolationWarning):  # plans may roam
             return model.simulate(STEP * np.arange(HORIZON + 1), u, z0=z).y[:, 1:, 0].numpy()
 
@@ -35,17 +49,20 @@ def linearised(model: kbr.ReducedODE) -> Predict:
 
     def predict(z: np.ndarray, plans: np.ndarray) -> np.ndarray:
         outputs = []
-        for u in plans.T:
-            z = z @ A.T + u[:, None] * B.T
+        for u in plans.swapaxes(0, 1):
+            z = z @ A.T + u @ B.T
             outputs.append(z @ C[0])
         return np.stack(outputs, 1)
 
     return predict
 
 
-def best_plan(predict: Predict, z: np.ndarray, wanted: np.ndarray, guess: np.ndarray) -> np.ndarray:
+def best_plan(
+    predict: Predict, z: np.ndarray, leak: float, wanted: np.ndarray, guess: np.ndarray
+) -> np.ndarray:
     def misses(plans: np.ndarray) -> np.ndarray:
-        return np.hstack([(predict(z, plans) - wanted) / 0.01, 0.02 * np.diff(plans)])
+        u = np.stack([plans, np.full_like(plans, leak)], 2)
+        return np.hstack([(predict(z, u) - wanted) / 0.01, 0.02 * np.diff(plans)])
 
     def jacobian(plan: np.ndarray) -> np.ndarray:  # all the differences in one batch of runs
         rows = misses(np.vstack([plan, plan + 1e-6 * np.eye(HORIZON)]))
@@ -62,19 +79,18 @@ def track(
     wanted: Callable[[np.ndarray], np.ndarray] = reference,
     leak: float = 0.0,
 ) -> tuple[np.ndarray, float]:
-    """The plant's true outputs, and the controller's seconds for each step. `leak` is lost from the input."""
+    """The plant's true outputs, and the controller's seconds for each step. It is not told of the `leak`."""
     x, plan, outputs, thinking = plant.x_rest, np.full(HORIZON, 0.5), [], 0.0
-    estimator, offset, random = model.estimator(STEP, noise=NOISE), 0.0, np.random.default_rng(0)
+    estimator, random = model.estimator(STEP, noise=NOISE, unknown=["leak"]), np.random.default_rng(0)
     measured = float(plant.y_rest[0]) + NOISE * random.standard_normal()
     for k in range(steps):
         began = time.perf_counter()
-        z = estimator.correct(measured - offset)
-        # What the model keeps missing is taken as a constant disturbance. That removes any steady offset.
-        offset += (measured - offset - estimator.y[0]) / PATIENCE
-        plan = best_plan(predict, z, wanted(STEP * np.arange(k + 1, k + 1 + HORIZON)) - offset, plan)
-        estimator.predict(plan[0])
+        z = estimator.correct(measured, [plan[0], 0.0])  # the 0 is only a first guess
+        # Planning with the estimate of the leak removes any steady offset.
+        plan = best_plan(predict, z, estimator.u[1], wanted(STEP * np.arange(k + 1, k + 1 + HORIZON)), plan)
+        estimator.predict([plan[0], 0.0])
         thinking += time.perf_counter() - began
-        moved = plant.simulate([0, STEP], [plan[0] - leak] * 2, x0=x, tolerance=1e-5)
+        moved = plant.simulate([0, STEP], [[plan[0], leak]] * 2, x0=x, tolerance=1e-5)
         x = moved.x[-1]
         outputs.append(float(moved.y[-1, 0]))
         measured = outputs[-1] + NOISE * random.standard_normal()
@@ -92,8 +108,7 @@ def steady_offset(plant: kbr.System, model: kbr.ReducedODE, predict: Predict, st
 
 
 def main() -> None:
-    plant = kbr.systems.catalogue.ladder(1000)
-    model = kbr.reduce(plant, order=3, input_range=LIMITS, horizon=10, effort="quick", progress=True)
+    model = reduce(plant := leaking_ladder(), progress=True)
     for design in (nonlinear, linearised):
         outputs, seconds = track(plant, model, design(model))
         print(
