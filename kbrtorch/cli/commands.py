@@ -7,6 +7,7 @@ import io
 import tempfile
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -79,7 +80,7 @@ def calibrate(flags: Namespace) -> None:
     def read(path: Path) -> list[Trajectories]:
         layout = Layout(model, str(path), flags, absent)
         outputs, clock = layout.outputs(), {"time": layout.time, "step": layout.step}
-        options = clock | asdict(layout.spelling) | {"interpolation": flags.interpolation}
+        options: dict[str, Any] = clock | asdict(layout.spelling) | {"interpolation": flags.interpolation}
         return as_recordings(
             read_trajectories(path, inputs=layout.inputs(outputs), outputs=outputs, **options)
         )

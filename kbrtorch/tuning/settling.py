@@ -70,7 +70,7 @@ class Penalty:
         self._near = values > -_NEAR
         self._values = values[self._near]
         self._weights = (_CAUTION / -self._values).where(self._values < -_CAUTION, 1)
-        self.rows = self._slopes() * self._weights[:, None]
+        self.rows = slopes_of_slowness(model, self._points, self._near) * self._weights[:, None]
         self.gradient = self._values.relu() @ self.rows
 
     def cost(self) -> float:
@@ -81,21 +81,23 @@ class Penalty:
         """(N,): what `rows` foresee as their product with the step taken since."""
         return (slowness(self._model, self._points)[self._near] - self._values) * self._weights
 
-    def _slopes(self) -> Tensor:
-        field, size = self._model.closure.regression, self._model.size
-        if not len(self._values):
-            return self._points.new_zeros(0, size)
-        parameters = [field.weight] + ([] if field.directions is None else [field.directions.vectors])
-        were_trained = [each.requires_grad for each in parameters]
-        try:
-            with torch.enable_grad():
-                for each in parameters:
-                    each.requires_grad_()
-                values = slowness(self._model, self._points)[self._near]
-                seeds = identity(len(values), values)
-                by_weights, *others = torch.autograd.grad(values, parameters, seeds, is_grads_batched=True)
-        finally:
-            for each, was_trained in zip(parameters, were_trained, strict=True):
-                each.requires_grad_(was_trained)
-        rows = torch.cat([each.flatten(1) for each in (by_weights.mT, *others)], 1).nan_to_num(0, 0, 0)
-        return pad(rows, (0, size - rows.shape[1]))
+
+def slopes_of_slowness(model: Dynamics, points: Tensor, chosen: Tensor) -> Tensor:
+    """Of those entries of it, by the model's `unknowns`, (N, size)."""
+    field = model.closure.regression
+    if not chosen.any():
+        return points.new_zeros(0, model.size)
+    parameters = [field.weight] + ([] if field.directions is None else [field.directions.vectors])
+    were_trained = [each.requires_grad for each in parameters]
+    try:
+        with torch.enable_grad():
+            for each in parameters:
+                each.requires_grad_()
+            values = slowness(model, points)[chosen]
+            seeds = identity(len(values), values)
+            by_weights, *others = torch.autograd.grad(values, parameters, seeds, is_grads_batched=True)
+    finally:
+        for each, was_trained in zip(parameters, were_trained, strict=True):
+            each.requires_grad_(was_trained)
+    rows = torch.cat([each.flatten(1) for each in (by_weights.mT, *others)], 1).nan_to_num(0, 0, 0)
+    return pad(rows, (0, model.size - rows.shape[1]))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +23,11 @@ from kbrtorch.twins.substitution import rests, settled
 _USUAL = 0.5  # the size of a difference before the evidence has its say, beside the simulator's misfit
 _FEWEST, _ITERATIONS = 8, 40
 _WORK = 25 * SECOND
-_EAGERNESS = (40, 4)  # each has led to poor minima where the other did not
+# Whether the dynamics may bend, and the eagerness. Each has led to poor minima where the others did not.
+_ATTEMPTS = ((False, 40), (True, 40), (True, 4))
+_BEYOND_REACH = 0.01  # the share of the simulator's misfit that is taken to need states which it lacks
 _WORTHWHILE = 0.98  # the ratio of held-out errors that a correction must reach
-_BEYOND_REACH = 0.0
+_RESOLVED = 2  # times the model's own error. What is left of the logs then may be its fault alone
 _DRAWS = 10
 _STALE = 4  # iterations that share the slopes by the starts, each of which takes a run
 
@@ -40,37 +41,44 @@ class Correction(NamedTuple):
     scatter: float  # of the draws' outputs all over the trained range, in units of y_scale
 
 
+class _Setting:
+    """What all attempts share. It gives the model the sections that they need."""
+
+    def __init__(self, model: ReducedODE, records: Records, starts: Tensor) -> None:
+        self.model, self.records, self.starts, data = model, records, starts, records.data
+        self.elsewhere = Elsewhere(model, records, starts)
+        y, z, _ = march(model, *data.inputs, starts)
+        self.floor = _BEYOND_REACH**2 / precisions_of(records, records.residuals(y))
+        self.axes = add_sections(model, z[data.observed], data.nodes[data.observed])
+        self._origin = torch.cat([each.flatten() for each in model.unknowns()])
+
+    def move(self, by: Tensor | float) -> None:
+        """From the simulator's weights."""
+        unknowns = self.model.unknowns()
+        parts = (self._origin + by).split([each.numel() for each in unknowns])
+        for each, part in zip(unknowns, parts, strict=True):
+            each.copy_(part.view(each.shape))
+
+
 class _Problem:
-    """The unknowns are the sizes of the `differences`, and then the starts.
+    """The unknowns are the sizes of the `differences`, and then the starts, of which some are `fixed`.
 
     The residuals are those of the logs, and then those `elsewhere`.
     """
 
     bounds: Tensor | None = None
 
-    def __init__(self, model: ReducedODE, records: Records, starts: Tensor) -> None:
-        self.model, self.records = model, records
-        data, self.elsewhere = records.data, Elsewhere(model, records, starts)
-        visited = march(model, *data.inputs, starts)[1][data.observed]
-        self._floor = _BEYOND_REACH**2 / precisions_of(
-            records, records.residuals(march(model, *data.inputs, starts)[0])
-        )
-        self._axes = add_sections(model, visited, data.nodes[data.observed])
-        self._origin = torch.cat([each.flatten() for each in model.unknowns()])
-
-    def begin(self, starts: Tensor, fixed: int) -> Tensor:
-        """The point of no correction. `fixed` is as in `Starts`. If all states are, the rest stays."""
-        self._set(self._origin)
-        self.starts, groups = (
-            Starts(self.model, self.records, fixed),
-            differences(self.model, self._axes, fixed == self.model.order and rests(self.model)),
-        )
+    def __init__(self, setting: _Setting, fixed: int, bends: bool) -> None:
+        setting.move(0)
+        self._setting, self.elsewhere, self._jacobians = setting, setting.elsewhere, 0
+        self.model, self.records = model, records = setting.model, setting.records
+        self.starts = Starts(model, records, fixed)
+        groups = differences(model, setting.axes, bends, keeps_rest=fixed == model.order and rests(model))
         self.names, self.moves = list(groups), torch.cat(list(groups.values())).to_sparse()
         numbers = [Starts.KINDS + k for k, each in enumerate(groups.values()) for _ in each]
         self.groups = torch.cat([self.starts.groups.new_tensor(numbers), self.starts.groups])
         self.is_move = self.groups >= Starts.KINDS
-        self._jacobians = 0
-        return torch.cat([starts.new_zeros(len(self.moves)), self.starts.unknowns(starts)])
+        self.origin = pad(self.starts.unknowns(setting.starts), (len(self.moves), 0))
 
     def price(self) -> float:
         """The work of an iteration."""
@@ -80,22 +88,18 @@ class _Problem:
 
     def assign(self, point: Tensor) -> Tensor:
         """Give the model those weights. Returns the starts."""
-        self._set(self._origin + self.moves.T @ point[self.is_move])
+        self._setting.move(self.moves.T @ point[self.is_move])
         return self.starts.at(point[~self.is_move])
 
     def outputs(self, point: Tensor) -> Tensor:
         starts = self.assign(point)
         return march(self.model, *self.records.data.inputs, starts)[0]
 
-    def misses(self, point: Tensor) -> Tensor:
-        data, y = self.records.data, self.outputs(point).nan_to_num(math.inf)
-        return ((y - data.y) / self.model.envelope.y_scale).where(data.known, torch.nan)
-
     def residuals(self, point: Tensor) -> Tensor:
         return torch.cat([self.records.residuals(self.outputs(point)), self.elsewhere.residuals(self.model)])
 
     def precisions(self, residuals: Tensor, eagerness: float) -> Tensor:
-        logged = precisions_of(self.records, residuals[: len(self.records.runs)], self._floor)
+        logged = precisions_of(self.records, residuals[: len(self.records.runs)], self._setting.floor)
         return torch.cat([eagerness * logged, self.elsewhere.precisions])
 
     def jacobian(self, point: Tensor) -> Tensor:
@@ -108,59 +112,69 @@ class _Problem:
             [(self.moves @ by_weights.T).T, pad(by_starts, (0, 0, 0, len(by_weights) - len(by_starts)))], 1
         )
 
-    def _set(self, values: Tensor) -> None:
-        unknowns = self.model.unknowns()
-        for each, part in zip(unknowns, values.split([each.numel() for each in unknowns]), strict=True):
-            each.copy_(part.view(each.shape))
+
+class _Attempt(NamedTuple):
+    problem: _Problem
+    fit: Posterior
+    misses: Tensor  # of its like, on parts of the logs that were held out
 
 
 def correct(model: ReducedODE, records: Records, starts: Tensor, seed: int, monitor: Monitor) -> Correction:
     """Changes the model in place. `starts` (runs, q) are a first guess."""
-    was_resting, fixed, data = rests(model), states_as_in_the_model(model, records), records.data
-    plain = (march(model, *data.inputs, starts)[0] - data.y) / records.y_scale
-    plain = plain.where(data.known & (records.held_out_by >= 0), torch.nan)
-    problem = _Problem(model, records, starts)
-    fit, misses = _best_fit(problem, problem.begin(starts, fixed), monitor)
+    was_resting, fixed = rests(model), states_as_in_the_model(model, records)
+    problem, fit, misses = _best_attempt(setting := _Setting(model, records, starts), fixed, monitor)
     if fixed and begin_wrongly(records, problem.outputs(fit.point)):
-        fit, misses = _best_fit(problem, problem.begin(starts, 0), monitor)
+        problem, fit, misses = _best_attempt(setting, 0, monitor)
+    plain = records.misses(problem.outputs(problem.origin)).where(records.held_out_by >= 0, torch.nan)
     helps = _size(misses) < _WORTHWHILE * _size(plain)
-    found = problem.assign(point := fit.point * helps)
-    starts = found if helps else starts
+    starts = problem.assign(point := fit.point if helps else problem.origin)
     if was_resting and helps:
         model.envelope.z_rest.copy_(settled(model))
     # What the logs cannot show may differ as much as what they do.
     unseen = _USUAL**2 * max(problem.elsewhere.misfit**2 * (1 - (_size(misses) / _size(plain)) ** 2), 0)
     fit.variances = fit.variances.maximum(unseen * problem.is_move)
     draws = fit.draws(_DRAWS, np.random.default_rng(seed))[:, problem.is_move] @ problem.moves.to_dense()
-    scatter = (problem.elsewhere.slopes(model) @ draws.T).square().mean().sqrt().nan_to_num(0).clamp_max(1)
+    scatter = (
+        (problem.elsewhere.slopes_of_runs(model) @ draws.T).square().mean().sqrt().nan_to_num(0).clamp_max(1)
+    )
     kinds = enumerate(problem.names if helps else (), Starts.KINDS)
     sizes = {name: float(point[problem.groups == k].square().mean().sqrt()) for k, name in kinds}
     return Correction(starts, misses if helps else plain, plain, draws, sizes, float(scatter))
 
 
-def _best_fit(problem: _Problem, origin: Tensor, monitor: Monitor) -> tuple[Posterior, Tensor]:
-    affordable = int(_WORK / problem.price())
-    tried = _EAGERNESS[: 1 + (affordable > _ITERATIONS)]
-    iterations = min(max(affordable // len(tried), _FEWEST), _ITERATIONS)
-    fits = (_fitted(problem, origin, iterations, each, monitor) for each in tried)
-    return min(fits, key=lambda each: _size(each[1]))
+def _best_attempt(setting: _Setting, fixed: int, monitor: Monitor) -> _Attempt:
+    """The dynamics bend only if they must, as no log can tell what that does under other inputs."""
+    problems = {bends: _Problem(setting, fixed, bends) for bends in (False, True)}
+    affordable = int(_WORK / problems[True].price())
+    tried = _ATTEMPTS[: 2 + (affordable > _ITERATIONS)]
+    iterations, attempts = min(max(affordable // len(tried), _FEWEST), _ITERATIONS), []
+    for number, (bends, eagerness) in enumerate(tried, 1):
+        fit = _fitted(problem := problems[bends], iterations, eagerness, monitor, number)
+        left = _size(setting.records.misses(problem.outputs(fit.point)))
+        attempts.append(_Attempt(problem, fit, _held_out(problem, fit)))
+        if left < _RESOLVED * setting.model.validation_error:
+            break
+    return min(attempts, key=lambda each: _size(each.misses))
 
 
-def _fitted(
-    problem: _Problem, origin: Tensor, iterations: int, eagerness: float, monitor: Monitor
-) -> tuple[Posterior, Tensor]:
-    """A fit, and the misses of its like on parts of the logs that were held out."""
-    records, done, usual = problem.records, 0, _USUAL * problem.elsewhere.misfit
+def _fitted(problem: _Problem, iterations: int, eagerness: float, monitor: Monitor, number: int) -> Posterior:
+    origin, done, usual = problem.origin, 0, _USUAL * problem.elsewhere.misfit
     fit = Posterior(problem, origin, torch.ones_like(origin).masked_fill(problem.is_move, usual**2))
-    monitor.stage("Learning a correction", lambda: done / iterations)
+    monitor.stage(f"Learning correction {number}", lambda: done / iterations)
     for done, _ in enumerate(fit.iterate(iterations, eagerness), 1):
-        error = float(fit.residuals[: len(records.runs)].square().mean().sqrt())
-        monitor.advance(f"calibrate_{eagerness:g}/", done, training=error)
+        error = float(fit.residuals[: len(problem.records.runs)].square().mean().sqrt())
+        monitor.advance(f"correction_{number}/", done, training=error)
+    return fit
+
+
+def _held_out(problem: _Problem, fit: Posterior) -> Tensor:
+    records = problem.records
     folds = pad(records.folds, (0, len(fit.residuals) - len(records.folds)), value=-1)
     misses = torch.full_like(records.data.y, torch.nan)
     for k in (k for k in folds.unique().tolist() if k >= 0):
-        misses = problem.misses(fit.without(folds == k)).where(records.held_out_by == k, misses)
-    return fit, misses
+        found = records.misses(problem.outputs(fit.without(folds == k)))
+        misses = found.where(records.held_out_by == k, misses)
+    return misses
 
 
 def _size(misses: Tensor) -> float:

@@ -6,21 +6,25 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad, softplus
 
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.data.excitation import varied_inputs
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.march import march
+from kbrtorch.tuning.settling import points_of_rest, slopes_of_slowness, slowness
 from kbrtorch.twins.records import Records, slopes_at
 
 _STEPS, _STRIDE = 400, 8
 _WORTH = 10.0  # independent observations, that all the runs count as
+_SETTLING_WORTH, _SHARPNESS = 1000.0, 10
 
 
 class Elsewhere:
     """The model's own runs as it is now, from its anchors and under varied inputs, as more observations.
 
-    They keep a correction from turning wild, or unstable, where no log would notice.
+    They keep a correction from turning wild, or unstable, where no log would notice. Nor may it make a
+    mode slower than the simulator is known to settle, which would pass for one more integrator.
 
     Attributes:
         misfit: how far the plant may be expected to differ on them, in units of y_scale.
@@ -43,11 +47,20 @@ class Elsewhere:
         allowed = float(records.residuals(logged).square().mean() * growth) + 1e-12
         self.misfit = math.sqrt(allowed)
         count = int(self._counted.sum())
-        self.precisions = starts.new_full((count,), _WORTH / max(count, 1) / allowed)
+        self._parked = points_of_rest(model)
+        self._slowness = slowness(model, self._parked).relu()
+        weights = starts.new_full((count,), _WORTH / max(count, 1) / allowed)
+        self.precisions = pad(weights, (0, len(self._slowness)), value=_SETTLING_WORTH)
 
     def residuals(self, model: Dynamics) -> Tensor:
         y = march(model, *self._runs.inputs, self._starts)[0]
-        return ((y - self._runs.y) / model.envelope.y_scale)[:, 1:][self._counted]
+        changes = ((y - self._runs.y) / model.envelope.y_scale)[:, 1:][self._counted]
+        return torch.cat([changes, softplus(slowness(model, self._parked) - self._slowness, _SHARPNESS)])
 
     def slopes(self, model: Dynamics) -> Tensor:
+        shares = (_SHARPNESS * (slowness(model, self._parked) - self._slowness)).sigmoid()
+        slower = shares[:, None] * slopes_of_slowness(model, self._parked, shares >= 0)
+        return torch.cat([self.slopes_of_runs(model), slower])
+
+    def slopes_of_runs(self, model: Dynamics) -> Tensor:
         return slopes_at(model, self._runs, self._starts, self._counted, _STRIDE)

@@ -20,6 +20,7 @@ from kbrtorch.twins.substitution import all_over
 _CENTRES, _REACH = 32, 0.5  # of the Gaussians. The second is in spreads, for each root of a dimension
 _KNOTS, _SHARPNESS = 6, 1.5  # of the steps along each axis. The second is for the gap between two
 _NUDGE = 1e-4
+_PLAIN = ("gains", "offsets", "slopes by the states", "input slopes")
 
 
 def add_sections(model: Dynamics, z: Tensor, u: Tensor) -> tuple[int, int]:
@@ -70,8 +71,11 @@ def _with_sections(old: KernelExpansion, points: Tensor, spreads: Tensor, unseen
     )
 
 
-def differences(model: Dynamics, axes: tuple[int, int], keeps_rest: bool) -> dict[str, Tensor]:
-    """By name, moves (count, size) of the `unknowns`. Each changes a function by about its own size."""
+def differences(model: Dynamics, axes: tuple[int, int], bends: bool, keeps_rest: bool) -> dict[str, Tensor]:
+    """By name, moves (count, size) of the `unknowns`. Each changes a function by about its own size.
+
+    Without `bends`, the dynamics only change their gains and their affine part.
+    """
     field, points = model.closure.regression, all_over(model.envelope)
     dynamics, outputs = (
         {
@@ -85,10 +89,10 @@ def differences(model: Dynamics, axes: tuple[int, int], keeps_rest: bool) -> dic
         name: dynamics.pop(name) + outputs.pop(name, 0) for name in list(dynamics) if "the inputs" in name
     }
     shared["pace"] = dynamics["gains"].sum(0, keepdim=True)
+    dynamics = {name: each for name, each in dynamics.items() if bends or name in _PLAIN}
     if "observed" in model.info or model.info.get("outputs_are_modes"):
-        outputs = {
-            "offsets": outputs["offsets"]
-        }  # what else the output map learned would not reach the field
+        # What else the output map learned would not reach the field.
+        outputs = {"offsets": outputs["offsets"]}
     named = {"dynamics": dynamics, "outputs": outputs}
     return shared | {
         f"{part}: {name}": each for part, groups in named.items() for name, each in groups.items()

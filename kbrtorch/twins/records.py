@@ -116,6 +116,10 @@ class Records:
         """(..., N), in units of each output's size."""
         return (self.take(y) - self._y) / self.y_scale[self.outputs]
 
+    def misses(self, y: Tensor) -> Tensor:
+        """Likewise at all samples, (runs, K + 1, p), with NaN where none was logged."""
+        return ((y.nan_to_num(math.inf) - self.data.y) / self.y_scale).where(self.data.known, torch.nan)
+
     def slopes(self, model: Dynamics, starts: Tensor) -> Tensor:
         """Of the residuals by the model's `unknowns`, (N, size)."""
         return slopes_at(model, self.data, starts, self.counted, self.stride)

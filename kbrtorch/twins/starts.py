@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -17,7 +15,8 @@ from kbrtorch.twins.records import Records
 NUDGE = 1e-5
 
 _FIRST, _STANDS_OUT = 10, 3  # samples, and the ratio of their misses to all
-_NEAR, _BY_CHANCE = 0.03, 3  # in units of an output's size, and of its noise
+_NEAR, _FAIRLY_NEAR = 0.03, 0.15  # in units of an output's size
+_BY_CHANCE = 3  # in units of its noise
 
 
 class Starts:
@@ -65,22 +64,15 @@ def states_as_in_the_model(model: Dynamics, records: Records) -> int:
     Free ones would take up part of what the correction must learn, and the twin would lack it later. One
     log alone may begin so by chance, in the middle of a run. That says little but for the integrators.
     """
-    data, y = records.data, march(model, *records.data.inputs, model.envelope.z_rest)[0]
-    noise = (
-        ((y - data.y) / records.y_scale).where(data.known, torch.nan).diff(dim=1).square().nanmedian(1).values
-    )
-    first = _squared_misses(records, y)[:, 0]
-    if records.knows_starts or first.isnan().all(1).any() or (first > _NEAR**2 + _BY_CHANCE**2 * noise).any():
-        return 0
-    return model.order if len(data) > 1 else model.closure.regression.hidden
+    misses = records.misses(march(model, *records.data.inputs, model.envelope.z_rest)[0])
+    first, noise = misses[:, 0].square(), misses.diff(dim=1).square().nanmedian(1).values
+    near, count = (_FAIRLY_NEAR, model.order) if len(misses) > 1 else (_NEAR, model.closure.regression.hidden)
+    is_far = first.isnan().all(1).any() or (first > near**2 + _BY_CHANCE**2 * noise).any()
+    return 0 if records.knows_starts or is_far else count
 
 
 def begin_wrongly(records: Records, y: Tensor) -> bool:
     """Whether these outputs (runs, K + 1, p) miss a log far more at first than later."""
-    squares = _squared_misses(records, y)
-    return bool((squares[:, :_FIRST].nanmean((1, 2)) > _STANDS_OUT**2 * squares.nanmean((1, 2))).any())
-
-
-def _squared_misses(records: Records, y: Tensor) -> Tensor:
-    misses = (y.nan_to_num(math.inf) - records.data.y) / records.y_scale
-    return misses.square().where(records.data.known, torch.nan)
+    squares = records.misses(y).square()
+    allowed = _NEAR**2 + _STANDS_OUT**2 * squares.nanmean((1, 2))
+    return bool((squares[:, :_FIRST].nanmean((1, 2)) > allowed).any())
