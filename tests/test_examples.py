@@ -1,6 +1,13 @@
 import pytest
 from conftest import grid
-from examples import constrained_control, from_a_log, from_a_mesh, inside_a_network, predictive_control
+from examples import (
+    constrained_control,
+    from_a_log,
+    from_a_mesh,
+    inside_a_network,
+    predictive_control,
+    to_a_twin,
+)
 
 import kbrtorch as kbr
 
@@ -48,3 +55,9 @@ def test_the_tutorial_goes_from_result_files_to_paraview(tmp_path, monkeypatch):
     assert errors["from sensors"] < 15
     assert kbr.read_fields(tmp_path / "reduced.pvd").x.shape == (21, 144)
     assert (tmp_path / "plate.png").stat().st_size > 10_000
+
+
+def test_the_tutorial_goes_from_a_simulator_and_a_log_to_a_twin(tmp_path):
+    errors = to_a_twin.main(tmp_path, extra_runs=0, varied_runs=0, iterations=8)
+    assert errors["twin"] < errors["simulator"] / 10
+    assert (tmp_path / "oven.png").stat().st_size > 10_000

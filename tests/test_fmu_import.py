@@ -63,6 +63,12 @@ def test_every_run_starts_from_the_steady_state_of_the_rest_input(black_box):
         )
 
 
+def test_start_values_are_set_by_x0(black_box):
+    source = black_box(options={"start": ["x"], "outputs": ["x"]})
+    expected = 1 + np.array([[2], [-3]]) * np.exp(-T.numpy())
+    np.testing.assert_allclose(outputs(source, T, ONES, x0=[[3], [-2]]), expected, atol=1e-5)
+
+
 def test_a_run_that_hangs_fails_in_time_and_leaves_no_process(black_box):
     source = black_box("u > 5 ? pause() : u - x", options={"timeout": 3})
     with pytest.raises(kbr.SimulationError, match=r"Run 1 .*stopped after 3 s.*timeout=") as caught:

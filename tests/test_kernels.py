@@ -25,6 +25,7 @@ def matern(nu):
         (kernels.Polynomial(3, SCALES), (1 + DOTS) ** 3),
         (kernels.Gaussian(SCALES), np.exp(-(DISTANCES**2) / 2)),
         *((kernels.Matern(nu, SCALES), matern(nu)) for nu in (0.5, 1.5, 2.5)),
+        (kernels.Periodic(SCALES, 2), ((1 + np.cos((A[:, None] - B).numpy() @ np.array(SCALES))) / 2) ** 2),
         (2 * kernels.Linear(SCALES) * kernels.Matern(1.5, SCALES) + 1, 2 * DOTS * matern(1.5) + 1),
     ],
     ids=str,

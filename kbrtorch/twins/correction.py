@@ -41,44 +41,29 @@ class Correction(NamedTuple):
     scatter: float  # of the draws' outputs all over the trained range, in units of y_scale
 
 
-class _Setting:
-    """What all attempts share. It gives the model the sections that they need."""
-
-    def __init__(self, model: ReducedODE, records: Records, starts: Tensor) -> None:
-        self.model, self.records, self.starts, data = model, records, starts, records.data
-        self.elsewhere = Elsewhere(model, records, starts)
-        y, z, _ = march(model, *data.inputs, starts)
-        self.floor = _BEYOND_REACH**2 / precisions_of(records, records.residuals(y))
-        self.axes = add_sections(model, z[data.observed], data.nodes[data.observed])
-        self._origin = torch.cat([each.flatten() for each in model.unknowns()])
-
-    def move(self, by: Tensor | float) -> None:
-        """From the simulator's weights."""
-        unknowns = self.model.unknowns()
-        parts = (self._origin + by).split([each.numel() for each in unknowns])
-        for each, part in zip(unknowns, parts, strict=True):
-            each.copy_(part.view(each.shape))
-
-
 class _Problem:
-    """The unknowns are the sizes of the `differences`, and then the starts, of which some are `fixed`.
+    """On a copy of the model that has more sections. The dynamics get some only if they may have `bends`.
 
-    The residuals are those of the logs, and then those `elsewhere`.
+    The unknowns are the sizes of the `differences`, and then the starts, of which some are `fixed`. The
+    residuals are those of the logs, and then those `elsewhere`.
     """
 
     bounds: Tensor | None = None
 
-    def __init__(self, setting: _Setting, fixed: int, bends: bool) -> None:
-        setting.move(0)
-        self._setting, self.elsewhere, self._jacobians = setting, setting.elsewhere, 0
-        self.model, self.records = model, records = setting.model, setting.records
-        self.starts = Starts(model, records, fixed)
-        groups = differences(model, setting.axes, bends, keeps_rest=fixed == model.order and rests(model))
+    def __init__(self, model: ReducedODE, records: Records, starts: Tensor, fixed: int, bends: bool) -> None:
+        self.model, self.records, self.starts = model.bare(), records, Starts(model, records, fixed)
+        self.elsewhere, self._jacobians, data = Elsewhere(model, records, starts), 0, records.data
+        y, z, _ = march(model, *data.inputs, starts)
+        self._floor = _BEYOND_REACH**2 / precisions_of(records, records.residuals(y))
+        self.model.info = model.info
+        axes = add_sections(self.model, z[data.observed], data.nodes[data.observed], bends)
+        groups = differences(self.model, axes, keeps_rest=fixed == model.order and rests(model))
+        self._weights = torch.cat([each.flatten() for each in self.model.unknowns()])
         self.names, self.moves = list(groups), torch.cat(list(groups.values())).to_sparse()
         numbers = [Starts.KINDS + k for k, each in enumerate(groups.values()) for _ in each]
         self.groups = torch.cat([self.starts.groups.new_tensor(numbers), self.starts.groups])
         self.is_move = self.groups >= Starts.KINDS
-        self.origin = pad(self.starts.unknowns(setting.starts), (len(self.moves), 0))
+        self.origin = pad(self.starts.unknowns(starts), (len(self.moves), 0))
 
     def price(self) -> float:
         """The work of an iteration."""
@@ -88,7 +73,9 @@ class _Problem:
 
     def assign(self, point: Tensor) -> Tensor:
         """Give the model those weights. Returns the starts."""
-        self._setting.move(self.moves.T @ point[self.is_move])
+        unknowns, values = self.model.unknowns(), self._weights + self.moves.T @ point[self.is_move]
+        for each, part in zip(unknowns, values.split([each.numel() for each in unknowns]), strict=True):
+            each.copy_(part.view(each.shape))
         return self.starts.at(point[~self.is_move])
 
     def outputs(self, point: Tensor) -> Tensor:
@@ -99,7 +86,7 @@ class _Problem:
         return torch.cat([self.records.residuals(self.outputs(point)), self.elsewhere.residuals(self.model)])
 
     def precisions(self, residuals: Tensor, eagerness: float) -> Tensor:
-        logged = precisions_of(self.records, residuals[: len(self.records.runs)], self._setting.floor)
+        logged = precisions_of(self.records, residuals[: len(self.records.runs)], self._floor)
         return torch.cat([eagerness * logged, self.elsewhere.precisions])
 
     def jacobian(self, point: Tensor) -> Tensor:
@@ -122,12 +109,15 @@ class _Attempt(NamedTuple):
 def correct(model: ReducedODE, records: Records, starts: Tensor, seed: int, monitor: Monitor) -> Correction:
     """Changes the model in place. `starts` (runs, q) are a first guess."""
     was_resting, fixed = rests(model), states_as_in_the_model(model, records)
-    problem, fit, misses = _best_attempt(setting := _Setting(model, records, starts), fixed, monitor)
-    if fixed and begin_wrongly(records, problem.outputs(fit.point)):
-        problem, fit, misses = _best_attempt(setting, 0, monitor)
+    attempts = _attempts(model, records, starts, fixed, monitor)
+    if fixed and begin_wrongly(records, attempts[0].problem.outputs(attempts[0].fit.point)):
+        attempts = _attempts(model, records, starts, 0, monitor)
+    problem, fit, misses = attempts[0]
     plain = records.misses(problem.outputs(problem.origin)).where(records.held_out_by >= 0, torch.nan)
-    helps = _size(misses) < _WORTHWHILE * _size(plain)
+    if not (helps := _size(misses) < _WORTHWHILE * _size(plain)):
+        problem, fit, misses = min(attempts, key=lambda each: each.problem.model.size)
     starts = problem.assign(point := fit.point if helps else problem.origin)
+    model.closure, model.output_map = problem.model.closure, problem.model.output_map
     if was_resting and helps:
         model.envelope.z_rest.copy_(settled(model))
     # What the logs cannot show may differ as much as what they do.
@@ -142,19 +132,21 @@ def correct(model: ReducedODE, records: Records, starts: Tensor, seed: int, moni
     return Correction(starts, misses if helps else plain, plain, draws, sizes, float(scatter))
 
 
-def _best_attempt(setting: _Setting, fixed: int, monitor: Monitor) -> _Attempt:
-    """The dynamics bend only if they must, as no log can tell what that does under other inputs."""
-    problems = {bends: _Problem(setting, fixed, bends) for bends in (False, True)}
+def _attempts(
+    model: ReducedODE, records: Records, starts: Tensor, fixed: int, monitor: Monitor
+) -> list[_Attempt]:
+    """The best first. The dynamics bend only if they must, as no log tells what that does elsewhere."""
+    problems = {bends: _Problem(model, records, starts, fixed, bends) for bends in (False, True)}
     affordable = int(_WORK / problems[True].price())
     tried = _ATTEMPTS[: 2 + (affordable > _ITERATIONS)]
     iterations, attempts = min(max(affordable // len(tried), _FEWEST), _ITERATIONS), []
     for number, (bends, eagerness) in enumerate(tried, 1):
         fit = _fitted(problem := problems[bends], iterations, eagerness, monitor, number)
-        left = _size(setting.records.misses(problem.outputs(fit.point)))
+        left = _size(records.misses(problem.outputs(fit.point)))
         attempts.append(_Attempt(problem, fit, _held_out(problem, fit)))
-        if left < _RESOLVED * setting.model.validation_error:
+        if left < _RESOLVED * model.validation_error:
             break
-    return min(attempts, key=lambda each: _size(each.misses))
+    return sorted(attempts, key=lambda each: _size(each.misses))
 
 
 def _fitted(problem: _Problem, iterations: int, eagerness: float, monitor: Monitor, number: int) -> Posterior:

@@ -23,7 +23,7 @@ _NUDGE = 1e-4
 _PLAIN = ("gains", "offsets", "slopes by the states", "input slopes")
 
 
-def add_sections(model: Dynamics, z: Tensor, u: Tensor) -> tuple[int, int]:
+def add_sections(model: Dynamics, z: Tensor, u: Tensor, to_dynamics: bool) -> tuple[int, int]:
     """At zero weight, among the logged states z (N, q) and inputs u (N, m).
 
     Gaussians fade beyond those. Steps along each axis level off there, and can follow a dead zone.
@@ -33,12 +33,11 @@ def add_sections(model: Dynamics, z: Tensor, u: Tensor) -> tuple[int, int]:
     points = torch.cat([envelope.within_limits(z), envelope.scaled_input(u)], 1)
     spreads = torch.cat(all_over(envelope), 1).std(0).clamp_min(1e-6)
     unseen = field.hidden * (not field.conserved), int(envelope.unbounded)
-    dynamics, output = (
-        _with_sections(each, points[:, : each.n_affine - 1], spreads[: each.n_affine - 1], count)
-        for each, count in zip((field, model.output_map), unseen, strict=True)
-    )
-    model.closure, model.output_map = ProjectedClosure(dynamics), output
-    return dynamics.n_affine - 1 - unseen[0], output.n_affine - 1 - unseen[1]
+    if to_dynamics:
+        model.closure = ProjectedClosure(_with_sections(field, points, spreads, unseen[0]))
+    width = model.output_map.n_affine - 1
+    model.output_map = _with_sections(model.output_map, points[:, :width], spreads[:width], unseen[1])
+    return (field.n_affine - 1 - unseen[0]) * to_dynamics, width - unseen[1]
 
 
 def _with_sections(old: KernelExpansion, points: Tensor, spreads: Tensor, unseen: int) -> KernelExpansion:
@@ -71,10 +70,10 @@ def _with_sections(old: KernelExpansion, points: Tensor, spreads: Tensor, unseen
     )
 
 
-def differences(model: Dynamics, axes: tuple[int, int], bends: bool, keeps_rest: bool) -> dict[str, Tensor]:
+def differences(model: Dynamics, axes: tuple[int, int], keeps_rest: bool) -> dict[str, Tensor]:
     """By name, moves (count, size) of the `unknowns`. Each changes a function by about its own size.
 
-    Without `bends`, the dynamics only change their gains and their affine part.
+    Dynamics that got no steps only change their gains and their affine part.
     """
     field, points = model.closure.regression, all_over(model.envelope)
     dynamics, outputs = (
@@ -89,7 +88,7 @@ def differences(model: Dynamics, axes: tuple[int, int], bends: bool, keeps_rest:
         name: dynamics.pop(name) + outputs.pop(name, 0) for name in list(dynamics) if "the inputs" in name
     }
     shared["pace"] = dynamics["gains"].sum(0, keepdim=True)
-    dynamics = {name: each for name, each in dynamics.items() if bends or name in _PLAIN}
+    dynamics = {name: each for name, each in dynamics.items() if axes[0] or name in _PLAIN}
     if "observed" in model.info or model.info.get("outputs_are_modes"):
         # What else the output map learned would not reach the field.
         outputs = {"offsets": outputs["offsets"]}
