@@ -24,12 +24,23 @@ SUITES = (
     "identifiers",
     "recorded",
     "fields",
+    "twins",
     "trust",
     "active",
     "speed",
     "control",
 )
-NEED_DATA = {"cost", "large", "simulators", "linear", "measured", "identifiers", "recorded", "fields"}
+NEED_DATA = {
+    "cost",
+    "large",
+    "simulators",
+    "linear",
+    "measured",
+    "identifiers",
+    "recorded",
+    "fields",
+    "twins",
+}
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
 

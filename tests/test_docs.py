@@ -54,6 +54,7 @@ def in_a_users_folder(trained, recorded, tmp_path, monkeypatch):
             "trust.md",
             lambda page: np.allclose(page.z, page.estimate.z[-1]) and (page.high > page.low)[1:].all(),
         ),
+        ("twins.md", lambda page: page.twin.info["test_error"] < 0.05),
     ],
 )
 def test_the_python_on_a_page_does_what_it_says(name, claim):

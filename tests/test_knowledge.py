@@ -21,7 +21,7 @@ def lag(x, u):
 
 def linear_box(A, B, C):
     return lambda t, u, *start: scipy.signal.lsim(
-        (A, B, C, np.zeros((len(C), 1))), u, t, *start, interp=False
+        (np.array(A, float), B, C, np.zeros((len(C), 1))), u, t, *start, interp=False
     )[1]
 
 

@@ -1,6 +1,7 @@
 """A simulator and one log become a twin. The real oven is made up here, and radiates more than we knew."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,7 +32,7 @@ def real_oven(power: Tensor) -> Tensor:
     return kbr.System(real_rates, lambda x: x[..., 1:], 2, 1, x_rest=ROOM).simulate(T, power).y
 
 
-def draw(power: Tensor, real: Tensor, simulated: Tensor, run: kbr.Prediction, path: Path) -> None:
+def draw(power: Tensor, real: Tensor, simulated: Tensor, run: Any, path: Path) -> None:
     figure, minutes = Figure(figsize=(8, 4.8), layout="constrained"), T / 60
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[1, 2.6, 1.2])
     top.plot(minutes, power, color="#1f6fb2", linewidth=1, drawstyle="steps-post")
