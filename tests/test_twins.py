@@ -171,6 +171,14 @@ def test_mistakes_are_named(simulated, options, message):
         kbr.calibrate(simulated, logged(plant()), **options)
 
 
+def test_logs_in_other_units_are_named(simulated):
+    log = logged(plant()).between(0, 400)
+    with pytest.raises(ValueError, match="unit of their times"):
+        kbr.calibrate(simulated, kbr.Trajectories(1000 * log.t, log.u, log.y), parameters="loss")
+    with pytest.warns(UserWarning, match="Check their units and signs"):
+        kbr.calibrate(fixed(simulated, loss=1), kbr.Trajectories(log.t[:60], log.u[:60], 100 * log.y[:60]))
+
+
 def test_the_command_calibrates_from_files(simulated, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     simulated.save("model")

@@ -32,6 +32,7 @@ from kbrtorch.twins.records import Records, in_channels_of
 from kbrtorch.twins.substitution import substitute
 
 _BEYOND = 0.02  # the share of the logs that may lie outside the trained region without a word
+_UNLIKE = 0.8  # an error of the simulator that is hardly better than none
 
 
 @torch.inference_mode(False)
@@ -125,7 +126,12 @@ def _beyond_the_model(twin: ReducedODE, records: Records, starts: torch.Tensor) 
 
 
 def _shortfall(twin: ReducedODE) -> list[str]:
-    poor = poor_outputs(twin)
+    poor, plain = poor_outputs(twin), twin.info["uncorrected_error"]
+    if plain > _UNLIKE and not poor:
+        return [
+            f"The simulator misses the logs by {percent(plain)}, so little of it is left in the twin. Check "
+            "their units and signs."
+        ]
     return [
         f"On held-out parts of the logs the twin's error is {', '.join(poor[:5])}. Check their units "
         "and signs, and for a dead time. If the plant has states that the simulator lacks, reduce the logs "

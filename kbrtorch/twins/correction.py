@@ -28,6 +28,7 @@ _ATTEMPTS = ((False, 40), (True, 40), (True, 4))
 _BEYOND_REACH = 0.01  # the share of the simulator's misfit that is taken to need states which it lacks
 _WORTHWHILE = 0.98  # the ratio of held-out errors that a correction must reach
 _RESOLVED = 2  # times the model's own error. What is left of the logs then may be its fault alone
+_ROUNDING = 1e-9
 _DRAWS = 10
 _STALE = 4  # iterations that share the slopes by the starts, each of which takes a run
 
@@ -114,7 +115,7 @@ def correct(model: ReducedODE, records: Records, starts: Tensor, seed: int, moni
         attempts = _attempts(model, records, starts, 0, monitor)
     problem, fit, misses = attempts[0]
     plain = records.misses(problem.outputs(problem.origin)).where(records.held_out_by >= 0, torch.nan)
-    if not (helps := _size(misses) < _WORTHWHILE * _size(plain)):
+    if not (helps := _size(misses) + _ROUNDING < _WORTHWHILE * _size(plain)):
         problem, fit, misses = min(attempts, key=lambda each: each.problem.model.size)
     starts = problem.assign(point := fit.point if helps else problem.origin)
     model.closure, model.output_map = problem.model.closure, problem.model.output_map

@@ -23,10 +23,9 @@ from kbrtorch.trajectories import Runs, Trajectories, check_unit
 from kbrtorch.tuning.by_autograd import in_blocks
 from kbrtorch.tuning.sensitivities import linearise
 
-_MOST_STEPS, _MOST_WORK = (
-    60_000,
-    2e8,
-)  # of all runs with their padding; and that times the model's size and order
+_MOST_STEPS = 60_000  # of all runs with their padding
+_MOST_WORK = 2e8  # that, times the model's size and order
+_MOST_SUBSTEPS = 300_000
 _MOST_STARTS = 400  # unknown numbers
 _MOST_SAMPLES, _MOST_SLOPES = 8000, 2e6  # that count; and that times the model's size
 
@@ -94,6 +93,11 @@ class Records:
         data = _affordable(
             [replace(each, y=with_logarithms(each.y, model.positive)) for each in parts], model
         )
+        if (steps := int((data.durations / model.envelope.max_step).ceil().sum())) > _MOST_SUBSTEPS:
+            raise ValueError(
+                f"The logs last for {steps:,} of the model's steps of {model.envelope.max_step:.3g}, and "
+                f"{_MOST_SUBSTEPS:,} can be fitted at most. Check the unit of their times, or use a part."
+            )
         self.knows_starts = knows_starts(model, data)
         if not (known := data.known[:, 1:]).any():
             raise ValueError("The outputs are missing everywhere in the logs. Check their columns.")
