@@ -28,6 +28,7 @@ SUITES = (
     "trust",
     "active",
     "speed",
+    "gradients",
     "control",
 )
 NEED_DATA = {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,6 +16,7 @@ from kbrtorch.data.drive import Drive, Input, make_drive
 from kbrtorch.errors import ExtrapolationWarning, SimulationError
 from kbrtorch.native.binding import NOT_FINITE, run_plain
 from kbrtorch.reduced import modelfile
+from kbrtorch.reduced.adjoint import march_with_adjoint
 from kbrtorch.reduced.bands import deviation
 from kbrtorch.reduced.driven import DrivenODE
 from kbrtorch.reduced.dynamics import Dynamics
@@ -26,11 +28,13 @@ from kbrtorch.reduced.starts import run_from_outputs
 from kbrtorch.reduced.stepper import Stepper
 from kbrtorch.reduced.summary import summarise
 from kbrtorch.regression.expansion import WHY_FLOAT64
+from kbrtorch.settings import SENSITIVITIES
 from kbrtorch.support.arrays import (
     ArrayLike,
     as_signal,
     as_starts,
     as_vector,
+    check_choice,
     check_count,
     has_float64,
     is_transformed,
@@ -107,9 +111,37 @@ class ReducedODE(Dynamics):
         z0: ArrayLike | None = None,
         y_start: ArrayLike | None = None,
         interpolation: str = "hold",
+        sensitivities: str = "autograd",
     ) -> Prediction:
-        """`simulate` through torchdiffeq, with gradients to the parameters, u, x0 and z0."""
-        return self._run(march_in_torch, t, u, x0, z0, y_start, interpolation)
+        """`simulate` with gradients to the parameters, u, x0 and z0.
+
+        They come through torchdiffeq, or with `sensitivities="compiled"` from the C stepper and its adjoint,
+        which is hundreds of times faster, and gives first derivatives only.
+        """
+        return self._run(_differentiable(sensitivities), t, u, x0, z0, y_start, interpolation)
+
+    def step(
+        self, z: Tensor, u: Tensor, dt: float, *, sensitivities: str = "compiled"
+    ) -> tuple[Tensor, Tensor]:
+        """z (..., q) and y (..., p) after u (..., m) is held for dt, with gradients as in `rollout`.
+
+        It is for a policy that closes the loop, and does not warn of leaving the trained region.
+        """
+        if self.delays or not 0 < dt < math.inf:
+            raise ValueError(
+                "A dead time needs the earlier inputs too. Use rollout, or keep them and clear model.delays."
+                if self.delays
+                else f"dt must be positive, got {dt}."
+            )
+        z, u = self._paired(z, u)
+        starts, held = z.reshape(-1, self.order), u.reshape(z[..., 0].numel(), 1, self.n_inputs)
+        inputs = starts.new_full((1,), dt), held[:, None], held.expand(-1, 2, -1)
+        y, path, flags = _differentiable(sensitivities)(self, *inputs, starts)
+        if (flags & NOT_FINITE).any():
+            self._report(path.new_tensor([0, dt]), y, path, flags)
+        return path[:, 1].view(z.shape).to(z.dtype), self.from_learned(y[:, 1]).view(*z.shape[:-1], -1).to(
+            z.dtype
+        )
 
     def driven_by(self, signal: Callable[[Tensor], Any]) -> DrivenODE:
         """The module (t, z) → ż under `signal`, for `torchdiffeq.odeint` and `odeint_adjoint`."""
@@ -282,6 +314,11 @@ class ReducedODE(Dynamics):
             ExtrapolationWarning,
             stacklevel=5,
         )
+
+
+def _differentiable(sensitivities: str) -> Callable[..., Marched]:
+    check_choice(sensitivities, "sensitivities", SENSITIVITIES)
+    return march_with_adjoint if sensitivities == "compiled" else march_in_torch
 
 
 def _shared(values: object) -> Tensor | None:

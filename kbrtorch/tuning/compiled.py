@@ -12,7 +12,8 @@ from torch import Tensor
 
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.native import binding
-from kbrtorch.native.layout import Build, term_places
+from kbrtorch.native.columns import Columns
+from kbrtorch.native.layout import Build
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.regression.expansion import KernelExpansion
 from kbrtorch.support.arrays import to_numpy
@@ -35,15 +36,13 @@ def sensitivities(
     if (runner := binding.find_runner(model, build, _PROGRAM)) is None:
         return None
     functions, affine = (model.closure.regression, model.output_map), 1 + model.order + model.n_inputs
-    bases, widths = [], []
-    for function in functions:
-        places, terms = term_places(function, affine, build)
-        bases.append(starts.new_zeros(terms, len(function.weight)))
-        bases[-1][places] = function.basis()
-        widths += [len(function.scale) * terms, build.whole(function.n_directions) * affine]
     derivatives = [_polynomial_derivative(function, affine, build) for function in functions]
 
-    runs, rows, columns = len(data), math.ceil(data.intervals / length), sum(widths)
+    runs, rows, columns = (
+        len(data),
+        math.ceil(data.intervals / length),
+        (layout := Columns(model, build)).count,
+    )
     count, failed = runs * rows * model.n_outputs, np.zeros(1, np.uint8)
     raw = torch.from_numpy(np.empty((count + runs, columns)))  # the sketch, and then each run's gradient
     inputs = [binding.with_dense_rows(each) for each in (durations, pieces, nodes, starts)]
@@ -59,17 +58,7 @@ def sensitivities(
     )
     if failed.any():
         raise MemoryError("There is no room for the sensitivities. Lower the order or centres.")
-    at_rest = [function.gains_at_rest() for function in functions]
-
-    def convert(rows: Tensor) -> Tensor:
-        parts, found = rows.split(widths, 1), []
-        for k, (function, basis) in enumerate(zip(functions, bases, strict=True)):
-            by_coefficients = parts[2 * k].unflatten(1, (-1, len(basis)))
-            by_directions = parts[2 * k + 1].unflatten(1, (-1, affine))[:, : function.n_directions]
-            found += function.to_unknowns(by_coefficients, by_directions, basis, at_rest[k])
-        return torch.cat(found, 1)
-
-    return raw[:count], raw[count:].nan_to_num(0, 0, 0).sum(0), convert
+    return raw[:count], raw[count:].nan_to_num(0, 0, 0).sum(0), layout.convert
 
 
 def _polynomial_derivative(function: KernelExpansion, affine: int, build: Build) -> tuple[int, np.ndarray]:

@@ -22,7 +22,7 @@ class Feedforward(nn.Module):
 
     def forward(self, level: Tensor) -> Tensor:
         with warnings.catch_warnings(action="ignore", category=kbr.ExtrapolationWarning):
-            return self.plant_model.rollout(T, self.inputs(level)).y
+            return self.plant_model.rollout(T, self.inputs(level), sensitivities="compiled").y
 
 
 def train(plant: kbr.System, model: kbr.ReducedODE, steps: int = 100) -> tuple[float, float]:

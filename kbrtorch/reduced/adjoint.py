@@ -1,0 +1,110 @@
+"""Runs in C with gradients, by the discrete adjoint in `native/adjoint.c`."""
+
+from __future__ import annotations
+
+import math
+import struct
+import weakref
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from kbrtorch.native import binding
+from kbrtorch.native.columns import Columns
+from kbrtorch.native.layout import Build
+from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.reduced.march import Marched, march, march_in_torch
+from kbrtorch.support.arrays import is_transformed
+
+_PROGRAM = ("job.c", "adjoint.c")
+_JOB = struct.Struct("qq PPP PPPP P")  # what follows the inputs in its struct job
+_STEPS_PER_THREAD = 3000  # fewer are done before a thread has started
+
+_columns: weakref.WeakKeyDictionary[binding.Compiled, dict[Build, Columns]] = weakref.WeakKeyDictionary()
+
+
+def march_with_adjoint(
+    model: Dynamics, durations: Tensor, pieces: Tensor, nodes: Tensor, starts: Tensor
+) -> Marched:
+    """As `march_in_torch`, which it leaves the work to wherever C cannot do it."""
+    if is_transformed():
+        return march_in_torch(model, durations, pieces, nodes, starts)
+    build = binding.build_for(model, len(nodes), nodes.shape[1], durations.ndim == 1)
+    if (runner := binding.find_runner(model, build, _PROGRAM)) is None:
+        return march_in_torch(model, durations, pieces, nodes, starts)
+    functions, weights = (model.closure.regression, model.output_map), []
+    for each in functions:
+        weights += [each.weight] + ([] if each.directions is None else [each.directions.vectors])
+    others = (each for of in functions if len(of.centres) for each in (of.centres, *of.kernel.parameters()))
+    if torch.is_grad_enabled() and (durations.requires_grad or any(each.requires_grad for each in others)):
+        raise ValueError(
+            "Compiled gradients do not reach the times, the centres or the length scales. Freeze those, or "
+            "use sensitivities='autograd'."
+        )
+    return _Runs.apply(model, build, runner, durations, pieces, nodes, starts, *weights)
+
+
+class _Runs(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, model: Dynamics, build: Build, runner: binding.Runner, *tensors: Tensor) -> Marched:
+        y, z, flags = march(model, *tensors[:4])
+        ctx.model, ctx.build, ctx.runner = model, build, runner
+        ctx.save_for_backward(z, *tensors)
+        ctx.set_materialize_grads(False)
+        return y, z, flags
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, by_y: Tensor | None, by_z: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
+        z, durations, pieces, nodes, starts, *weights = ctx.saved_tensors
+        runs, times, order = z.shape
+        columns = _columns_of(ctx.model, ctx.build) if any(ctx.needs_input_grad[7:]) else None
+        width = 0 if columns is None else columns.count
+        found = [np.zeros(each) for each in (pieces.shape, nodes.shape, (runs, order), (runs, width))]
+        inputs = [binding.with_dense_rows(each) for each in (durations, pieces, nodes, starts)]
+        seeds, failed = (
+            [each if each is None else each.contiguous() for each in (z, by_y, by_z)],
+            np.zeros(1, np.uint8),
+        )
+        longest = inputs[0].detach().numpy().max() / float(ctx.model.envelope.max_step)
+        job = binding.describe_job(inputs, ()) + _JOB.pack(
+            *(math.ceil(longest) + 1, width),
+            *(0 if each is None else each.data_ptr() for each in seeds),
+            *(each.ctypes.data for each in (*found, failed)),
+        )
+        binding.work_through(ctx.runner, job, runs, _STEPS_PER_THREAD // times)
+        if failed[0]:
+            raise MemoryError("There is no room for the steps of one interval. Use a finer grid of times.")
+        if starts.shape != (runs, order):  # the runs share it
+            found[2] = found[2].sum(0).reshape(starts.shape)
+        by_weights = (
+            [None] * len(weights)
+            if columns is None
+            else _shaped(columns.convert_one(found[3].sum(0)), ctx.model)
+        )
+        return None, None, None, None, *map(torch.from_numpy, found[:3]), *by_weights
+
+
+def _shaped(gradient: np.ndarray, model: Dynamics) -> list[Any]:
+    """From the order of `unknowns`, which has the weights by output, to the parameters' own shapes."""
+    found = []
+    for function in (model.closure.regression, model.output_map):
+        (features, outputs), directions = function.weight.shape, function.directions
+        part, gradient = gradient[: features * outputs], gradient[features * outputs :]
+        found.append(part.reshape(outputs, features).T)
+        if directions is not None:
+            count, width = directions.vectors.shape
+            part, gradient = gradient[: count * width], gradient[count * width :]
+            found.append(part.reshape(count, width))
+    return list(map(torch.from_numpy, found))
+
+
+def _columns_of(model: Dynamics, build: Build) -> Columns:
+    weights = binding.current_weights(model)
+    assert weights is not None
+    if build not in (known := _columns.setdefault(weights, {})):
+        known[build] = Columns(model, build)
+    return known[build]
