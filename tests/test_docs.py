@@ -48,7 +48,7 @@ def in_a_users_folder(trained, recorded, tmp_path, monkeypatch):
         ("fields.md", lambda page: kbr.relative_error(page.tracked[:, :5], page.snapshots[0, 10:, :5]) < 0.2),
         ("method.md", lambda page: page.model.closure.regression.centres.requires_grad),
         ("recordings.md", lambda page: kbr.relative_error(page.y, page.test.y) < 0.1),
-        ("running.md", lambda page: page.u.grad.any() and page.stepper.y > 0),
+        ("running.md", lambda page: page.u.grad.any() and page.stepper.y > 0 and page.gain.grad > 0),
         ("simulators.md", lambda page: page.model.validation_error < 0.01 and page.source.step == 0.06),
         (
             "trust.md",
