@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -80,11 +81,16 @@ def make_affordable(
         return
     progress, done = monitor.counter(f"Simulating up to {len(extra)} extra runs"), 0
     left = _ALLOWANCE * settings.budget.work if settings.extra_runs is None else np.inf
-    while (size := len(batch := extra[done:][: max(_FEW_RUNS, 2 * done)])) and size * pace <= left:
-        began = time.monotonic()
-        add(batch, lambda share: progress(share * size / len(extra)))
+    while done < len(extra) and min(_FEW_RUNS, len(extra) - done) * pace <= left:
+        size = int(min(max(_FEW_RUNS, 2 * done), len(extra) - done, left / max(pace, 1e-9) + 0.5))
+        batch, began = extra[done : done + size], time.monotonic()
+        add(batch, partial(_told, progress, size / len(extra)))
         seconds = time.monotonic() - began
         done, left, pace = done + size, left - seconds, seconds / size
+
+
+def _told(progress: Callable[[float], object], part: float, share: float) -> object:
+    return progress(part * share)
 
 
 def draw(

@@ -114,23 +114,32 @@ def correct(model: ReducedODE, records: Records, starts: Tensor, seed: int, moni
     if fixed and begin_wrongly(records, attempts[0].problem.outputs(attempts[0].fit.point)):
         attempts = _attempts(model, records, starts, 0, monitor)
     problem, fit, misses = attempts[0]
-    plain = records.misses(problem.outputs(problem.origin)).where(records.held_out_by >= 0, torch.nan)
-    if not (helps := _size(misses) + _ROUNDING < _WORTHWHILE * _size(plain)):
-        problem, fit, misses = min(attempts, key=lambda each: each.problem.model.size)
-    starts = problem.assign(point := fit.point if helps else problem.origin)
+    if not len(problem.starts.groups):  # the plain model must begin there too
+        starts = problem.assign(problem.origin)
+    plain = records.misses(march(model, *records.data.inputs, starts)[0])
+    plain = plain.where(records.held_out_by >= 0, torch.nan)
+    if helps := _size(misses) + _ROUNDING < _WORTHWHILE * _size(plain):
+        starts = problem.assign(fit.point)
+    else:
+        problem, fit, _ = min(attempts, key=lambda each: each.problem.model.size)
+        problem.assign(problem.origin)
     model.closure, model.output_map = problem.model.closure, problem.model.output_map
     if was_resting and helps:
         model.envelope.z_rest.copy_(settled(model))
+    draws, scatter = _doubts(problem, fit, _size(misses) / (_size(plain) + _ROUNDING), seed)
+    kinds = enumerate(problem.names if helps else (), Starts.KINDS)
+    sizes = {name: float(fit.point[problem.groups == k].square().mean().sqrt()) for k, name in kinds}
+    return Correction(starts, misses if helps else plain, plain, draws, sizes, scatter)
+
+
+def _doubts(problem: _Problem, fit: Posterior, left: float, seed: int) -> tuple[Tensor, float]:
+    """The draws and their scatter, if that share of the simulator's misfit is `left`."""
     # What the logs cannot show may differ as much as what they do.
-    unseen = _USUAL**2 * max(problem.elsewhere.misfit**2 * (1 - (_size(misses) / _size(plain)) ** 2), 0)
+    unseen = (_USUAL * problem.elsewhere.misfit) ** 2 * max(1 - left**2, 0)
     fit.variances = fit.variances.maximum(unseen * problem.is_move)
     draws = fit.draws(_DRAWS, np.random.default_rng(seed))[:, problem.is_move] @ problem.moves.to_dense()
-    scatter = (
-        (problem.elsewhere.slopes_of_runs(model) @ draws.T).square().mean().sqrt().nan_to_num(0).clamp_max(1)
-    )
-    kinds = enumerate(problem.names if helps else (), Starts.KINDS)
-    sizes = {name: float(point[problem.groups == k].square().mean().sqrt()) for k, name in kinds}
-    return Correction(starts, misses if helps else plain, plain, draws, sizes, float(scatter))
+    changes = problem.elsewhere.slopes_of_runs(problem.model) @ draws.T
+    return draws, float(changes.square().mean().sqrt().nan_to_num(0).clamp_max(1))
 
 
 def _attempts(

@@ -111,7 +111,7 @@ def by_condition(results: list[dict]) -> str:
                 condition,
                 percent(gmean(simulator)),
                 percent(gmean(twin)),
-                f"{(twin / simulator).max():.2f}",
+                f"{(twin / simulator).max():.3g}",
                 f"{percent(np.median(held))}, {percent(held.min())}",
                 f"{seconds.max():.0f} s",
             ]
