@@ -11,8 +11,7 @@ import numpy as np
 import torch
 
 import kbrtorch as kbr
-from benchmarks.harness import Bench, protocol, table
-from benchmarks.speed import ROUNDS, Timer, saved_model
+from benchmarks.harness import ROUNDS, Bench, Timer, protocol, saved_model, table
 from kbrtorch.export.symbolic import Equations
 
 BATCHES = (1, 64)

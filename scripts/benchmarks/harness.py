@@ -8,6 +8,7 @@ import re
 import subprocess
 import sys
 import time
+import timeit
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -20,10 +21,11 @@ import cloudpickle
 from torch import Tensor
 
 import kbrtorch as kbr
-from kbrtorch.systems.catalogue import EXAMPLES
+from kbrtorch.systems.catalogue import EXAMPLES, ladder
 
 FOUR = ("seven", "nonnormal", "ladder", "burgers")
 TRAINING_RUNS, TEST_RUNS = 48, 16
+ROUNDS = 4  # in which timers take turns
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,21 @@ class Bench:
             ]
 
 
+@dataclass
+class Timer:
+    """The least time for each run that `call` has taken."""
+
+    call: Callable[[], Any]
+    runs: int = 1
+    seconds: float = math.inf
+
+    def measure(self) -> float:
+        once = timeit.timeit(self.call, number=1)
+        more = timeit.repeat(self.call, number=1, repeat=min(int(0.2 / once), 1000))
+        self.seconds = min(self.seconds, min([once, *more]) / self.runs)
+        return self.seconds
+
+
 def _call(function: Callable[..., Any], *arguments: Any) -> bytes:
     warnings.simplefilter("ignore")
     result = function(*arguments)
@@ -74,6 +91,12 @@ def protocol(name: str, seed: int) -> tuple[Tensor, Tensor, Tensor]:
     """t, the inputs to train on, and those to test on."""
     t, u = EXAMPLES[name].inputs(TRAINING_RUNS, 2 * seed)
     return t, u, EXAMPLES[name].inputs(TEST_RUNS, 2 * seed + 1)[1]
+
+
+def saved_model(folder: str, order: int) -> Path:
+    """Of the ladder."""
+    kbr.reduce(ladder(), *protocol("ladder", 0)[:2], order=order).save(path := Path(folder, str(order)))
+    return path
 
 
 def timed_reduction(

@@ -1,7 +1,6 @@
 """The time to simulate the ladder for 500 steps, by every means, with outputs on the same grid."""
 
 import tempfile
-import timeit
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,7 +17,7 @@ from scipy.integrate import odeint, solve_ivp
 import kbrtorch as kbr
 from benchmarks import peers
 from benchmarks.compiled_opinf import compile_model
-from benchmarks.harness import Bench, percent, protocol, table
+from benchmarks.harness import ROUNDS, Bench, Timer, percent, protocol, saved_model, table
 from benchmarks.scale import numpy_ladder
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.native.compiler import load_library
@@ -31,7 +30,6 @@ ORDERS, OPINF_ORDERS = (1, 2, 3, 4, 5, 6, 8), (2, 3, 4, 5, 6, 7, 8, 9)
 DEFAULT = "`simulate`, order 3"
 TOLERANCES = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5)
 PROFILED = (3, 6)
-ROUNDS = 4
 # Twelve independent chains of multiply-adds on 8 numbers, which is all that a core can do.
 PEAK_SOURCE = """
 typedef double pack __attribute__((vector_size(64)));
@@ -48,30 +46,10 @@ Solver = Callable[[np.ndarray, float], np.ndarray]  # u (T, 1), relative toleran
 
 
 @dataclass
-class Timer:
-    """The least time for each run that `call` has taken."""
-
-    call: Callable[[], Any]
-    runs: int = 1
-    seconds: float = np.inf
-
-    def measure(self) -> float:
-        once = timeit.timeit(self.call, number=1)
-        more = timeit.repeat(self.call, number=1, repeat=min(int(0.2 / once), 1000))
-        self.seconds = min(self.seconds, min([once, *more]) / self.runs)
-        return self.seconds
-
-
-@dataclass
 class Entry:
     error: float
     single: Timer
     batch: Timer | None = None
-
-
-def saved_model(folder: str, order: int) -> Path:
-    kbr.reduce(ladder(), *protocol("ladder", 0)[:2], order=order).save(path := Path(folder, str(order)))
-    return path
 
 
 def opinf_model(order: int) -> peers.OperatorInference:
