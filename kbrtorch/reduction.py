@@ -142,10 +142,8 @@ def _from_recordings(
     recordings: list[Trajectories], settings: Settings, executor: Executor | None, monitor: Monitor
 ) -> tuple[Evidence | Compressed, Settings]:
     """Also the settings, with the channels that they name by position."""
-    settings, cautions = (
-        by_position(settings, recordings[0].input_names, recordings[0].output_names),
-        list[str](),
-    )
+    settings = by_position(settings, recordings[0].input_names, recordings[0].output_names)
+    cautions = list[str]()
     if settings.positive:
         recordings = knowledge.logged_logarithms(recordings, settings.positive, cautions)
     if is_wide(recordings[0], settings):
@@ -177,10 +175,8 @@ def _from_source(
             return _from_equations(system, drive, x0, settings, executor, cache, monitor), settings
         source = RunsOf(source, simulated.TOLERANCE)  # its states hold what the dead time is to stand for
     source = knowledge.simulator_logarithms(source, settings)
-    drive, outcomes = (
-        source.drive(t, u, interpolation),
-        partial(source.outcomes, executor=executor, cache=cache),
-    )
+    drive = source.drive(t, u, interpolation)
+    outcomes = partial(source.outcomes, executor=executor, cache=cache)
     # Only its runs tell how many outputs it has. Those of a field are compressed as they are made.
     given = (
         experiments.run_given(source, drive, x0, settings, outcomes, monitor) if not settings.field else None

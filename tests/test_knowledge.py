@@ -88,12 +88,12 @@ def test_a_stated_dead_time_of_a_simulator_needs_no_states(is_black_box):
     def late(t, u):
         return linear_box([[-2]], [[2]], [[1]])(t, np.pad(u, ((15, 0), (0, 0)))[: len(t)])
 
-    def chain(x, u):  # 60 lags that stand for a pipe of 0.9
-        return torch.cat([u, x[..., :-1]], -1).sub(x) * torch.tensor([60 / 0.9] * 60 + [2])
-
-    source = (
-        kbr.systems.from_simulator(late) if is_black_box else kbr.System(chain, lambda x: x[..., -1:], 61, 1)
+    # 60 lags stand for the pipe.
+    rates = np.array([60 / 0.9] * 60 + [2])
+    chain = kbr.systems.from_matrices(
+        rates[:, None] * (np.eye(61, k=-1) - np.eye(61)), rates[0] * np.eye(61, 1), np.eye(1, 61, 60)
     )
+    source = kbr.systems.from_simulator(late) if is_black_box else chain
     model = kbr.reduce(source, T, U, order=1, dead_time=0.9, **QUICK)
     assert model.delays == [0.9]
     assert kbr.relative_error(model.simulate(T, U_TEST).y, source.simulate(T, U_TEST).y) < (
@@ -102,9 +102,11 @@ def test_a_stated_dead_time_of_a_simulator_needs_no_states(is_black_box):
 
 
 def test_what_is_said_of_integrators_and_dead_time_overrides_the_search():
-    leaking = kbr.systems.from_matrices([[-0.02, 1], [0, -3]], [[0], [3]], [[1, 0]])
-    for source in (leaking, kbr.systems.from_simulator(lambda t, u: leaking.simulate(t, u).y.numpy())):
-        assert "integrators: 1" in str(kbr.reduce(source, T, U[:12], order=2, integrators=1, **QUICK))
+    leaking = kbr.systems.from_matrices(*(matrices := ([[-0.02, 1], [0, -3]], [[0], [3]], [[1, 0]])))
+    for source in (leaking, kbr.systems.from_simulator(linear_box(*matrices))):
+        assert "integrators: 1" in str(
+            kbr.reduce(source, T, U[:12], order=2, integrators=1, **QUICK | {"iterations": 0})
+        )
     t = grid(40, 400)
     u = kbr.random_inputs(t, -1, 1, 1, hold=(0.3, 2))[0]
     y = kbr.systems.from_matrices([[0]], [[1]], [[1]]).simulate(t, u.roll(8)).y

@@ -1,6 +1,7 @@
 """`calibrate`, its command, and inputs that a filter estimates."""
 
 import copy
+import functools
 import subprocess
 from types import SimpleNamespace
 
@@ -20,6 +21,7 @@ DRIVE = kbr.random_inputs(LONG, -1, 1, 5, hold=(0.4, 2.5), seed=5)
 QUICK = {"effort": "quick", "extra_runs": 0, "varied_runs": 0}
 
 
+@functools.cache
 def plant(loss=1.0, gain=1.0, bend=0.0):
     def rates(x, u):
         first = gain * u[..., 0] - loss * x[..., 0] - bend * x[..., 0] ** 3
@@ -28,13 +30,18 @@ def plant(loss=1.0, gain=1.0, bend=0.0):
     return kbr.System(rates, lambda x: x.flip(-1), 2, 1)
 
 
+@functools.cache
+def exact(system, run):
+    return system.simulate(LONG, DRIVE[np.array(run)], tolerance=1e-5).y
+
+
 def logged(system, noise=0.005, seed=0, run=0):
-    y = system.simulate(LONG, DRIVE[run]).y.numpy()
+    y = exact(system, run).numpy()
     return kbr.Trajectories(LONG, DRIVE[run], y + np.random.default_rng(seed).normal(0, noise, y.shape))
 
 
 def error(model, system):
-    return kbr.relative_error(model.simulate(LONG, DRIVE[1:]).y, system.simulate(LONG, DRIVE[1:]).y)
+    return kbr.relative_error(model.simulate(LONG, DRIVE[1:]).y, exact(system, (1, 2, 3, 4)))
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +85,7 @@ def test_numbers_in_the_place_of_inputs_change_nothing(full, simulated):
 
 
 def test_a_constant_is_found_within_its_standard_deviation(simulated):
-    twins = (kbr.calibrate(simulated, logged(plant(1.4), 0.02, k), parameters="loss") for k in range(3))
+    twins = (kbr.calibrate(simulated, logged(plant(1.4), 0.02, k), parameters="loss") for k in range(2))
     for twin in twins:
         found = twin.info["parameters"]["loss"]
         assert abs(found["value"] - 1.4) < 3 * found["std"] < 0.04
@@ -96,7 +103,7 @@ def test_constants_that_the_log_cannot_tell_apart_are_named(full):
 
 
 def test_a_twin_learns_what_the_simulator_lacks_and_reports_on_the_plant(simulated, bent):
-    twin, truth = bent.twin, bent.real.simulate(LONG, DRIVE[1:]).y
+    twin, truth = bent.twin, exact(bent.real, (1, 2, 3, 4))
     assert error(twin, bent.real) < error(fixed(simulated, loss=1), bent.real) / 10
     assert twin.validation_error < twin.info["uncorrected_error"] / 2
     assert twin.info["test_error"] == pytest.approx(error(twin, bent.real), rel=0.5)

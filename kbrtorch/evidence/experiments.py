@@ -58,10 +58,8 @@ def run_given(
 ) -> Given:
     recorded.check_settings(settings)
     starts = source.starts(x0, drive.runs)
-    drive, began = (
-        replace(drive if starts is None else drive.repeated(len(starts)), rows=None, single=False),
-        time.monotonic(),
-    )
+    drive = replace(drive if starts is None else drive.repeated(len(starts)), rows=None, single=False)
+    began = time.monotonic()
     outcomes = simulate(drive, starts, progress=monitor.counter(f"Simulating {drive.runs} given runs"))
     return Given(drive, starts, outcomes, (time.monotonic() - began) / drive.runs)
 

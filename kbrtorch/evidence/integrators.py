@@ -81,10 +81,8 @@ def integrators_of(
     def effects(direction: Tensor) -> tuple[bool, bool, bool]:
         """Whether a move along it keeps the rates, shifts the outputs evenly, and keeps the outputs."""
         moved = equations.consistent(x + direction * ((x - rest) / units @ (direction / units)).std(), u)
-        change, shift = (
-            slow.visible(equations.velocity(moved, u) - rates),
-            (equations.output(moved, u) - y) / spread(y),
-        )
+        change = slow.visible(equations.velocity(moved, u) - rates)
+        shift = (equations.output(moved, u) - y) / spread(y)
         same = (change.abs() <= 1e-5 * rates.abs().amax(0) + 1e-6 * units / horizon).all()
         return bool(same), bool((shift.std(0) <= 1e-5).all()), bool((shift.abs() <= 1e-5).all())
 

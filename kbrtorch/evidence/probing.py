@@ -41,10 +41,8 @@ def candidate_balancings(
             seen = _responses(tangent, runs, settings, "hankel", Linear(), impulses=False)[1]
         else:
             swept = runs.between(0, len(runs.t) // 2 + 1) if settings.effort == "quick" else runs
-            reached, seen = (
-                gramians.states(runs.x, system.x_rest),
-                gramians.gradients(system, swept, settings.output_weights),
-            )
+            reached = gramians.states(runs.x, system.x_rest)
+            seen = gramians.gradients(system, swept, settings.output_weights)
         for kernel in kernels:
             found[f"{method}, {kernel}"] = METHODS[method](reached, seen, kernel, system.x_rest)
     return found

@@ -200,10 +200,8 @@ class _Batches:
         data = Dataset.of(Trajectories(t, self._drive.select(numbers), y, x0=self._starts[numbers]))
         # Least squares should see the largest excursions too, or its model may be wild there.
         size = to_numpy(((y - y[:, :1]) / spread(y.flatten(0, 1))).abs().amax((1, 2)))
-        eligible, chosen = (
-            np.isin(numbers, list(self._x)) & (self._roles[numbers] == Role.TRAINS),
-            np.isin(numbers, self._subsample),
-        )
+        eligible = np.isin(numbers, list(self._x)) & (self._roles[numbers] == Role.TRAINS)
+        chosen = np.isin(numbers, self._subsample)
         chosen[np.argsort(-size * eligible, kind="stable")[: chosen.sum() // 6]] = True
         chosen &= eligible
         x = torch.stack([self._x.pop(k) for k in numbers[chosen]])
@@ -249,10 +247,8 @@ def _simulate(
 def _has_feedthrough(system: System, subsample: Dataset) -> bool:
     assert subsample.x is not None
     some = evenly_spaced(subsample.observed.numel(), 200, system.device)
-    x, u, output = (
-        subsample.x.flatten(0, 1)[some],
-        subsample.nodes.flatten(0, 1)[some],
-        system.equations.output,
-    )
+    x = subsample.x.flatten(0, 1)[some]
+    u = subsample.nodes.flatten(0, 1)[some]
+    output = system.equations.output
     y, at_rest = output(x, u), output(system.equations.consistent(x, system.u_rest), system.u_rest)
     return not ((y - at_rest).abs() <= 1e-8 * system.equations.is_algebraic * spread(y)).all()

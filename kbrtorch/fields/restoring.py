@@ -34,10 +34,8 @@ def restore(
     settings, numbers, runs = compressed.settings, compressed.numbers(evidence), evidence.runs
     assert runs.fold is not None
     trials = [Trial(each.model, runs.fold == k) for k, each in enumerate(outcome.candidate.members)]
-    may_see_inputs, varied = (
-        settings.feedthrough is not False,
-        compressed.varied_runs() if compressed.has_varied else None,
-    )
+    may_see_inputs = settings.feedthrough is not False
+    varied = compressed.varied_runs() if compressed.has_varied else None
 
     def learn(basis: Basis, numbers: Tensor, sees_inputs: bool, kernel: Any) -> _Learned:
         learner = Learner(Lessons(runs, numbers, basis), trials, sees_inputs, kernel, evidence.pinned)

@@ -65,10 +65,8 @@ class _Runs(torch.autograd.Function):
         width = 0 if columns is None else columns.count
         found = [np.zeros(each) for each in (pieces.shape, nodes.shape, (runs, order), (runs, width))]
         inputs = [binding.with_dense_rows(each) for each in (durations, pieces, nodes, starts)]
-        seeds, failed = (
-            [each if each is None else each.contiguous() for each in (z, by_y, by_z)],
-            np.zeros(1, np.uint8),
-        )
+        seeds = [each if each is None else each.contiguous() for each in (z, by_y, by_z)]
+        failed = np.zeros(1, np.uint8)
         longest = inputs[0].detach().numpy().max() / float(ctx.model.envelope.max_step)
         job = binding.describe_job(inputs, ()) + _JOB.pack(
             *(math.ceil(longest) + 1, width),

@@ -101,10 +101,8 @@ class Estimator:
                 )
             measured[0, -1] = values
         nodes = torch.from_numpy(np.array([[*(u for u, _ in held), last]]))
-        durations, covariances = (
-            torch.from_numpy(np.array([length for _, length in held], float)),
-            self._covariance[None].copy(),
-        )
+        durations = torch.from_numpy(np.array([length for _, length in held], float))
+        covariances = self._covariance[None].copy()
         start = self._filter.start(nodes[:, 0].numpy()) if self._is_fresh else self._x[None].copy()
         if not self._is_blind:
             start[0, : self._model.order] = self.z

@@ -59,14 +59,10 @@ class Filter:
 
     def __init__(self, model: Dynamics, noise: ArrayLike | None, unknown: Any = ()) -> None:
         self._model, envelope, levels = model, model.envelope, model.noise or guessed_levels(model)
-        size, places = (
-            _doubles(envelope.y_scale) ** 2,
-            places_of(unknown, model.info["input_names"], "unknown"),
-        )
-        self.sensors, self.mismatch = (
-            _doubles(levels.sensors) * size,
-            (_doubles(levels.mismatch) + _LEAST) * size,
-        )
+        size = _doubles(envelope.y_scale) ** 2
+        places = places_of(unknown, model.info["input_names"], "unknown")
+        self.sensors = _doubles(levels.sensors) * size
+        self.mismatch = (_doubles(levels.mismatch) + _LEAST) * size
         self._noise = None if noise is None else to_numpy(as_vector(noise, "noise", model.n_outputs, CPU))
         if self._noise is not None and (self._noise < 0).any():
             raise ValueError(f"noise is a standard deviation, and cannot be negative, got {noise}.")

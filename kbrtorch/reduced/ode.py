@@ -182,10 +182,8 @@ class ReducedODE(Dynamics):
         given = given.repeated(len(measured)) if measured.ndim == 3 and given.runs == 1 else given
         given = replace(given, single=given.single and measured.ndim == 2)
         drive = given.delayed(self.delays) if self.delays else given
-        kalman, on_grid = (
-            Filter(self, noise, unknown),
-            drive.on_grid(measured, "y", len(given.t), self.n_outputs),
-        )
+        kalman = Filter(self, noise, unknown)
+        on_grid = drive.on_grid(measured, "y", len(given.t), self.n_outputs)
         found, flags = kalman.run(drive, on_grid)
         fitted, std, inputs, u_std, x = (torch.from_numpy(each).to(on_grid.device) for each in found)
         result = self._prediction(given, drive, fitted, x[..., : self.order], flags)

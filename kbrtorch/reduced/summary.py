@@ -19,10 +19,8 @@ def facts(model: Dynamics) -> dict[str, str]:
     envelope, info = model.envelope, model.info
     ranges = zip(info["input_names"], *envelope.u_region.tolist(), strict=True)
     delays = list(zip(info["input_names"], model.delays, strict=False))
-    chose, varied = (
-        ", which chose nothing" if "selection_error" in info else ", which also chose the model",
-        {},
-    )
+    chose = ", which chose nothing" if "selection_error" in info else ", which also chose the model"
+    varied = {}
     if info.get("trained_on_everything"):
         chose = ""
     if "varied_error" in info:

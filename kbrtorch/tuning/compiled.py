@@ -38,11 +38,9 @@ def sensitivities(
     functions, affine = (model.closure.regression, model.output_map), 1 + model.order + model.n_inputs
     derivatives = [_polynomial_derivative(function, affine, build) for function in functions]
 
-    runs, rows, columns = (
-        len(data),
-        math.ceil(data.intervals / length),
-        (layout := Columns(model, build)).count,
-    )
+    runs = len(data)
+    rows = math.ceil(data.intervals / length)
+    columns = (layout := Columns(model, build)).count
     count, failed = runs * rows * model.n_outputs, np.zeros(1, np.uint8)
     raw = torch.from_numpy(np.empty((count + runs, columns)))  # the sketch, and then each run's gradient
     inputs = [binding.with_dense_rows(each) for each in (durations, pieces, nodes, starts)]

@@ -86,10 +86,8 @@ def _free_runs(model: Dynamics, data: Dataset) -> tuple[Dataset, Tensor, Tensor]
 def _draws(model: Dynamics, data: Dataset, residuals: Tensor, z: Tensor, method: Method) -> Tensor:
     """(draws, unknowns) from the Laplace approximation of the posterior. None if it is too large to find."""
     residuals = residuals.nan_to_num(0)
-    point, random = (
-        torch.cat([each.flatten() for each in model.unknowns()]),
-        np.random.default_rng(method.seed),
-    )
+    point = torch.cat([each.flatten() for each in model.unknowns()])
+    random = np.random.default_rng(method.seed)
     if default_optimiser(model) != "lm" or not residuals.any():
         return point.new_zeros(0, len(point))
 

@@ -27,11 +27,9 @@ _STEP_SHARE, _MOST_HALVINGS = 0.1, 4  # of the twin's error, that its time step 
 def assess(twin: ReducedODE, model: ReducedODE, records: Records, correction: Correction) -> None:
     """`model` is what the twin was made from."""
     # With z itself as the original's state, every run below begins where the fit found that it did.
-    encoder, rest, prior = (
-        twin.encoder,
-        twin.envelope.z_rest,
-        None if twin.noise is None else twin.noise.prior,
-    )
+    encoder = twin.encoder
+    rest = twin.envelope.z_rest
+    prior = None if twin.noise is None else twin.noise.prior
     twin.encoder = BalancingMap(identity(twin.order, rest), torch.zeros_like(rest))
     data = replace(records.data, x0=correction.starts)
     twin.info = {key: each for key, each in twin.info.items() if key not in _OF_THE_SIMULATOR}

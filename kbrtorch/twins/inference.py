@@ -90,11 +90,9 @@ class Posterior:
         gradient = (self.precisions * self.residuals) @ self.slopes
         for _ in range(_UPDATES):
             self._update_variances(self.normal @ self.point - gradient)
-        sizes, bounds, before = (
-            self.variances.sqrt(),
-            self.problem.bounds,
-            self._cost(self.point, self.residuals),
-        )
+        sizes = self.variances.sqrt()
+        bounds = self.problem.bounds
+        before = self._cost(self.point, self.residuals)
         room = None if bounds is None else (bounds - self.point) / sizes
         for damping in (self._damping * 6**k for k in range(_TRIALS)):
             root = self._root(damping)

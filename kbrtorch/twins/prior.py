@@ -100,18 +100,14 @@ def differences(model: Dynamics, axes: tuple[int, int], keeps_rest: bool) -> dic
 
 def _moves(function: KernelExpansion, axes: int, z: Tensor, u: Tensor) -> dict[str, Tensor]:
     """(count, features, outputs) for each group. z and u are points all over the range."""
-    weight, q, m, (count, outputs) = (
-        function.weight,
-        function.n_states,
-        function.n_inputs,
-        function.weight.shape,
-    )
+    weight = function.weight
+    q = function.n_states
+    m = function.n_inputs
+    (count, outputs) = function.weight.shape
     features = function.terms(z, u) @ function.basis()
-    sizes, one_each, columns = (
-        features.square().mean(0).sqrt(),
-        identity(count, weight),
-        identity(outputs, weight),
-    )
+    sizes = features.square().mean(0).sqrt()
+    one_each = identity(count, weight)
+    columns = identity(outputs, weight)
     sizes = sizes.where(sizes > 1e-12, math.inf)
     places, added = torch.arange(count, device=z.device), axes * _KNOTS
     sections, monomials, bends, steps = places[function.n_affine :].split(

@@ -33,11 +33,9 @@ def all_over(envelope: Envelope, seed: int = 0) -> tuple[Tensor, Tensor]:
 def substitute(model: ReducedODE, places: Sequence[int], values: Tensor, delays: list[float]) -> ReducedODE:
     """A copy in which those inputs have those `values`. Its functions are no longer pinned."""
     model, old = copy.deepcopy(model), model.envelope
-    q, kept, field = (
-        model.order,
-        [k for k in range(model.n_inputs) if k not in places],
-        model.closure.regression,
-    )
+    q = model.order
+    kept = [k for k in range(model.n_inputs) if k not in places]
+    field = model.closure.regression
     z, u = all_over(old)
     u[:, places] = (values - old.u_shift[places]) / old.u_scale[places]
     u_rest = old.u_rest.index_put((torch.tensor(places, dtype=torch.long, device=z.device),), values)

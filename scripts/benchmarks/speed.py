@@ -113,10 +113,8 @@ def arithmetic(model: kbr.ReducedODE, data: Dataset) -> tuple[float, float]:
     q, p, envelope = model.order, model.n_outputs, model.envelope
     field, output = model.closure.regression, model.output_map
     steps = float((data.durations[0] / envelope.max_step).ceil().sum())
-    stages, tableau = (
-        steps * int(envelope.stages),
-        (1 + int(envelope.stages)) / 2 * (q * q if envelope.stiff else q),
-    )
+    stages = steps * int(envelope.stages)
+    tableau = (1 + int(envelope.stages)) / 2 * (q * q if envelope.stiff else q)
 
     def multiply_adds(part: KernelExpansion) -> float:
         return len(part.weight) * len(part.scale) + part.n_directions * (part.n_affine + 10)

@@ -25,10 +25,8 @@ def corrected(name: str) -> dict[str, list[dict[str, float]]]:
         if condition == "different":
             models["log"] = kbr.reduce(log, order=model.order)
             models["fine_tune"] = kbr.fine_tune(copy.deepcopy(model), log)
-        row, run = (
-            {key: error_on(each, test) for key, each in models.items()},
-            twin.simulate(test.t, test.u, uncertainty=True),
-        )
+        row = {key: error_on(each, test) for key, each in models.items()}
+        run = twin.simulate(test.t, test.u, uncertainty=True)
         held = float(((run.y - test.y).abs() <= 2 * run.std + 1e-9).double().mean())
         found[condition].append(row | {"held": held, "seconds": twin.info["seconds"]})
     return found
@@ -125,12 +123,10 @@ def run(bench: Bench) -> dict[str, str]:
     calls = [(cell, bench.data / "twin"), (cascade, bench.data / "measured")]
     calls += [(each, name) for each in (corrected, constants) for name in pairs.PAIRS]
     found, count = bench.measure(calls + [(warm, each) for each in CHEMISTRIES]), len(pairs.PAIRS)
-    measured, twins, fitted, cells = (
-        found[:2],
-        found[2:][:count],
-        found[2 + count :][:count],
-        found[2 + 2 * count :],
-    )
+    measured = found[:2]
+    twins = found[2:][:count]
+    fitted = found[2 + count :][:count]
+    cells = found[2 + 2 * count :]
     header = [
         "Plant",
         "Model's error",

@@ -42,11 +42,9 @@ class Variables:
     def __init__(
         self, fmu: Any, setup: Setup, channels: list[Channel], wanted: Callable[[Any], bool]
     ) -> None:
-        variables, self._fmu, self._size = (
-            {v.name: v for v in setup.description.modelVariables},
-            fmu,
-            len(channels),
-        )
+        variables = {v.name: v for v in setup.description.modelVariables}
+        self._fmu = fmu
+        self._size = len(channels)
         self._is_third = setup.description.fmiVersion.startswith("3")
         self._by_type: dict[str, tuple[list[int], list[int]]] = {}  # value references, and places in a row
         for place, (name, index) in enumerate(channels):
