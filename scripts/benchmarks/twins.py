@@ -1,6 +1,7 @@
 """Twins: of simulated plants, of a measured cell and of the tanks. Also constants, fitted and tracked."""
 
 import copy
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -77,12 +78,12 @@ def cascade(folder: Path) -> list[str]:
     return ["Cascaded tanks, order 2", "", f"{rig.errors_of(twin)[0]:.3f} V", f"{twin.info['seconds']:.0f} s"]
 
 
-def warm(chemistry: str) -> list[str]:
+def warm(chemistry: str, extra_runs: int | None) -> list[str]:
     from benchmarks import cells
 
-    model, (volts, kelvins, drift) = cells.warm_cell(chemistry)
-    minutes = f"{model.info['seconds'] / 60:.0f} min"
-    return [chemistry, f"{1e3 * volts:.2g} mV", f"{kelvins:.2g} K", f"{1e3 * drift:.2g} mV", minutes]
+    model, (volts, kelvins, drift) = cells.warm_cell(chemistry, extra_runs=extra_runs)
+    runs = [str(extra_runs or "default"), str(model.info["runs"]["training"])]
+    return [chemistry, *runs, f"{1e3 * volts:.2g} mV", f"{kelvins:.2g} K", f"{1e3 * drift:.2f} mV"]
 
 
 def by_plant(results: list[dict]) -> str:
@@ -122,11 +123,9 @@ def by_condition(results: list[dict]) -> str:
 def run(bench: Bench) -> dict[str, str]:
     calls = [(cell, bench.data / "twin"), (cascade, bench.data / "measured")]
     calls += [(each, name) for each in (corrected, constants) for name in pairs.PAIRS]
-    found, count = bench.measure(calls + [(warm, each) for each in CHEMISTRIES]), len(pairs.PAIRS)
-    measured = found[:2]
-    twins = found[2:][:count]
-    fitted = found[2 + count :][:count]
-    cells = found[2 + 2 * count :]
+    calls += [(warm, each, extra) for each in CHEMISTRIES for extra in (120, None)]
+    found = iter(bench.measure(calls))
+    measured, twins, fitted = (list(islice(found, each)) for each in (2, len(pairs.PAIRS), len(pairs.PAIRS)))
     header = [
         "Plant",
         "Model's error",
@@ -143,6 +142,14 @@ def run(bench: Bench) -> dict[str, str]:
             header, [[name, *map(percent, each)] for name, each in zip(pairs.PAIRS, fitted, strict=True)]
         ),
         "warm cells": table(
-            ["Parameters", "Voltage RMSE", "Temperature RMSE", "Drift in 10 h", "Time to reduce"], cells
+            [
+                "Parameters",
+                "`extra_runs`",
+                "Runs that train",
+                "Voltage RMSE",
+                "Temperature RMSE",
+                "Drift in 10 h",
+            ],
+            found,
         ),
     }
