@@ -346,7 +346,7 @@ def test_extra_runs_keep_parameters_constant_and_switches_whole():
     assert drawn[..., 0].cumsum(1).abs().max() < 1.1 * u[..., 0].cumsum(1).abs().max()
 
 
-@pytest.mark.parametrize(("pace", "count"), [(0.01, 200), (1, 72), (100, 0)])
+@pytest.mark.parametrize(("pace", "count"), [(0.01, 200), (1, 120), (100, 0)])
 def test_the_number_of_extra_runs_follows_their_cost(monkeypatch, pace, count):
     clock = [0.0]
     monkeypatch.setattr(extra_runs, "time", type("Clock", (), {"monotonic": lambda: clock[0]}))
