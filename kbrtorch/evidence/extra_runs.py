@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import torch
@@ -84,13 +83,9 @@ def make_affordable(
     while done < len(extra) and min(_FEW_RUNS, len(extra) - done) * pace <= left:
         size = int(min(max(_FEW_RUNS, 2 * done), len(extra) - done, left / max(pace, 1e-9) + 0.5))
         batch, began = extra[done : done + size], time.monotonic()
-        add(batch, partial(_told, progress, size / len(extra)))
+        add(batch, lambda share: progress(share * size / len(extra)))  # noqa: B023  (called at once)
         seconds = time.monotonic() - began
         done, left, pace = done + size, left - seconds, seconds / size
-
-
-def _told(progress: Callable[[float], object], part: float, share: float) -> object:
-    return progress(part * share)
 
 
 def draw(

@@ -35,9 +35,8 @@ def march_with_adjoint(
     build = binding.build_for(model, len(nodes), nodes.shape[1], durations.ndim == 1)
     if (runner := binding.find_runner(model, build, _PROGRAM)) is None:
         return march_in_torch(model, durations, pieces, nodes, starts)
-    functions, weights = (model.closure.regression, model.output_map), []
-    for each in functions:
-        weights += [each.weight] + ([] if each.directions is None else [each.directions.vectors])
+    functions = model.closure.regression, model.output_map
+    weights = [each for function in functions for each in function.trained()]
     others = (each for of in functions if len(of.centres) for each in (of.centres, *of.kernel.parameters()))
     if torch.is_grad_enabled() and (durations.requires_grad or any(each.requires_grad for each in others)):
         raise ValueError(

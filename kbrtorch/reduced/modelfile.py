@@ -35,15 +35,8 @@ Model = TypeVar("Model", bound=Dynamics)
 
 _PARTS: list[type[nn.Module]] = [
     *(kernels.Constant, kernels.Linear, kernels.Polynomial, kernels.Gaussian, kernels.Matern),
-    *(
-        kernels.Periodic,
-        kernels.Sum,
-        kernels.Product,
-        maps.BalancingMap,
-        maps.KernelMap,
-        maps.GradientMap,
-        RefinedMap,
-    ),
+    *(kernels.Periodic, kernels.Sum, kernels.Product),
+    *(maps.BalancingMap, maps.KernelMap, maps.GradientMap, RefinedMap),
     *(closures.ProjectedClosure, closures.TaylorClosure, closures.KernelClosure, KernelExpansion, Envelope),
     *(Monomials, Directions, Bands, NoiseLevels, maps.CompressedMap, Decoder, EntryErrors, StartMap),
 ]

@@ -127,21 +127,20 @@ class ReducedODE(Dynamics):
 
         It is for a policy that closes the loop, and does not warn of leaving the trained region.
         """
-        if self.delays or not 0 < dt < math.inf:
+        if self.delays:
             raise ValueError(
                 "A dead time needs the earlier inputs too. Use rollout, or keep them and clear model.delays."
-                if self.delays
-                else f"dt must be positive, got {dt}."
             )
+        if not 0 < dt < math.inf:
+            raise ValueError(f"dt must be positive, got {dt}.")
         z, u = self._paired(z, u)
         starts, held = z.reshape(-1, self.order), u.reshape(z[..., 0].numel(), 1, self.n_inputs)
         inputs = starts.new_full((1,), dt), held[:, None], held.expand(-1, 2, -1)
         y, path, flags = _differentiable(sensitivities)(self, *inputs, starts)
         if (flags & NOT_FINITE).any():
             self._report(path.new_tensor([0, dt]), y, path, flags)
-        return path[:, 1].view(z.shape).to(z.dtype), self.from_learned(y[:, 1]).view(*z.shape[:-1], -1).to(
-            z.dtype
-        )
+        outputs = self.from_learned(y[:, 1]).view(*z.shape[:-1], -1)
+        return path[:, 1].view(z.shape).to(z.dtype), outputs.to(z.dtype)
 
     def driven_by(self, signal: Callable[[Tensor], Any]) -> DrivenODE:
         """The module (t, z) → ż under `signal`, for `torchdiffeq.odeint` and `odeint_adjoint`."""

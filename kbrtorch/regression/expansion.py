@@ -84,9 +84,14 @@ class KernelExpansion(nn.Module):
     def is_affine(self) -> bool:
         return len(self.weight) == self.n_unpenalised
 
+    def trained(self) -> list[nn.Parameter]:
+        """The parameters that fine-tuning changes: the weights, and any directions."""
+        return [self.weight] + ([] if self.directions is None else [self.directions.vectors])
+
     def unknowns(self) -> list[Tensor]:
-        """What fine-tuning changes: the weights, by output, and any directions."""
-        return [self.weight.T] + ([] if self.directions is None else [self.directions.vectors])
+        """Those, with the weights by output."""
+        weight, *directions = self.trained()
+        return [weight.T, *directions]
 
     def terms(self, z: Tensor, u: Tensor) -> Tensor:
         """[1, z, u, k, u₁k, u₂k, ..., φ], which `coefficients` multiply."""

@@ -87,7 +87,7 @@ def slopes_of_slowness(model: Dynamics, points: Tensor, chosen: Tensor) -> Tenso
     field = model.closure.regression
     if not chosen.any():
         return points.new_zeros(0, model.size)
-    parameters = [field.weight] + ([] if field.directions is None else [field.directions.vectors])
+    parameters = field.trained()
     were_trained = [each.requires_grad for each in parameters]
     try:
         with torch.enable_grad():

@@ -100,10 +100,8 @@ def differences(model: Dynamics, axes: tuple[int, int], keeps_rest: bool) -> dic
 
 def _moves(function: KernelExpansion, axes: int, z: Tensor, u: Tensor) -> dict[str, Tensor]:
     """(count, features, outputs) for each group. z and u are points all over the range."""
-    weight = function.weight
-    q = function.n_states
-    m = function.n_inputs
-    (count, outputs) = function.weight.shape
+    weight, q, m = function.weight, function.n_states, function.n_inputs
+    count, outputs = weight.shape
     features = function.terms(z, u) @ function.basis()
     sizes = features.square().mean(0).sqrt()
     one_each = identity(count, weight)
