@@ -127,8 +127,13 @@ def shared_build(order: int) -> Build:
 
 
 def current_weights(model: Dynamics) -> Compiled | None:
-    """An object that stays the same for as long as the model does. None where C cannot run it."""
-    return None if find_runner(model) is None else _compiled[model]
+    """An object that stays the same for as long as the model does. None without a compiler, or on a GPU."""
+    compiled = _compiled.get(model)
+    if compiled is None or not compiled.is_current():
+        if _compiler_failed or not model.envelope.z_rest.is_cpu:
+            return None
+        compiled = _compiled[model] = Compiled(model) if compiled is None else compiled.renewed(model)
+    return compiled
 
 
 def build_for(model: Dynamics, runs: int = 1, steps: int = 0, same_durations: bool = True) -> Build:
@@ -143,11 +148,8 @@ def find_runner(
 ) -> Runner | None:
     """The compiled `program`, by default the stepper of one run. None if only torch can run the model."""
     global _compiler_failed
-    compiled = _compiled.get(model)
-    if compiled is None or not compiled.is_current():
-        if _compiler_failed or not model.envelope.z_rest.is_cpu:
-            return None
-        compiled = _compiled[model] = Compiled(model) if compiled is None else compiled.renewed(model)
+    if (compiled := current_weights(model)) is None:
+        return None
     try:
         return compiled.runner(build or build_for(model), program)
     except UnsupportedModelError:

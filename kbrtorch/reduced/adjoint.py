@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import struct
 import weakref
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from kbrtorch.native.columns import Columns
 from kbrtorch.native.layout import Build
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.march import Marched, march, march_in_torch
-from kbrtorch.support.arrays import is_transformed
+from kbrtorch.support.arrays import is_transformed, shaped_like
 
 _PROGRAM = ("job.c", "adjoint.c")
 _JOB = struct.Struct("qq PPP PPPP P")  # what follows the inputs in its struct job
@@ -36,14 +37,13 @@ def march_with_adjoint(
     if (runner := binding.find_runner(model, build, _PROGRAM)) is None:
         return march_in_torch(model, durations, pieces, nodes, starts)
     functions = model.closure.regression, model.output_map
-    weights = [each for function in functions for each in function.trained()]
     others = (each for of in functions if len(of.centres) for each in (of.centres, *of.kernel.parameters()))
     if torch.is_grad_enabled() and (durations.requires_grad or any(each.requires_grad for each in others)):
         raise ValueError(
             "Compiled gradients do not reach the times, the centres or the length scales. Freeze those, or "
             "use sensitivities='autograd'."
         )
-    return _Runs.apply(model, build, runner, durations, pieces, nodes, starts, *weights)
+    return _Runs.apply(model, build, runner, durations, pieces, nodes, starts, *model.unknowns())
 
 
 class _Runs(torch.autograd.Function):
@@ -77,26 +77,10 @@ class _Runs(torch.autograd.Function):
             raise MemoryError("There is no room for the steps of one interval. Use a finer grid of times.")
         if starts.shape != (runs, order):  # the runs share it
             found[2] = found[2].sum(0).reshape(starts.shape)
-        by_weights = (
-            [None] * len(weights)
-            if columns is None
-            else _shaped(columns.convert_one(found[3].sum(0)), ctx.model)
-        )
+        by_weights: Sequence[Tensor | None] = [None] * len(weights)
+        if columns is not None:
+            by_weights = shaped_like(weights, torch.from_numpy(columns.convert_one(found[3].sum(0))))
         return None, None, None, None, *map(torch.from_numpy, found[:3]), *by_weights
-
-
-def _shaped(gradient: np.ndarray, model: Dynamics) -> list[Any]:
-    """From the order of `unknowns`, which has the weights by output, to the parameters' own shapes."""
-    found = []
-    for function in (model.closure.regression, model.output_map):
-        (features, outputs), directions = function.weight.shape, function.directions
-        part, gradient = gradient[: features * outputs], gradient[features * outputs :]
-        found.append(part.reshape(outputs, features).T)
-        if directions is not None:
-            count, width = directions.vectors.shape
-            part, gradient = gradient[: count * width], gradient[count * width :]
-            found.append(part.reshape(count, width))
-    return list(map(torch.from_numpy, found))
 
 
 def _columns_of(model: Dynamics, build: Build) -> Columns:

@@ -14,7 +14,7 @@ from kbrtorch.data.lowpass import lagged
 from kbrtorch.native import binding
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.march import march
-from kbrtorch.support.arrays import to_numpy
+from kbrtorch.support.arrays import assign, flattened, to_numpy
 
 CONSTANT_SIGN = 2  # its place among the `signs`
 
@@ -90,9 +90,7 @@ def _ensemble(model: Dynamics) -> list[Dynamics]:
     members = []
     for draw in [0 * draws.sum(0), *draws.double()]:
         members.append(model.bare())
-        unknowns = members[-1].unknowns()
-        for values, move in zip(unknowns, draw.split([each.numel() for each in unknowns]), strict=True):
-            values.add_(move.view(values.shape), alpha=_NUDGE)
+        assign(unknowns := members[-1].unknowns(), flattened(unknowns) + _NUDGE * draw)
     if key is not None:
         _ensembles[key] = draws, members
     return members

@@ -228,3 +228,18 @@ def with_logarithms(y: Tensor, columns: Sequence[int]) -> Tensor:
 def evenly_spaced(total: int, most: int, device: Device) -> Tensor:
     """Indices of at most `most` out of `total` items, from the first to the last."""
     return torch.linspace(0, total - 1, min(total, most), dtype=torch.float64, device=device).round().long()
+
+
+def flattened(parts: Sequence[Tensor]) -> Tensor:
+    return torch.cat([each.flatten() for each in parts])
+
+
+def shaped_like(parts: Sequence[Tensor], flat: Tensor) -> list[Tensor]:
+    """The inverse of `flattened`, as views."""
+    pieces = flat.split([each.numel() for each in parts])
+    return [piece.view(each.shape) for each, piece in zip(parts, pieces, strict=True)]
+
+
+def assign(parts: Sequence[Tensor], flat: Tensor) -> None:
+    for each, values in zip(parts, shaped_like(parts, flat), strict=True):
+        each.copy_(values)

@@ -12,7 +12,7 @@ from torch import Tensor
 from kbrtorch.data.dataset import FEWEST_TO_HOLD_OUT, START_SAMPLES, Dataset
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.scoring import free_run, knows_starts
-from kbrtorch.support.arrays import identity
+from kbrtorch.support.arrays import assign, flattened, identity
 from kbrtorch.tuning import compiled
 from kbrtorch.tuning.budget import Budget
 from kbrtorch.tuning.free_starts import FreeStarts
@@ -96,7 +96,7 @@ class LevenbergMarquardt(Optimiser):
                 trial = attempt(trial.damping * 5)
         finally:
             best = min(trials, key=lambda each: each.cost)
-            self._assign(best.point)
+            assign(self._unknowns, best.point)
         if best is local.here:
             self.damping = min(100 * self.damping, 1e6)
             return False
@@ -107,7 +107,7 @@ class LevenbergMarquardt(Optimiser):
         return True
 
     def _linearise(self, free_starts: bool) -> _Local | None:
-        origin = torch.cat([each.flatten() for each in self._unknowns])
+        origin = flattened(self._unknowns)
         counted = self._known & self.on_track()[..., None]
         residuals = self._residuals.where(counted, 0)
         loss, free = float(residuals.square().sum()), None
@@ -171,7 +171,7 @@ class LevenbergMarquardt(Optimiser):
 
         # The residuals curve along the step; a second solve with the same factor follows that curve.
         velocity, starts = -_solve(factor, local.gradient), here.starts
-        self._assign(here.point + _BEND_STEP * velocity)
+        assign(self._unknowns, here.point + _BEND_STEP * velocity)
         ahead, penalty = run(starts)[1], local.penalty
         swerve = local.loss * (penalty.change() / _BEND_STEP - penalty.rows @ velocity) @ penalty.rows
         if free is not None:
@@ -181,7 +181,7 @@ class LevenbergMarquardt(Optimiser):
             starts = starts + settling + drift / _BEND_STEP
         change = linear.sketch((ahead - local.residuals)[..., None]).flatten()
         bend = linear.transposed_times(change / _BEND_STEP - linear.times(velocity)) + swerve
-        self._assign(point := here.point + velocity - _solve(factor, bend) / _BEND_STEP)
+        assign(self._unknowns, point := here.point + velocity - _solve(factor, bend) / _BEND_STEP)
         residuals, counted = run(starts)
         if free is not None:
             residuals, counted = run(starts := starts + free.correction(counted, starts))
@@ -205,12 +205,7 @@ class LevenbergMarquardt(Optimiser):
             weights, *directions = function.unknowns()
             parts.append(torch.ones_like(weights))
             parts += [(1 / (1 + each.square().sum(1, keepdim=True))).expand_as(each) for each in directions]
-        return torch.cat([each.flatten() for each in parts])
-
-    def _assign(self, point: Tensor) -> None:
-        sizes = [each.numel() for each in self._unknowns]
-        for unknown, values in zip(self._unknowns, point.split(sizes), strict=True):
-            unknown.copy_(values.view(unknown.shape))
+        return flattened(parts)
 
 
 def _solve(factor: Tensor, right: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from kbrtorch.reduced.disturbances import noise_levels
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.scoring import HeldOut, free_run, misses
 from kbrtorch.reduced.uncertainty import Bands
-from kbrtorch.support.arrays import CPU, evenly_spaced, spread, to_numpy
+from kbrtorch.support.arrays import CPU, evenly_spaced, flattened, spread, to_numpy
 from kbrtorch.tuning.ridges import Ridges, correlation_length
 from kbrtorch.tuning.sensitivities import linearise
 from kbrtorch.tuning.tuner import Method, default_optimiser
@@ -86,7 +86,7 @@ def _free_runs(model: Dynamics, data: Dataset) -> tuple[Dataset, Tensor, Tensor]
 def _draws(model: Dynamics, data: Dataset, residuals: Tensor, z: Tensor, method: Method) -> Tensor:
     """(draws, unknowns) from the Laplace approximation of the posterior. None if it is too large to find."""
     residuals = residuals.nan_to_num(0)
-    point = torch.cat([each.flatten() for each in model.unknowns()])
+    point = flattened(model.unknowns())
     random = np.random.default_rng(method.seed)
     if default_optimiser(model) != "lm" or not residuals.any():
         return point.new_zeros(0, len(point))

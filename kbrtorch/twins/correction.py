@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from kbrtorch.reduced.march import march
 from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.support.arrays import assign, flattened
 from kbrtorch.support.monitor import Monitor
 from kbrtorch.tuning.budget import SECOND, Prices
 from kbrtorch.twins.elsewhere import Elsewhere
@@ -42,6 +43,17 @@ class Correction(NamedTuple):
     scatter: float  # of the draws' outputs all over the trained range, in units of y_scale
 
 
+class _Simulator:
+    """What all attempts need of the uncorrected model, from the first guess of the `starts`."""
+
+    def __init__(self, model: ReducedODE, records: Records, starts: Tensor) -> None:
+        self.model, self.records, self.starts, data = model, records, starts, records.data
+        self.elsewhere = Elsewhere(model, records, starts)
+        y, z, _ = march(model, *data.inputs, starts)
+        self.logged_points = z[data.observed], data.nodes[data.observed]
+        self.least_noise = _BEYOND_REACH**2 / precisions_of(records, records.residuals(y))
+
+
 class _Problem:
     """On a copy of the model that has more sections. The dynamics get some only if they may have `bends`.
 
@@ -51,20 +63,18 @@ class _Problem:
 
     bounds: Tensor | None = None
 
-    def __init__(self, model: ReducedODE, records: Records, starts: Tensor, fixed: int, bends: bool) -> None:
-        self.model, self.records, self.starts = model.bare(), records, Starts(model, records, fixed)
-        self.elsewhere, self._jacobians, data = Elsewhere(model, records, starts), 0, records.data
-        y, z, _ = march(model, *data.inputs, starts)
-        self._floor = _BEYOND_REACH**2 / precisions_of(records, records.residuals(y))
-        self.model.info = model.info
-        axes = add_sections(self.model, z[data.observed], data.nodes[data.observed], bends)
+    def __init__(self, simulator: _Simulator, fixed: int, bends: bool) -> None:
+        model, self.records, self.elsewhere = simulator.model, simulator.records, simulator.elsewhere
+        self.model, self.starts = model.bare(), Starts(model, self.records, fixed)
+        self.model.info, self._floor, self._jacobians = model.info, simulator.least_noise, 0
+        axes = add_sections(self.model, *simulator.logged_points, bends)
         groups = differences(self.model, axes, keeps_rest=fixed == model.order and rests(model))
-        self._weights = torch.cat([each.flatten() for each in self.model.unknowns()])
+        self._weights = flattened(self.model.unknowns())
         self.names, self.moves = list(groups), torch.cat(list(groups.values())).to_sparse()
         numbers = [Starts.KINDS + k for k, each in enumerate(groups.values()) for _ in each]
         self.groups = torch.cat([self.starts.groups.new_tensor(numbers), self.starts.groups])
         self.is_move = self.groups >= Starts.KINDS
-        self.origin = pad(self.starts.unknowns(starts), (len(self.moves), 0))
+        self.origin = pad(self.starts.unknowns(simulator.starts), (len(self.moves), 0))
 
     def price(self) -> float:
         """The work of an iteration."""
@@ -74,9 +84,7 @@ class _Problem:
 
     def assign(self, point: Tensor) -> Tensor:
         """Give the model those weights. Returns the starts."""
-        unknowns, values = self.model.unknowns(), self._weights + self.moves.T @ point[self.is_move]
-        for each, part in zip(unknowns, values.split([each.numel() for each in unknowns]), strict=True):
-            each.copy_(part.view(each.shape))
+        assign(self.model.unknowns(), self._weights + self.moves.T @ point[self.is_move])
         return self.starts.at(point[~self.is_move])
 
     def outputs(self, point: Tensor) -> Tensor:
@@ -110,9 +118,9 @@ class _Attempt(NamedTuple):
 def correct(model: ReducedODE, records: Records, starts: Tensor, seed: int, monitor: Monitor) -> Correction:
     """Changes the model in place. `starts` (runs, q) are a first guess."""
     was_resting, fixed = rests(model), states_as_in_the_model(model, records)
-    attempts = _attempts(model, records, starts, fixed, monitor)
+    attempts = _attempts(simulator := _Simulator(model, records, starts), fixed, monitor)
     if fixed and begin_wrongly(records, attempts[0].problem.outputs(attempts[0].fit.point)):
-        attempts = _attempts(model, records, starts, 0, monitor)
+        attempts = _attempts(simulator, 0, monitor)
     problem, fit, misses = attempts[0]
     if not len(problem.starts.groups):  # the plain model must begin there too
         starts = problem.assign(problem.origin)
@@ -142,19 +150,18 @@ def _doubts(problem: _Problem, fit: Posterior, left: float, seed: int) -> tuple[
     return draws, float(changes.square().mean().sqrt().nan_to_num(0).clamp_max(1))
 
 
-def _attempts(
-    model: ReducedODE, records: Records, starts: Tensor, fixed: int, monitor: Monitor
-) -> list[_Attempt]:
+def _attempts(simulator: _Simulator, fixed: int, monitor: Monitor) -> list[_Attempt]:
     """The best first. The dynamics bend only if they must, as no log tells what that does elsewhere."""
-    problems = {bends: _Problem(model, records, starts, fixed, bends) for bends in (False, True)}
+    # The larger problem's price shares out the work, whether or not it is tried.
+    problems = {bends: _Problem(simulator, fixed, bends) for bends in (False, True)}
     affordable = int(_WORK / problems[True].price())
     tried = _ATTEMPTS[: 2 + (affordable > _ITERATIONS)]
     iterations, attempts = min(max(affordable // len(tried), _FEWEST), _ITERATIONS), []
     for number, (bends, eagerness) in enumerate(tried, 1):
         fit = _fitted(problem := problems[bends], iterations, eagerness, monitor, number)
-        left = _size(records.misses(problem.outputs(fit.point)))
+        left = _size(problem.records.misses(problem.outputs(fit.point)))
         attempts.append(_Attempt(problem, fit, _held_out(problem, fit)))
-        if left < _RESOLVED * model.validation_error:
+        if left < _RESOLVED * simulator.model.validation_error:
             break
     return sorted(attempts, key=lambda each: _size(each.misses))
 
