@@ -80,17 +80,18 @@ def track(
     leak: float = 0.0,
 ) -> tuple[np.ndarray, float]:
     """The plant's true outputs, and the controller's seconds for each step. It is not told of the `leak`."""
-    x, plan, outputs, thinking = plant.x_rest, np.full(HORIZON, 0.5), [], 0.0
+    x, held, plan = plant.x_rest, 0.0, np.full(HORIZON, 0.5)
+    outputs, thinking = [], 0.0
     estimator, random = model.estimator(STEP, noise=NOISE, unknown=["leak"]), np.random.default_rng(0)
     measured = float(plant.y_rest[0]) + NOISE * random.standard_normal()
     for k in range(steps):
         began = time.perf_counter()
-        z = estimator.correct(measured, [plan[0], 0.0])  # the 0 is only a first guess
+        z = estimator.correct(measured, [held, 0.0])  # the 0 is only a first guess of the leak
         # Planning with the estimate of the leak removes any steady offset.
         plan = best_plan(predict, z, estimator.u[1], wanted(STEP * np.arange(k + 1, k + 1 + HORIZON)), plan)
-        estimator.predict([plan[0], 0.0])
+        estimator.predict([held := plan[0], 0.0])
         thinking += time.perf_counter() - began
-        moved = plant.simulate([0, STEP], [[plan[0], leak]] * 2, x0=x, tolerance=1e-5)
+        moved = plant.simulate([0, STEP], [[held, leak]] * 2, x0=x, tolerance=1e-5)
         x = moved.x[-1]
         outputs.append(float(moved.y[-1, 0]))
         measured = outputs[-1] + NOISE * random.standard_normal()
