@@ -30,6 +30,7 @@ from kbrtorch.support.monitor import Monitor
 from kbrtorch.support.threads import share_out
 from kbrtorch.systems import catalogue
 from kbrtorch.tuning import budget, compiled, enclosing
+from kbrtorch.tuning.marquardt import LevenbergMarquardt
 from kbrtorch.tuning.sensitivities import gram, linearise
 
 FEW = {"effort": "quick", "extra_runs": 0}
@@ -114,6 +115,26 @@ def test_both_ways_to_sensitivities_match_backpropagation(each_form, coupled, ru
         ]
         for each in found:
             torch.testing.assert_close(each, torch.cat(exact), rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize(("miss", "is_rough"), [(1e-2, True), (1e-6, False)])
+def test_training_uses_float32_only_where_that_changes_little(coupled, miss, is_rough, monkeypatch):
+    model = kbr.reduce(coupled, T, TWO_INPUTS, order=2, iterations=0, dynamics_kernel="polynomial(3)", **FEW)
+    u = kbr.random_inputs(T, [-1, -1], [1, 1], 131)
+    data = Dataset.of(kbr.Trajectories(T, u, model.simulate(T, u).y, x0=torch.zeros(131, 2)))
+    model.closure.regression.weight.data.mul_(1 + miss)
+
+    def trained():
+        with binding.many_models():
+            optimiser = LevenbergMarquardt(copy.deepcopy(model), data, 0, 1e-20, False, 1)
+            assert all(optimiser.step(budget.Budget(1e12)) for _ in range(3))
+        return score(optimiser.model, data)
+
+    found = trained()
+    monkeypatch.setattr(compiled, "may_be_rough", lambda *_: False)
+    assert (found != (exact := trained())) == is_rough
+    assert found == pytest.approx(exact, rel=0.01)
+    assert np.float32(1e-38) / np.float32(10) > 0  # denormals are back
 
 
 def test_every_form_runs_saves_and_rests_alike_everywhere(each_form, tmp_path):

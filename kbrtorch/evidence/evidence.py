@@ -55,7 +55,7 @@ class Evidence:
     feedthrough: bool | None  # None if not known
     has_states: bool  # else a window of past samples stands for them
     cross_validates: bool = False  # the folds divide `runs`. Else there is one, and it trains on them all
-    work: float = 1  # that training deserves, relative to a system's with equations at a low order
+    work: float = 1  # that training deserves, relative to the effort's
     most_work: float = 8  # likewise, at any order
     pinned: bool = False  # the shifts are a true rest point
     linear: bool = False  # only a linear model is called for

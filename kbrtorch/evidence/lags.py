@@ -8,8 +8,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import scipy  # which loads scipy.signal, slow as it is, only on use
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.signal import correlate, lfilter
 
 from kbrtorch.data import gaps
 from kbrtorch.support.arrays import to_numpy
@@ -111,9 +111,11 @@ class Lags:
         for k in range(self._m if len(run) > 6 * _LAGS else 0):
             # With the input made white, the correlation is the impulse response.
             past = _past([run[:, k : k + 1]], 1 + _LAGS)[:, 0]
-            white = lfilter([1, *-np.linalg.lstsq(past[:, 1:], past[:, 0], rcond=1e-7)[0]], [1], run, 0)
+            white = scipy.signal.lfilter(
+                [1, *-np.linalg.lstsq(past[:, 1:], past[:, 0], rcond=1e-7)[0]], [1], run, 0
+            )
             white[:_LAGS] = 0
-            answer = np.square([correlate(y, white[:, k]) for y in white[:, self._m :].T]).sum(0)
+            answer = np.square([scipy.signal.correlate(y, white[:, k]) for y in white[:, self._m :].T]).sum(0)
             if answer[~is_sought].max() > 4 * answer[is_sought].max():
                 return k, int(lags[answer.argmax()])
         return None

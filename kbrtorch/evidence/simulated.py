@@ -36,6 +36,7 @@ Simulate = Callable[..., Trajectories]
 TOLERANCE = 5e-5  # per step; the outputs are then right to about 1e-5
 _SUBSAMPLE_NUMBERS = 60_000_000  # states kept in memory; all other runs keep their outputs alone
 _SUBSAMPLE_STEPS = 25_000
+_LEAST_WORK, _FULL_ORDER = 0.45, 7
 _MOST_FAILURES = 3
 _BATCHED_STATES = 200  # up to which a batch of runs in torch costs little more than one
 
@@ -106,6 +107,7 @@ def gather(
         system.output_names,
         feedthrough=_has_feedthrough(system, subsample),
         has_states=True,
+        work=_work(settings),
         pinned=system.can_rest,
         linear=system.is_linear,
         x_start=system.x_start,
@@ -114,6 +116,13 @@ def gather(
         varied=of_role(data, roles, Role.IS_VARIED),
         angle=angle,
     )
+
+
+def _work(settings: Settings) -> float:
+    """On many exact runs a small model soon reaches what its order allows. Twice the work gains about 3 %."""
+    if settings.effort != "normal" or settings.order is None:
+        return 1
+    return min(max(settings.order / _FULL_ORDER, _LEAST_WORK), 1)
 
 
 def with_extra_runs(

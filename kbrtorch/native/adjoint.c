@@ -94,7 +94,7 @@ INLINE void step_back(const struct model *m, const struct part *part, int trains
     IF_KNOWN_UNROLLED EACH(s, stages) {
         scaled_input(m->weights, piece, terms, (step + method_of(m)->times[s]) / count, u);
         if (s + 1 == stages) {
-            find_terms(field_of(m), m->weights, points[s], u, 0, part->terms + s * packs);
+            find_terms(field_of(m), m->weights, points[s], u, 0, part->terms + s * packs, 0, NULL);
         } else {
             field(m, points[s], u, rates[s], part->terms + s * packs);
             stage_point(m, s + 1, h, z, rates, points[s + 1]);
@@ -158,7 +158,7 @@ INLINE void sweep(struct model *m, const struct part *parts, pack (*path)[STATE_
         EACH(i, KBR_OUTPUTS) by_y[i] *= REALS(m->weights->y_scale)[i];
         gather(in->nodes + k * in->nodes_per_time, in->nodes_per_run, run, KBR_INPUTS, piece);
         scaled_input(m->weights, piece, 1, 0, u);
-        find_terms(output_of(m), m->weights, path[0], u, 0, parts[1].terms);
+        find_terms(output_of(m), m->weights, path[0], u, 0, parts[1].terms, 0, NULL);
         pull_output(m, parts + 1, trains, path[0], parts[1].terms, by_y, by_z, u);
         EACH(j, KBR_ORDER) by_state[j] += by_z[j];
         scatter(job->by_nodes + k * KBR_INPUTS, nodes * KBR_INPUTS, run, KBR_INPUTS, u);

@@ -44,8 +44,10 @@ EXPORTED void kbr_work(const struct weights *weights, const int *sizes, const st
                        long long last) {
     struct model m;
     prepare(&m, weights, sizes);
+    BEGIN_FLUSHING;
     for (; first < last; first += RUNS_IN_HAND) {
         if (STRAIGHT && job->in.terms == 1) run_group(&m, job, first, last, 1); /* held inputs get their own code */
         else run_group(&m, job, first, last, (int)job->in.terms);
     }
+    END_FLUSHING;
 }

@@ -38,6 +38,7 @@ _STEPS_PER_THREAD = 10_000  # fewer are done before a thread has started
 _STEPS_FOR_A_BUILD = 12_000  # in each call. With fewer, a search gains less than the compiling takes
 
 _many_models: ContextVar[bool] = ContextVar("many_models", default=False)
+_rough: ContextVar[bool] = ContextVar("rough", default=False)
 
 Runner = Callable[[bytes, int, int], None]
 
@@ -93,7 +94,7 @@ class Compiled:
             assert model is not None
             layout = self._layouts[build] = lay_out(model, build) if known is None else known.retrained(model)
             function = _entry_point(layout.macros, program, build.optimisation)
-            weights = aligned(layout.weights)
+            weights = build.aligned(layout.weights)
             # The pointer keeps its array alive.
             pointer = weights.ctypes.data_as(ctypes.c_void_p)
             self._runners[build, program] = partial(function, pointer, layout.sizes.tobytes())
@@ -114,8 +115,20 @@ def many_models() -> Iterator[None]:
         _many_models.reset(token)
 
 
+@contextmanager
+def roughly(is_allowed: bool = True) -> Iterator[None]:
+    """Within this, many runs at once are made in float32, of which a vector holds twice as many."""
+    token = _rough.set(is_allowed)
+    try:
+        yield
+    finally:
+        _rough.reset(token)
+
+
 @cache
-def _build(order: int, across_runs: bool, shared: bool) -> Build:
+def _build(order: int, across_runs: bool, shared: bool, rough: bool = False) -> Build:
+    if across_runs and rough:
+        return Build(2 * LANES, across_runs, fixed_sizes=False, real="float")
     if across_runs or shared:
         return Build(LANES, across_runs, fixed_sizes=False)
     return Build(min(LANES, 4) if order <= 4 else LANES)  # narrower packs come sooner
@@ -140,7 +153,7 @@ def build_for(model: Dynamics, runs: int = 1, steps: int = 0, same_durations: bo
     """For that many runs, of that many steps each."""
     shared = _many_models.get()
     is_worthwhile = runs >= min(3, LANES) and runs * steps > _STEPS_FOR_A_BUILD if shared else runs >= LANES
-    return _build(model.order, same_durations and is_worthwhile, shared)
+    return _build(model.order, same_durations and is_worthwhile, shared, _rough.get())
 
 
 def find_runner(
@@ -204,7 +217,7 @@ def run_each(
 
 def work_through(runner: Runner, job: bytes, runs: int, least: int) -> None:
     """Do all the runs, in pieces of whole packs that hold over `least` of them."""
-    if runs <= (share := LANES * (least // LANES + 1)):
+    if runs <= (share := 2 * LANES * (least // (2 * LANES) + 1)):
         runner(job, 0, runs)
         return
     share_out(lambda first: runner(job, first, min(first + share, runs)), range(0, runs, share))
@@ -243,14 +256,6 @@ def describe_job(inputs: Sequence[Tensor], results: Sequence[np.ndarray]) -> byt
         *(nodes.data_ptr(), *nodes.stride()[:2]),
         *(starts.data_ptr(), starts.stride(0) if starts.ndim == 2 else 0),
     ) + struct.pack(f"{len(results)}P", *(result.ctypes.data for result in results))
-
-
-def aligned(values: np.ndarray) -> np.ndarray:
-    """A flat copy that begins where a pack can."""
-    room = np.empty(values.size + LANES)
-    inside = room[-room.ctypes.data // 8 % LANES :][: values.size]
-    inside[:] = values.ravel()
-    return inside
 
 
 def with_dense_rows(array: Tensor) -> Tensor:

@@ -99,9 +99,15 @@ INLINE int within_limits(const struct weights *w, const pack *z) {
     return (void)w, (void)z, within;
 }
 
-/* With `quick`, z is known to lie within its limits, and the monomials are left to Horner's rule. */
+/* Narrow sums have two chains, as in ADD_UP. */
+#define ADD_TERM(chain, k, term) \
+    UNROLLED EACH(s, width) sums[(width < 6) * (chain) * width + s] += e.coefficients[(k) * width + s] * (term)
+
+/* With `quick`, z is known to lie within its limits, and the monomials are left to Horner's rule.
+ * With a `width`, monomials and directions join `sums` as they are found, which hides the time of finding them. */
 INLINE void find_terms(const struct expansion e, const struct weights *w, const pack *z, const number *u,
-                       int quick, pack *list) {
+                       int quick, pack *list, const int width, pack *restrict sums) {
+    const int monomials = quick ? 0 : e.sizes[MONOMIALS];
     const int centres = e.sizes[CENTRE_PACKS], directions = e.sizes[DIRECTION_PACKS], *pairs = e.sizes + PAIRS;
     number *terms = NUMBERS(list), affine[AFFINE], squares[LEAVES];
     affine[0] = 1 - zero;
@@ -113,10 +119,16 @@ INLINE void find_terms(const struct expansion e, const struct weights *w, const 
     UNROLLED EACH(i, AFFINE) terms[i] = affine[i];
     IF_KNOWN_UNROLLED EACH(d, directions) {
         const pack a = along(e.directions + d * AFFINE, affine), square = 1 + a * a, inverse = inverse_root(square);
-        list[e.bends + d] = square * inverse - 1;
-        list[e.bends + directions + d] = a * inverse;
+        const pack bend = square * inverse - 1, step = a * inverse;
+        list[e.bends + d] = bend, list[e.bends + directions + d] = step;
+        ADD_TERM(0, e.bends + d, bend);
+        ADD_TERM(1, e.bends + directions + d, step);
     }
-    EACH(k, quick ? 0 : e.sizes[MONOMIALS]) terms[AFFINE + k] = terms[pairs[2 * k]] * terms[pairs[2 * k + 1]];
+    for (int next = 0; next < monomials; next += 2) UNROLLED EACH(chain, 2) if (next + chain < monomials) {
+        const int k = next + chain;
+        const number term = terms[AFFINE + k] = terms[pairs[2 * k]] * terms[pairs[2 * k + 1]];
+        ADD_TERM(chain, AFFINE + k, term);
+    }
     if (!centres) return;
     shared_squares(e, affine, squares);
     EACH(c, centres) {
@@ -147,16 +159,18 @@ INLINE number unless_resting(const struct expansion e, const number *terms) {
     SINGLE_COPY void name(const struct model *m, const pack *z, const number *u, pack *out, pack *kept) {  \
         const struct expansion e = of(m);                                                                  \
         const weight *others = e.coefficients + e.sections * IN_PACK * width;                              \
-        pack room[ROOM(TERM_PACKS)], *list = kept ? kept : room, sum[width];                               \
+        const int first = AFFINE + (KBR_ACROSS_RUNS ? 0 : e.sizes[MONOMIALS]);                             \
+        const int last = KBR_ACROSS_RUNS ? e.bends : e.packs;                                              \
+        pack room[ROOM(TERM_PACKS)], *list = kept ? kept : room, sum[2 * width];                           \
         const number *terms = NUMBERS(list), *later = NUMBERS(list + e.sections);                          \
-        find_terms(e, m->weights, z, u, 0, list);                                                          \
-        EACH(s, width) sum[s] = -no_pack;                                                                  \
+        UNROLLED EACH(s, 2 * width) sum[s] = -no_pack;                                                     \
+        find_terms(e, m->weights, z, u, 0, list, KBR_ACROSS_RUNS * width, sum);                            \
         UNROLLED EACH(k, KBR_ORDER) UNROLLED EACH(s, width)                                                \
             sum[s] += e.beyond[k * width + s] * (NUMBERS(z)[k] - terms[1 + k]);                            \
-        ADD_UP(sum, width, AFFINE + e.sizes[MONOMIALS], e.coefficients[k * width + s] * terms[k]);         \
-        if (e.packs > e.sections)                                                                          \
-            ADD_UP(sum, width, (e.packs - e.sections) * IN_PACK, others[k * width + s] * later[k]);        \
-        EACH(s, width) out[s] = sum[s] * unless_resting(e, terms);                                         \
+        ADD_UP(sum, width, first, e.coefficients[k * width + s] * terms[k]);                               \
+        if (last > e.sections)                                                                             \
+            ADD_UP(sum, width, (last - e.sections) * IN_PACK, others[k * width + s] * later[k]);           \
+        EACH(s, width) out[s] = (sum[s] + sum[width + s]) * unless_resting(e, terms);                      \
     }
 
 DEFINE_EXPANSION(field, field_of, STATE_PACKS, FIELD_TERM_PACKS)
@@ -171,7 +185,7 @@ DEFINE_EXPANSION(scaled_output, output_of, OUTPUT_PACKS, OUTPUT_TERM_PACKS)
         const int count = AFFINE + e.sizes[MONOMIALS], *pairs = e.sizes + PAIRS - 2 * AFFINE;              \
         pack list[TERM_PACKS], sums[TERM_PACKS * IN_PACK][width], copy[STATE_PACKS];                       \
         const number *terms = NUMBERS(list), *later = NUMBERS(list + e.sections);                          \
-        find_terms(e, m->weights, z, u, 1, list);                                                          \
+        find_terms(e, m->weights, z, u, 1, list, 0, NULL);                                                 \
         if (__builtin_expect(!within_limits(m->weights, z) || !unless_resting(e, terms), 0)) {             \
             pack found[width];                                                                             \
             memcpy(copy, z, sizeof copy), general(m, copy, u, found, NULL), memcpy(out, found, sizeof found); \

@@ -31,7 +31,7 @@ def translate(kernel: kernels.Kernel, centres: np.ndarray) -> Formula:
     """For centres (M, d). With none, any formula will do, and the commonest saves compiling another."""
     if not len(centres):
         value, nothing = "power_of_two(a[0])", np.zeros((1, 1))
-        return Formula(value, [f"{math.log(2)} * kernel"], nothing[:, :0, None], nothing)
+        return Formula(value, [f"(real){math.log(2)} * kernel"], nothing[:, :0, None], nothing)
     formula = _translate(kernel, centres, 0)
     slopes = [each.replace(formula.value, "kernel") for each in formula.slopes]
     return Formula(formula.value, slopes, formula.quadratics, formula.curvature)
@@ -76,5 +76,5 @@ def _translate(kernel: kernels.Kernel, centres: np.ndarray, first: int) -> Formu
         value, slope = f"matern{arguments}", f"matern_slope{arguments}"
     else:
         metric, value = metric / (-2 * math.log(2)), f"power_of_two({a})"
-        slope = f"{math.log(2)} * {value}"
+        slope = f"(real){math.log(2)} * {value}"
     return leaf(value, slope, centres**2 @ metric, -2 * centres * metric, metric)

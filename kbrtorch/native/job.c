@@ -15,6 +15,15 @@
 #define EXPORTED
 #endif
 
+/* Products of small floats are soon denormal, which some processors take a hundred times as long over. */
+#if KBR_SINGLE && defined __SSE__
+#define BEGIN_FLUSHING const unsigned mode = __builtin_ia32_stmxcsr(); __builtin_ia32_ldmxcsr(mode | 0x8040)
+#define END_FLUSHING __builtin_ia32_ldmxcsr(mode)
+#else
+#define BEGIN_FLUSHING
+#define END_FLUSHING
+#endif
+
 enum { OUTSIDE = 1, NOT_FINITE = 2, TOO_COARSE = 4 };
 
 /* Strides count numbers. The last axis of every array is contiguous. */

@@ -37,6 +37,10 @@ class Build:
         return 1 if self.across_runs else self.lanes
 
     @property
+    def dtype(self) -> type[np.floating]:
+        return np.float32 if self.real == "float" else np.float64
+
+    @property
     def optimisation(self) -> str:
         """A shared build for single runs does little work, so it had better compile twice as fast."""
         return "-O3" if self.fixed_sizes or self.across_runs else "-O2"
@@ -44,6 +48,13 @@ class Build:
     def padded(self, values: np.ndarray) -> np.ndarray:
         """With zeros along the last axis, up to whole packs."""
         return widened(values, self.whole(values.shape[-1]))
+
+    def aligned(self, values: np.ndarray) -> np.ndarray:
+        """A flat copy in its reals, that begins where a pack can."""
+        room = np.empty(values.size + self.lanes, self.dtype)
+        inside = room[-room.ctypes.data // room.itemsize % self.lanes :][: values.size]
+        inside[:] = values.ravel()
+        return inside
 
     def whole(self, count: int) -> int:
         return math.ceil(count / self.in_pack) * self.in_pack
@@ -87,8 +98,7 @@ def lay_out(model: Dynamics, build: Build) -> Layout:
     check_closure(model)
     envelope = {name: to_numpy(values).astype(float) for name, values in model.envelope.named_buffers()}
     macros: dict[str, object] = {
-        "KBR_REAL": build.real,
-        "KBR_MATH(name)": "name" if build.real == "double" else "name##f",
+        "KBR_SINGLE": int(build.real == "float"),
         "KBR_LANES": build.lanes,
         "KBR_ACROSS_RUNS": int(build.across_runs),
         "KBR_ORDER": model.order,

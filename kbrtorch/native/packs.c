@@ -7,11 +7,17 @@
 #include <math.h>
 #include <string.h>
 
-typedef KBR_REAL real;
+#if KBR_SINGLE
+typedef float real;
+#define KBR_MATH(name) name##f
+#else
+typedef double real;
+#define KBR_MATH(name) name
+#endif
 
 #if KBR_LANES > 1
 typedef real pack __attribute__((vector_size(KBR_LANES * sizeof(real)), may_alias));
-typedef long long mask __attribute__((vector_size(KBR_LANES * sizeof(real))));
+typedef __typeof__((pack){0} > (pack){0}) mask;
 #else
 typedef real pack;
 #endif
@@ -84,6 +90,10 @@ static const number zero;
 #if KBR_LANES > 1
 /* 2^x for x <= 0, to within rounding. Values below 2^-200 become 0, so that no product is denormal. */
 INLINE pack power_of_two(pack x) {
+#if KBR_SINGLE
+    EACH(lane, KBR_LANES) x[lane] = exp2f(x[lane]);
+    return x;
+#else
     pack shifted = x + 0x1.8p52; /* leaves the nearest integer in the low bits */
     pack f = x - (shifted - 0x1.8p52), f2 = f * f, f4 = f2 * f2;
     pack low = (1.0 + f * 0.69314718055995) + f2 * (0.24022650695910097 + f * 0.05550410866444772);
@@ -92,12 +102,13 @@ INLINE pack power_of_two(pack x) {
     pack high = (1.321544258792169e-06 + f * 1.0208690299958306e-07) + f2 * 7.072585949269223e-09;
     pack fraction = low + f4 * (middle + f4 * high);
     return (pack)(((mask)fraction + ((mask)shifted << 52)) & (x > -200.0));
+#endif
 }
 
 INLINE pack root(pack x) {
     real lanes[KBR_LANES];
     memcpy(lanes, &x, sizeof x);
-    _Pragma("GCC unroll 1") EACH(lane, KBR_LANES) lanes[lane] = sqrt(lanes[lane]); /* becomes one instruction */
+    _Pragma("GCC unroll 1") EACH(lane, KBR_LANES) lanes[lane] = KBR_MATH(sqrt)(lanes[lane]); /* one instruction */
     memcpy(&x, lanes, sizeof x);
     return x;
 }
@@ -107,7 +118,7 @@ INLINE pack sine(pack x) {
     return x;
 }
 
-INLINE pack positive(pack x) { return (pack)((mask)x & (x > 0.0)); }
+INLINE pack positive(pack x) { return (pack)((mask)x & (x > no_pack)); }
 #else
 INLINE real power_of_two(real x) { return KBR_MATH(exp2)(x); }
 INLINE real root(real x) { return KBR_MATH(sqrt)(x); }
@@ -117,7 +128,16 @@ INLINE real positive(real x) { return x > 0 ? x : 0; }
 
 /* 1 / sqrt(x) for x >= 1, to within rounding. */
 INLINE pack inverse_root(pack x) {
-#if KBR_LANES >= 4 && defined __AVX512VL__
+#if KBR_SINGLE && ((KBR_LANES == 8 && defined __AVX__) || (KBR_LANES == 16 && defined __AVX512F__))
+    /* The processor's estimate has 12 bits or more, and this series in its error e three times as many. */
+#if KBR_LANES == 16
+    const pack guess = __builtin_ia32_rsqrt14ps512_mask(x, x, -1);
+#else
+    const pack guess = __builtin_ia32_rsqrtps256(x);
+#endif
+    const pack e = 1 - x * guess * guess;
+    return guess + guess * e * (0.5f + e * 0.375f);
+#elif !KBR_SINGLE && KBR_LANES >= 4 && defined __AVX512VL__
     /* The processor's estimate has 14 bits, and this series in its error e four times as many. */
 #if KBR_LANES == 8
     const pack guess = __builtin_ia32_rsqrt14pd512_mask(x, x, -1);

@@ -11,7 +11,7 @@
 #define ROWS (KBR_ORDER + SUMS)
 
 /* A tile of the product stays in registers, and the rows are padded to whole tiles. */
-#define TILE_WIDTH (KBR_LANES == 8 ? 4 : 2)
+#define TILE_WIDTH (KBR_LANES >> KBR_SINGLE == 8 ? 4 : 2)
 #define TILES(rows) (((rows) + 5) / 6)
 #define TILE_HEIGHT(rows) (((rows) + TILES(rows) - 1) / TILES(rows))
 #define ROW_PACKS PACKS(TILES(ROWS) * TILE_HEIGHT(ROWS))
@@ -230,6 +230,7 @@ EXPORTED void kbr_work(const struct weights *weights, const int *sizes, const st
     }
     pack *room = (pack *)(memory + -(size_t)memory % sizeof(pack));
     struct tape *t = (struct tape *)room;
+    BEGIN_FLUSHING;
     for (; first < last; first += RUNS_IN_HAND) {
         const long long intervals = job->in.intervals, row_size = KBR_OUTPUTS * job->columns;
         long long run[RUNS_IN_HAND];
@@ -248,5 +249,6 @@ EXPORTED void kbr_work(const struct weights *weights, const int *sizes, const st
         }
         hand_over_sum(t, KBR_OUTPUTS, job->gradients, job->columns, run);
     }
+    END_FLUSHING;
     free(memory);
 }

@@ -6,7 +6,7 @@ SINGLE_COPY void tangent(const struct expansion e, const struct weights *w, int 
                          const real *u, const real *dz, const real *du, real *terms, real *d, real *out) {
     const int centres = e.sizes[CENTRE_PACKS], directions = e.sizes[DIRECTION_PACKS], *pairs = e.sizes + PAIRS;
     real squares[LEAVES];
-    find_terms(e, w, z, u, 0, terms);
+    find_terms(e, w, z, u, 0, terms, 0, NULL);
     d[0] = 0;
     EACH(i, KBR_ORDER) d[1 + i] = terms[1 + i] == z[i] ? dz[i] : 0;
     EACH(i, KBR_INPUTS) d[1 + KBR_ORDER + i] = du[i];

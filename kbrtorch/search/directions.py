@@ -27,11 +27,12 @@ def random_directions(
     slopes = affine.new_tensor(random.standard_normal((count, size)))
     axes = np.resize(random.permutation(size), len(slopes[::2]))
     slopes[::2] = identity(size, affine)[axes] + 0.01 * slopes[::2]
-    along = affine[:, 1:] @ slopes.T
-    gain = affine.new_tensor(
-        np.exp(random.uniform(math.log(sharpness[0]), math.log(sharpness[1]), count))
-    ) / along.std(0).clamp_min(1e-3)
-    offsets = -along[random.integers(len(affine), size=count), np.arange(count)]
+    variances = (slopes @ affine[:, 1:].T.cov().view(size, size) * slopes).sum(1)
+    gain = (
+        affine.new_tensor(np.exp(random.uniform(math.log(sharpness[0]), math.log(sharpness[1]), count)))
+        / variances.clamp_min(1e-6).sqrt()
+    )
+    offsets = -(affine[random.integers(len(affine), size=count), 1:] * slopes).sum(1)
     return gain[:, None] * torch.cat([offsets[:, None], slopes], 1)
 
 
@@ -79,16 +80,19 @@ class _Remainder:
     def choose(self, found: Tensor, pool: Tensor, count: int) -> list[int]:
         """Orthogonal matching pursuit."""
         white, _, residuals = self.fit(found)
-        sections = self.outside(Directions(pool)(self.affine))
-        sections = sections - white @ (white.T @ sections)
-        chosen: list[int] = []
+        sections, known = Directions(pool)(self.affine), torch.cat([self.basis, white], 1)
+        # Only these products follow the choices, so that the large matrix is never rewritten.
+        shares, moments = known.T @ sections, residuals.T @ sections
+        sizes, chosen = sections.square().sum(0), list[int]()
         for _ in range(count):
-            gains = (sections.T @ residuals).square().sum(1) / (sections.square().sum(0) + 1e-6)
-            gains = gains.view(2, -1).sum(0).nan_to_num(0)
+            left = (sizes - shares.square().sum(0)).clamp_min(0) + _RIDGE * (sizes + len(sections))
+            gains = (moments.square().sum(0) / left).view(2, -1).sum(0).nan_to_num(0)
             gains[chosen] = -1
             chosen.append(int(gains.argmax()))
-            new = torch.linalg.qr(sections[:, chosen[-1] :: len(pool)]).Q
-            sections, residuals = (each - new @ (new.T @ each) for each in (sections, residuals))
+            pair = slice(chosen[-1], None, len(pool))
+            new = torch.linalg.qr(sections[:, pair] - known @ shares[:, pair]).Q
+            known, shares = torch.cat([known, new], 1), torch.cat([shares, new.T @ sections])
+            moments = moments - residuals.T @ new @ shares[-2:]
         return chosen
 
     def refine(self, vectors: Tensor) -> Tensor:

@@ -164,8 +164,10 @@ class Search:
 
     def _halve(self, field: Sequence[Candidate], share: float) -> Candidate:
         self._enter(field := affordable(field, share * self.budget.left))
-        in_a_round, iterations = IN_A_ROUND * min(self.evidence.work, 4), self.settings.budget.iterations
-        return halve(field, in_a_round, iterations, self.budget.share(share), self.monitor)
+        in_a_round = IN_A_ROUND * min(max(self.evidence.work, 1), 4)
+        return halve(
+            field, in_a_round, self.settings.budget.iterations, self.budget.share(share), self.monitor
+        )
 
     def _enter(self, field: Sequence[Candidate]) -> None:
         for each in (each for each in field if each not in self.candidates):

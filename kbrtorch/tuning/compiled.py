@@ -15,6 +15,7 @@ from kbrtorch.native import binding
 from kbrtorch.native.columns import Columns
 from kbrtorch.native.layout import Build
 from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.reduced.scoring import knows_starts
 from kbrtorch.regression.expansion import KernelExpansion
 from kbrtorch.support.arrays import to_numpy
 
@@ -24,6 +25,13 @@ _WORK_PER_THREAD = 2e7  # multiply-adds; fewer are done before a thread has star
 
 def is_available(model: Dynamics) -> bool:
     return binding.find_runner(model, binding.shared_build(model.order)) is not None
+
+
+def may_be_rough(model: Dynamics, data: Dataset) -> bool:
+    """Whether float32 is faster, and could do. Sections at centres cancel, and free starts are nudged."""
+    has_centres = len(model.closure.regression.centres) or len(model.output_map.centres)
+    build = binding.build_for(model, len(data), data.intervals, data.inputs[0].ndim == 1)
+    return build.across_runs and knows_starts(model, data) and not has_centres
 
 
 def sensitivities(
@@ -69,4 +77,4 @@ def _polynomial_derivative(function: KernelExpansion, affine: int, build: Build)
     values[place - 1, lower] = (
         power[:, None] * coefficients[function.n_affine + function.n_sections + monomial]
     )
-    return values.shape[1], binding.aligned(build.padded(values))
+    return values.shape[1], build.aligned(build.padded(values))

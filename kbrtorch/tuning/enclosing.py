@@ -22,6 +22,7 @@ _ROUNDING = 1e-3
 _LEAST_SLACK = 0.05  # of a unit spread, for a combination that hardly varied
 _RESCUE = 8  # times shorter
 _LOST = 10  # times the usual error of a run
+_SORTED = 20_000  # samples at most, of which the anchors are quantiles
 _LIMIT_MARGIN = 0.25
 _STEPS = ((1, 2), *((count, 4) for count in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)))  # substeps and stages
 _STEP_SHARE = 0.15  # of the model's own error, that the time step may add: 1 % more in quadrature
@@ -36,7 +37,8 @@ def enclose(model: Dynamics, z: Tensor, u: Tensor, horizon: float) -> float:
     envelope = model.envelope
     envelope.z_region.copy_(_box(z, _REGION_MARGIN))
     envelope.u_region.copy_(_box(u, _REGION_MARGIN))
-    envelope.anchors.copy_(z[z[:, 0].argsort()[evenly_spaced(10 * len(z), 8, z.device) // 10]])
+    few = z[:: 1 + len(z) // _SORTED]
+    envelope.anchors.copy_(few[few[:, 0].argsort()[evenly_spaced(10 * len(few), 8, z.device) // 10]])
     envelope.z_limits.copy_(_box(z, _LIMIT_MARGIN))
     some = evenly_spaced(len(z), 200, z.device)
     z, u = z[some], envelope.scaled_input(u[some])
@@ -169,7 +171,7 @@ def _follow_the_original(model: Dynamics, data: Dataset, y: Tensor, allowed: flo
 
 def _interval(data: Dataset) -> float:
     """The usual interval, taken long enough to cover jitter but not gaps."""
-    lengths = data.durations.flatten().sort().values
+    lengths = data.inputs[0].flatten().sort().values
     middle = torch.searchsorted(lengths.cumsum(0), lengths.sum() / 2)  # by time, so slivers do not count
     return min(float(lengths[-1]), 1.5 * float(lengths[middle]))
 

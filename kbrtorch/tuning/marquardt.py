@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from kbrtorch.data.dataset import FEWEST_TO_HOLD_OUT, START_SAMPLES, Dataset
+from kbrtorch.native.binding import roughly
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.scoring import free_run, knows_starts
-from kbrtorch.support.arrays import assign, flattened, identity
+from kbrtorch.support.arrays import assign, evenly_spaced, flattened, identity
 from kbrtorch.tuning import compiled
 from kbrtorch.tuning.budget import Budget
 from kbrtorch.tuning.free_starts import FreeStarts
@@ -26,6 +27,7 @@ _LEAST_RIDGE = 1e-6
 _RIDGE_SHARE = 0.3  # of what the evidence asks for, since validation also guards against overfit
 _RIDGE_EVERY = 3
 _NUDGE = 1e-6
+_PROBES, _ABOVE_ROUNDING = 8, 300  # a step's curvature magnifies rounding a hundredfold
 _POOR, _GOOD = 0.05, 0.6  # shares of the promised fall
 
 
@@ -60,7 +62,9 @@ class LevenbergMarquardt(Optimiser):
     def __init__(
         self, model: Dynamics, data: Dataset, seed: int, ridge: float | None, autograd: bool, damping: float
     ) -> None:
-        super().__init__(model, data, not autograd and compiled.is_available(model))
+        is_compiled = not autograd and compiled.is_available(model)
+        self._may_be_rough = is_compiled and compiled.may_be_rough(model, data)
+        super().__init__(model, data, is_compiled)
         self.damping, self._random, self._steps = damping, np.random.default_rng(seed), 0
         self._autograd, self._unknowns = autograd, model.unknowns()
         # A few exact runs can be fitted to rounding by a model that is wild just beside them.
@@ -106,6 +110,25 @@ class LevenbergMarquardt(Optimiser):
         self.measure(best.residuals)
         return True
 
+    def _fresh_residuals(self) -> Tensor:
+        """In float32 from here on, if its rounding is nothing beside the error."""
+        self._is_rough = self._may_be_rough
+        found = self._run(self.starts)
+        if not self._is_rough or self._dwarfs_rounding(found):
+            return found
+        self._is_rough = False
+        return self._run(self.starts)
+
+    def _dwarfs_rounding(self, rough: Tensor) -> bool:
+        some = evenly_spaced(len(self.data), _PROBES, rough.device)
+        y = free_run(self.model, runs := self.data.select(some), self.starts[some])[0]
+        exact = ((y - runs.y)[:, 1:] * self._gains[some]).where(self._known[some], 0)
+        return bool(_ABOVE_ROUNDING * (rough[some] - exact).norm() < exact.norm())
+
+    def _run(self, starts: Tensor) -> Tensor:
+        with roughly(self._is_rough):
+            return self.residuals(free_run(self.model, self.data, starts)[0])
+
     def _linearise(self, free_starts: bool) -> _Local | None:
         origin = flattened(self._unknowns)
         counted = self._known & self.on_track()[..., None]
@@ -118,9 +141,10 @@ class LevenbergMarquardt(Optimiser):
             free = FreeStarts(self._by_starts(counted), self.model.envelope, noise)
             residuals = free.remainder(residuals, self.starts)
         weights = counted * self._weights
-        linear = linearise(
-            self.model, self.data, self.starts, residuals, weights, self._random, self._autograd
-        )
+        with roughly(self._is_rough):
+            linear = linearise(
+                self.model, self.data, self.starts, residuals, weights, self._random, self._autograd
+            )
         if free is not None:
             free.project(linear)
         normal = linear.normal_matrix()
@@ -166,7 +190,7 @@ class LevenbergMarquardt(Optimiser):
             return here._replace(cost=math.inf, damping=damping, promise=1)
 
         def run(starts: Tensor) -> tuple[Tensor, Tensor]:
-            residuals = self.residuals(free_run(self.model, self.data, starts)[0])
+            residuals = self._run(starts)
             return residuals, residuals.where(local.counted, 0)
 
         # The residuals curve along the step; a second solve with the same factor follows that curve.
@@ -193,9 +217,7 @@ class LevenbergMarquardt(Optimiser):
 
     def _by_starts(self, counted: Tensor) -> Tensor:
         nudged = self.starts + _NUDGE * identity(self.model.order, self.starts)[:, None]
-        moved = [
-            self.residuals(free_run(self.model, self.data, each)[0]) - self._residuals for each in nudged
-        ]
+        moved = [self._run(each) - self._residuals for each in nudged]
         return torch.stack(moved, 3).div_(_NUDGE).where(counted[..., None], 0).nan_to_num_(0, 0, 0)
 
     def _metric(self) -> Tensor:

@@ -33,12 +33,13 @@ class Optimiser:
             # Users fit a start to the first samples. A long run's own start would gladly sacrifice those.
             count = data.start_samples
             self._weights[:, :count] *= math.sqrt(max(1, _START_SHARE * data.intervals / count))
+        self._unknown, self._gains = ~self._known, self._weights / model.envelope.y_scale
         self.error = math.inf  # the root mean square of the residuals
         self.measure()
 
     def residuals(self, y: Tensor) -> Tensor:
         """(runs, K, p), in units of each output's size."""
-        return (y - self.data.y)[:, 1:].where(self._known, 0) * self._weights / self.model.envelope.y_scale
+        return (y[:, 1:] - self.data.y[:, 1:]).masked_fill_(self._unknown, 0).mul_(self._gains)
 
     def on_track(self) -> Tensor:
         """(runs, K): all samples, except where a run has lost the original's path for good.
@@ -54,9 +55,12 @@ class Optimiser:
         """Take note of the residuals now. Call it after any change to the model from outside."""
         if residuals is None:
             self.prices = Prices.of(self.model, self.data, self._is_compiled)
-            residuals = self.residuals(free_run(self.model, self.data, self.starts)[0])
+            residuals = self._fresh_residuals()
         self._residuals, total = residuals, float(residuals.square().sum())
         self.error = math.sqrt(total / self._count) if math.isfinite(total) else math.inf
+
+    def _fresh_residuals(self) -> Tensor:
+        return self.residuals(free_run(self.model, self.data, self.starts)[0])
 
     def step(self, budget: Budget) -> bool:
         """Try to improve the model, charge `budget` for it, and say whether it worked."""
