@@ -164,7 +164,7 @@ class Settings:
 
     @property
     def leaves_size_open(self) -> bool:
-        """Whether a model may be given more directions."""
+        """Whether a model may be given more directions, or fewer terms."""
         return self.dynamics_kernel is self.centres is self.directions is None
 
     @property

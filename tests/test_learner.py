@@ -19,6 +19,7 @@ from kbrtorch.evidence import simulated
 from kbrtorch.evidence.evidence import Sampling
 from kbrtorch.kernels import Linear, Polynomial
 from kbrtorch.native import binding
+from kbrtorch.reduced import soundness
 from kbrtorch.reduced.march import march
 from kbrtorch.reduced.scoring import score
 from kbrtorch.reduced.starts import fit_starts, fit_starts_in_torch
@@ -26,6 +27,7 @@ from kbrtorch.regression.sections import Monomials
 from kbrtorch.search.fitting import Recipe, fit
 from kbrtorch.search.forms import Form
 from kbrtorch.search.projection import Projection
+from kbrtorch.search.pruning import pruned
 from kbrtorch.support.monitor import Monitor
 from kbrtorch.support.threads import share_out
 from kbrtorch.systems import catalogue
@@ -135,6 +137,22 @@ def test_training_uses_float32_only_where_that_changes_little(coupled, miss, is_
     assert (found != (exact := trained())) == is_rough
     assert found == pytest.approx(exact, rel=0.01)
     assert np.float32(1e-38) / np.float32(10) > 0  # denormals are back
+
+
+def test_pruning_drops_idle_terms_and_keeps_the_outputs():
+    system = kbr.System(lambda x, u: u - x - x**3, lambda x: x, 1, 1)
+    settings = {"dynamics_kernel": "polynomial(5, 3)", "directions": 2, "control_affine": False}
+    model = kbr.reduce(system, T, U, order=1, iterations=8, **FEW, **settings)
+    runs = system.simulate(T, U)
+    noise = 1e-3 * torch.from_numpy(np.random.default_rng(0).normal(size=runs.y.shape))
+    data = Dataset.of(kbr.Trajectories(T, U, runs.y + noise, x0=torch.zeros(len(U), 1)))
+    curvature = LevenbergMarquardt(model, data, 0, None, False, 1).curvature(budget.Budget(0))
+    model.bands = None
+    smaller = pruned(model, curvature)
+    assert smaller.closure.regression.monomials.factors == [[1, 1], [1, 1, 1]]
+    assert smaller.closure.regression.directions is smaller.output_map.directions is None
+    assert error_on(smaller, system) < 2e-3
+    soundness.check(smaller)
 
 
 def test_every_form_runs_saves_and_rests_alike_everywhere(each_form, tmp_path):

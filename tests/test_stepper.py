@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import kbrtorch as kbr
 from kbrtorch.native import binding, compiler
+from kbrtorch.native.layout import Build
 
 
 def assert_agree(model, t, u, **options):
@@ -30,6 +31,20 @@ def test_c_agrees_with_torch(trained, seed, runs, stiff, interpolation):
     model.envelope.stiff.fill_(stiff)
     t, u = random.uniform(0.01, 0.3, 8).cumsum(), random.normal(size=(runs, 8, 1))
     assert_agree(model, t, u, z0=3 * random.normal(size=(runs, 2)), interpolation=interpolation)
+
+
+def test_a_large_batch_with_its_sizes_compiled_in_agrees_with_single_runs(cascade):
+    settings = {"dynamics_kernel": "polynomial(3)", "directions": 3, "iterations": 0}
+    model, u = kbr.reduce(cascade, T, U, order=2, **BRIEF | settings), kbr.random_inputs(T, -6, 6, 301)
+    assert binding.build_for(model, len(u), len(T)) == Build(binding.LANES, across_runs=True)
+    with pytest.warns(kbr.ExtrapolationWarning):
+        batch, singles = model.simulate(T, u).y, [model.simulate(T, each).y for each in u[::30]]
+    torch.testing.assert_close(batch[::30], torch.stack(singles), rtol=1e-10, atol=1e-10)
+    slopes = [
+        torch.autograd.grad(model.rollout(T, each, sensitivities="compiled").y[0].sum(), each)[0][0]
+        for each in (u[:runs].div(6).requires_grad_() for runs in (1, 301))
+    ]
+    torch.testing.assert_close(*slopes, rtol=1e-9, atol=1e-12)
 
 
 def test_composed_kernels_with_several_inputs_and_outputs():

@@ -7,8 +7,9 @@ struct job {
     unsigned char *flags;
 };
 
-INLINE void run_group(struct model *m, const struct job *job, long long first, long long last, int terms) {
+INLINE void run_group(struct model *m, const struct job *job, long long first, long long last) {
     const struct inputs *in = &job->in;
+    const int terms = (int)in->terms;
     long long run[RUNS_IN_HAND];
     int flags[RUNS_IN_HAND] = {0};
     pack z[STATE_PACKS] = {0}, y[OUTPUT_PACKS], beyond = no_pack;
@@ -45,9 +46,6 @@ EXPORTED void kbr_work(const struct weights *weights, const int *sizes, const st
     struct model m;
     prepare(&m, weights, sizes);
     BEGIN_FLUSHING;
-    for (; first < last; first += RUNS_IN_HAND) {
-        if (STRAIGHT && job->in.terms == 1) run_group(&m, job, first, last, 1); /* held inputs get their own code */
-        else run_group(&m, job, first, last, (int)job->in.terms);
-    }
+    for (; first < last; first += RUNS_IN_HAND) run_group(&m, job, first, last);
     END_FLUSHING;
 }

@@ -36,6 +36,7 @@ _INPUTS = struct.Struct("qq Pq Pqqq Pqq Pq")  # struct inputs in job.c
 _JOB = struct.Struct(f"{_INPUTS.format} PPP")  # struct job in batch.c
 _STEPS_PER_THREAD = 10_000  # fewer are done before a thread has started
 _STEPS_FOR_A_BUILD = 12_000  # in each call. With fewer, a search gains less than the compiling takes
+_STEPS_FOR_OWN_SIZES = 30_000  # likewise for a batch, which is a fifth faster with its sizes compiled in
 
 _many_models: ContextVar[bool] = ContextVar("many_models", default=False)
 _rough: ContextVar[bool] = ContextVar("rough", default=False)
@@ -128,10 +129,9 @@ def roughly(is_allowed: bool = True) -> Iterator[None]:
 @cache
 def _build(order: int, across_runs: bool, shared: bool, rough: bool = False) -> Build:
     if across_runs and rough:
-        return Build(2 * LANES, across_runs, fixed_sizes=False, real="float")
-    if across_runs or shared:
-        return Build(LANES, across_runs, fixed_sizes=False)
-    return Build(min(LANES, 4) if order <= 4 else LANES)  # narrower packs come sooner
+        return Build(2 * LANES, across_runs, not shared, "float")
+    is_narrow = order <= 4 and not (across_runs or shared)  # narrower packs come sooner
+    return Build(min(LANES, 4) if is_narrow else LANES, across_runs, not shared)
 
 
 def shared_build(order: int) -> Build:
@@ -153,7 +153,9 @@ def build_for(model: Dynamics, runs: int = 1, steps: int = 0, same_durations: bo
     """For that many runs, of that many steps each."""
     shared = _many_models.get()
     is_worthwhile = runs >= min(3, LANES) and runs * steps > _STEPS_FOR_A_BUILD if shared else runs >= LANES
-    return _build(model.order, same_durations and is_worthwhile, shared, _rough.get())
+    across_runs = same_durations and is_worthwhile
+    shared |= across_runs and runs * steps < _STEPS_FOR_OWN_SIZES
+    return _build(model.order, across_runs, shared, _rough.get())
 
 
 def find_runner(

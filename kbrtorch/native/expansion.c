@@ -103,17 +103,18 @@ INLINE int within_limits(const struct weights *w, const pack *z) {
 #define ADD_TERM(chain, k, term) \
     UNROLLED EACH(s, width) sums[(width < 6) * (chain) * width + s] += e.coefficients[(k) * width + s] * (term)
 
-/* With `quick`, z is known to lie within its limits, and the monomials are left to Horner's rule.
- * With a `width`, monomials and directions join `sums` as they are found, which hides the time of finding them. */
+enum { WITHIN_LIMITS = 1, NO_MONOMIALS = 2 }; /* what may be left out: the clamp, and what Horner's rule does */
+
+/* With a `width`, monomials and directions join `sums` as they are found, which hides the time of finding them. */
 INLINE void find_terms(const struct expansion e, const struct weights *w, const pack *z, const number *u,
-                       int quick, pack *list, const int width, pack *restrict sums) {
-    const int monomials = quick ? 0 : e.sizes[MONOMIALS];
+                       int shortcuts, pack *list, const int width, pack *restrict sums) {
+    const int monomials = shortcuts & NO_MONOMIALS ? 0 : e.sizes[MONOMIALS];
     const int centres = e.sizes[CENTRE_PACKS], directions = e.sizes[DIRECTION_PACKS], *pairs = e.sizes + PAIRS;
     number *terms = NUMBERS(list), affine[AFFINE], squares[LEAVES];
     affine[0] = 1 - zero;
     UNROLLED EACH(i, KBR_ORDER) {
         const number value = NUMBERS(z)[i];
-        affine[1 + i] = quick ? value : clamp(value, REALS(w->z_limits[0])[i], REALS(w->z_limits[1])[i]);
+        affine[1 + i] = shortcuts & WITHIN_LIMITS ? value : clamp(value, REALS(w->z_limits[0])[i], REALS(w->z_limits[1])[i]);
     }
     UNROLLED EACH(i, KBR_INPUTS) affine[1 + KBR_ORDER + i] = u[i];
     UNROLLED EACH(i, AFFINE) terms[i] = affine[i];
@@ -153,53 +154,57 @@ INLINE number unless_resting(const struct expansion e, const number *terms) {
 #define ROOM(count) (kept ? 1 : e.packs)
 #endif
 
+#define COEFFICIENT(k) e.coefficients[k * (e.is_field ? STATE_PACKS : OUTPUT_PACKS) + s]
+#if !STRAIGHT
+#define FIELD_POLYNOMIAL(C, a) no_pack
+#define OUTPUT_POLYNOMIAL(C, a) no_pack
+#endif
+
 /* Defines name(): the terms times their coefficients, continued linearly beyond the limits. Inputs and outputs
  * are scaled. The terms are left in `kept`, if that is given. */
-#define DEFINE_EXPANSION(name, of, width, TERM_PACKS)                                                      \
+#define DEFINE_EXPANSION(name, of, width, TERM_PACKS, POLYNOMIAL)                                          \
     SINGLE_COPY void name(const struct model *m, const pack *z, const number *u, pack *out, pack *kept) {  \
         const struct expansion e = of(m);                                                                  \
         const weight *others = e.coefficients + e.sections * IN_PACK * width;                              \
         const int first = AFFINE + (KBR_ACROSS_RUNS ? 0 : e.sizes[MONOMIALS]);                             \
-        const int last = KBR_ACROSS_RUNS ? e.bends : e.packs;                                              \
+        const int last = KBR_ACROSS_RUNS ? e.bends : e.packs, by_horner = STRAIGHT && !kept;               \
         pack room[ROOM(TERM_PACKS)], *list = kept ? kept : room, sum[2 * width];                           \
         const number *terms = NUMBERS(list), *later = NUMBERS(list + e.sections);                          \
         UNROLLED EACH(s, 2 * width) sum[s] = -no_pack;                                                     \
-        find_terms(e, m->weights, z, u, 0, list, KBR_ACROSS_RUNS * width, sum);                            \
+        find_terms(e, m->weights, z, u, by_horner * NO_MONOMIALS, list, KBR_ACROSS_RUNS * width, sum);     \
         UNROLLED EACH(k, KBR_ORDER) UNROLLED EACH(s, width)                                                \
             sum[s] += e.beyond[k * width + s] * (NUMBERS(z)[k] - terms[1 + k]);                            \
-        ADD_UP(sum, width, first, e.coefficients[k * width + s] * terms[k]);                               \
+        if (by_horner) UNROLLED EACH(s, width) sum[s] += POLYNOMIAL(COEFFICIENT, terms);                   \
+        else ADD_UP(sum, width, first, e.coefficients[k * width + s] * terms[k]);                          \
         if (last > e.sections)                                                                             \
             ADD_UP(sum, width, (last - e.sections) * IN_PACK, others[k * width + s] * later[k]);           \
         EACH(s, width) out[s] = (sum[s] + sum[width + s]) * unless_resting(e, terms);                      \
     }
 
-DEFINE_EXPANSION(field, field_of, STATE_PACKS, FIELD_TERM_PACKS)
-DEFINE_EXPANSION(scaled_output, output_of, OUTPUT_PACKS, OUTPUT_TERM_PACKS)
+DEFINE_EXPANSION(field, field_of, STATE_PACKS, FIELD_TERM_PACKS, FIELD_POLYNOMIAL)
+DEFINE_EXPANSION(scaled_output, output_of, OUTPUT_PACKS, OUTPUT_TERM_PACKS, OUTPUT_POLYNOMIAL)
 
-#if STRAIGHT
+#if STRAIGHT && !KBR_ACROSS_RUNS
 /* The same for the usual case, in registers. A branch, unlike a clamp, keeps nothing waiting. */
-#define DEFINE_QUICK(name, general, of, width, TERM_PACKS)                                                 \
+#define DEFINE_QUICK(name, general, of, width, TERM_PACKS, POLYNOMIAL)                                     \
     INLINE void name(const struct model *m, const pack *z, const number *u, pack *out) {                   \
         const struct expansion e = of(m);                                                                  \
         const weight *others = e.coefficients + e.sections * IN_PACK * width;                              \
-        const int count = AFFINE + e.sizes[MONOMIALS], *pairs = e.sizes + PAIRS - 2 * AFFINE;              \
-        pack list[TERM_PACKS], sums[TERM_PACKS * IN_PACK][width], copy[STATE_PACKS];                       \
+        pack list[TERM_PACKS], sum[width], copy[STATE_PACKS];                                              \
         const number *terms = NUMBERS(list), *later = NUMBERS(list + e.sections);                          \
-        find_terms(e, m->weights, z, u, 1, list, 0, NULL);                                                 \
+        find_terms(e, m->weights, z, u, WITHIN_LIMITS | NO_MONOMIALS, list, 0, NULL);                      \
         if (__builtin_expect(!within_limits(m->weights, z) || !unless_resting(e, terms), 0)) {             \
             pack found[width];                                                                             \
-            memcpy(copy, z, sizeof copy), general(m, copy, u, found, NULL), memcpy(out, found, sizeof found); \
+            memcpy(copy, z, sizeof copy), general(m, copy, u, found, NULL), memcpy(out, found, sizeof found);\
             return;                                                                                        \
         }                                                                                                  \
-        IF_KNOWN_UNROLLED EACH(k, count) UNROLLED EACH(s, width) sums[k][s] = e.coefficients[k * width + s]; \
-        IF_KNOWN_UNROLLED for (int k = count - 1; k; k--) UNROLLED EACH(s, width)                          \
-            sums[k < AFFINE ? 0 : pairs[2 * k]][s] += sums[k][s] * terms[k < AFFINE ? k : pairs[2 * k + 1]]; \
-        ADD_UP(sums[0], width, (e.packs - e.sections) * IN_PACK, others[k * width + s] * later[k]);        \
-        UNROLLED EACH(s, width) out[s] = sums[0][s];                                                       \
+        UNROLLED EACH(s, width) sum[s] = POLYNOMIAL(COEFFICIENT, terms);                                   \
+        ADD_UP(sum, width, (e.packs - e.sections) * IN_PACK, others[k * width + s] * later[k]);            \
+        UNROLLED EACH(s, width) out[s] = sum[s];                                                           \
     }
 
-DEFINE_QUICK(quick_field, field, field_of, STATE_PACKS, FIELD_TERM_PACKS)
-DEFINE_QUICK(quick_output, scaled_output, output_of, OUTPUT_PACKS, OUTPUT_TERM_PACKS)
+DEFINE_QUICK(quick_field, field, field_of, STATE_PACKS, FIELD_TERM_PACKS, FIELD_POLYNOMIAL)
+DEFINE_QUICK(quick_output, scaled_output, output_of, OUTPUT_PACKS, OUTPUT_TERM_PACKS, OUTPUT_POLYNOMIAL)
 #else
 #define quick_field(m, z, u, out) field(m, z, u, out, NULL)
 #define quick_output(m, z, u, out) scaled_output(m, z, u, out, NULL)

@@ -42,8 +42,8 @@ class Build:
 
     @property
     def optimisation(self) -> str:
-        """A shared build for single runs does little work, so it had better compile twice as fast."""
-        return "-O3" if self.fixed_sizes or self.across_runs else "-O2"
+        """The code for one run is unrolled by hand, and would only compile slower."""
+        return "-O3" if self.across_runs else "-O2"
 
     def padded(self, values: np.ndarray) -> np.ndarray:
         """With zeros along the last axis, up to whole packs."""
@@ -169,8 +169,7 @@ def _expansion(
     centres, directions = in_packs(kernel.quadratics), in_packs(np.zeros((count, affine)))
     sizes = [function.n_monomials, len(centres), function.n_copies, len(directions)]
     sizes.append(function.pinned * (function.n_affine - 1))
-    if function.monomials is not None:
-        sizes += function.monomials.pairs(affine)
+    sizes += (pairs := [] if function.monomials is None else function.monomials.pairs(affine))
     shape: dict[str, object] = {
         "LEAVES": len(kernel.slopes),
         "KERNEL(a)": kernel.value,
@@ -178,6 +177,8 @@ def _expansion(
     }
     if build.fixed_sizes:
         shape |= {"SIZES": ", ".join(map(str, sizes)), "TERM_PACKS": terms // build.in_pack}
+    if build.fixed_sizes and build.lanes > 1:
+        shape["POLYNOMIAL(C, a)"] = _by_horners_rule(affine, pairs)
     arrays = [np.zeros((terms, outputs)), widened(kernel.curvature, affine), centres]
     trained = [places[:, None] * build.whole(outputs) + np.arange(outputs)]
     if function.directions is not None:
@@ -185,6 +186,16 @@ def _expansion(
         by_direction = numbers.reshape(directions.shape).swapaxes(1, 2).reshape(-1, affine)
         trained.append(by_direction[:count, : function.directions.vectors.shape[1]])
     return shape, sizes, [*arrays, directions], trained
+
+
+def _by_horners_rule(affine: int, pairs: list[int]) -> str:
+    """C in the coefficients C(k) and the affine terms a. Loops would take far longer to compile."""
+    links = [(0, k) for k in range(affine)] + list(zip(pairs[::2], pairs[1::2], strict=True))
+    sums = [f"C({k})" for k in range(len(links))]
+    for k in range(len(links) - 1, 0, -1):
+        earlier, factor = links[k]
+        sums[earlier] += f" + ({sums[k]}) * a[{factor}]"
+    return sums[0]
 
 
 def widened(values: np.ndarray, width: int) -> np.ndarray:

@@ -46,11 +46,13 @@ typedef pack weight;
 
 #if KBR_LANES > 1
 #define UNROLLED _Pragma("GCC unroll 32")
+#define ROLLED _Pragma("GCC unroll 1")
 #else
 #define UNROLLED
+#define ROLLED
 #endif
 
-/* With its sizes compiled in, one run at a time is bound by latency, and gains from straight code. */
+/* With its sizes compiled in, the code is straight. */
 #if defined FIELD_SIZES && KBR_LANES > 1
 #define STRAIGHT 1
 #define IF_KNOWN_UNROLLED _Pragma("GCC unroll 200")
@@ -108,7 +110,7 @@ INLINE pack power_of_two(pack x) {
 INLINE pack root(pack x) {
     real lanes[KBR_LANES];
     memcpy(lanes, &x, sizeof x);
-    _Pragma("GCC unroll 1") EACH(lane, KBR_LANES) lanes[lane] = KBR_MATH(sqrt)(lanes[lane]); /* one instruction */
+    ROLLED EACH(lane, KBR_LANES) lanes[lane] = KBR_MATH(sqrt)(lanes[lane]); /* one instruction */
     memcpy(&x, lanes, sizeof x);
     return x;
 }

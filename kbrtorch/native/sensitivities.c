@@ -54,7 +54,7 @@ INLINE void carry_tile(const int states, const int width, const struct tape *t, 
         pack sum[6][TILE_WIDTH];
         UNROLLED EACH(r, height) UNROLLED EACH(c, width)
             sum[r][c] = top + r >= states && top + r < count ? rows[(top + r) * stride + column + c] : no_pack;
-        _Pragma("GCC unroll 1") EACH(j, states) UNROLLED EACH(r, height) UNROLLED EACH(c, width)
+        ROLLED EACH(j, states) UNROLLED EACH(r, height) UNROLLED EACH(c, width)
             sum[r][c] += NUMBERS(t->start[j])[top + r] * before[j][c];
         EACH(k, part->count) UNROLLED EACH(r, height) UNROLLED EACH(c, width)
             sum[r][c] += NUMBERS(adjoints[k * adjoint_stride])[top + r] * part->terms[k * part->e.packs + column + c];

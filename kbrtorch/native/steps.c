@@ -158,7 +158,7 @@ INLINE int advance(struct model *m, pack *z, double duration, const number *piec
     number u[KBR_INPUTS];
     if (!count) return 0;
     scaled_input(m->weights, piece, 1, 0, u);
-    EACH(k, count) IF_KNOWN_UNROLLED EACH(s, stages) {
+    EACH(k, count) ROLLED EACH(s, stages) {
         if (terms > 1) scaled_input(m->weights, piece, terms, (real)((k + method_of(m)->times[s]) / count), u);
         quick_field(m, s ? point : z, u, rates[s]);
         stage_point(m, s + 1, h, z, rates, s + 1 < stages ? point : z);

@@ -20,6 +20,7 @@ from kbrtorch.search.curriculum import Curriculum, emphasised
 from kbrtorch.search.fitting import Fitted, Recipe
 from kbrtorch.search.forms import Form
 from kbrtorch.search.projection import Projection
+from kbrtorch.search.pruning import pruned
 from kbrtorch.search.splices import Splices
 from kbrtorch.settings import Settings
 from kbrtorch.support.monitor import Monitor
@@ -113,6 +114,14 @@ class Proposals:
 
     def extend(self, parent: Candidate, model: ReducedODE, form: Form) -> ReducedODE:
         return fitting.extend(self._projection(parent.recipe.origin, model.order), model, form, self._random)
+
+    def pruned(self, parent: Candidate, budget: Budget) -> Candidate | None:
+        """Without the terms that seem to buy no accuracy, if there are any. For one fold."""
+        (member,), (fold,) = parent.members, parent.folds
+        curvature = member.curvature(fold.training, budget)
+        if curvature is None or (model := pruned(parent.model, curvature)).size == parent.model.size:
+            return None
+        return self._candidate(parent.recipe, parent.least_squares, [model], parent.folds)
 
     def may_add_feedthrough(self, structure: Structure) -> bool:
         """Whether that is in doubt, and can be added at zero weight."""

@@ -23,6 +23,7 @@ _RIVALS = 8  # a structure gets the work that one of so many forms would
 _COMBINING_SHARE = 0.25  # of the work that is left
 _FORM_SHARE = {False: 0.35, True: 0.55}  # with several folds, more candidates than the leader get a say
 _TO_CONVERGE = 50  # iterations, for each unit of `Evidence.work`
+_TO_PRUNE = 4  # iterations, whose work is kept for a model with fewer terms to recover
 _MORE_DIRECTIONS, _WORTHWHILE = 8, 1.02
 _CLEARLY = 1.1
 _LEADING = "fine_tune/"
@@ -92,7 +93,12 @@ class Search:
         runs = affordable_runs([leader], budget.left, _TO_CONVERGE * self.evidence.work)
         if runs < everything:
             self._train_and_enrich(leader, runs, iterations - iterations // 10, budget.share(0.7))
-        self._train_and_enrich(self.leader or leader, everything, iterations, budget)
+        leader = self.leader or leader
+        reserved = _TO_PRUNE * leader.price(everything) / max(budget.left, 1)
+        prunes = reserved < 1 and self._may_resize(leader) and not self.holds_runs_back
+        self._train_and_enrich(leader, everything, iterations, budget.share(1 - prunes * reserved))
+        if prunes:
+            self._prune(self.leader or leader, budget)
 
     def rows(self) -> list[dict[str, Any]]:
         """For each fit and each candidate, its recipe and its errors."""
@@ -150,17 +156,29 @@ class Search:
             richer = self.proposals.extended(
                 leader, replace(form, directions=form.directions + _MORE_DIRECTIONS)
             )
-            for new, old in zip(richer.members, leader.members, strict=True):
-                new.history = list(old.history)
-            self._enter([leader := richer])
-            leader.series = _LEADING
-            leader.train(runs, iterations, budget, self.monitor)
+            self._carry_on(leader, leader := richer, runs, iterations, budget)
+
+    def _prune(self, leader: Candidate, budget: Budget) -> None:
+        """The smaller model leads only if it then ranks first."""
+        if self._may_resize(leader) and (smaller := self.proposals.pruned(leader, budget)):
+            iterations = min(len(leader.history) + 2 * _TO_PRUNE, self.settings.budget.iterations)
+            self._carry_on(leader, smaller, len(self.evidence.runs), iterations, budget)
+
+    def _carry_on(self, old: Candidate, new: Candidate, runs: int, iterations: int, budget: Budget) -> None:
+        for member, earlier in zip(new.members, old.members, strict=True):
+            member.history = list(earlier.history)
+        self._enter([new])
+        new.series = _LEADING
+        new.train(runs, iterations, budget, self.monitor)
+
+    def _may_resize(self, leader: Candidate) -> bool:
+        is_useful = leader.error > GOOD_ENOUGH and not leader.model.is_linear
+        is_trained = leader.members[0].method.optimiser == "lm" and self.settings.budget.iterations > 0
+        return is_useful and is_trained and self.settings.leaves_size_open
 
     def _may_enrich(self, leader: Candidate, runs: int, budget: Budget) -> bool:
-        is_useful = leader.error > GOOD_ENOUGH and not leader.model.is_linear
         has_data = SAMPLES_PER_WEIGHT * leader.model.size < self.folds[0].training.known.sum()
-        is_allowed = self.settings.leaves_size_open and leader.members[0].method.optimiser == "lm"
-        return bool(is_allowed and is_useful and has_data and budget.left > IN_A_ROUND * leader.price(runs))
+        return bool(self._may_resize(leader) and has_data and budget.left > IN_A_ROUND * leader.price(runs))
 
     def _halve(self, field: Sequence[Candidate], share: float) -> Candidate:
         self._enter(field := affordable(field, share * self.budget.left))

@@ -110,6 +110,14 @@ class LevenbergMarquardt(Optimiser):
         self.measure(best.residuals)
         return True
 
+    @torch.no_grad()
+    def curvature(self, budget: Budget) -> Tensor | None:
+        """Half the cost's Hessian over the loss, damped as a first step is. None if the runs are lost."""
+        budget.spend(self.prices.linearisation)
+        if (local := self._linearise(not knows_starts(self.model, self.data))) is None:
+            return None
+        return (local.normal + local.metric.diag()) / local.loss
+
     def _fresh_residuals(self) -> Tensor:
         """In float32 from here on, if its rounding is nothing beside the error."""
         self._is_rough = self._may_be_rough

@@ -112,6 +112,11 @@ class Tuner(Generic[Model]):
         while len(self.history) < iterations and budget.left > 0:
             self._iterate(optimiser, budget)
 
+    def curvature(self, data: Dataset, budget: Budget) -> Tensor | None:
+        """Of the loss on `data`, at the best model so far."""
+        optimiser = self._make_optimiser(data)
+        return optimiser.curvature(budget) if isinstance(optimiser, LevenbergMarquardt) else None
+
     @property
     def is_done(self) -> bool:
         return self._stalled >= _PATIENCE or self.best_error < GOOD_ENOUGH
