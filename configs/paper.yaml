@@ -16,7 +16,7 @@ reduce:
   kernel: polynomial(3)
   gramian_samples: 800          # even times from 0 to 5
   closure: kernel
-  dynamics_kernel: polynomial(3, length_scale=3)    # with the ridge, as in default.yaml
+  dynamics_kernel: polynomial(3, length_scale=3)    # with the ridge, as in square.yaml
   ridge: 1.0e-3
   control_affine: true          # a square wave cannot tell u from u³
   time_budget: 20               # this closure trains by L-BFGS in torch, at seconds a step

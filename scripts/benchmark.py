@@ -26,7 +26,6 @@ SUITES = (
     "fields",
     "twins",
     "trust",
-    "active",
     "speed",
     "gradients",
     "control",

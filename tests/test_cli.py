@@ -27,8 +27,11 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 def test_the_main_job_meets_its_target_and_is_never_overwritten_unasked(tmp_path, capsys):
     assert main(["train"]) == 0
     out = tmp_path / "runs" / "seven"
-    assert re.search(r"unseen input: [\d.]+ % before fine-tuning, [\d.]+ % after", capsys.readouterr().out)
-    assert json.loads((out / "metrics.json").read_text())["test_error"] < 0.05
+    said, metrics = capsys.readouterr(), json.loads((out / "metrics.json").read_text())
+    assert re.search(r"unseen input: [\d.]+ % before fine-tuning, [\d.]+ % after", said.out)
+    assert "warning" not in said.err
+    assert metrics["test_error"] < 0.05
+    assert metrics["varied_error"] < 0.1
     assert {"outputs.png", "singular_values.png", "kernel_matrices.png", "report.html"} <= {
         f.name for f in out.iterdir()
     }

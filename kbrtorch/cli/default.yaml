@@ -1,5 +1,5 @@
-# The experiment of Bouvrie and Hamzi (2010), with kbrtorch's best settings for it.
-# `kbrtorch train` runs this when it is given no config. Any key can be set by a flag: --reduce.order 3
+# The system of Bouvrie and Hamzi (2010), trained on random steps and ramps, and tested on their test input.
+# `kbrtorch train` runs this when it is given no config. Any key can be set by a flag: --reduce.order 4
 
 system:
   source: seven                 # a catalogue name, file.py:name, a matrix file or an FMU
@@ -7,17 +7,10 @@ system:
 inputs:
   horizon: 5
   step: 0.005
-  signal: square(10)            # the only input that training sees
+  low: -1
+  high: 1
+  hold: [0.02, 0.12]            # the shortest and longest time at a level
   test_signal: 0.5 * (sine(3) + square(5, phase=-pi/2))
 
 reduce:
-  order: 2
-  extra_runs: 0                 # as in the paper. Without this line, more inputs are drawn
-  method: hankel
-  kernel: polynomial(3)
-  gramian_samples: 800
-  # One square wave takes only two levels and visits few states, so validation on it cannot choose
-  # the form of the model. The paper's cubic, control-affine form is fixed here, with a firm ridge.
-  dynamics_kernel: polynomial(3, length_scale=3)
-  control_affine: true
-  ridge: 1.0e-3
+  order: 3                      # two states follow fast inputs or slow ones, but not both

@@ -28,7 +28,7 @@ from kbrtorch.settings import Settings
 
 DEFAULT_CONFIG = Path(__file__).with_name("default.yaml")
 _COMMANDS = {
-    "train": "Reduce a system, logs or fields. With no arguments, run the paper's experiment.",
+    "train": "Reduce a system, logs or fields. With no arguments, reduce the paper's system.",
     "simulate": "Run a saved model on the inputs in a file, and write its outputs or its field.",
     "calibrate": "Correct a saved model by logs of the real plant, and write the twin.",
     "info": "Describe a saved model.",

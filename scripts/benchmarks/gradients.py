@@ -1,6 +1,7 @@
 """A forward and backward pass through the ladder's model, by every means, beside a plain run."""
 
 import tempfile
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -11,10 +12,10 @@ import numpy as np
 import torch
 
 import kbrtorch as kbr
-from benchmarks.harness import ROUNDS, Bench, Timer, protocol, saved_model, table
+from benchmarks.harness import ROUNDS, Bench, Timer, peak_gigabytes, protocol, saved_model, table
 from kbrtorch.export.symbolic import Equations
 
-BATCHES = (1, 64)
+BATCHES, LONG = (1, 64), 10**6
 
 
 def by_rollout(model: kbr.ReducedODE, t: torch.Tensor, u: torch.Tensor, sensitivities: str) -> torch.Tensor:
@@ -91,12 +92,27 @@ def rows(path: Path) -> list[list[str]]:
     return [[name, *cells] for name, cells in found.items()]
 
 
+def one_long_run(path: Path) -> list[str]:
+    """Its time, and how far it raises the peak of memory."""
+    model, (t, u, _) = kbr.load(path), protocol("ladder", 0)
+    by_rollout(model, t, u[0].requires_grad_(), "compiled")
+    long_t, long_u = t[1] * torch.arange(LONG + 1), u[0, :-1].detach().repeat(LONG // (len(t) - 1) + 1, 1)
+    before, began = peak_gigabytes(), time.perf_counter()
+    by_rollout(model, long_t, long_u[: LONG + 1].requires_grad_(), "compiled")
+    return [
+        f"{LONG:,}",
+        f"{time.perf_counter() - began:.1f} s",
+        f"{1e3 * (peak_gigabytes() - before):.0f} MB",
+    ]
+
+
 def run(bench: Bench) -> dict[str, str]:
     with tempfile.TemporaryDirectory() as folder:
         (path,) = bench.measure([(saved_model, folder, 3)])
-        (found,) = bench.measure([(rows, path)])
+        (found,), long = (bench.measure([(each, path)]) for each in (rows, one_long_run))
     return {
         "gradients": table(
             ["Forward and backward", "One run", "In plain runs", "64 runs", "In plain runs"], found
-        )
+        ),
+        "long gradient": table(["Steps of one run", "Forward and backward", "More memory"], long),
     }

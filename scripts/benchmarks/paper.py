@@ -13,6 +13,7 @@ import kbrtorch as kbr
 from benchmarks.harness import Bench, percent, table
 
 ROOT = Path(__file__).parents[2]
+CONFIGS = ("default.yaml", "square.yaml", "paper.yaml")
 CLOSURES = {
     "`projected`": {"closure": "projected"},
     "`taylor`": {"closure": "taylor"},
@@ -22,7 +23,7 @@ CLOSURES = {
 
 
 def least_squares(method: str, closure: str) -> str:
-    config = yaml.safe_load((ROOT / "configs" / "default.yaml").read_text(encoding="utf-8"))
+    config = yaml.safe_load((ROOT / "configs" / "square.yaml").read_text(encoding="utf-8"))
     system, t = kbr.systems.catalogue.seven(), torch.linspace(0, 5, 1001, dtype=torch.float64)
     u, u_test = (kbr.signals.parse(config["inputs"][key]) for key in ("signal", "test_signal"))
     settings = config["reduce"] | CLOSURES[closure] | {"method": method, "iterations": 0}
@@ -53,6 +54,7 @@ def script(config: str) -> list[str]:
         f"`{config}`",
         percent(info["least_squares_test_error"]),
         percent(info["test_error"]),
+        percent(info["varied_error"]),
         f"{seconds:.0f} s",
     ]
 
@@ -60,10 +62,13 @@ def script(config: str) -> list[str]:
 def run(bench: Bench) -> dict[str, str]:
     methods = ("paper", "hankel", "gradient")
     calls = [(least_squares, method, closure) for method in methods for closure in CLOSURES]
-    results = bench.measure([(script, "default.yaml"), (script, "paper.yaml"), *calls])
-    cells = iter(results[2:])
+    results = bench.measure([*((script, each) for each in CONFIGS), *calls])
+    cells = iter(results[len(CONFIGS) :])
     return {
-        "script": table(["Config", "Before fine-tuning", "After", "Whole run"], results[:2]),
+        "script": table(
+            ["Config", "Before fine-tuning", "After", "On varied inputs", "Whole run"],
+            results[: len(CONFIGS)],
+        ),
         "closures": table(
             ["Map", *CLOSURES], [[f"`{method}`", *(next(cells) for _ in CLOSURES)] for method in methods]
         ),

@@ -1,6 +1,8 @@
 """The time to simulate the ladder for 500 steps, by every means, with outputs on the same grid."""
 
+import os
 import tempfile
+import timeit
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,6 +22,7 @@ from benchmarks.compiled_opinf import compile_model
 from benchmarks.harness import ROUNDS, Bench, Timer, percent, protocol, saved_model, table
 from benchmarks.scale import numpy_ladder
 from kbrtorch.data.dataset import Dataset
+from kbrtorch.native.binding import LANES
 from kbrtorch.native.compiler import load_library
 from kbrtorch.reduced.scoring import starts_of
 from kbrtorch.regression.expansion import KernelExpansion
@@ -30,16 +33,18 @@ ORDERS, OPINF_ORDERS = (1, 2, 3, 4, 5, 6, 8), (2, 3, 4, 5, 6, 7, 8, 9)
 DEFAULT = "`simulate`, order 3"
 TOLERANCES = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5)
 PROFILED = (3, 6)
-# Twelve independent chains of multiply-adds on 8 numbers, which is all that a core can do.
-PEAK_SOURCE = """
-typedef double pack __attribute__((vector_size(64)));
+# Twelve independent chains of multiply-adds on whole vectors, which is all that a core can do.
+PEAK_SOURCE = (
+    f"typedef double pack __attribute__((vector_size({8 * LANES})));"
+    + """
 int spin(int rounds) {
     pack x[12] = {{0}}, total = {0};
     for (int i = 0; i < 12; i++) x[i] += i + rounds;
     while (rounds--) for (int i = 0; i < 12; i++) x[i] = x[i] * 0.999 + 0.001;
     for (int i = 0; i < 12; i++) total += x[i];
-    return total[0] + total[7];
+    return total[0] + total[1];
 }"""
+)
 PEAK_ROUNDS = 100_000
 
 Solver = Callable[[np.ndarray, float], np.ndarray]  # u (T, 1), relative tolerance → y (T, 1)
@@ -57,6 +62,13 @@ def opinf_model(order: int) -> peers.OperatorInference:
     return peers.operator_inference(
         system, system.simulate(*protocol("ladder", 0)[:2], tolerance=1e-5), order
     )
+
+
+def first_run(path: Path) -> str:
+    """The wait for the compiler, on a machine that has none of its work yet."""
+    model, (t, u, _) = kbr.load(path), protocol("ladder", 0)
+    with tempfile.TemporaryDirectory() as os.environ["KBRTORCH_CACHE"]:
+        return f"{timeit.timeit(partial(model.simulate, t, u[0]), number=1):.2f} s"
 
 
 def fastest(solvers: dict[str, Solver], u: np.ndarray, y: np.ndarray, error: float) -> tuple[str, Entry]:
@@ -155,6 +167,7 @@ def run(bench: Bench) -> dict[str, str]:
         calls = [(saved_model, folder, order) for order in ORDERS]
         found = bench.measure([*calls, *((opinf_model, order) for order in OPINF_ORDERS)])
         models, opinfs = dict(zip(ORDERS, map(kbr.load, found), strict=False)), found[len(ORDERS) :]
+        waits = bench.measure([(first_run, path) for path in found[: len(ORDERS)]], alone=True)
     torch.set_num_threads(1)
 
     def entry(simulate: Callable[..., Any], inputs: Any, batch: Any, first: Any) -> Entry:
@@ -192,13 +205,14 @@ def run(bench: Bench) -> dict[str, str]:
     for timer in ROUNDS * timers:  # in turns, so that a slow spell of the machine hits all alike
         timer.measure()
     plot({"kbrtorch": ours, "opinf with numba": compiled}, bench.docs / "speed.png")
-    peak, shares = 2 * 8 * 12 * PEAK_ROUNDS / spin.seconds, []
+    peak, shares = 2 * LANES * 12 * PEAK_ROUNDS / spin.seconds, []
     for order, step in steps.items():
         run, training = arithmetic(models[order], data)
         rates = run / ours[order].single.seconds, run / ours[order].batch.seconds, training / step.seconds
         shares.append([order, *(f"{100 * rate / peak:.0f} %" for rate in rates)])
     header = [f"Order; of {peak / 1e9:.0f} GFLOP/s", "One run", "1,000 runs", "Training step"]
-    return {"speed": times(rows), "peak": table(header, shares)}
+    first = table(["Order", *map(str, ORDERS)], [["First `simulate`", *waits]])
+    return {"speed": times(rows), "peak": table(header, shares), "first run": first}
 
 
 def times(rows: dict[str, Entry]) -> str:

@@ -5,17 +5,21 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
+import torch
 from scipy.optimize import least_squares
 from scipy.signal import cont2discrete
+from torch import Tensor
 
 import kbrtorch as kbr
 
 STEP, HORIZON, LIMITS = 0.05, 8, (0.0, 1.0)
+SIZE = 0.01  # of the output
+CHANGES = 0.02 * np.diff(np.eye(HORIZON), axis=0)  # of a plan, as they count beside its misses
 NOISE = 2e-4  # of the sensor: 2 % of the output
 LEAKS = (-0.1, 0.1)  # that the model is trained on
 
 # From z (q,) and inputs (N, HORIZON, 2) to outputs (N, HORIZON).
-Predict = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Predict = Callable[[np.ndarray, Tensor], Tensor]
 
 
 def leaking_ladder(states: int = 1000) -> kbr.System:
@@ -36,23 +40,25 @@ def reference(t: np.ndarray) -> np.ndarray:
 
 
 def nonlinear(model: kbr.ReducedODE) -> Predict:
-    def predict(z: np.ndarray, plans: np.ndarray) -> np.ndarray:
-        u = np.pad(plans, ((0, 0), (0, 1), (0, 0)), "edge")
+    t, model = STEP * np.arange(HORIZON + 1), model.requires_grad_(False)
+
+    def predict(z: np.ndarray, plans: Tensor) -> Tensor:
+        u = torch.cat([plans, plans[:, -1:]], 1)
         with warnings.catch_warnings(action="ignore", category=kbr.ExtrapolationWarning):  # plans may roam
-            return model.simulate(STEP * np.arange(HORIZON + 1), u, z0=z).y[:, 1:, 0].numpy()
+            return model.rollout(t, u, z0=z, sensitivities="compiled").y[:, 1:, 0]
 
     return predict
 
 
 def linearised(model: kbr.ReducedODE) -> Predict:
-    A, B, C, _, _ = cont2discrete([matrix.numpy() for matrix in model.linearize()], STEP)
+    A, B, C = map(torch.from_numpy, cont2discrete([matrix.numpy() for matrix in model.linearize()], STEP)[:3])
 
-    def predict(z: np.ndarray, plans: np.ndarray) -> np.ndarray:
-        outputs = []
-        for u in plans.swapaxes(0, 1):
-            z = z @ A.T + u @ B.T
-            outputs.append(z @ C[0])
-        return np.stack(outputs, 1)
+    def predict(z: np.ndarray, plans: Tensor) -> Tensor:
+        state, outputs = torch.from_numpy(z), []
+        for u in plans.unbind(1):
+            state = state @ A.T + u @ B.T
+            outputs.append(state @ C[0])
+        return torch.stack(outputs, 1)
 
     return predict
 
@@ -60,15 +66,20 @@ def linearised(model: kbr.ReducedODE) -> Predict:
 def best_plan(
     predict: Predict, z: np.ndarray, leak: float, wanted: np.ndarray, guess: np.ndarray
 ) -> np.ndarray:
-    def misses(plans: np.ndarray) -> np.ndarray:
-        u = np.stack([plans, np.full_like(plans, leak)], 2)
-        return np.hstack([(predict(z, u) - wanted) / 0.01, 0.02 * np.diff(plans)])
+    def outputs(plans: Tensor) -> Tensor:
+        return predict(z, torch.stack([plans, torch.full_like(plans, leak)], 2))
 
-    def jacobian(plan: np.ndarray) -> np.ndarray:  # all the differences in one batch of runs
-        rows = misses(np.vstack([plan, plan + 1e-6 * np.eye(HORIZON)]))
-        return (rows[1:] - rows[0]).T / 1e-6
+    def misses(plan: np.ndarray) -> np.ndarray:
+        return np.hstack([(outputs(torch.tensor(plan[None]))[0].numpy() - wanted) / SIZE, CHANGES @ plan])
 
-    return least_squares(lambda plan: misses(plan[None])[0], guess, jacobian, LIMITS, ftol=1e-4, gtol=1e-6).x
+    def jacobian(
+        plan: np.ndarray,
+    ) -> np.ndarray:  # one backward pass, with a copy of the plan for each output
+        plans = torch.tensor(plan).repeat(HORIZON, 1).requires_grad_()
+        (slopes,) = torch.autograd.grad(outputs(plans).trace(), plans)
+        return np.vstack([slopes.numpy() / SIZE, CHANGES])
+
+    return least_squares(misses, guess, jacobian, LIMITS, ftol=1e-4, gtol=1e-6).x
 
 
 def track(
