@@ -7,7 +7,6 @@ import pytest
 import torch
 
 import kbrtorch as kbr
-from kbrtorch.native.layout import Build
 
 ROOT = Path(__file__).parents[1]
 
@@ -50,16 +49,6 @@ def error_on(model, system, t=T, u=U_TEST, **start):
     return kbr.relative_error(
         model.simulate(t, u, **start).y, system.simulate(t, u, **start).y, system.y_rest
     )
-
-
-@pytest.fixture(autouse=True)
-def _brief_builds(request, monkeypatch):
-    """Each of hundreds of sizes gets a library. Only the tests of the C code wait for the optimiser."""
-    if request.path.stem not in ("test_stepper", "test_runtimes", "test_trust"):
-        usual = Build.optimisation.fget
-        monkeypatch.setattr(
-            Build, "optimisation", property(lambda of: "-O1" if of.fixed_sizes else usual(of))
-        )
 
 
 @pytest.fixture(scope="session")

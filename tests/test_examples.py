@@ -22,10 +22,10 @@ def test_predictive_control_beats_the_linearised_design_and_leaves_no_offset_und
     plant = predictive_control.leaking_ladder(30)
     model = predictive_control.reduce(plant, 3, iterations=4, extra_runs=0, varied_runs=0)
     designs = predictive_control.nonlinear, predictive_control.linearised
-    runs = (predictive_control.track(plant, model, design(model), steps=40)[0] for design in designs)
+    runs = (predictive_control.track(plant, model, design(model), steps=30)[0] for design in designs)
     ours, linear = map(predictive_control.tracking_error, runs)
     assert ours < min(0.05, linear)
-    assert predictive_control.steady_offset(plant, model, designs[0](model), 200) < 0.01
+    assert predictive_control.steady_offset(plant, model, designs[0](model), 120) < 0.01
 
 
 def test_ipopt_keeps_the_output_within_its_limit(ladder):

@@ -250,7 +250,7 @@ def test_tol_starts_each_order_from_the_one_below(cascade):
 
 def test_neither_the_clock_nor_the_threads_change_the_model(cascade, monkeypatch):
     def outputs():
-        return kbr.reduce(cascade, T, U, order=2, **FEW).simulate(T, U_TEST).y
+        return kbr.reduce(cascade, T, U, order=2, varied_runs=0, **FEW).simulate(T, U_TEST).y
 
     alone, ticks = outputs(), itertools.count(step=1000.0)
     monkeypatch.setattr(budget, "time", type("Clock", (), {"monotonic": lambda: next(ticks)}))

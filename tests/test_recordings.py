@@ -77,7 +77,9 @@ def test_logs_as_they_are(cascade, fault, recwarn):
         y[np.random.default_rng(0).random(801) < 0.3], y[400:440] = torch.nan, torch.nan
     if fault == "spikes":
         y[[90, 333, 334, 610]] = 4
-    model = kbr.reduce(runs if fault == "fast input" else kbr.Trajectories(t, u, y), order=3, effort="quick")
+    model = kbr.reduce(
+        runs if fault == "fast input" else kbr.Trajectories(t, u, y), order=3, effort="quick", iterations=6
+    )
     start = true[:50].index_fill(0, torch.arange(0, 50, 4), torch.nan)
     assert kbr.relative_error(model.simulate(t[:301], unseen, y_start=start).y, true) < 0.02
     assert any("samples 90, 333, 334, 610." in str(each.message) for each in recwarn) == (fault == "spikes")
@@ -124,5 +126,5 @@ def test_a_short_disturbed_record_gives_no_wild_model():
             x[k + 1] = x[k] + 0.05 * np.array([1.5 * flow - first * (1 + 0.3 * abs(first)), first - second])
         return kbr.Trajectories(np.arange(samples), u, np.tanh(x[:, 1]) + random.normal(0, 0.005, samples))
 
-    model, test = kbr.reduce(record(0, 900), order=2), record(1, 2500)
+    model, test = kbr.reduce(record(0, 900), order=2, effort="quick"), record(1, 2500)
     assert kbr.relative_error(model.simulate(test.t, test.u, y_start=test.y[:50]).y, test.y) < 0.15

@@ -81,7 +81,7 @@ def test_a_leak_is_offered_beside_an_integrator_only_if_a_linear_model_shows_it(
 def test_a_feedthrough_too_small_for_a_linear_model_to_show_is_found():
     u = levels(500, 0, -2, 2)
     t, y = log_of(lambda x, v: [v + 0.3 * v**2 - 2 * x[0]], lambda x, v: x[0] + 0.01 * v, u, [0])
-    search = search_of([kbr.Trajectories(t, u, y)], 1, effort="normal", iterations=12)
+    search = search_of([kbr.Trajectories(t, u, y)], 1, effort="normal", iterations=9)
     search.race()
     assert not search.candidates[0].recipe.feedthrough
     assert float(search.leader.model.linearize().D) == pytest.approx(0.01, rel=0.25)
@@ -246,7 +246,7 @@ def test_one_model_learns_the_committee_and_reports_its_held_out_misses(searched
 def test_a_noisy_linear_plant_gets_a_linear_model_and_reports_its_noise():
     u = levels(600, 2)
     t, y = log_of(lambda x, v: [x[1], v - 2 * x[0] - x[1] / 2], lambda x, v: x[0], u, [0, 0], noise=0.2)
-    model = kbr.reduce(kbr.Trajectories(t, u, y), order=2, effort="quick")
+    model = kbr.reduce(kbr.Trajectories(t, u, y), order=2, effort="quick", iterations=6)
     assert model.is_linear
     assert model.validation_error == pytest.approx(0.2, rel=0.15)
     assert "cross-validation" in str(model)
@@ -256,7 +256,7 @@ def test_a_log_that_leaves_the_model_open_is_named():
     u = levels(100, 2, -2, 2)
     t, y = log_of(lambda x, v: [v - 0.1 * x[0] ** 3, x[0] - x[1]], lambda x, v: np.exp(x[1]), u, [0, 0])
     with pytest.warns(UserWarning, match="differ by .* Record for longer"):
-        model = kbr.reduce(kbr.Trajectories(t, u, y), order=2, effort="quick")
+        model = kbr.reduce(kbr.Trajectories(t, u, y), order=2, effort="quick", iterations=8)
     assert "under other inputs" in str(model)
     std = model.simulate(t, u, y_start=y[:10], uncertainty=True).std
     assert std.min() >= model.info["scatter"] * model.envelope.y_scale

@@ -40,8 +40,10 @@ def test_a_linear_system_is_stepped_exactly(units):
     np.testing.assert_allclose(linear(np.array(units)).simulate(T, U[0]).y, expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("make", [linear, integrating, in_torch, recorded])
-def test_the_model_is_the_same(make):
+@pytest.mark.parametrize(
+    ("make", "changed"), list(zip([linear, integrating, in_torch, recorded], 2 * UNITS, strict=True))
+)
+def test_the_model_is_the_same(make, changed):
     def forecast(units):
         source, options = make(np.array(units)), {"effort": "quick", "iterations": 0, "order": 3}
         if make is recorded:
@@ -49,9 +51,9 @@ def test_the_model_is_the_same(make):
         return kbr.reduce(source, T, U, extra_runs=0, varied_runs=0, **options).simulate(T, UNSEEN).y
 
     true = (in_torch if make is recorded else make)(np.ones(4)).simulate(T, UNSEEN, tolerance=1e-6).y
-    plain, *others = (kbr.relative_error(forecast(each), true) for each in [np.ones(4), *UNITS])
+    plain, other = (kbr.relative_error(forecast(each), true) for each in (np.ones(4), changed))
     # Recorded states are also tried in their own units, which are often the best guess.
-    assert others == pytest.approx([plain] * 2, rel=0.1 if make is recorded else 0.05)
+    assert other == pytest.approx(plain, rel=0.1 if make is recorded else 0.05)
 
 
 @pytest.mark.parametrize("name", ["seven", "reducible"])

@@ -17,7 +17,6 @@ from typing import Any
 import yaml
 from jsonargparse import Namespace
 
-from kbrtorch import report
 from kbrtorch.cli import sources
 from kbrtorch.cli.config import FieldsConfig, InputsConfig, RecordingsConfig, SystemConfig
 from kbrtorch.data.drive import Input
@@ -26,6 +25,7 @@ from kbrtorch.evidence.simulated import TOLERANCE
 from kbrtorch.reduced.ode import ReducedODE, load
 from kbrtorch.reduced.scoring import errors_on
 from kbrtorch.reduction import reduce
+from kbrtorch.report import page
 from kbrtorch.settings import Settings
 from kbrtorch.support.arrays import resolve_device
 from kbrtorch.support.files import write_atomically
@@ -157,10 +157,12 @@ def _write_results(model: ReducedODE, problem: _Problem, config: dict[str, Any],
     resolved = json.loads(json.dumps(config)) | {"out": None, "overwrite": False}
     del resolved["config"]
     write_atomically(out / "config.yaml", yaml.safe_dump(resolved, sort_keys=False))
-    report.to_html(model, out / "report.html", problem.test, problem.system)
+    page.write_page(
+        model, out / "report.html", pngs := page.pictures(model, problem.test), problem.test, problem.system
+    )
     write_atomically(out / "metrics.json", json.dumps(_metrics(model), indent=1))
-    for name, figure in report.figures(model, problem.test).items():
-        write_atomically(out / f"{name}.png", figure.png())
+    for name, png in pngs.items():
+        write_atomically(out / f"{name}.png", png)
 
 
 def _results_folder(out: str | None, overwrite: bool, source: str) -> Path:

@@ -36,6 +36,17 @@ def to_html(
     model: ReducedODE, path: PathLike, test: Runs | None = None, system: Source | None = None
 ) -> Path:
     """Write the report. `test` adds the error on unseen runs, and `system` with it the measured speed-up."""
+    return write_page(model, path, pictures(model, test), test, system)
+
+
+def pictures(model: ReducedODE, test: Runs | None) -> dict[str, bytes]:
+    """The `figures` as PNG, which is the slow part of a report."""
+    return {name: figure.png() for name, figure in figures(model, test).items()}
+
+
+def write_page(
+    model: ReducedODE, path: PathLike, pngs: dict[str, bytes], test: Runs | None, system: Source | None
+) -> Path:
     summary = facts(model)
     verdict = {
         "order": str(model.order),
@@ -59,7 +70,7 @@ def to_html(
             model.info["speed_up"] = measure_speed_up(model, system, test)
     if "speed_up" in model.info:
         verdict["faster than the original's best solver"] = f"{model.info['speed_up']:,.0f}×"
-    drawn = {name: _image(name, figure) for name, figure in figures(model, test).items()}
+    drawn = {name: _image(name, png) for name, png in pngs.items()}
     validity = f"Valid for {summary['valid for']}."
     validity = " ".join([*model.info.get("cautions", []), validity])
     if "interrupted" in model.info:
@@ -81,8 +92,8 @@ def to_html(
     return write_atomically(path, page)
 
 
-def _image(name: str, figure: plots.Plot) -> str:
-    data = base64.b64encode(figure.png()).decode()
+def _image(name: str, png: bytes) -> str:
+    data = base64.b64encode(png).decode()
     return f'<img class="{name}" alt="{name.replace("_", " ")}" src="data:image/png;base64,{data}">'
 
 
