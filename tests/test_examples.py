@@ -25,7 +25,7 @@ def test_predictive_control_beats_the_linearised_design_and_leaves_no_offset_und
     runs = (predictive_control.track(plant, model, design(model), steps=30)[0] for design in designs)
     ours, linear = map(predictive_control.tracking_error, runs)
     assert ours < min(0.05, linear)
-    assert predictive_control.steady_offset(plant, model, designs[0](model), 120) < 0.01
+    assert predictive_control.steady_offset(plant, model, designs[0](model), 80) < 0.01
 
 
 def test_ipopt_keeps_the_output_within_its_limit(ladder):
