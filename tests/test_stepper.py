@@ -33,6 +33,15 @@ def test_c_agrees_with_torch(trained, seed, runs, stiff, interpolation):
     assert_agree(model, t, u, z0=3 * random.normal(size=(runs, 2)), interpolation=interpolation)
 
 
+@given(st.integers(1, 4 * binding.LANES), st.integers(0, 999))
+def test_each_run_of_a_batch_gets_its_own_outputs_and_flag(trained, runs, seed):
+    u, wild = kbr.random_inputs(T, -0.2, 0.2, runs, seed=seed), seed % runs
+    u[wild] = 50
+    batch = trained.simulate(T, u)
+    assert batch.outside.nonzero().tolist() == [[wild]]
+    torch.testing.assert_close(batch.y, torch.stack([trained.simulate(T, each).y for each in u]))
+
+
 def test_a_large_batch_with_its_sizes_compiled_in_agrees_with_single_runs(cascade):
     settings = {"dynamics_kernel": "polynomial(3)", "directions": 3, "iterations": 0}
     model, u = kbr.reduce(cascade, T, U, order=2, **BRIEF | settings), kbr.random_inputs(T, -6, 6, 301)

@@ -129,13 +129,13 @@ INLINE void sweep(struct model *m, const struct part *parts, pack (*path)[STATE_
     const int terms = (int)in->terms, width = terms * KBR_INPUTS, trains = job->columns > 0;
     number by_state[KBR_ORDER] = {0};
     for (long long k = in->intervals; k >= 0; k--) {
-        number piece[4 * KBR_INPUTS], u[KBR_INPUTS], by_y[KBR_OUTPUTS], by_z[KBR_ORDER];
+        number piece[PIECE], u[KBR_INPUTS], by_y[KBR_OUTPUTS], by_z[KBR_ORDER];
         gather(job->z + k * KBR_ORDER, nodes * KBR_ORDER, run, KBR_ORDER, NUMBERS(path[0]));
         if (k < in->intervals) {
             const double duration = in->durations[run[0] * in->durations_per_run + k];
             const int count = ready_steps(m, duration), stages = (int)STEP(m, STAGES);
             const double h = count > 1 ? duration / count : duration;
-            number by_piece[4 * KBR_INPUTS] = {0};
+            number by_piece[PIECE] = {0};
             gather_piece(in, run, k, terms, piece);
             EACH(step, count - 1) {
                 pack rates[MOST_STAGES][STATE_PACKS], *point = path[step + 1];

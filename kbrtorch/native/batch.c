@@ -7,38 +7,46 @@ struct job {
     unsigned char *flags;
 };
 
-INLINE void run_group(struct model *m, const struct job *job, long long first, long long last) {
-    const struct inputs *in = &job->in;
-    const int terms = (int)in->terms;
-    long long run[RUNS_IN_HAND];
-    int flags[RUNS_IN_HAND] = {0};
-    pack z[STATE_PACKS] = {0}, y[OUTPUT_PACKS], beyond = no_pack;
-    number u[KBR_INPUTS], piece[4 * KBR_INPUTS];
-    number poison = zero; /* 0 times anything stays 0, unless that is NaN or infinite */
-    take_runs(first, last, run);
-    gather(in->starts, in->starts_per_run, run, KBR_ORDER, NUMBERS(z));
-    for (long long k = 0;; k++) {
-        const double *nodes = in->nodes + k * in->nodes_per_time;
-        gather(nodes, in->nodes_per_run, run, KBR_INPUTS, u);
-        output_at(m, z, u, y);
-        EACH(i, KBR_INPUTS) poison += 0 * u[i];
-        EACH(i, KBR_OUTPUTS) poison += 0 * NUMBERS(y)[i];
-        EACH(i, KBR_ORDER) poison += 0 * NUMBERS(z)[i];
-        EACH(lane, RUNS_IN_HAND) {
-            const long long row = run[lane] * (in->intervals + 1) + k;
-            EACH(i, KBR_OUTPUTS) job->y[row * KBR_OUTPUTS + i] = LANE(NUMBERS(y)[i]);
-            EACH(i, KBR_ORDER) job->z[row * KBR_ORDER + i] = LANE(NUMBERS(z)[i]);
-        }
-        beyond += beyond_region(m->weights, z, u);
-        if (k == in->intervals) break;
-        gather_piece(in, run, k, terms, piece);
-        if (!advance(m, z, in->durations[first * in->durations_per_run + k], piece, terms)) {
-            flags[0] |= TOO_COARSE;
-            break;
-        }
+/* Writes down time k of the runs in hand, and adds to what will set their flags. */
+INLINE void record(const struct model *m, const struct job *job, const long long *run, long long k, const pack *z,
+                   pack *beyond, number *poison) {
+    pack y[OUTPUT_PACKS];
+    number u[KBR_INPUTS];
+    gather(job->in.nodes + k * job->in.nodes_per_time, job->in.nodes_per_run, run, KBR_INPUTS, u);
+    output_at(m, z, u, y);
+    EACH(i, KBR_INPUTS) *poison += 0 * u[i]; /* 0 times anything stays 0, unless that is NaN or infinite */
+    EACH(i, KBR_OUTPUTS) *poison += 0 * NUMBERS(y)[i];
+    EACH(i, KBR_ORDER) *poison += 0 * NUMBERS(z)[i];
+    EACH(lane, RUNS_IN_HAND) {
+        const long long row = run[lane] * (job->in.intervals + 1) + k;
+        EACH(i, KBR_OUTPUTS) job->y[row * KBR_OUTPUTS + i] = LANE(NUMBERS(y)[i]);
+        EACH(i, KBR_ORDER) job->z[row * KBR_ORDER + i] = LANE(NUMBERS(z)[i]);
     }
-    EACH(lane, KBR_LANES) flags[lane % RUNS_IN_HAND] |= beyond[lane] > 0 ? OUTSIDE : 0;
-    EACH(lane, RUNS_IN_HAND) job->flags[run[lane]] |= flags[lane] | (LANE(poison) == 0 ? 0 : NOT_FINITE);
+    *beyond += beyond_region(m->weights, z, u);
+}
+
+INLINE void run_groups(struct model *m, const struct job *job, long long first, long long last) {
+    const struct inputs *in = &job->in;
+    const int terms = (int)in->terms, groups = last - first > RUNS_IN_HAND ? MOST_GROUPS : 1;
+    long long run[MOST_GROUPS][RUNS_IN_HAND];
+    pack z[MOST_GROUPS * STATE_PACKS] = {0}, beyond[MOST_GROUPS] = {0};
+    number piece[MOST_GROUPS * PIECE], poison[MOST_GROUPS] = {0};
+    int stopped = 0;
+    EACH(g, groups) {
+        take_runs(first + g * RUNS_IN_HAND, last, run[g]);
+        gather(in->starts, in->starts_per_run, run[g], KBR_ORDER, NUMBERS(z + g * STATE_PACKS));
+    }
+    for (long long k = 0; !stopped; k++) {
+        ROLLED EACH(g, groups) record(m, job, run[g], k, z + g * STATE_PACKS, beyond + g, poison + g);
+        if (k == in->intervals) break;
+        ROLLED EACH(g, groups) gather_piece(in, run[g], k, terms, piece + g * PIECE);
+        stopped = !advance_groups(m, groups, z, in->durations[first * in->durations_per_run + k], piece, terms);
+    }
+    job->flags[first] |= stopped ? TOO_COARSE : 0;
+    EACH(g, groups) {
+        EACH(lane, KBR_LANES) job->flags[run[g][lane % RUNS_IN_HAND]] |= beyond[g][lane] > 0 ? OUTSIDE : 0;
+        EACH(lane, RUNS_IN_HAND) job->flags[run[g][lane]] |= LANE(poison[g]) == 0 ? 0 : NOT_FINITE;
+    }
 }
 
 EXPORTED void kbr_work(const struct weights *weights, const int *sizes, const struct job *job, long long first,
@@ -46,6 +54,6 @@ EXPORTED void kbr_work(const struct weights *weights, const int *sizes, const st
     struct model m;
     prepare(&m, weights, sizes);
     BEGIN_FLUSHING;
-    for (; first < last; first += RUNS_IN_HAND) run_group(&m, job, first, last);
+    for (; first < last; first += MOST_GROUPS * RUNS_IN_HAND) run_groups(&m, job, first, last);
     END_FLUSHING;
 }

@@ -42,9 +42,9 @@ INLINE void take_runs(long long first, long long last, long long *run) {
 
 INLINE void gather(const double *source, long long per_run, const long long *run, int count, number *out) {
     EACH(i, count) {
-        number value;
-        UNROLLED EACH(lane, RUNS_IN_HAND) LANE(value) = source[run[lane] * per_run + i];
-        out[i] = value;
+        real values[RUNS_IN_HAND]; /* filling a vector's lanes in turn would make each load wait for the last */
+        UNROLLED EACH(lane, RUNS_IN_HAND) values[lane] = (real)source[run[lane] * per_run + i];
+        memcpy(out + i, values, sizeof values);
     }
 }
 

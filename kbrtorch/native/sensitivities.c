@@ -149,7 +149,7 @@ INLINE void tape_interval(struct model *m, struct tape *t, const struct job *job
     const int count = count_steps(m, duration), stages = (int)STEP(m, STAGES);
     const double h = count > 1 ? duration / count : duration;
     pack rates[MOST_STAGES][STATE_PACKS], point[STATE_PACKS], y[OUTPUT_PACKS];
-    number piece[4 * KBR_INPUTS], u[KBR_INPUTS], signs[KBR_OUTPUTS], residuals[KBR_OUTPUTS];
+    number piece[PIECE], u[KBR_INPUTS], signs[KBR_OUTPUTS], residuals[KBR_OUTPUTS];
     if (needs_tableau(m, h)) end_block(m, t), set_step(m, h);
     gather_piece(in, run, k, (int)in->terms, piece);
     EACH(step, count) {

@@ -25,7 +25,7 @@ SINGLE_COPY void weigh(struct model *m, const struct job *job, const long long *
     const double *middle = job->anchors + ANCHORS * KBR_ORDER, *pull = middle + KBR_ORDER;
     const long long per_run = (in->intervals + 1) * KBR_OUTPUTS;
     pack z[1 + KBR_ORDER][STATE_PACKS] = {{0}}, y[1 + KBR_ORDER][OUTPUT_PACKS];
-    number u[KBR_INPUTS], piece[4 * KBR_INPUTS], measured[KBR_OUTPUTS], weights[KBR_OUTPUTS];
+    number u[KBR_INPUTS], piece[PIECE], measured[KBR_OUTPUTS], weights[KBR_OUTPUTS];
     g->loss = g->misfit = g->count = zero;
     memset(g->normal, 0, sizeof g->normal);
     EACH(i, KBR_ORDER) {

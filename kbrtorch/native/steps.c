@@ -150,18 +150,36 @@ INLINE int ready_steps(struct model *m, double duration) {
     return count;
 }
 
-/* Moves z over one interval. Returns 0, having done nothing, if `count_steps` is 0. */
-INLINE int advance(struct model *m, pack *z, double duration, const number *piece, int terms) {
+/* A stage waits for the one before it. Another group of runs, taken in turns with the first, fills that wait. */
+#define MOST_GROUPS (KBR_ACROSS_RUNS ? 2 : 1)
+#define PIECE (4 * KBR_INPUTS) /* room for the cubic inputs of one interval */
+
+/* A copy of the field for each stage takes long to compile, and gains only where the stages are very short. */
+#if STRAIGHT && !KBR_EXPONENTIAL && KBR_ORDER <= 3
+#define OVER_STAGES UNROLLED
+#else
+#define OVER_STAGES ROLLED
+#endif
+
+/* Moves z over one interval, for groups whose states and pieces follow each other. Returns 0, having done nothing,
+ * if `count_steps` is 0. */
+INLINE int advance_groups(struct model *m, int groups, pack *z, double duration, const number *piece, int terms) {
     const int count = ready_steps(m, duration), stages = (int)STEP(m, STAGES);
     const double h = count > 1 ? duration / count : duration;
-    pack rates[MOST_STAGES][STATE_PACKS], point[STATE_PACKS];
-    number u[KBR_INPUTS];
+    pack rates[MOST_GROUPS][MOST_STAGES][STATE_PACKS], point[MOST_GROUPS][STATE_PACKS];
+    number u[MOST_GROUPS][KBR_INPUTS];
     if (!count) return 0;
-    scaled_input(m->weights, piece, 1, 0, u);
-    EACH(k, count) ROLLED EACH(s, stages) {
-        if (terms > 1) scaled_input(m->weights, piece, terms, (real)((k + method_of(m)->times[s]) / count), u);
-        quick_field(m, s ? point : z, u, rates[s]);
-        stage_point(m, s + 1, h, z, rates, s + 1 < stages ? point : z);
+    EACH(g, groups) scaled_input(m->weights, piece + g * PIECE, 1, 0, u[g]);
+    EACH(k, count) OVER_STAGES EACH(s, stages) ROLLED EACH(g, groups) {
+        pack *const start = z + g * STATE_PACKS;
+        if (terms > 1)
+            scaled_input(m->weights, piece + g * PIECE, terms, (real)((k + method_of(m)->times[s]) / count), u[g]);
+        quick_field(m, s ? point[g] : start, u[g], rates[g][s]);
+        stage_point(m, s + 1, h, start, rates[g], s + 1 < stages ? point[g] : start);
     }
     return count;
+}
+
+INLINE int advance(struct model *m, pack *z, double duration, const number *piece, int terms) {
+    return advance_groups(m, 1, z, duration, piece, terms);
 }
