@@ -49,7 +49,7 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", default=["accuracy"], help=f"any of {', '.join(SUITES)}, or all")
     parser.add_argument("--data", type=Path, help="the folder of public data, for some suites")
     parser.add_argument(
-        "--baseline", type=Path, help="a checkout of an earlier release, for cost and population"
+        "--baseline", type=Path, help="another checkout, with which cost and population print a comparison"
     )
     parser.add_argument("--jobs", type=int, default=2, help="measurements at once, each on one thread")
     options = parser.parse_args()
@@ -58,8 +58,8 @@ def main() -> None:
         parser.error(f"There is no suite {unknown.pop()!r}.")
     if (needy := NEED_DATA & set(suites)) and not (options.data and options.data.is_dir()):
         parser.error(f"The {needy.pop()} suite needs --data. docs/benchmarks.md lists the files.")
-    if "cost" in suites and not (options.baseline and (options.baseline / "kbrtorch").is_dir()):
-        parser.error("The cost suite needs --baseline, such as a folder made by git worktree add.")
+    if options.baseline and not (options.baseline / "kbrtorch").is_dir():
+        parser.error("--baseline must be a checkout, such as a folder made by git worktree add.")
     if "identifiers" in suites and not importlib.util.find_spec("jax_sysid"):
         if options.suites != ["all"]:
             parser.error(
@@ -75,12 +75,9 @@ def main() -> None:
         for name, table in tables.items():
             print(f"\n{table}\n", flush=True)
             opening, closing = f"<!-- {name} -->\n", "<!-- end -->"
-            old = re.search(f"{opening}.*?{closing}", page, re.DOTALL)
-            page = (
-                page.replace(old[0], f"{opening}{table}\n{closing}")
-                if old
-                else f"{page}\n{opening}{table}\n{closing}\n"
-            )
+            # A table with no place on the page, as a comparison with a baseline, is only printed.
+            if old := re.search(f"{opening}.*?{closing}", page, re.DOTALL):
+                page = page.replace(old[0], f"{opening}{table}\n{closing}")
         write_atomically(PAGE, page)
 
 

@@ -1,4 +1,4 @@
-"""The time of a reduction: beside an earlier release, at a high order, and on a busy machine."""
+"""The time of a reduction: by default, at a high order, on a busy machine, and beside another checkout."""
 
 import subprocess
 import sys
@@ -34,26 +34,35 @@ def in_company(folder: Path, busy: int) -> tuple[float, float]:
             other.kill()
 
 
-def run(bench: Bench) -> dict[str, str]:
-    folder = bench.data / "measured"
+def beside_baseline(bench: Bench) -> str:
     calls = [
         call
         for name in SYSTEMS
         for call in ((in_checkout, bench.baseline, ours, name, 0, "extra"), (ours, name, 0, "extra"))
     ]
-    high, *results = bench.measure([(high_order, folder), *calls])
+    results = bench.measure(calls)
     rows = [
         [name]
         + [f"{percent(each['error'])} in {each['seconds']:.0f} s" for each in (old, new)]
-        + [f"{new['seconds'] / old['seconds']:.2f}", f"{new['GB']:.2f} GB"]
+        + [f"{new['seconds'] / old['seconds']:.2f}"]
         for name, old, new in zip(SYSTEMS, results[::2], results[1::2], strict=True)
+    ]
+    return table(["System", "Baseline", "This version", "Ratio of times"], rows)
+
+
+def run(bench: Bench) -> dict[str, str]:
+    folder = bench.data / "measured"
+    high, *results = bench.measure([(high_order, folder), *((ours, name, 0, "extra") for name in SYSTEMS)])
+    rows = [
+        ["Time", *(f"{each['seconds']:.0f} s" for each in results)],
+        ["Peak memory", *(f"{each['GB']:.2f} GB" for each in results)],
     ]
     alone, crowded = bench.measure([(in_company, folder, busy) for busy in (0, 2)], alone=True)
     return {
-        "cost": table(["System", "Baseline", "This version", "Ratio of times", "Peak memory"], rows),
+        "cost": table(["", *SYSTEMS], rows),
         "high-order": table(["Time", "Peak memory", "Validation error"], [high]),
         "busy": table(
             ["Alone", "Beside two busy processes", "Same validation error, to every digit"],
             [[f"{alone[0]:.0f} s", f"{crowded[0]:.0f} s", "yes" if alone[1] == crowded[1] else "no"]],
         ),
-    }
+    } | ({"baseline": beside_baseline(bench)} if bench.baseline else {})

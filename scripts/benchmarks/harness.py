@@ -33,7 +33,7 @@ class Bench:
     data: Path
     jobs: int
     docs: Path
-    baseline: Path
+    baseline: Path | None
 
     def measure(self, calls: Iterable[tuple[Any, ...]], alone: bool = False) -> list[Any]:
         """Each (function, *arguments) in a process of its own, so that its memory is its own.

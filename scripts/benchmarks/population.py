@@ -1,4 +1,4 @@
-"""`reduce` on a population of simulated logs, beside a linear model, ARX and an earlier release."""
+"""`reduce` on a population of simulated logs, beside a linear model and ARX."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -70,16 +70,16 @@ def measured(number: int) -> dict[str, float]:
     return {"seconds": processor_seconds() - began} | judged(model, case) | theirs(case)
 
 
-def summary(results: list[dict[str, float]], is_linear: np.ndarray, earlier: list[float]) -> str:
-    """`earlier` holds the baseline's errors on the nonlinear plants, if there is one."""
+def mean(ratios: np.ndarray) -> str:
+    return f"{np.exp(np.log(ratios).mean()):.2f}"
+
+
+def summary(results: list[dict[str, float]], is_linear: np.ndarray) -> str:
     of = {name: np.array([each[name] for each in results]) for name in results[0]}
     ratio, honest = of["error"] / of["linear"], of["true"] <= 2 * of["reported"]
 
     def count(holds: np.ndarray) -> str:
         return f"{holds.sum()} of {len(holds)}"
-
-    def mean(ratios: np.ndarray) -> str:
-        return f"{np.exp(np.log(ratios).mean()):.2f}"
 
     def spread(ratios: np.ndarray) -> list[str]:
         return [mean(ratios), count(ratios <= 1.1), f"{ratios.max():.1f}"]
@@ -104,17 +104,20 @@ def summary(results: list[dict[str, float]], is_linear: np.ndarray, earlier: lis
         ["One step ahead ÷ ARX; at most 1.1; the largest", *spread(of["ahead"] / of["arx"])],
         ["Seconds to reduce: median; longest", *(f"{each(of['seconds']):.0f}" for each in (np.median, max))],
     ]
-    if earlier:
-        rows.insert(
-            2, ["Error ÷ the baseline's, on nonlinear plants", mean(of["error"][~is_linear] / earlier)]
-        )
     return table(["On the reporting half", "Result"], [[title, "; ".join(cells)] for title, *cells in rows])
 
 
 def run(bench: Bench) -> dict[str, str]:
     numbers = np.array(plants.half(reports=True))
     is_linear = np.array([plants.family_of(each) in plants.LINEAR for each in numbers])
-    compared = numbers[~is_linear].tolist() if bench.baseline else []
-    earlier = bench.measure([(in_checkout, bench.baseline, measured, each) for each in compared])
     results = bench.measure([(measured, each) for each in numbers.tolist()])
-    return {"population": summary(results, is_linear, [each["error"] for each in earlier])}
+    tables = {"population": summary(results, is_linear)}
+    if bench.baseline:
+        earlier = bench.measure(
+            [(in_checkout, bench.baseline, measured, each) for each in numbers[~is_linear].tolist()]
+        )
+        ratios = np.array([each["error"] for each in results])[~is_linear] / [
+            each["error"] for each in earlier
+        ]
+        tables["baseline"] = f"Error ÷ the baseline's, on nonlinear plants: {mean(ratios)}"
+    return tables
