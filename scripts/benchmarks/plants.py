@@ -37,8 +37,6 @@ class Log:
 
 @dataclass(frozen=True)
 class Case:
-    family: str
-    conditions: str
     order: int
     training: Log
     test: Log
@@ -325,7 +323,7 @@ def case(number: int) -> Case:
         for length, size in ((samples, 1), (min(3 * samples, TEST_SAMPLES), BEYOND))
     )
     order = plant.order + int(random.choice([0, 0, 0, 0, 1, 2]))  # users may ask for more than is needed
-    return Case(family.__name__, f"{excitation}, {disturbance} {level:.1%}", order, training, test)
+    return Case(order, training, test)
 
 
 def half(reports: bool) -> list[int]:
