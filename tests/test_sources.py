@@ -289,6 +289,8 @@ def test_a_parked_cell_does_not_drift_and_extra_runs_keep_to_its_charge(hidden):
     y = model.simulate(t, -(t < 3).double()).y[:, 0]
     assert y[-1].item() == pytest.approx(y[30].item(), abs=1e-9)
     assert y[-1].item() == pytest.approx(3 + np.tanh(1.5 * -0.3), abs=0.01)
+    far_out = model.simulate(T, 0 * T, z0=[-0.5, 100]).z
+    assert (far_out[:, 0] == -0.5).all()
     if hidden:
         assert min(lowest) > 1.1 * 0.1 * (0.06 * u.cumsum(1)).min()
 

@@ -47,8 +47,9 @@ def enclose(model: Dynamics, z: Tensor, u: Tensor, horizon: float) -> float:
     if model.is_linear:  # exact at any size
         envelope.z_limits.copy_(z.new_tensor([[-math.inf], [math.inf]]))
     else:
-        # An integrator is not pulled back, even from beyond the limits.
+        # Even from beyond the limits an integrator is not pulled back, and only the inputs move a charge.
         integrators = model.closure.regression.hidden
+        mean[: integrators * model.closure.regression.conserved] = 0
         mean[:, :integrators], decaying = 0, mean[integrators:, integrators:]
         if len(decaying):
             decaying -= (torch.linalg.eigvals(decaying).real.max() + 0.2 / horizon).clamp_min(0) * identity(

@@ -19,6 +19,7 @@ from kbrtorch.tuning.budget import Budget, Prices
 from kbrtorch.tuning.enclosing import fit_envelope, rescue_lost_runs
 from kbrtorch.tuning.marquardt import LevenbergMarquardt
 from kbrtorch.tuning.optimisers import LBFGS, Optimiser
+from kbrtorch.tuning.settling import handicap
 
 MOST_WEIGHTS = 4000  # for Levenberg–Marquardt, whose matrices are this size squared
 GOOD_ENOUGH = 3e-6  # the original's own runs are no more exact than this
@@ -64,7 +65,7 @@ class Tuner(Generic[Model]):
 
     def __init__(self, model: Model, validation: Dataset, method: Method) -> None:
         self.model, self.validation, self.method = model, validation, method
-        self.best_error = score(model, validation)
+        self.best_error = score(model, validation) * self._handicap()
         self._is_compiled = not method.autograd and compiled.is_available(model)
         self.history: list[dict[str, float]] = []
         self._best = self._latest = self._state()
@@ -162,9 +163,13 @@ class Tuner(Generic[Model]):
         self._stalled += _PATIENCE // plateau if flat else 1
         if error < 0.99 * self._last_gain:
             self._stalled, self._last_gain = 0, error
-        if error < self.best_error:
+        if error < self.best_error and (error := error * self._handicap()) < self.best_error:
             self._best, self.best_error = self._latest, error
             model.info["validation_error"] = error
+
+    def _handicap(self) -> float:
+        """No run is long enough to show a drift. That a log's plant settles is only a guess."""
+        return handicap(self.model) if self.method.draft and knows_starts(self.model, self.validation) else 1
 
     def _state(self) -> State:
         return {name: values.clone() for name, values in self.model.state_dict().items()}

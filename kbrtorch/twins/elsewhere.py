@@ -12,7 +12,7 @@ from kbrtorch.data.dataset import Dataset
 from kbrtorch.data.excitation import varied_inputs
 from kbrtorch.reduced.dynamics import Dynamics
 from kbrtorch.reduced.march import march
-from kbrtorch.tuning.settling import points_of_rest, slopes_of_slowness, slowness
+from kbrtorch.tuning.settling import slopes_of_slowness, slowness, watched
 from kbrtorch.twins.records import Records, slopes_at
 
 _STEPS, _STRIDE = 400, 8
@@ -47,7 +47,7 @@ class Elsewhere:
         allowed = float(records.residuals(logged).square().mean() * growth) + 1e-12
         self.misfit = math.sqrt(allowed)
         count = int(self._counted.sum())
-        self._parked = points_of_rest(model)
+        self._parked = watched(model)
         self._slowness = slowness(model, self._parked).relu()
         weights = starts.new_full((count,), _WORTH / max(count, 1) / allowed)
         self.precisions = pad(weights, (0, len(self._slowness)), value=_SETTLING_WORTH)
