@@ -107,17 +107,18 @@ def summary(results: list[dict[str, float]], is_linear: np.ndarray) -> str:
     return table(["On the reporting half", "Result"], [[title, "; ".join(cells)] for title, *cells in rows])
 
 
+def beside_baseline(bench: Bench, errors: dict[int, float]) -> str:
+    earlier = bench.measure([(in_checkout, bench.baseline, measured, each) for each in errors])
+    ratios = np.array([*errors.values()]) / [each["error"] for each in earlier]
+    return f"Error ÷ the baseline's, on nonlinear plants: {mean(ratios)}"
+
+
 def run(bench: Bench) -> dict[str, str]:
-    numbers = np.array(plants.half(reports=True))
+    numbers = plants.half(reports=True)
     is_linear = np.array([plants.family_of(each) in plants.LINEAR for each in numbers])
-    results = bench.measure([(measured, each) for each in numbers.tolist()])
+    results = bench.measure([(measured, each) for each in numbers])
     tables = {"population": summary(results, is_linear)}
     if bench.baseline:
-        earlier = bench.measure(
-            [(in_checkout, bench.baseline, measured, each) for each in numbers[~is_linear].tolist()]
-        )
-        ratios = np.array([each["error"] for each in results])[~is_linear] / [
-            each["error"] for each in earlier
-        ]
-        tables["baseline"] = f"Error ÷ the baseline's, on nonlinear plants: {mean(ratios)}"
+        nonlinear = {numbers[k]: results[k]["error"] for k in np.flatnonzero(~is_linear)}
+        tables["baseline"] = beside_baseline(bench, nonlinear)
     return tables
