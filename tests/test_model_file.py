@@ -46,8 +46,8 @@ def test_files_of_every_released_format_still_open(version):
 def test_decoders_of_every_format_give_the_states_that_they_did():
     for name, expected in json.loads((FIXTURES / "decoders.json").read_text()).items():
         model = kbr.load(FIXTURES / f"{name}.safetensors")
-        np.testing.assert_allclose(model.decode([0.3, -0.2])[:3], expected, rtol=1e-7)
-        np.testing.assert_allclose(model.observing([0]).output([0.3, -0.2]).detach(), expected[:1], rtol=1e-7)
+        np.testing.assert_allclose(model.decode([0.3, -0.2])[:3], expected, rtol=1e-8)
+        np.testing.assert_allclose(model.observing([0]).output([0.3, -0.2]).detach(), expected[:1], rtol=1e-8)
 
 
 @pytest.mark.parametrize(
