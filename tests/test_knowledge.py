@@ -115,6 +115,14 @@ def test_what_is_said_of_integrators_and_dead_time_overrides_the_search():
     assert ("integrators" not in str(model), model.delays) == (True, [])
 
 
+def test_an_integrator_starts_where_its_log_did_even_if_that_was_in_motion():
+    servo, t = kbr.systems.from_matrices([[0, 1], [0, -1]], [[0], [1]], [[1, 0]]), grid(30, 300)
+    u = kbr.random_inputs(t, -0.5, 1, 1, hold=(0.3, 2))[0]
+    log = kbr.Trajectories(t, u, y := servo.simulate(t, u, x0=[2.0, -3.0]).y)
+    model = kbr.reduce(log, order=2, integrators=1, dead_time=0, effort="quick", iterations=4)
+    assert kbr.relative_error(model.simulate(t, u).y, y) < 0.02
+
+
 def test_an_integrator_is_found_beside_a_slow_mode_and_runs_begin_at_any_charge():
     box = linear_box(np.diag([0, -0.25]), [[0.2], [0.25]], [[1, 1]])
     source = kbr.systems.from_simulator(lambda t, u, start: box(t, u, [start[0], 0]), start=[0.5])

@@ -139,7 +139,10 @@ def _refine_encoder(model: ReducedODE, origin: Initialisation, evidence: Evidenc
 
 
 def _find_rest(model: ReducedODE, data: Dataset, first_start: Tensor) -> None:
-    """For recordings: their start if the model can rest there, else where it settles at the mean input."""
+    """For recordings: their start if the model can rest there, else where it settles at the mean input.
+
+    With an integrator it settles nowhere, and would run off, so it keeps their start.
+    """
     envelope = model.envelope
     z, seen = free_run(model, data)[1], data.observed
     usual = model(0.0, z[seen], data.nodes[seen]).square().mean(0).sqrt()
@@ -154,7 +157,7 @@ def _find_rest(model: ReducedODE, data: Dataset, first_start: Tensor) -> None:
         return
     found = least_squares(drift, bounds.mean(0), bounds=bounds)
     shared = data.x0 is not None and len(data) > 1 and bool((data.x0 == data.x0[0]).all())
-    if shared or abs(found.fun).max() < 0.1:
+    if shared or model.closure.regression.hidden or abs(found.fun).max() < 0.1:
         envelope.z_rest.copy_(first_start)
         envelope.u_rest.copy_(envelope.u_shift + envelope.u_scale * first_start.new_tensor(found.x))
         return
