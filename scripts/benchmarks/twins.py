@@ -61,15 +61,16 @@ def constants(name: str) -> list[float]:
     return [model.validation_error, max(misses), np.mean(held), float(settled.median()), float(settled.max())]
 
 
-def cell(folder: Path) -> list[str]:
+def cell(folder: Path, seed: int) -> list[str]:
     from benchmarks import cells
 
-    model, (logs, drive) = cells.pouch_model(folder), cells.pouch_logs(folder)
+    model, (logs, drive) = cells.pouch_model(folder, seed=seed), cells.pouch_logs(folder)
     twin = kbr.calibrate(model, logs)
     errors = (
         1e3 * (each.simulate(drive.t, drive.u).y - drive.y).square().mean().sqrt() for each in (model, twin)
     )
-    return ["Cell, order 6", *(f"{each:.1f} mV" for each in errors), f"{twin.info['seconds']:.0f} s"]
+    name = f"Cell, order 6, seed {seed}"
+    return [name, *(f"{each:.1f} mV" for each in errors), f"{twin.info['seconds']:.0f} s"]
 
 
 def cascade(folder: Path) -> list[str]:
@@ -121,11 +122,12 @@ def by_condition(results: list[dict]) -> str:
 
 
 def run(bench: Bench) -> dict[str, str]:
-    calls = [(cell, bench.data / "twin"), (cascade, bench.data / "measured")]
+    calls = [*((cell, bench.data / "twin", seed) for seed in range(3)), (cascade, bench.data / "measured")]
+    counts = len(calls), len(pairs.PAIRS), len(pairs.PAIRS)
     calls += [(each, name) for each in (corrected, constants) for name in pairs.PAIRS]
     calls += [(warm, each, extra) for each in CHEMISTRIES for extra in (120, None)]
     found = iter(bench.measure(calls))
-    measured, twins, fitted = (list(islice(found, each)) for each in (2, len(pairs.PAIRS), len(pairs.PAIRS)))
+    measured, twins, fitted = (list(islice(found, each)) for each in counts)
     header = [
         "Plant",
         "Model's error",
