@@ -31,7 +31,7 @@ def log_of(rates, output, u, start, step=0.1, noise=0.0):
         for _ in range(4):
             x = x + step / 4 * np.array(rates(x, value))
     y = np.array(y)
-    return step * np.arange(len(u)), y + noise * y.std() * np.random.default_rng(0).normal(size=len(y))
+    return step * np.arange(len(u)), y + noise * y.std() * np.random.default_rng(0).normal(size=y.shape)
 
 
 def lags(u, **options):

@@ -20,6 +20,7 @@ from kbrtorch.data.dataset import Dataset
 from kbrtorch.evidence import diagnosis
 from kbrtorch.evidence.lags import Lags
 from kbrtorch.evidence.logs import Logs
+from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.scoring import free_run, misses, score, starts_of
 from kbrtorch.search.candidates import IN_A_ROUND, Candidate, affordable, halve
 from kbrtorch.search.combining import combine
@@ -27,6 +28,7 @@ from kbrtorch.search.committee import Committee, weighted_median
 from kbrtorch.search.proposals import Structure
 from kbrtorch.search.search import Search
 from kbrtorch.support.monitor import Monitor
+from kbrtorch.systems.catalogue import EXAMPLES
 from kbrtorch.tuning.budget import Budget
 from kbrtorch.tuning.tuner import Tuner
 
@@ -76,6 +78,48 @@ def test_a_leak_is_offered_beside_an_integrator_only_if_a_linear_model_shows_it(
     kinds = {each.first.recipe.origin.kind for each in structures_of([kbr.Trajectories(t, u, y)], 1)}
     assert "unbounded" in kinds
     assert (None in kinds) == is_offered
+
+
+def short_runs(rates, states, noise):
+    inputs = [levels(60, seed) for seed in range(8)]
+    logs = [log_of(rates, lambda x, v: x, u, [0] * states, noise=noise) for u in inputs]
+    return [kbr.Trajectories(t, u, x[:, 0], x) for (t, x), u in zip(logs, inputs, strict=True)]
+
+
+@pytest.mark.parametrize("leak", [0, 0.1])
+@patch("kbrtorch.search.proposals._LEAK", np.inf)
+def test_a_leak_that_no_linear_model_shows_can_still_win_on_other_runs(leak):
+    runs = short_runs(lambda x, v: [v + v**3 / 2 - leak * x[0]], 1, noise=0.005)
+    search = search_of(runs, 1, effort="normal", iterations=12)
+    winner = search.race_structures(with_lower_orders=False).first
+    assert search.proposals.unshown_leaks()
+    assert (winner.recipe.origin.kind is None) == (search.leader.recipe.origin.kind is None) == bool(leak)
+
+
+def test_a_lag_before_an_integrator_is_no_second_one_even_in_short_runs():
+    runs = short_runs(lambda x, v: [x[1], v - x[1]], 2, noise=0)
+    found = [each.integrators for each in search_of(runs, 2).evidence.initialisations]
+    assert {len(each.directions) for each in found if each} == {1}
+
+
+def test_feedthrough_can_be_added_where_only_the_linear_model_has_it():
+    u = levels(300, 0)
+    search = search_of([kbr.Trajectories(lags(u)[0], u, lags(u)[1])], 2, iterations=0)
+    proposals = search.proposals
+    plain = proposals.structures(search.budget, with_lower_orders=False)[0]
+    direct = proposals.with_feedthrough(plain._replace(base=proposals.with_feedthrough(plain).base))
+    bent = proposals.extended(direct.base, direct.first.recipe.form).model
+    assert bent.output_map.n_inputs == direct.first.model.output_map.n_inputs == 1
+    assert score(bent, proposals.runs) == pytest.approx(score(plain.base.model, proposals.runs), rel=0.05)
+
+
+def test_refining_the_encoder_keeps_the_start_that_the_runs_share():
+    example = EXAMPLES["nonnormal"]
+    runs = example.make().simulate(*example.inputs(8, 0))
+    runs = kbr.Trajectories(runs.t, runs.u, runs.y, runs.x)
+    model = kbr.reduce(runs, order=2, effort="quick", iterations=8)
+    assert isinstance(model.encoder, RefinedMap)
+    np.testing.assert_allclose(model.encode(runs.x[0, 0]), 0, atol=1e-9)
 
 
 def test_a_feedthrough_too_small_for_a_linear_model_to_show_is_found():

@@ -163,7 +163,7 @@ class Dataset:
         numbers = self.fold_numbers(seed)
 
         def without(held: Tensor) -> Fold:
-            if self._has_runs_to_spare:
+            if self.has_runs_to_spare:
                 return Fold(self.select(~held.any(1)), self.select(held.any(1)))
             training = replace(self, observed=self.observed & ~held, scored=self.scored & ~held)
             return Fold(training, replace(self, scored=held))
@@ -172,7 +172,7 @@ class Dataset:
 
     def fold_numbers(self, seed: int) -> Tensor:
         """(runs, K + 1): which of the `folds` holds each sample out, or −1."""
-        if self._has_runs_to_spare:
+        if self.has_runs_to_spare:
             numbers = torch.empty_like(self.observed, dtype=torch.long)
             for k, (_, held) in enumerate(fold_runs(len(self), seed)):
                 numbers[held] = k
@@ -187,7 +187,7 @@ class Dataset:
         return (((_FOLDS * place).floor() + turn) % _FOLDS).long().where(number >= 0, -1)
 
     @property
-    def _has_runs_to_spare(self) -> bool:
+    def has_runs_to_spare(self) -> bool:
         sizes = self.observed.sum(1)
         return len(self) >= FEWEST_TO_HOLD_OUT and bool(3 * sizes.max() <= sizes.sum())
 

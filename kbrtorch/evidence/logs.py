@@ -26,6 +26,7 @@ from kbrtorch.trajectories import Trajectories
 _SHORT = 5000  # samples
 _WORK = {True: 1.4, False: 8}  # for a short log and a long one
 _SLOW = {False: 0.1, True: 2}  # of a log or a clean run: a longer time constant may be an integrator's
+_AS_SLOW = 1 / 3  # of the slowest, or of a run: a faster mode is a lag before the integrator
 _TIME_CONSTANTS = 10  # that a stretch lasts at least, so that its free start cannot hide a drift
 _SAME_RATE = 1.3  # steps within this ratio
 _NOISE = 10  # times its estimated variance, which few samples give only roughly
@@ -130,8 +131,9 @@ class Logs:
             plain = recorded.from_windows(subsample, settings)
         else:
             plain = subsample, recorded.from_states(subsample, origin, settings)
-        # What the user has stated overrides what the log suggests.
-        is_slow, stated = constants > self._slow * lags.length, settings.integrators
+        slowest = min(constants.max(initial=0), lags.length)
+        is_slow = constants > max(self._slow * lags.length, _AS_SLOW * slowest)
+        stated = settings.integrators  # which overrides what the log suggests
         found = [] if stated else recorded.initialisations(*plain, None)
         slow = u_mean.new_tensor(
             shapes[is_slow] if stated is None else np.vstack([shapes, np.eye(shapes.shape[1])])[:stated]

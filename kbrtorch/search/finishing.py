@@ -114,7 +114,9 @@ def _refine_encoder(model: ReducedODE, origin: Initialisation, evidence: Evidenc
     )
     if not z.isfinite().all():
         return
-    balancing = origin.balancing
+    balancing, x0 = origin.balancing, evidence.runs.x0
+    # Training took a start that all runs share to be z = 0, whether or not they could rest there.
+    pinned = evidence.pinned or (x0 is not None and bool((x0 == plain.x_rest).all()))
 
     def error() -> float:
         return score(model, trial) * score(model, evidence.folds[0].validation)
@@ -129,9 +131,7 @@ def _refine_encoder(model: ReducedODE, origin: Initialisation, evidence: Evidenc
         kernel = Gaussian(1.5 * math.sqrt(order))
         # The floor on the ridge keeps Π tame for states that no run visited.
         ridges = [10.0**power for power in range(-8, 1)]
-        fit = fit_rls(
-            coordinates, z - coordinates[:, :q], kernel=kernel, ridges=ridges, pinned=evidence.pinned
-        )
+        fit = fit_rls(coordinates, z - coordinates[:, :q], kernel=kernel, ridges=ridges, pinned=pinned)
         model.encoder = RefinedMap(wide, fit.function)
         if (reached := error()) < lowest:
             best, lowest = model.encoder, reached

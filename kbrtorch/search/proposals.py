@@ -32,7 +32,7 @@ _LINEAR_SHARE = 0.06  # of the work that is left, for each structure
 _TAUGHT_SHARE, _ORIGINS_SHARE = 0.7, 0.6  # likewise for curricula, and of that for the first form
 _LOWER_ORDERS = (0.7, 0.5)
 _NEAR = {"order": 1.5, "start": 2.5}  # the ratio of first errors within which another one is worth a race
-_LEAK = 1.1  # the ratio of errors by which a leak must beat an integrator
+_LEAK = 1.1  # the ratio of errors by which a linear leak must beat an integrator
 _TO_FORGET = 3  # iterations, for a fold's model to forget its held-out part
 
 
@@ -63,6 +63,7 @@ class Proposals:
         self.fits: list[Fitted] = []
         self.linear: list[Candidate] = []
         self.splices = Splices.of(evidence, settings.seed) if len(self.folds) > 1 else None
+        self._unshown_leak: tuple[list[Fitted], Candidate] | None = None
         self._projection = cache(lambda origin, order: Projection(evidence, origin, order, settings))
         self._random = np.random.default_rng(settings.seed)
 
@@ -78,14 +79,18 @@ class Proposals:
             return taught
         linear = {kind: self._linear(fits, budget) for kind, fits in plain.items()}
         self.linear = list(linear.values())
-        # With bends, a leak can fake an integrator over one log, but over no other. So it must show without.
+        # With bends, a leak can fake an integrator over one log, but over no other.
         if None in linear and any(each.error < _LEAK * linear[None].error for k, each in linear.items() if k):
-            del linear[None]
+            self._unshown_leak = plain[None], linear.pop(None)
         found = [each for kind in linear for each in self._starts(plain[kind], linear[kind])]
         best = min(found, key=lambda each: each.first.rank).first
         if with_lower_orders and growth.can_grow(best.model):
             found += self._lower_orders(plain[best.recipe.origin.kind], best.error)
         return found
+
+    def unshown_leaks(self) -> list[Structure]:
+        """Those with no integrator, if `structures` left them out because no linear model shows a leak."""
+        return [] if self._unshown_leak is None else self._starts(*self._unshown_leak)
 
     def other_forms(self, structure: Structure, count: int) -> list[Candidate]:
         """Those that least squares fits best. Where it lost the race, half are added to the linear model."""
@@ -131,6 +136,8 @@ class Proposals:
 
     def with_feedthrough(self, structure: Structure) -> Structure:
         def direct(each: Candidate) -> Candidate:
+            if each.recipe.feedthrough:  # the linear model may have had it all along
+                return each
             models = [growth.with_feedthrough(member.model) for member in each.members]
             return self._candidate(
                 replace(each.recipe, feedthrough=True), each.least_squares, models, each.folds

@@ -26,6 +26,7 @@ _TO_CONVERGE = 50  # iterations, for each unit of `Evidence.work`
 _TO_PRUNE = 4  # iterations, whose work is kept for a model with fewer terms to recover
 _MORE_DIRECTIONS, _WORTHWHILE = 8, 1.02
 _CLEARLY = 1.1
+_BENT_LEAK = 1.5  # the ratio of errors by which a leak that only bends show must beat an integrator
 _LEADING = "fine_tune/"
 
 
@@ -35,6 +36,7 @@ class Search:
     def __init__(self, evidence: Evidence, order: int, settings: Settings, monitor: Monitor) -> None:
         self.evidence, self.order, self.settings, self.monitor = evidence, order, settings, monitor
         self.proposals, self.candidates = Proposals(evidence, order, settings, monitor), list[Candidate]()
+        self._refuted: list[Candidate] = []
         factor = min(evidence.work * max(1, (order / _USUAL_ORDER) ** 1.5), evidence.most_work)
         self.budget = Budget.of(SECOND * settings.budget.work * factor, settings.time_budget)
 
@@ -45,7 +47,8 @@ class Search:
     @property
     def eligible(self) -> list[Candidate]:
         """A linear model that only serves as a start may not win if the user named a kernel."""
-        return [each for each in self.candidates if each.recipe.form.obeys(self.settings)]
+        allowed = (each for each in self.candidates if each.recipe.form.obeys(self.settings))
+        return [each for each in allowed if each not in self._refuted]
 
     @property
     def leader(self) -> Candidate | None:
@@ -66,7 +69,7 @@ class Search:
         # Too few states scatter less because they cannot follow the plant, so they must also fit as well.
         higher = [each for each in structures if each.model.order > winner.model.order]
         better = [each for each in higher if _CLEARLY * each.error < winner.error and each in self.candidates]
-        return structures[min(better, key=lambda each: each.rank, default=winner)]
+        return self._race_leak(structures[min(better, key=lambda each: each.rank, default=winner)])
 
     def race(self, lower: Candidate | None = None) -> None:
         """The structures, and then the forms in the best one. `lower` is the leader at a lower order."""
@@ -125,6 +128,28 @@ class Search:
         ):
             best = min(allowed, key=lambda each: each.error)
             self._enter([self.proposals.candidate(best)])
+
+    def _race_leak(self, integrating: Structure) -> Structure:
+        """Where bends make most of a linear model's error, they hide a leak from it. Other runs can tell."""
+        rival, most = integrating.first, self.settings.budget.iterations
+        is_open = (
+            self.evidence.runs.has_runs_to_spare and not rival.model.is_linear and rival.error > GOOD_ENOUGH
+        )
+        leaks = {each.first: each for each in self.proposals.unshown_leaks()} if is_open else {}
+        if not leaks:
+            return integrating
+        self._refuted, budget = list(leaks), self.budget.on_top(2 / _RIVALS)
+        self._enter(self._refuted)
+        runs = affordable_runs([rival], budget.left, 2 * max(len(rival.history), IN_A_ROUND))
+        if not rival.history:
+            rival.train(runs, min(most, IN_A_ROUND), budget.share(0.5), self.monitor)
+        leak = halve(self._refuted, IN_A_ROUND, len(rival.history), budget.share(0.5), self.monitor)
+        leak.train(runs, len(rival.history), budget, self.monitor)
+        if _BENT_LEAK * leak.error >= rival.error:
+            return integrating
+        # By rank one of them might still win, since an integrator scatters less.
+        self._refuted = [each for each in self.candidates if each.recipe.origin.kind]
+        return leaks[leak]
 
     def _race_feedthrough(self, plain: Structure) -> Structure:
         """Beside the error of a linear model a small one does not show, so the bends are trained first."""

@@ -44,6 +44,10 @@ class Budget:
         """That fraction of what is left. What it does not spend stays here."""
         return Budget(fraction * max(self.left, 0), self._by_clock, self)
 
+    def on_top(self, fraction: float) -> Budget:
+        """As much as a `share`, but only the clock takes it from this one."""
+        return Budget(fraction * max(self.left, 0), self._by_clock)
+
     def spend(self, work: float) -> None:
         self._counted += work
         if self._parent is not None:
