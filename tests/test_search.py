@@ -113,6 +113,16 @@ def test_feedthrough_can_be_added_where_only_the_linear_model_has_it():
     assert score(bent, proposals.runs) == pytest.approx(score(plain.base.model, proposals.runs), rel=0.05)
 
 
+def test_a_model_that_has_grown_past_the_rank_of_its_balancing_can_get_bends():
+    runs = short_runs(lambda x, v: [v - x[0] - x[0] ** 3, x[0] - x[1]], 2, noise=0.01)
+    search = search_of(runs, 2, iterations=0)
+    lower = search.proposals.structures(search.budget, with_lower_orders=False)[0]
+    proposals = Search(search.evidence, 3, search.settings, Monitor()).proposals
+    bent = proposals.extended(proposals.grown(lower.base), lower.first.recipe.form).model
+    assert bent.order == 3 > lower.base.recipe.origin.balancing.rank
+    assert score(bent, proposals.runs) == pytest.approx(score(lower.base.model, proposals.runs))
+
+
 def test_refining_the_encoder_keeps_the_start_that_the_runs_share():
     example = EXAMPLES["nonnormal"]
     runs = example.make().simulate(*example.inputs(8, 0))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -151,6 +151,8 @@ def extend(
     def extended(old: KernelExpansion, kernel: Kernel, count: int, shape: Shape) -> KernelExpansion:
         kept, new = old.n_directions, old
         if is_linear:
+            least = shape.importance[-1:].expand(model.order - len(shape.importance))
+            shape = replace(shape, importance=torch.cat([shape.importance, least]))
             new = form.blank(kernel, z, u[:, : old.n_inputs], old(z, u), shape)
         find = partial(random_directions, count=count - kept, sharpness=_SHARPNESS, random=random)
         more = form.directions_for(old, z, u, shape, find) if count > kept else None

@@ -118,7 +118,9 @@ class Proposals:
         )
 
     def extend(self, parent: Candidate, model: ReducedODE, form: Form) -> ReducedODE:
-        return fitting.extend(self._projection(parent.recipe.origin, model.order), model, form, self._random)
+        origin = parent.recipe.origin
+        order = min(model.order, origin.balancing.rank)  # a model may have grown past it
+        return fitting.extend(self._projection(origin, order), model, form, self._random)
 
     def pruned(self, parent: Candidate, budget: Budget) -> Candidate | None:
         """Without the terms that seem to buy no accuracy, if there are any. For one fold."""
