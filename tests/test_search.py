@@ -20,7 +20,6 @@ from kbrtorch.data.dataset import Dataset
 from kbrtorch.evidence import diagnosis
 from kbrtorch.evidence.lags import Lags
 from kbrtorch.evidence.logs import Logs
-from kbrtorch.reduced.encoder import RefinedMap
 from kbrtorch.reduced.scoring import free_run, misses, score, starts_of
 from kbrtorch.search.candidates import IN_A_ROUND, Candidate, affordable, halve
 from kbrtorch.search.combining import combine
@@ -123,13 +122,13 @@ def test_a_model_that_has_grown_past_the_rank_of_its_balancing_can_get_bends():
     assert score(bent, proposals.runs) == pytest.approx(score(lower.base.model, proposals.runs))
 
 
-def test_refining_the_encoder_keeps_the_start_that_the_runs_share():
+@pytest.mark.parametrize(("first", "allowed"), [(0, 1e-9), (2, 0.01)], ids=["shared", "alike"])
+def test_refining_the_encoder_keeps_the_starts_that_training_used(first, allowed):
     example = EXAMPLES["nonnormal"]
     runs = example.make().simulate(*example.inputs(8, 0))
-    runs = kbr.Trajectories(runs.t, runs.u, runs.y, runs.x)
-    model = kbr.reduce(runs, order=2, effort="quick", iterations=8)
-    assert isinstance(model.encoder, RefinedMap)
-    np.testing.assert_allclose(model.encode(runs.x[0, 0]), 0, atol=1e-9)
+    runs = kbr.Trajectories(runs.t[first:], *(each[:, first:] for each in (runs.u, runs.y, runs.x)))
+    encoder = kbr.reduce(runs, order=2, effort="quick", iterations=12, integrators=0).encoder
+    assert encoder.correction(encoder.balancing_map(runs.x[:, 0])).norm(dim=1).mean() < allowed
 
 
 def test_a_feedthrough_too_small_for_a_linear_model_to_show_is_found():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from itertools import product
 
 import numpy as np
 import torch
@@ -117,13 +118,17 @@ def _refine_encoder(model: ReducedODE, origin: Initialisation, evidence: Evidenc
     balancing, x0 = origin.balancing, evidence.runs.x0
     # Training took a start that all runs share to be z = 0, whether or not they could rest there.
     pinned = evidence.pinned or (x0 is not None and bool((x0 == plain.x_rest).all()))
+    lessons = [(x, z)]
+    if not pinned and x0 is not None:  # among all the samples, the starts would be too few to be kept
+        starts = x0[torch.arange(count := len(x) // 4, device=x.device) * len(x0) // count]
+        lessons.append((torch.cat([x, starts]), torch.cat([z, plain(starts)])))
 
     def error() -> float:
         return score(model, trial) * score(model, evidence.folds[0].validation)
 
     best: BalancingMap | RefinedMap = plain
     lowest = error()
-    for order in sorted({q, min(2 * q, balancing.rank)}):
+    for (x, z), order in product(lessons, sorted({q, min(2 * q, balancing.rank)})):
         wide = balancing.truncate(order)
         wide = wide.with_weights(wide.weights / spread(in_batches(wide, x)))
         wide.weights[:, :q] = plain.weights
