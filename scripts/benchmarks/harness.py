@@ -50,9 +50,8 @@ class Bench:
             patch.dict(os.environ, threads),
             ProcessPoolExecutor(1 if alone else self.jobs, context, max_tasks_per_child=1) as pool,
         ):
-            return [
-                cloudpickle.loads(future.result()) for future in [pool.submit(_call, *call) for call in calls]
-            ]
+            # At the first failure, `map` cancels the calls that still wait.
+            return list(map(cloudpickle.loads, pool.map(_call, calls)))
 
 
 @dataclass
@@ -70,8 +69,9 @@ class Timer:
         return self.seconds
 
 
-def _call(function: Callable[..., Any], *arguments: Any) -> bytes:
+def _call(call: tuple[Any, ...]) -> bytes:
     warnings.simplefilter("ignore")
+    function, arguments = call[0], call[1:]
     result = function(*arguments)
     print(function.__name__, arguments, str(result)[:300], file=sys.stderr, flush=True)
     return cloudpickle.dumps(result)

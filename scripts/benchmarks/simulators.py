@@ -97,8 +97,10 @@ def fmu(path: Path) -> list[str]:
 
 
 def run(bench: Bench) -> dict[str, str]:
-    calls = [(battery, bench.docs, particle) for particle in (False, True)]
-    full, particle, *rows = bench.measure([*calls, *((fmu, bench.data / "fmus" / name) for name in FMUS)])
+    calls = [
+        (fmu, bench.data / "fmus" / name) for name in FMUS
+    ]  # first, so that a missing file shows at once
+    *rows, full, particle = bench.measure([*calls, *((battery, bench.docs, each) for each in (False, True))])
     header = ["Order 5", "Voltage RMSE", "Drift in 10 h", "Times faster than PyBaMM", "Time to reduce"]
     return {
         "battery": table(
