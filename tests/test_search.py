@@ -123,6 +123,7 @@ def test_a_model_that_has_grown_past_the_rank_of_its_balancing_can_get_bends():
 
 
 @pytest.mark.parametrize(("first", "allowed"), [(0, 1e-9), (2, 0.01)], ids=["shared", "alike"])
+@patch("kbrtorch.search.finishing._COSTLY", 0)
 def test_refining_the_encoder_keeps_the_starts_that_training_used(first, allowed):
     example = EXAMPLES["nonnormal"]
     runs = example.make().simulate(*example.inputs(8, 0))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -28,6 +28,13 @@ from kbrtorch.tuning.enclosing import cover, fit_envelope, turn_region
 from kbrtorch.tuning.uncertainty import BEYOND_THE_LOG, add_uncertainty
 
 _SAMPLES = 4000
+_COSTLY = 2  # a refitted encoder's error from the true starts, over that before
+
+
+class _Judged(NamedTuple):
+    error: float  # from the true starts, times that from starts in mid-run
+    from_true_starts: float
+    encoder: BalancingMap | RefinedMap
 
 
 @torch.no_grad()
@@ -118,17 +125,13 @@ def _refine_encoder(model: ReducedODE, origin: Initialisation, evidence: Evidenc
     balancing, x0 = origin.balancing, evidence.runs.x0
     # Training took a start that all runs share to be z = 0, whether or not they could rest there.
     pinned = evidence.pinned or (x0 is not None and bool((x0 == plain.x_rest).all()))
-    lessons = [(x, z)]
-    if not pinned and x0 is not None:  # among all the samples, the starts would be too few to be kept
-        starts = x0[torch.arange(count := len(x) // 4, device=x.device) * len(x0) // count]
-        lessons.append((torch.cat([x, starts]), torch.cat([z, plain(starts)])))
 
-    def error() -> float:
-        return score(model, trial) * score(model, evidence.folds[0].validation)
+    def judged(encoder: BalancingMap | RefinedMap) -> _Judged:
+        model.encoder = encoder
+        own = score(model, evidence.folds[0].validation)
+        return _Judged(own * score(model, trial), own, encoder)
 
-    best: BalancingMap | RefinedMap = plain
-    lowest = error()
-    for (x, z), order in product(lessons, sorted({q, min(2 * q, balancing.rank)})):
+    def refitted(x: Tensor, z: Tensor, order: int) -> _Judged:
         wide = balancing.truncate(order)
         wide = wide.with_weights(wide.weights / spread(in_batches(wide, x)))
         wide.weights[:, :q] = plain.weights
@@ -137,10 +140,16 @@ def _refine_encoder(model: ReducedODE, origin: Initialisation, evidence: Evidenc
         # The floor on the ridge keeps Π tame for states that no run visited.
         ridges = [10.0**power for power in range(-8, 1)]
         fit = fit_rls(coordinates, z - coordinates[:, :q], kernel=kernel, ridges=ridges, pinned=pinned)
-        model.encoder = RefinedMap(wide, fit.function)
-        if (reached := error()) < lowest:
-            best, lowest = model.encoder, reached
-    model.encoder = best
+        return judged(RefinedMap(wide, fit.function))
+
+    before, orders = judged(plain), sorted({q, min(2 * q, balancing.rank)})
+    best = min(before, *(refitted(x, z, each) for each in orders), key=lambda each: each.error)
+    if not pinned and x0 is not None and best.from_true_starts > _COSTLY * before.from_true_starts:
+        # Among all the samples, the starts were too few to be kept.
+        starts = x0[torch.arange(count := len(x) // 4, device=x.device) * len(x0) // count]
+        x, z = torch.cat([x, starts]), torch.cat([z, plain(starts)])
+        best = min(best, *(refitted(x, z, each) for each in orders), key=lambda each: each.error)
+    model.encoder = best.encoder
 
 
 def _find_rest(model: ReducedODE, data: Dataset, first_start: Tensor) -> None:
