@@ -97,9 +97,8 @@ def fmu(path: Path) -> list[str]:
 
 
 def run(bench: Bench) -> dict[str, str]:
-    calls = [
-        (fmu, bench.data / "fmus" / name) for name in FMUS
-    ]  # first, so that a missing file shows at once
+    # The FMUs come first, so that a missing file shows at once.
+    calls = [(fmu, bench.data / "fmus" / name) for name in FMUS]
     *rows, full, particle = bench.measure([*calls, *((battery, bench.docs, each) for each in (False, True))])
     header = ["Order 5", "Voltage RMSE", "Drift in 10 h", "Times faster than PyBaMM", "Time to reduce"]
     return {
