@@ -19,7 +19,7 @@ installations: .venv/.dev
 	bash .ci/installations
 
 binaries: .venv/.dev .venv/.compiler
-	$(BIN)/pytest tests/foreign_binaries.py
+	$(BIN)/pytest tests/export/foreign_binaries.py
 
 benchmark: .venv/.benchmark
 	$(BIN)/python scripts/benchmark.py $(SUITES)

@@ -10,19 +10,20 @@ if TYPE_CHECKING:
     from kbrtorch.balancing.balance import balance
     from kbrtorch.data.excitation import random_inputs
     from kbrtorch.errors import ExtrapolationWarning, SimulationError
+    from kbrtorch.fine_tuning import fine_tune
     from kbrtorch.readers.fields import read_fields
     from kbrtorch.readers.matrices import read_system
     from kbrtorch.readers.recordings import read_trajectories
-    from kbrtorch.reduced.ode import ReducedODE, load
     from kbrtorch.reduction import reduce
+    from kbrtorch.runtime.ode import Prediction, ReducedODE, load
     from kbrtorch.settings import Settings
     from kbrtorch.systems.system import System
     from kbrtorch.trajectories import Trajectories, relative_error
-    from kbrtorch.tuning.fine_tuning import fine_tune
     from kbrtorch.twins.calibration import calibrate
 
 __all__ = [
     "ExtrapolationWarning",
+    "Prediction",
     "ReducedODE",
     "Settings",
     "SimulationError",
@@ -52,15 +53,16 @@ __all__ = [
 # Names are imported on first use, so that `kbrtorch --help` need not wait for torch.
 _HOMES = {
     "ExtrapolationWarning": "errors",
-    "ReducedODE": "reduced.ode",
+    "Prediction": "runtime.ode",
+    "ReducedODE": "runtime.ode",
     "Settings": "settings",
     "SimulationError": "errors",
     "System": "systems.system",
     "Trajectories": "trajectories",
     "balance": "balancing.balance",
     "calibrate": "twins.calibration",
-    "fine_tune": "tuning.fine_tuning",
-    "load": "reduced.ode",
+    "fine_tune": "fine_tuning",
+    "load": "runtime.ode",
     "random_inputs": "data.excitation",
     "read_fields": "readers.fields",
     "read_system": "readers.matrices",

@@ -219,6 +219,11 @@ class Product(Pair):
 _BY_NAME = {kind.__name__.lower(): kind for kind in (Linear, Polynomial, Gaussian, Matern, Periodic)}
 
 
+def is_built_in(kernel: nn.Module) -> bool:
+    """Whether it is one of this module's classes, which files, C and the exports can represent."""
+    return type(kernel).__module__ == __name__
+
+
 def parse(formula: str | Kernel) -> Kernel:
     """The kernel for a formula such as "linear + 0.5 * gaussian([1, 2])". A kernel is returned as it is."""
     if isinstance(formula, Kernel):

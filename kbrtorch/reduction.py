@@ -1,57 +1,46 @@
-"""`reduce`: strings the stages together."""
+"""`reduce`: prepares training data, searches for a model, and restores the user's signals."""
 
 from __future__ import annotations
 
+import copy
 import math
 import time
 import warnings
 from concurrent.futures import Executor
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from dataclasses import fields, replace
+from typing import Any, Literal
 
 import torch
-from torch import Tensor
 
-from kbrtorch.data.dataset import as_recordings
-from kbrtorch.data.drive import Drive, Input, make_drive
-from kbrtorch.data.excitation import random_inputs
-from kbrtorch.evidence import experiments, knowledge, recorded, simulated
-from kbrtorch.evidence.evidence import Evidence
-from kbrtorch.evidence.knowledge import by_position
-from kbrtorch.evidence.logs import Logs
-from kbrtorch.fields import simulating
-from kbrtorch.fields.compressed import Compressed, has_many_outputs, is_wide
-from kbrtorch.fields.restoring import add_decoder, restore
-from kbrtorch.native.binding import many_models
-from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.reduced.scoring import as_dataset, errors_on, score
-from kbrtorch.search.account import Account, log_result, plain_settings
-from kbrtorch.search.combining import Outcome, combine
-from kbrtorch.search.dead_time import dead_times
-from kbrtorch.search.finishing import finish
-from kbrtorch.search.growth import can_grow, grow
-from kbrtorch.search.orders import best_of, try_orders
-from kbrtorch.search.search import Search
-from kbrtorch.search.shortfall import shortfall, surprise
-from kbrtorch.search.starting import encode_starts
-from kbrtorch.search.winding import wind
-from kbrtorch.settings import Settings
-from kbrtorch.solvers.workers import dask_client
-from kbrtorch.support.arrays import ArrayLike, as_vector, even_times
+from kbrtorch import preparation
+from kbrtorch.backends.c.binding import many_models
+from kbrtorch.data.dataset import Dataset, as_recordings
+from kbrtorch.data.drive import Input
+from kbrtorch.gramians import Probes
+from kbrtorch.kernels import Kernel
+from kbrtorch.runtime.ode import ReducedODE
+from kbrtorch.runtime.scoring import as_dataset, error_of, errors_on
+from kbrtorch.selection import cautions
+from kbrtorch.selection.account import account_of
+from kbrtorch.selection.distillation import Selection, final_model
+from kbrtorch.selection.finishing import finish
+from kbrtorch.selection.growth import can_grow, with_order
+from kbrtorch.selection.orders import best_of, try_orders
+from kbrtorch.selection.search import Search
+from kbrtorch.selection.training_data import TrainingData
+from kbrtorch.settings import ByChannel, ChannelList, Settings, takes_settings
+from kbrtorch.sources.maps import Prepared, Training
+from kbrtorch.support.arrays import ArrayLike
 from kbrtorch.support.files import PathLike
+from kbrtorch.support.interruption import Interruption
 from kbrtorch.support.memory import explaining_memory
 from kbrtorch.support.monitor import Monitor
 from kbrtorch.support.threads import torch_on_one_thread
-from kbrtorch.systems.adapters import Source, as_source, sample_step
-from kbrtorch.systems.simulator import RunsOf, Simulator
-from kbrtorch.systems.system import System
-from kbrtorch.trajectories import Runs, Trajectories, channel_names
-from kbrtorch.tuning.fine_tuning import note_interruption
-
-_DESIGNED_RUNS = 48
+from kbrtorch.systems.adapters import Source, as_source
+from kbrtorch.trajectories import Runs, Trajectories
 
 
+@takes_settings
 def reduce(
     source: Source | Runs | Any,
     t: ArrayLike | None = None,
@@ -68,17 +57,47 @@ def reduce(
     cache: PathLike | None = None,
     log_dir: PathLike | None = None,
     progress: bool = False,
-    **settings: Any,
+    # What is known of the plant.
+    field: bool = False,
+    decoder: bool = False,
+    integrators: int | None = None,
+    dead_time: ByChannel | None = None,
+    positive: bool | ChannelList | None = None,
+    output_weights: ByChannel | None = None,
+    feedthrough: bool | None = None,
+    control_affine: bool | None = None,
+    # How much work to do.
+    effort: Literal["quick", "normal", "thorough"] = "normal",
+    iterations: int | None = None,
+    time_budget: float | None = None,
+    extra_runs: int | None = None,
+    varied_runs: int | None = None,
+    seed: int = 0,
+    # The balancing.
+    method: Literal["gradient", "hankel", "paper"] | None = None,
+    kernel: Kernel | str | None = None,
+    probes: Probes | dict[str, Any] | None = None,
+    gramian_samples: int | None = None,
+    window: int | None = None,
+    # The learned functions.
+    closure: Literal["projected", "taylor", "kernel"] = "projected",
+    refreshes: int = 0,
+    dynamics_kernel: Kernel | str | None = None,
+    output_kernel: Kernel | str | None = None,
+    centres: int | None = None,
+    directions: int | None = None,
+    ridge: float | None = None,
+    sensitivities: Literal["compiled", "autograd"] = "compiled",
 ) -> ReducedODE:
-    """A small model with the input-output behaviour of `source`. After Ctrl-C, the best one so far.
+    """Returns a small model with the input-output behaviour of `source`. After Ctrl-C, the best one so far.
+
+    A setting that is left as None is chosen by the free-run error on held-out runs.
 
     Args:
         source: a `System`, any source from `kbr.systems`, a python-control system, or recorded
             `Trajectories` (or a list of them).
         t: for a system, increasing times (T,).
         u: for a system, inputs typical of use, in any form that `System.simulate` takes.
-        order: the number of reduced states.
-        tol: in place of `order`, the validation error to meet with the smallest order.
         x0: where the typical runs start, (n,) or (runs, n). The rest point by default.
         interpolation: "hold" or "linear", between samples of u.
         input_range: in place of u, (low, high) to design inputs within.
@@ -88,10 +107,9 @@ def reduce(
         cache: a folder where finished simulations are kept and found again.
         log_dir: a folder for TensorBoard events.
         progress: whether to show progress in the terminal.
-        settings: any field of `kbr.Settings`, to fix a choice that is otherwise made by validation.
     """
-    chosen = Settings.from_keywords({"order": order, "tol": tol, **settings})
-    began = time.monotonic()
+    arguments, began = locals(), time.monotonic()
+    settings = Settings(**{each.name: arguments[each.name] for each in fields(Settings)})
     with (
         Monitor(log_dir, progress) as monitor,
         torch.inference_mode(False),
@@ -102,183 +120,85 @@ def reduce(
         if isinstance(source, Trajectories | list | tuple):
             if any(each is not None for each in (t, u, x0, input_range, horizon)):
                 raise ValueError("Recordings bring their own times, inputs and starts. Pass them alone.")
-            found, chosen = _from_recordings(as_recordings(source), chosen, executor, monitor)
+            prepared = preparation.from_recordings(as_recordings(source), settings, executor, monitor)
         else:
             system = as_source(source)
-            t, u = _typical_inputs(system, t, u, input_range, horizon, chosen.seed)
-            found, chosen = _from_source(system, t, u, x0, interpolation, chosen, executor, cache, monitor)
-        evidence, searched = found.evidence(monitor) if isinstance(found, Compressed) else (found, chosen)
-        model, outcome, evidence = _best_model(evidence, searched, monitor)
-        fit = score(model, evidence.runs) if evidence.advice else math.nan
-        if isinstance(found, Compressed):
-            model = restore(model, outcome, evidence, found, monitor)
-            model.info["settings"] = plain_settings(found.settings)
-        elif chosen.decoder:
-            add_decoder(model, outcome.candidate.recipe.origin.subsample, evidence.pinned, chosen.seed)
-        if isinstance(source, Simulator) and not (source.starts_are_states or "encodes_starts" in model.info):
-            encode_starts(model, source, t, x0)
-        model.positive = list(chosen.positive or ())
-        if evidence.columns:
-            model.info["columns"] = evidence.columns
-        model.info["cautions"] = evidence.cautions
+            t, u = preparation.typical_inputs(system, t, u, input_range, horizon, seed)
+            use = preparation.TypicalUse(t, u, x0, interpolation, executor, cache)
+            prepared = preparation.from_source(system, use, settings, monitor)
+        interruption = Interruption(monitor)
+        selection, account = _search(prepared, interruption, monitor)
+        model, data = interruption.completes(lambda: _finished(selection, account, prepared, monitor))
         model.info["seconds"] = time.monotonic() - began
-        unseen = None if isinstance(found, Compressed) else evidence.folds[0].validation
+        unseen = data.folds[0].validation if all(each.keeps_runs for each in prepared.maps) else None
         if test is not None:
-            model.info |= errors_on(model, test)
-            if unseen is not None and evidence.angle is None:
-                model.info["least_squares_test_error"] = score(
-                    outcome.candidate.least_squares.model, as_dataset(model, test)
-                )
-            unseen = as_dataset(model, test)
-        model.info["cautions"] += shortfall(model, evidence, tol, fit)
-        log_result(model, unseen, monitor)
-    model.info["cautions"] += surprise(model)
+            least_squares = None if unseen is None else selection.candidate.least_squares.model
+            unseen = interruption.completes(lambda: _assess_on(test, model, least_squares))
+        if log_dir is not None:
+            from kbrtorch.report.tensorboard import log_result  # matplotlib is slow to import
+
+            with interruption.ends_early():
+                log_result(model, unseen and _with_usable_starts(model, unseen), monitor)
+    interruption.report(model.info, stacklevel=3)
     for caution in model.info["cautions"]:
-        warnings.warn(caution, stacklevel=2)
+        warnings.warn(caution, stacklevel=3)
     return model
 
 
-def _from_recordings(
-    recordings: list[Trajectories], settings: Settings, executor: Executor | None, monitor: Monitor
-) -> tuple[Evidence | Compressed, Settings]:
-    """Also the settings, with the channels that they name by position."""
-    settings = by_position(settings, recordings[0].input_names, recordings[0].output_names)
-    cautions = list[str]()
-    if settings.positive:
-        recordings = knowledge.logged_logarithms(recordings, settings.positive, cautions)
-    if is_wide(recordings[0], settings):
-        recorded.check_settings(settings, is_recorded=True)
-        found: Evidence | Compressed = Compressed.of(recordings, settings, dask_client(executor), monitor)
-    else:
-        found = (logs := Logs(recordings, settings)).evidence(dead_times(logs, settings, monitor))
-    found.cautions.extend(cautions)
-    return found, settings
-
-
-def _from_source(
-    source: Source,
-    t: ArrayLike,
-    u: Input | None,
-    x0: ArrayLike | None,
-    interpolation: str,
-    settings: Settings,
-    executor: Executor | None,
-    cache: PathLike | None,
-    monitor: Monitor,
-) -> tuple[Evidence | Compressed, Settings]:
-    """Likewise."""
-    if isinstance(source, System):
-        settings = by_position(settings, source.input_names, source.output_names)
-        if not settings.dead_time or settings.field:
-            system = knowledge.system_logarithms(source, settings.positive or [])
-            drive = make_drive(t, u, source.n_inputs, interpolation, source.device)
-            return _from_equations(system, drive, x0, settings, executor, cache, monitor), settings
-        source = RunsOf(source, simulated.TOLERANCE)  # its states hold what the dead time is to stand for
-    source = knowledge.simulator_logarithms(source, settings)
-    drive = source.drive(t, u, interpolation)
-    outcomes = partial(source.outcomes, executor=executor, cache=cache)
-    # Only its runs tell how many outputs it has. Those of a field are compressed as they are made.
-    given = (
-        experiments.run_given(source, drive, x0, settings, outcomes, monitor) if not settings.field else None
-    )
-    if given is None:
-        compressed = simulating.simulate(source, drive, x0, settings, executor, cache, monitor)
-        compressed.settings = by_position(settings, source.input_names, compressed.output_names)
-        return compressed, compressed.settings
-    if count := max(each.y.shape[1] for each in given.outcomes):  # else all have failed, as is told next
-        settings = by_position(settings, source.input_names, channel_names(source.output_names, "y", count))
-    if has_many_outputs(count, settings):
-        return simulating.simulate(source, drive, x0, settings, executor, cache, monitor, given), settings
-    return experiments.gather(source, given, settings, outcomes, monitor), settings
-
-
-def _from_equations(
-    system: System,
-    drive: Drive,
-    x0: ArrayLike | None,
-    settings: Settings,
-    executor: Executor | None,
-    cache: PathLike | None,
-    monitor: Monitor,
-) -> Evidence | Compressed:
-    needs_equations = settings.method not in (None, "gradient") or settings.closure != "projected"
-    if settings.field and needs_equations:
-        raise ValueError("A field is learned from its snapshots. Leave method and closure unset.")
-    if settings.field or (has_many_outputs(system.n_outputs, settings) and not needs_equations):
-        return simulating.simulate(system, drive, x0, settings, executor, cache, monitor)
-    return simulated.gather(system, drive, x0, settings, {"executor": executor, "cache": cache}, monitor)
-
-
-def _typical_inputs(
-    system: Source,
-    t: ArrayLike | None,
-    u: Input | None,
-    input_range: tuple[ArrayLike, ArrayLike] | None,
-    horizon: float | None,
-    seed: int,
-) -> tuple[ArrayLike, Input | None]:
-    if (t is None) == (horizon is None) or (system.n_inputs and (u is None) == (input_range is None)):
-        raise ValueError("A system needs typical inputs: pass t (or horizon=) and u (or input_range=).")
-    if t is None:
-        if not 0 < (horizon or 0) < math.inf:
-            raise ValueError(f"horizon must be positive, got {horizon}.")
-        t = even_times(horizon or 0, sample_step(system, horizon or 0))
-    if input_range is not None:
-        if len(input_range) != 2:
-            raise ValueError(
-                f"input_range must be (low, high), each a number or one per input, got {input_range}."
-            )
-        low, high = (as_vector(bound, "Each end of input_range", system.n_inputs) for bound in input_range)
-        u = designed_inputs(system, t, low, high, _DESIGNED_RUNS, None, seed)
-    return t, u
-
-
-def designed_inputs(
-    system: Source,
-    t: ArrayLike,
-    low: Tensor,
-    high: Tensor,
-    runs: int,
-    hold: tuple[float, float] | None,
-    seed: int,
-) -> Tensor:
-    """`random_inputs` about the rest input, with any switches at whole values."""
-    u = random_inputs(t, low, high, runs, hold=hold, rest=system.u_rest, seed=seed)
-    for k in system.switches if isinstance(system, Simulator) else ():
-        u[..., k] = random_inputs(
-            t, low[k], high[k], runs, hold=hold, rest=(low + high)[k] / 2, seed=seed + k + 1
-        )[..., 0].round()
-    return u
-
-
-def _best_model(
-    evidence: Evidence, settings: Settings, monitor: Monitor
-) -> tuple[ReducedODE, Outcome, Evidence]:
-    """Also the evidence, with the outputs of that model."""
-    searches: list[Search] = []
-    interrupted, angle = False, evidence.angle
-    try:
-        weights = settings.output_weights if angle is None else angle.weights
-        try_orders(evidence, replace(settings, output_weights=weights), monitor, searches)
-        outcome = combine(search := best_of(searches, settings.tol))
-    except KeyboardInterrupt:
+def _search(
+    prepared: Prepared, interruption: Interruption, monitor: Monitor
+) -> tuple[Selection, dict[str, Any]]:
+    """Returns the selected model and the account of it. Ctrl-C is raised only if there is no model yet."""
+    settings, searches, selection = prepared.search_settings or prepared.settings, list[Search](), None
+    with interruption.ends_early():
+        try_orders(prepared.data, settings, monitor, searches)
+        selection = final_model(best_of(searches, settings.tol))
+    if selection is None:
         for each in searches:
             each.enter_best_fit()
-        if not searches or (leader := (search := best_of(searches, settings.tol)).leader) is None:
-            raise
-        outcome, interrupted = Outcome(leader.model, leader), True
-    model, account = outcome.model, Account.of(outcome.model, outcome.candidate, search, searches)
-    if model.order < (order := settings.order or search.order):
+        best = best_of(searches, settings.tol).best if searches else None
+        if best is None:
+            raise KeyboardInterrupt
+        selection = Selection(best.model, best)
+    chosen = selection
+    search = next(each for each in searches if chosen.candidate in each.candidates)
+    account = interruption.completes(lambda: account_of(chosen, search, searches))
+    model, order = chosen.model, settings.order or search.order
+    if model.order < order:
         if not can_grow(model):
             raise ValueError(
                 f"order is {order}, but the numerical rank of the balancing is {model.order}. Lower it."
             )
-        model = grow(model, order, evidence)
-    model.info |= vars(account) | {"settings": plain_settings(settings)}
-    if angle is not None:
-        evidence = wind(model, evidence, angle, settings.output_weights)
-    finish(outcome, model, evidence)
-    model.delays = list(evidence.delays)
-    if interrupted:
-        note_interruption(model)
-    return model, outcome, evidence
+        model = interruption.completes(lambda: with_order(chosen.model, order, prepared.data.runs.horizon))
+    return replace(chosen, model=model), account
+
+
+def _finished(
+    selection: Selection, account: dict[str, Any], prepared: Prepared, monitor: Monitor
+) -> tuple[ReducedODE, TrainingData]:
+    """Returns the user's model, and the data that it was assessed on. It changes none of its arguments."""
+    model, data, settings = copy.deepcopy(selection.model), prepared.data, prepared.settings
+    model.info |= account | {"settings": settings.report()}
+    for each in prepared.maps:
+        data = each.before_assessment(model, data)
+    finish(model, selection, data)
+    training_error = error_of(model, data.runs) if data.advice else math.nan
+    for each in prepared.maps:
+        model = each.restore(model, Training(data, selection, monitor))
+    model.info["cautions"] = data.cautions + cautions.of_validation(model, data, settings.tol, training_error)
+    return model, data
+
+
+def _assess_on(test: Runs, model: ReducedODE, least_squares: ReducedODE | None) -> Dataset:
+    """Reports the errors on the `test` runs, and returns those as the model's core sees them."""
+    data, errors = as_dataset(model, test), errors_on(model, test)
+    if least_squares is not None and least_squares.channels == model.channels:
+        errors["least_squares_test_error"] = error_of(least_squares, _with_usable_starts(least_squares, data))
+    model.info |= errors
+    model.info["cautions"] = list(dict.fromkeys(model.info["cautions"] + cautions.of_test(model)))
+    return data
+
+
+def _with_usable_starts(model: ReducedODE, runs: Dataset) -> Dataset:
+    """A black box's starts are described in another way during training than in use."""
+    return runs if runs.x0 is None or runs.x0.shape[1] in model.encoded_sizes else replace(runs, x0=None)

@@ -3,16 +3,28 @@
 from __future__ import annotations
 
 import difflib
+import functools
+import inspect
 import math
 import re
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+ChannelList = str | int | Sequence[str | int]  # one channel or several, each by its name or its position
+ByChannel = (
+    float | Sequence[float] | Mapping[Any, float]
+)  # one number for all, one for each, or some by channel
 
 
 class Effort(NamedTuple):
     steps: int  # the runs are topped up to about this many time steps in all
-    finalists: int  # candidates that enter the race
+    candidates: int  # that enter successive halving
     iterations: int
     work: float  # of all training at a low order, in units of about a second of one core
     weights: int  # the size of a model at a low order
@@ -24,6 +36,11 @@ EFFORTS = {
     "thorough": Effort(300_000, 8, 1500, 300.0, 1200),
 }
 SENSITIVITIES = ("compiled", "autograd")
+
+_LEAST_COUNTS = {
+    **dict.fromkeys(("refreshes", "centres", "directions", "extra_runs", "varied_runs", "iterations"), 0),
+    **{"seed": 0, "integrators": 0, "order": 1, "window": 1, "gramian_samples": 2},
+}
 
 
 @dataclass(frozen=True)
@@ -45,7 +62,7 @@ class Settings:
         control_affine: Whether the reduced dynamics are affine in the input.
         feedthrough: Whether the outputs depend directly on the input.
         centres: The most centres or monomials. A direction counts as two. Fewer make a faster model.
-        directions: How many directions to learn sections along, besides the kernel's.
+        directions: How many ridge functions, each along a learned direction, to add to the kernel's features.
         ridge: The regularisation λ, in least squares and in fine-tuning.
         window: For recordings without states, how many past samples stand for the state.
         extra_runs: How many more runs like the given ones to simulate.
@@ -104,24 +121,10 @@ class Settings:
         for name, allowed in choices.items():
             if getattr(self, name) not in allowed:
                 raise ValueError(f"{name} must be one of {allowed}, got {getattr(self, name)!r}.")
-        counts = dict.fromkeys(
-            (
-                "refreshes",
-                "centres",
-                "directions",
-                "extra_runs",
-                "varied_runs",
-                "iterations",
-                "seed",
-                "integrators",
-            ),
-            0,
-        )
-        for name, least in (counts | {"order": 1, "window": 1, "gramian_samples": 2}).items():
+        for name, least in _LEAST_COUNTS.items():
             value = getattr(self, name)
-            if value is not None and (
-                isinstance(value, bool) or not isinstance(value, Integral) or value < least
-            ):
+            is_whole = isinstance(value, Integral) and not isinstance(value, bool)
+            if value is not None and not (is_whole and value >= least):
                 raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
         for name in ("tol", "ridge", "time_budget"):
             value = getattr(self, name)
@@ -144,12 +147,13 @@ class Settings:
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> Settings:
-        known = [field.name for field in fields(cls)]
-        for name in keywords.keys() - set(known):
-            close = difflib.get_close_matches(name, known, 1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"The settings are {', '.join(known)}."
-            raise TypeError(f"reduce has no setting {name!r}. {hint}")
+        _check_names(keywords, [field.name for field in fields(cls)])
         return cls(**keywords)
+
+    def report(self) -> dict[str, Any]:
+        """Returns those that are set, as numbers or text, for `model.info`."""
+        given = {name: each for name, each in vars(self).items() if each is not None}
+        return {name: each if isinstance(each, int | float) else str(each) for name, each in given.items()}
 
     @property
     def needs_no_centres(self) -> bool:
@@ -172,3 +176,25 @@ class Settings:
         effort = EFFORTS[self.effort]
         iterations = effort.iterations if self.iterations is None else self.iterations
         return effort._replace(iterations=iterations)
+
+
+def takes_settings(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Adds the settings' descriptions to the function's docstring, and suggests a name for a misspelt one."""
+    known = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def checked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        _check_names(keywords, known)
+        return function(*arguments, **keywords)
+
+    if function.__doc__:  # python -OO removes it
+        described = textwrap.dedent(inspect.cleandoc(Settings.__doc__ or "").partition("Args:\n")[2])
+        checked.__doc__ = f"{inspect.cleandoc(function.__doc__)}\n{textwrap.indent(described, '    ')}"
+    return checked
+
+
+def _check_names(keywords: Mapping[str, Any], known: list[str]) -> None:
+    for name in keywords.keys() - set(known):
+        close = difflib.get_close_matches(name, known, 1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"The settings are {', '.join(known)}."
+        raise TypeError(f"reduce has no setting {name!r}. {hint}")

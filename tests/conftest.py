@@ -33,6 +33,10 @@ def make_cascade(**options):
 
 T = grid(6, 100)
 U, U_TEST = (kbr.random_inputs(T, -1.5, 1.5, runs, hold=(0.3, 2), seed=runs) for runs in (24, 6))
+TWO_INPUTS = kbr.random_inputs(T, [-1, -1], [1, 1], 24)
+FEW = {"effort": "quick", "extra_runs": 0}
+# The form that users get, of monomials and learned directions, with less work.
+DEFAULT_FORM = {"effort": "quick", "iterations": 5, "extra_runs": 24}
 # One candidate and a few iterations, for tests of what surrounds the search.
 BRIEF = {
     "effort": "quick",
@@ -58,7 +62,19 @@ def cascade():
 
 @pytest.fixture(scope="session")
 def trained(cascade):
-    return kbr.reduce(cascade, T, U, order=2, decoder=True, **BRIEF | {"control_affine": True})
+    return kbr.reduce(cascade, T, U, order=2, decoder=True, **DEFAULT_FORM)
+
+
+@pytest.fixture(scope="session")
+def with_centres(cascade):
+    return kbr.reduce(cascade, T, U, order=2, **BRIEF | {"control_affine": True})
+
+
+@pytest.fixture(scope="session")
+def coupled():
+    return kbr.System(
+        lambda x, u: u.tanh() - x - x.flip(-1) ** 3 / 4, lambda x, u: x + x[..., :1] * u[..., 1:], 2, 2
+    )
 
 
 @pytest.fixture

@@ -46,7 +46,7 @@ def in_a_users_folder(trained, recorded, tmp_path, monkeypatch):
         ("README.md", lambda page: page.model.validation_error < 0.02),
         ("api.md", lambda page: page.fit.leave_one_out.min() < 1e-4),
         ("fields.md", lambda page: kbr.relative_error(page.tracked[:, :5], page.snapshots[0, 10:, :5]) < 0.2),
-        ("method.md", lambda page: page.model.closure.regression.centres.requires_grad),
+        ("method.md", lambda page: not page.model.closure.regression.centres.equal(page.centres)),
         ("recordings.md", lambda page: kbr.relative_error(page.y, page.test.y) < 0.1),
         ("running.md", lambda page: page.u.grad.any() and page.stepper.y > 0 and page.gain.grad > 0),
         ("simulators.md", lambda page: page.model.validation_error < 0.01 and page.source.step == 0.06),
@@ -71,6 +71,23 @@ def test_the_exports_page_and_its_c_program(trained, tmp_path):
     printed = subprocess.run(["./main"], capture_output=True, check=True).stdout
     expected = trained.simulate(0.01 * np.arange(101), np.full(101, 0.5)).y[-1]
     assert float(printed) == pytest.approx(expected.item(), abs=1e-8)
+
+
+def test_the_block_and_the_penalty_on_the_extending_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pages = run("extending.md")
+    _, page = next(pages), next(pages)
+    loaded, u = kbr.load("rectifier.safetensors"), page.runs.u[0]
+    assert 100 * page.model.validation_error < 0.1 < page.linear_error
+    assert kbr.relative_error(loaded.simulate(page.t, u).y, page.runs.y[0]) < 1e-3
+    _, y = kbr.export.to_casadi(loaded, 0.2).mapaccum(21)([0], u.numpy().T)
+    np.testing.assert_allclose(y.full().T, loaded.simulate(page.t, u).y, atol=1e-9)
+    with pytest.raises(ValueError, match="Magnitudes has no C form"):
+        kbr.export.to_c(loaded, "c")
+
+    page = next(pages)
+    assert page.steady_state_error(page.model).abs() < 1
+    assert page.steady_state_error(kbr.fine_tune(page.model, page.logs, validation=page.logs)).abs() > 3
 
 
 def test_every_source_on_the_systems_page_is_the_same_system(tmp_path, monkeypatch):

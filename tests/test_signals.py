@@ -8,7 +8,7 @@ from conftest import grid
 
 import kbrtorch as kbr
 from kbrtorch import signals
-from kbrtorch.evidence.extra_runs import similar_inputs
+from kbrtorch.sources.extra_runs import similar_inputs
 
 TIMES = grid(2, 97)[1:-1] + 1e-3
 integrator = kbr.System(lambda x, u: u + 0 * x, lambda x: x, 1, 1)

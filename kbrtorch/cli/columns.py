@@ -9,10 +9,10 @@ from typing import Any
 from jsonargparse import Namespace
 
 from kbrtorch.readers.delimited import Spelling
-from kbrtorch.readers.labels import Column, without_unit
 from kbrtorch.readers.recordings import Columns, as_columns
 from kbrtorch.readers.tables import open_table
-from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.runtime.ode import ReducedODE
+from kbrtorch.support.labels import Column, without_unit
 from kbrtorch.trajectories import channel_names
 
 
@@ -32,9 +32,11 @@ class Layout:
 
     def __init__(self, model: ReducedODE, path: str, flags: Namespace, absent: Sequence[int] = ()) -> None:
         self._model, self._path, self._flags = model, path, flags
-        self._trained = trained = model.info.get("columns", {})
+        self._trained = trained = model.channels.columns
         names = [
-            each for k, each in enumerate(trained.get("inputs", model.info["input_names"])) if k not in absent
+            each
+            for k, each in enumerate(trained.get("inputs", model.channels.input_names))
+            if k not in absent
         ]
         self._usual = [
             each for k, each in enumerate(channel_names(None, "u", model.n_inputs)) if k not in absent
@@ -66,7 +68,7 @@ class Layout:
         """As many of the model's as the file holds."""
         if self._flags.outputs is not None:
             return self._flags.outputs
-        names = self._model.info["output_names"]
+        names = self._model.channels.output_names
         for wanted in (names, self._trained.get("outputs", []), ["y"]):
             here = (each for each in map(self._as_here, wanted) if isinstance(each, str))
             if found := list(filter(self._table.has, here)):

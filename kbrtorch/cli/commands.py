@@ -19,7 +19,7 @@ from kbrtorch.export import to_c, to_casadi, to_fmu, to_mesh, to_onnx
 from kbrtorch.export.c import identifier
 from kbrtorch.readers.fields import files_of
 from kbrtorch.readers.recordings import as_columns, read_signals, read_trajectories
-from kbrtorch.reduced.ode import ReducedODE, load
+from kbrtorch.runtime.ode import ReducedODE, load
 from kbrtorch.support.channels import places_of
 from kbrtorch.support.files import write_atomically
 from kbrtorch.support.monitor import percent
@@ -43,7 +43,7 @@ def simulate(flags: Namespace) -> None:
     layout = Layout(model, flags.input, flags)
     groups = {"u": layout.inputs()} | ({} if flags.outputs is None else {"y": flags.outputs})
     found = read_signals(flags.input, groups, layout.time, layout.step, layout.spelling, flags.interpolation)
-    for kind, units in model.info.get("columns", {}).get("units", {}).items():
+    for kind, units in model.channels.columns.get("units", {}).items():
         for pair in zip(units, found.columns["units"][kind], strict=False):
             check_unit(pair, f"the {kind.rstrip('s')} of the model and of {flags.input}")
     t, signals = found.t, found.values
@@ -59,7 +59,7 @@ def simulate(flags: Namespace) -> None:
     if Path(flags.output).suffix.lower() == ".pvd":
         print(f"Wrote {len(t)} frames to {to_mesh(model, result, flags.output, mesh=flags.mesh)}")
         return
-    names, bands = model.info["output_names"], [] if result.std is None else [result.std]
+    names, bands = model.channels.output_names, [] if result.std is None else [result.std]
     names = names + [f"std of {name}" for name in names] * len(bands)
     table = io.StringIO()
     writer = csv.writer(table, lineterminator="\n")
@@ -75,7 +75,7 @@ def calibrate(flags: Namespace) -> None:
         raise ValueError(f"The last name is the twin's, and must end in .safetensors. Got {output}.")
     _check_free(output, flags.overwrite)
     parameters = [each for part in flags.parameters for each in as_columns(part)]
-    absent = places_of(parameters, model.info["input_names"], "--parameters")
+    absent = places_of(parameters, model.channels.input_names, "--parameters")
 
     def read(path: Path) -> list[Trajectories]:
         layout = Layout(model, str(path), flags, absent)

@@ -5,9 +5,12 @@ from __future__ import annotations
 import argparse
 import io
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 
@@ -52,7 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     top.add_argument("options", nargs=argparse.REMAINDER, help="see kbrtorch COMMAND --help")
     chosen = top.parse_args(arguments)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _termination_as_interrupt():
             warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
             return _dispatch(chosen.command, chosen.options)
     except KeyboardInterrupt:
@@ -63,6 +66,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         print(f"error: {error}", file=sys.stderr)
         return 1
+
+
+@contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    """A job scheduler ends a command by SIGTERM, which should keep the best model so far as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    process = os.getpid()
+
+    def interrupt(*_: object) -> None:
+        if os.getpid() != process:  # a forked worker must end as usual
+            os._exit(128 + signal.SIGTERM)
+        raise KeyboardInterrupt
+
+    previous = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
 
 
 def _dispatch(command: str, options: list[str]) -> int:

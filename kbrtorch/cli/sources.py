@@ -20,10 +20,10 @@ from kbrtorch import gramians, signals
 from kbrtorch.cli.config import FieldsConfig, InputsConfig, RecordingsConfig, SystemConfig
 from kbrtorch.data.drive import Input
 from kbrtorch.errors import import_extra
+from kbrtorch.preparation import designed_inputs
 from kbrtorch.readers.fields import files_of, read_fields
 from kbrtorch.readers.matrices import read_system
 from kbrtorch.readers.recordings import read_trajectories
-from kbrtorch.reduction import designed_inputs
 from kbrtorch.support.arrays import as_vector, check_count, even_times
 from kbrtorch.systems import catalogue, from_fmu
 from kbrtorch.systems.adapters import Source, as_source, sample_step

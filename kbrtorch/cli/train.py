@@ -21,19 +21,19 @@ from kbrtorch.cli import sources
 from kbrtorch.cli.config import FieldsConfig, InputsConfig, RecordingsConfig, SystemConfig
 from kbrtorch.data.drive import Input
 from kbrtorch.errors import SimulationError
-from kbrtorch.evidence.simulated import TOLERANCE
-from kbrtorch.reduced.ode import ReducedODE, load
-from kbrtorch.reduced.scoring import errors_on
+from kbrtorch.fine_tuning import fine_tune
 from kbrtorch.reduction import reduce
 from kbrtorch.report import page
+from kbrtorch.runtime.ode import ReducedODE, load
+from kbrtorch.runtime.scoring import errors_on
 from kbrtorch.settings import Settings
+from kbrtorch.sources.simulated import TOLERANCE
 from kbrtorch.support.arrays import resolve_device
 from kbrtorch.support.files import write_atomically
 from kbrtorch.support.monitor import percent
 from kbrtorch.systems import catalogue
 from kbrtorch.systems.adapters import Source
 from kbrtorch.trajectories import Runs
-from kbrtorch.tuning.fine_tuning import fine_tune
 
 _RESULTS = ("model.safetensors", "config.yaml", "metrics.json", "report.html")
 
@@ -109,7 +109,7 @@ def _from_system(config: dict[str, Any], executor: Executor | None, earlier: Red
     t, u, u_test = sources.design_inputs(system, named.source or "", inputs, config["reduce"]["seed"])
     config["inputs"] = vars(inputs)
     spread = {"executor": executor, "cache": config["cache"]}
-    is_field = bool(config["reduce"]["field"] or (earlier is not None and "fields" in earlier.info))
+    is_field = bool(config["reduce"]["field"]) or (earlier is not None and earlier.has_field)
 
     def simulate(drive: Input) -> Runs:
         try:

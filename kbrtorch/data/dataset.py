@@ -21,7 +21,7 @@ FEWEST_TO_HOLD_OUT = 4  # with fewer runs, stretches of each are held out
 START_SAMPLES = 50  # outputs that fix an unknown start, and are left out of the score
 
 _FOLDS = 5
-_LEAD_IN = 0.05  # of a run, never held out. A slow plant would carry the error of a hasty start all along
+_LEAD_IN = 0.05  # of a run, never held out. A slow plant would carry the error of a poorly fitted start along
 _STRETCHES = 2  # of each run, in each fold
 
 
@@ -55,7 +55,7 @@ class Dataset:
 
     @cached_property
     def inputs(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The arguments of `march`. Durations that all runs share are given once, which is faster."""
+        """The arguments of `run_model`. Durations that all runs share are given once, which is faster."""
         shared = torch.allclose(self.durations, self.durations[:1], rtol=1e-9, atol=0)
         return self.durations[0] if shared else self.durations, self.pieces, self.nodes
 
@@ -75,6 +75,13 @@ class Dataset:
         return max(
             min(START_SAMPLES, max(2, self.intervals // 4)), min(unscored, int(_LEAD_IN * self.intervals))
         )
+
+    @cached_property
+    def beginning(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The `inputs` and the outputs of the `start_samples`, with NaN for an output that is not known."""
+        (durations, pieces, nodes), count = self.inputs, self.start_samples
+        y = self.y[:, :count].where(self.known[:, :count], torch.nan)
+        return durations[..., : count - 1], pieces[:, : count - 1], nodes[:, :count], y
 
     @property
     def kind(self) -> str:

@@ -13,12 +13,17 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from kbrtorch.backends.c.build import Build
+from kbrtorch.backends.c.layout import CORE, c_text, lay_out
+from kbrtorch.backends.symbolic import Equations, check_weights
 from kbrtorch.export.c_algebra import Array, Body, literals, table
-from kbrtorch.export.checks import check_weights, field_entries, warn_of_rounding
-from kbrtorch.export.symbolic import Equations
-from kbrtorch.native.layout import CORE, Build, c_text, lay_out
-from kbrtorch.reduced.kalman import Filter
-from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.export.checks import field_entries, warn_of_rounding
+from kbrtorch.model.algebra import UnsupportedModelError
+from kbrtorch.model.dead_time import DeadTime
+from kbrtorch.model.logarithm import Logarithm
+from kbrtorch.model.transforms import InputTransform, OutputTransform
+from kbrtorch.runtime.kalman import Filter
+from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.support.arrays import check_choice, to_numpy
 from kbrtorch.support.files import PathLike, write_atomically
 
@@ -60,10 +65,11 @@ def c_sources(
 ) -> tuple[str, str]:
     """The header, and the source that follows it. They decode those `entries`, if any."""
     check_weights(model)
-    kalman, longest = Filter(model, None, unknown), max(model.delays, default=0)
+    kalman = Filter(model, None, unknown)
     places = kalman.constants.places.tolist()
-    layout = lay_out(model, Build(real=real, unknown=len(places)))
-    core, weights = "#define KBR_TABLEAU_APART\n" + layout.source + c_text("kalman.c"), layout.weights
+    build = Build(real=real, unknown=len(places))
+    layout = lay_out(model, build)
+    core, weights = "#define KBR_TABLEAU_APART\n" + layout.source + c_text("kalman.c"), layout.weights(build)
     decoding, declaration, numbers = ("", "", 0) if entries is None else _decoding(model, name, real, entries)
     values = {
         "name": name,
@@ -72,23 +78,18 @@ def c_sources(
         "order": model.order,
         "inputs": model.n_inputs,
         "outputs": model.n_outputs,
-        "input_names": _as_comment(model.info["input_names"]),
-        "output_names": _as_comment(model.info["output_names"]),
+        "input_names": _as_comment(model.channels.input_names),
+        "output_names": _as_comment(model.channels.output_names),
         "workspace": 10 * model.order**2 if model.envelope.stiff else 1,
         "stack": _stack(model, len(places)) + 8 * numbers,
         "field": declaration,
         "count": len(weights),
         "weights": table(weights, real),
         "z_rest": literals(model.envelope.z_rest.tolist(), real),
-        "u_rest": literals(model.envelope.u_rest.tolist(), real),
-        "history": min(64 + 4 * math.ceil(longest / float(model.envelope.max_step)), _MOST_HISTORY)
-        * bool(longest),
-        "delays": literals(model.delays, "double"),
-        "longest_delay": repr(float(longest)),
-        "is_positive": ", ".join(str(int(k in model.positive)) for k in range(model.n_outputs)),
+        **_transforms(model, real),
         "unknown": len(places),
         "estimated": model.order + len(places),
-        "unknown_names": _as_comment([model.info["input_names"][k] for k in places]),
+        "unknown_names": _as_comment([model.channels.input_names[k] for k in places]),
         "unknown_places": ", ".join(map(str, [*places, 0])),
         "filter_noise": literals(kalman.constants.noise, real),
         "filter_tuning": literals(kalman.constants.tuning, real),
@@ -101,13 +102,38 @@ def c_sources(
     ) + decoding
 
 
+def _transforms(model: ReducedODE, real: str) -> dict[str, Any]:
+    """Returns what `interface.c` needs for the transforms that it has code for."""
+    inputs, outputs = model.input_transform, model.output_transform
+    for transform in (inputs, outputs, outputs if model.decoder is None else model.decoder.transform):
+        if type(transform) not in (InputTransform, DeadTime, OutputTransform, Logarithm):
+            raise UnsupportedModelError(
+                f"{type(transform).__name__} has no C form. Export to ONNX or CasADi."
+            )
+    before = inputs.inputs_before("rest", model.envelope.u_rest) if isinstance(inputs, DeadTime) else None
+    steps_in_memory = math.ceil(inputs.memory / float(model.envelope.max_step))
+    return {
+        "before_the_start": literals([] if before is None else before.tolist(), real),
+        "history": min(64 + 4 * steps_in_memory, _MOST_HISTORY) if inputs.memory else 0,
+        "delays": literals(model.delays, "double"),
+        "longest_delay": repr(float(inputs.memory)),
+        "is_positive": ", ".join("1" if k in model.positive else "0" for k in range(model.n_outputs)),
+    }
+
+
 def _decoding(model: ReducedODE, name: str, real: str, entries: Tensor) -> tuple[str, str, int]:
-    """The function that gives the field, its lines in the header, and the numbers on its stack."""
-    undelayed, body = model.bare(), Body(real)
-    undelayed.decoder = decoder = model.checked_decoder()
+    """Returns the function that gives the field, its lines in the header, and the numbers on its stack."""
+    core, decoder, body = (
+        model.with_parts(input_transform=InputTransform()),
+        model.checked_decoder(),
+        Body(real),
+    )
     z, u = Array(body, "state->z", model.order), Array(body, "u", model.n_inputs)
-    weights = body.joined([body.row(np.ones(1)), Equations(undelayed, body, None).amplitudes(z, u)])
-    body.product(weights, to_numpy(decoder.modes[:, entries]), into="x")
+    weights = body.joined([body.row(np.ones(1)), Equations(core, body, None).amplitudes(z, u)])
+    field = body.product(weights, to_numpy(decoder.modes[:, entries]), into="x")
+    transform = decoder.transform_of(entries)
+    if isinstance(transform, Logarithm):  # in place, since a field may be too large for the stack
+        body.exponentiate(field, transform.mask(len(entries)))
     signature = f"void {name}_field(const {name}_state *state, const {name}_real *u, {name}_real *x)"
     declaration = f"\n#define {name.upper()}_ENTRIES {len(entries)} /* of the field x */\n\n{signature};\n"
     return f"\n{signature} {{\n    (void)u;\n{body}\n}}\n", declaration, body.numbers

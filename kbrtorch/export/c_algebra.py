@@ -69,10 +69,17 @@ class Body:
         """`into` names an array of the caller's to hold it."""
         weights, size = self.row(matrix), matrix.shape[1]
         result = self.computed(size, "0") if into is None else Array(self, into, size)
-        self._lines += [f"EACH(i, {size}) {into}[i] = 0;"] * (into is not None)
+        if into is not None:
+            self._lines.append(f"EACH(i, {size}) {into}[i] = 0;")
         term = f"{rows.name}[j] * {weights.name}[j * {size} + i]"
         self._lines.append(f"EACH(j, {rows.size}) EACH(i, {size}) {result.name}[i] += {term};")
         return result
+
+    def exponentiate(self, values: Array, chosen: np.ndarray) -> None:
+        """Replaces the entries at which the mask `chosen` is true by their exponentials."""
+        condition = "" if chosen.all() else f"if ({self.row(chosen.astype(float)).name}[i] > 0) "
+        entry = f"{values.name}[i]"
+        self._lines.append(f"EACH(i, {values.size}) {condition}{entry} = KBR_MATH(exp)({entry});")
 
     def columns(self, rows: Array, places: Sequence[int]) -> Array:
         listed = textwrap.fill(", ".join(map(str, places)), 100)

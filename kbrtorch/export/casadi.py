@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from kbrtorch.backends.symbolic import Equations
 from kbrtorch.errors import import_extra
 from kbrtorch.export.checks import field_entries
-from kbrtorch.export.symbolic import Equations, Rows
-from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.model.algebra import Rows
+from kbrtorch.runtime.ode import ReducedODE
 
 _MOST_FIELD_NUMBERS = 2e6  # each is a node of the graph
 

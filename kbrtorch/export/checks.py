@@ -5,16 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from kbrtorch.native.layout import check_closure
-from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.support.monitor import percent
-
-
-def check_weights(model: Dynamics) -> None:
-    check_closure(model)
-    parts = (model.closure, model.output_map, model.envelope)
-    if any(each.isnan().any() for part in parts for each in (*part.parameters(), *part.buffers())):
-        raise ValueError("The model holds NaN, so it was not exported. Train it with smaller steps.")
 
 
 def field_entries(model: Dynamics, field: Any, most: float) -> Tensor | None:
@@ -35,7 +27,7 @@ def field_entries(model: Dynamics, field: Any, most: float) -> Tensor | None:
 
 def warn_of_lost_field(model: Dynamics, remedy: str | None = None, stacklevel: int = 3) -> None:
     """Whoever chose outputs from the field knows that the rest stays behind."""
-    if model.decoder is not None and "observed" not in model.info:
+    if model.decoder is not None and model.channels.observed is None:
         remedy = remedy or "Export model.observing(at) to have some of it as outputs."
         warnings.warn(f"This export leaves out the field that decode gives. {remedy}", stacklevel=stacklevel)
 

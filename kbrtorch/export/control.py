@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from kbrtorch.backends.symbolic import Equations
 from kbrtorch.errors import import_extra
 from kbrtorch.export.checks import warn_of_lost_field
-from kbrtorch.export.symbolic import Equations
-from kbrtorch.reduced.ode import Linearization, ReducedODE
+from kbrtorch.runtime.ode import Linearization, ReducedODE
 from kbrtorch.support.arrays import CPU, to_numpy
 
 Function = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -27,7 +27,8 @@ def to_control(model: ReducedODE | Linearization, dt: float | None = None) -> An
         linear = control.ss(*map(to_numpy, model), dt=0)
         return linear if dt is None else linear.sample(dt)
     warn_of_lost_field(model)
-    rest, update, output = _continuous(model) if dt is None and not model.delays else _discrete(model, dt)
+    is_continuous = dt is None and not model.input_transform.memory
+    rest, update, output = _continuous(model) if is_continuous else _discrete(model, dt)
 
     def labels(names: list[str]) -> list[str] | int:
         safe = [name.replace(".", "_") for name in names]  # python-control reads a dot as system.signal
@@ -37,14 +38,14 @@ def to_control(model: ReducedODE | Linearization, dt: float | None = None) -> An
         lambda t, x, u, params: update(rest + x, u) - (0 if dt is None else rest),
         lambda t, x, u, params: output(rest + x, u),
         states=len(rest),
-        inputs=labels(model.info["input_names"]),
-        outputs=labels(model.info["output_names"]),
+        inputs=labels(model.channels.input_names),
+        outputs=labels(model.channels.output_names),
         dt=dt or 0,
     )
 
 
 def _continuous(model: ReducedODE) -> tuple[np.ndarray, Function, Function]:
-    frozen = model.bare().to(CPU).requires_grad_(False)
+    frozen = model.equations_only().to(CPU).requires_grad_(False)
     rest, field = frozen.envelope.z_rest, frozen.vector_field()
     return (
         rest.numpy(),

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
-from kbrtorch.reduced.dynamics import Dynamics
+from kbrtorch.model.dynamics import Dynamics
 
 _LABEL = re.compile(r"(?P<name>.*\S)\s+\[(?P<unit>[^\]]+)\]", re.DOTALL)
 
@@ -35,10 +35,10 @@ class Description:
     """Value references count through the inputs, the outputs, the states, their derivatives, and the time."""
 
     def __init__(self, model: Dynamics, name: str, guid: str, units: Mapping[str, str]) -> None:
-        labels = [*model.info["input_names"], *model.info["output_names"]]
+        labels = [*model.channels.input_names, *model.channels.output_names]
         if unknown := set(units) - set(labels):
             raise ValueError(f"units names {sorted(unknown)}, but the model's channels are {labels}.")
-        self._name, self._guid, self._is_delayed = name, guid, bool(model.delays)
+        self._name, self._guid, self._is_delayed = name, guid, model.input_transform.memory > 0
         q, m, p, envelope = model.order, model.n_inputs, model.n_outputs, model.envelope
         states = [f"z{k + 1}" for k in range(q)]
         channels = list(_channels(labels, units, {*states, *(f"der({each})" for each in states)}).items())
@@ -54,7 +54,7 @@ class Description:
         self._variables += [_Variable(f"der({each})", {}, state=m + p + k) for k, each in enumerate(states)]
         self._outputs, self._rates = range(m, m + p), range(m + p + q, m + p + 2 * q)
         # Saying that outputs do not depend on the inputs lets importers close loops without iterating.
-        direct = [k for k in range(model.output_map.n_inputs) if not (model.delays and model.delays[k])]
+        direct = [k for k in range(model.output_map.n_inputs) if model.input_transform.is_direct(k)]
         self._seen = [*direct, *range(m + p, m + p + q)]
 
     def for_version(self, major: int) -> bytes:

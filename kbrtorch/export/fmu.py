@@ -13,14 +13,14 @@ import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from kbrtorch.backends.c.compiler import compile_library
+from kbrtorch.backends.c.layout import c_text
 from kbrtorch.errors import import_extra
 from kbrtorch.export.c import c_sources, identifier, template
 from kbrtorch.export.c_algebra import literals
 from kbrtorch.export.checks import warn_of_lost_field
 from kbrtorch.export.description import Description
-from kbrtorch.native.compiler import compile_library
-from kbrtorch.native.layout import c_text
-from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.support.arrays import check_choice
 from kbrtorch.support.files import PathLike, write_atomically
 

@@ -23,7 +23,7 @@ static struct model opened(const ${name}_state *state) {
 
 #if ${NAME}_HISTORY
 static const double delays[KBR_INPUTS] = {$delays}, longest_delay = $longest_delay;
-static const real before_the_start[KBR_INPUTS] = {$u_rest};
+static const real before_the_start[KBR_INPUTS] = {$before_the_start};
 
 /* The inputs that arrive `after` now, if u is sent now. Returns when they next change, or `end` if later. */
 static double arriving(const ${name}_state *s, const real *u, double after, double blur, double end, real *now) {

@@ -12,8 +12,8 @@ from xml.sax.saxutils import escape
 
 import torch
 
-from kbrtorch.reduced.decoder import Decoder
-from kbrtorch.reduced.ode import Prediction, ReducedODE
+from kbrtorch.model.decoder import Decoder
+from kbrtorch.runtime.ode import Prediction, ReducedODE
 from kbrtorch.support import meshes
 from kbrtorch.support.arrays import to_numpy
 from kbrtorch.support.files import PathLike, write_atomically

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from kbrtorch.backends.symbolic import Equations
 from kbrtorch.errors import import_extra
 from kbrtorch.export.checks import field_entries, warn_of_rounding
-from kbrtorch.export.symbolic import Equations
-from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.support.arrays import check_choice
 from kbrtorch.support.files import PathLike, write_atomically
 
@@ -54,7 +54,7 @@ def to_onnx(
         opset_imports=[helper.make_opsetid("", _OPSET)],
     )
     facts = {"dt": float(dt), "z_rest": equations.rest.tolist()}
-    facts |= {name: model.info[name] for name in ("input_names", "output_names")}
+    facts |= {"input_names": model.channels.input_names, "output_names": model.channels.output_names}
     helper.set_model_props(made, {name: json.dumps(value) for name, value in facts.items()})
     return write_atomically(path, made.SerializeToString())
 

@@ -58,7 +58,9 @@ class Basis:
         self.shares_start = all(
             each[self.starts].var(0).sum() <= _SAME_START**2 * each.var(0).sum() for each in own
         )
-        at_rest = [self.shares_start * each.mix[self.starts].mean(0) for each in sketches]
+        at_rest = [
+            each.mix[self.starts].mean(0) if self.shares_start else 0 * each.mix[0] for each in sketches
+        ]
         self.rest = self._units * np.concatenate(
             [
                 each.mean + np.einsum("l,ln->n", at, each.rows)
@@ -70,7 +72,7 @@ class Basis:
         moves = sizes > 1e-13 * np.array([np.linalg.norm(each.mean) for each in sketches])
         if not moves.any():
             raise ValueError("The snapshots never change in these runs. Use inputs that excite the system.")
-        gains = moves / np.where(moves, sizes, 1)
+        gains = 1 / np.where(moves, sizes, np.inf)
         joint = np.hstack([gain * each for gain, each in zip(gains, own, strict=True)])
         _, values, turn = np.linalg.svd(np.linalg.qr(joint, "r"), full_matrices=False)
         turn = turn[values > 1e-12 * values[0]]

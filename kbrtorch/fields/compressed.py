@@ -14,17 +14,20 @@ from torch import Tensor
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.data.drive import Drive
 from kbrtorch.data.snapshots import BLOCK_NUMBERS, Snapshots
-from kbrtorch.evidence import diagnosis
-from kbrtorch.evidence.evidence import Evidence
-from kbrtorch.evidence.logs import Logs
-from kbrtorch.evidence.recorded import by_energy
-from kbrtorch.evidence.resting import pinned
 from kbrtorch.fields import coordinates
 from kbrtorch.fields.basis import Basis
 from kbrtorch.fields.compression import compress, most_modes
-from kbrtorch.reduced.observing import MOST_OUTPUTS
-from kbrtorch.search.dead_time import dead_times
+from kbrtorch.fields.restoring import Modes
+from kbrtorch.runtime.observing import MOST_OUTPUTS
+from kbrtorch.selection.training_data import TrainingData
 from kbrtorch.settings import Settings
+from kbrtorch.sources import diagnosis
+from kbrtorch.sources.dead_time import find_dead_times
+from kbrtorch.sources.delays import Delays, from_rest
+from kbrtorch.sources.logs import Logs
+from kbrtorch.sources.maps import Prepared
+from kbrtorch.sources.recorded import by_energy
+from kbrtorch.sources.resting import pinned
 from kbrtorch.support.arrays import spread, to_numpy
 from kbrtorch.support.monitor import Monitor
 from kbrtorch.trajectories import Trajectories
@@ -65,7 +68,9 @@ class Compressed:
         settings: the user's. `field` says whether the states matter for themselves.
         source: that made the runs, if any.
         has_varied: whether the last of the `recordings` only report.
-        outputs: the basis of those, unless they are few and all that matters.
+        n_given_outputs: that the source has. A field with too many for a model keeps none of them.
+        field_is_outputs: whether the source shows no states, so that its outputs are the field.
+        outputs: the basis of the outputs, unless they are few and all that matters.
     """
 
     recordings: list[Runs]
@@ -77,6 +82,8 @@ class Compressed:
     cautions: list[str] = field(default_factory=list)
     source: Any = None
     has_varied: bool = False
+    n_given_outputs: int = 0
+    field_is_outputs: bool = False
     outputs: Basis | None = None
 
     @classmethod
@@ -85,14 +92,16 @@ class Compressed:
     ) -> Compressed:
         first, count, cautions = recordings[0], recordings[0].y.shape[-1], list[str]()
         settings = replace(settings, field=settings.field or not count)
-        count *= not settings.field or count <= MOST_OUTPUTS
+        if settings.field and count > MOST_OUTPUTS:
+            count = 0
         check_outputs(count)
         states = _states_basis(recordings, settings, client, monitor)
         if count and (settings.field or has_many_outputs(count, settings)):
             recordings = [diagnosis.without_spikes(each, k, cautions) for k, each in enumerate(recordings)]
         runs = [
             Runs(
-                replace(each.drive, single=False), (each.y if each.y.ndim == 3 else each.y[None])[..., :count]
+                replace(each.drive, single=False),
+                each.y[..., :count].reshape(each.drive.runs, len(each.t), count),
             )
             for each in recordings
         ]
@@ -107,7 +116,8 @@ class Compressed:
         self._order = settings.order or _FEWEST_STATES // 2
         self.is_usable = np.isnan(np.vstack(y)).sum(1) <= coordinates.MOST_GAPS * count
         if count and (settings.field or has_many_outputs(count, settings)):
-            if (unseen := np.isnan(np.vstack(y)).all(0)).any():
+            unseen = np.isnan(np.vstack(y)).all(0)
+            if unseen.any():
                 raise ValueError(f"{self.output_names[unseen.argmax()]} is missing everywhere. Leave it out.")
             if self.is_usable.sum() < 10 * self._order:
                 raise ValueError(
@@ -121,20 +131,19 @@ class Compressed:
 
     @property
     def learns_coordinates(self) -> bool:
-        """Else the outputs are learned as they are, and only the states were compressed."""
+        """Whether the search sees coordinates as outputs.
+
+        Otherwise the outputs are learned as they are, and only the states were compressed.
+        """
         return self.settings.field or self.outputs is not None
 
     @property
     def state_basis(self) -> Basis | None:
         """Many outputs stand for the states where all runs start alike, so that their start is known."""
-        if (
-            self.states is None
-            and self.outputs is not None
-            and len(self._lengths) > 1
-            and self.is_usable.all()
-        ):
-            return self.outputs if self.outputs.shares_start and self.outputs.rank >= self._order else None
-        return self.states
+        outputs = self.outputs
+        if self.states is not None or outputs is None or len(self._lengths) < 2 or not self.is_usable.all():
+            return self.states
+        return outputs if outputs.shares_start and outputs.rank >= self._order else None
 
     @property
     def state_count(self) -> int:
@@ -142,11 +151,14 @@ class Compressed:
         basis = self.state_basis
         return 0 if basis is None else min(basis.rank, max(_FEWEST_STATES, _STATES_PER_ORDER * self._order))
 
-    def evidence(self, monitor: Monitor) -> tuple[Evidence, Settings]:
-        """And the settings that the search of it needs."""
-        settings, x = replace(self.settings, field=False, decoder=False, extra_runs=None), self._states()
-        y: list[Tensor] = [each.y for each in self.recordings]
-        is_linear = bool(self.source is not None and self.source.is_linear)
+    def prepare(self, monitor: Monitor) -> Prepared:
+        """Returns small training data, with the settings that suit them and the maps back."""
+        settings, source = replace(self.settings, field=False, decoder=False, extra_runs=None), self.source
+        y, names = (
+            [each.y for each in self.recordings],
+            self.output_names if not self.learns_coordinates else None,
+        )
+        is_linear = source is not None and bool(source.is_linear)
         if self.learns_coordinates:
             if settings.output_weights is not None:
                 raise ValueError(
@@ -154,48 +166,72 @@ class Compressed:
                 )
             y, settings = self._learned_outputs(settings)
             settings = replace(settings, output_kernel=None if is_linear else "linear")
-        self._runs = self._trajectories(y, x, None if self.learns_coordinates else self.output_names)
-        training = self._runs[: len(self._runs) - self.has_varied]
+        runs = self._trajectories(y, self._states(), names)
+        training = slice(-1 if self.has_varied else None)
         # An order above the field's rank gets idle states.
         lower = replace(
-            settings, order=settings.order and min(settings.order, training[0].n_states or settings.order)
+            settings, order=settings.order and min(settings.order, runs[0].n_states or settings.order)
         )
-        self._logs = Logs(training, lower, is_clean=self.learns_coordinates)
-        evidence = self._logs.evidence(
-            settings.dead_time or () if self.source is not None else dead_times(self._logs, lower, monitor)
+        logs = Logs(runs[training], lower, is_clean=self.learns_coordinates)
+        if source is None:
+            delays = logs.map_for(find_dead_times(logs, lower, monitor))
+        else:
+            delays = from_rest(
+                settings.dead_time, source.u_rest.tolist(), float(runs[0].t[-1] - runs[0].t[0])
+            )
+        data = logs.training_data(delays)
+        data = replace(
+            data,
+            cautions=self.cautions + (data.cautions if source is None else []),
+            channels=replace(data.channels, columns=self.columns),
+            linear=data.linear or is_linear,
         )
-        cautions = self.cautions + evidence.cautions * (self.source is None)
-        evidence = replace(
-            evidence, cautions=cautions, columns=self.columns, linear=evidence.linear or is_linear
-        )
-        if not self.learns_coordinates:
-            return evidence, settings
+        if self.learns_coordinates:
+            data = self._for_coordinates(data, settings)
+        numbered = self._numbered(runs)
+        modes = self._modes(logs.runs(delays, of=numbered[training]), delays, runs[-1], numbered[-1])
+        return Prepared(data, self.settings, (delays, modes), settings)
+
+    def _for_coordinates(self, data: TrainingData, settings: Settings) -> TrainingData:
         most_work = min(max(_WORK, _WORK_PER_ORDER * (settings.order or np.inf) ** 1.5), _MOST_WORK)
-        known = None if self.source is None else self.source.u_rest
-        evidence = replace(evidence, work=_WORK, most_work=most_work, is_field=True)
-        evidence = replace(evidence, initialisations=evidence.initialisations + by_energy(evidence, settings))
-        blur = sum(each.lost[each.starts].sum(1).mean() for each in self._wanted) ** 0.5
-        return pinned(evidence, known, blur), settings
+        initialisations = data.initialisations + by_energy(data, settings)
+        data = replace(
+            data,
+            work=_WORK,
+            most_work=most_work,
+            outputs_are_coordinates=True,
+            initialisations=initialisations,
+        )
+        lost_at_start = sum(each.lost[each.starts].sum(1).mean() for each in self._wanted) ** 0.5
+        return pinned(data, None if self.source is None else self.source.u_rest, lost_at_start)
 
-    def numbers(self, evidence: Evidence) -> Tensor:
-        """(runs, K + 1): of the snapshot at each sample of the evidence's runs."""
-        return (
-            self._logs.runs(evidence.delays, of=self._numbered()[: len(self._runs) - self.has_varied])
-            .y[..., 0]
-            .nan_to_num(-1)
-            .long()
+    def _modes(
+        self, numbered: Dataset, delays: Delays, last: Trajectories, last_numbered: Trajectories
+    ) -> Modes:
+        def numbers_of(runs: Dataset) -> Tensor:
+            return runs.y[..., 0].nan_to_num(-1).long()
+
+        source, varied, start = self.source, None, None
+        if self.has_varied:
+            varied = (
+                Dataset.of(delays.applied_to(last)),
+                numbers_of(Dataset.of(delays.applied_to(last_numbered))),
+            )
+        if source is not None and source.x_start is not None and getattr(source, "starts_are_states", True):
+            start = source.x_start, source.u_rest
+        bases = self.states, self.state_count, self.outputs
+        return Modes(
+            self.settings, *bases, self.output_names, numbers_of(numbered), self.is_usable, varied, start
         )
 
-    def varied_runs(self) -> tuple[Dataset, Tensor]:
-        """And their numbers."""
-        runs, numbered = (Dataset.of(each[-1]) for each in (self._runs, self._numbered()))
-        return runs, numbered.y[..., 0].long()
-
-    def _numbered(self) -> list[Trajectories]:
+    def _numbered(self, runs: list[Trajectories]) -> list[Trajectories]:
+        """Returns the runs with the snapshots' numbers as their output, so that those are cut as they are."""
         numbers = self._by_recording(np.arange(self._lengths.sum(), dtype=float)[:, None])
-        pairs = zip(numbers, self._runs, strict=True)
-        numbers = [each.masked_fill(runs.y.isnan().all(2, keepdim=True), torch.nan) for each, runs in pairs]
-        return self._trajectories(numbers, [each.x for each in self._runs], None)
+        is_missing = (each.y.isnan().all(2, keepdim=True) for each in runs)
+        numbers = [
+            each.masked_fill(missing, torch.nan) for each, missing in zip(numbers, is_missing, strict=True)
+        ]
+        return self._trajectories(numbers, [each.x for each in runs], None)
 
     def _trajectories(
         self, y: Sequence[Tensor], x: Sequence[Tensor | None], names: list[str] | None
@@ -210,41 +246,40 @@ class Compressed:
         return [each for each in (self.states if self.settings.field else None, self.outputs) if each]
 
     def _learned_outputs(self, settings: Settings) -> tuple[list[Tensor], Settings]:
-        """The leading coordinates of all that matters. An input that acts directly can give one more."""
+        """Returns the leading coordinates of all that matters.
+
+        An input that acts directly can give one more.
+        """
         joint = coordinates.principal(np.hstack([each.coordinates for each in self._wanted]))
         inputs = len(self.input_names)
         if settings.tol is not None:
             count, tol = coordinates.count_for(joint, settings.tol)
             settings = replace(settings, tol=tol)
         else:
-            count = self._order + min(inputs, self._order) * (settings.feedthrough is not False)
+            count = self._order if settings.feedthrough is False else self._order + min(inputs, self._order)
         y = coordinates.evened(joint[:, :count])
         if not self.settings.field:
             y[~self.is_usable] = np.nan
         return self._by_recording(y), settings
 
     def _states(self) -> Sequence[Tensor | None]:
-        if (basis := self.state_basis) is None:
+        basis = self.state_basis
+        if basis is None:
             return [None] * len(self.recordings)
         x = basis.coordinates[:, : self.state_count]
         runs = np.split(x, self._lengths.cumsum()[:-1])
-        t, u = zip(
-            *(
-                (to_numpy(each.t), u)
-                for each, _ in self.recordings
-                for u in to_numpy(each.for_user(each.nodes))
-            ),
-            strict=True,
-        )
-        if coordinates.hides_rates(runs, list(u), self._order):
+        drives = [each.drive for each in self.recordings]
+        times = [to_numpy(each.t) for each in drives for _ in range(each.runs)]
+        inputs = [u for each in drives for u in to_numpy(each.for_user(each.nodes))]
+        if coordinates.hides_rates(runs, inputs, self._order):
             rates = np.vstack(
-                [coordinates.rates(*each, basis.shares_start) for each in zip(runs, t, strict=True)]
+                [coordinates.rates(*each, basis.shares_start) for each in zip(runs, times, strict=True)]
             )
             x = np.hstack([x, rates * np.linalg.norm(x) / np.linalg.norm(rates)])
         return self._by_recording(x)
 
     def _by_recording(self, values: np.ndarray) -> list[Tensor]:
-        """From (snapshots, c)."""
+        """Splits `values` (snapshots, c) into (runs, T, c) for each recording."""
         shapes = [each.y.shape[:2] for each in self.recordings]
         parts = self.recordings[0].y.new_tensor(values).split([each.numel() for each in shapes])
         return [part.unflatten(0, shape) for part, shape in zip(parts, shapes, strict=True)]

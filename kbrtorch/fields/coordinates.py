@@ -58,9 +58,9 @@ def hides_rates(runs: list[np.ndarray], inputs: list[np.ndarray], leading: int) 
 
 
 def rates(run: np.ndarray, t: np.ndarray, starts_still: bool) -> np.ndarray:
-    """Of `run` (T, r), over the interval before each sample."""
+    """Returns those of `run` (T, r), over the interval before each sample."""
     slopes = np.diff(run, axis=0) / np.diff(t)[:, None]
-    return np.vstack([slopes[:1] * (not starts_still), slopes])
+    return np.vstack([np.zeros_like(slopes[:1]) if starts_still else slopes[:1], slopes])
 
 
 def completed(runs: list[np.ndarray], rank: int) -> list[np.ndarray]:
@@ -73,7 +73,7 @@ def completed(runs: list[np.ndarray], rank: int) -> list[np.ndarray]:
     middle, units = y.mean(0), y.std(0).clip(1e-300)
     y, missing = (y - middle) / units, missing & (missing.mean(1, keepdims=True) <= MOST_GAPS)
     axes = np.linalg.svd(y[:: len(y) // 1000 + 1], full_matrices=False)[2][: min(rank, y.shape[1] // 4)]
-    for _ in range(_IMPUTATIONS * bool(len(axes))):
+    for _ in range(_IMPUTATIONS if len(axes) else 0):
         axes = np.linalg.qr(y.T @ (y @ axes.T))[0].T
         y = np.where(missing, y @ axes.T @ axes, y)
     return np.split(middle + units * y, np.cumsum([len(each) for each in runs])[:-1])

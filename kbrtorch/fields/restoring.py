@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,137 +12,174 @@ from torch import Tensor, nn
 from kbrtorch.balancing.maps import BalancingMap, CompressedMap
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.data.snapshots import Snapshots
-from kbrtorch.evidence.evidence import Evidence
 from kbrtorch.fields.assessment import Assessment, field_error
 from kbrtorch.fields.basis import Basis
-from kbrtorch.fields.compressed import Compressed
 from kbrtorch.fields.compression import compress, most_modes
-from kbrtorch.fields.decoding import Learner, Lessons, Trial, misses_on
-from kbrtorch.reduced.decoder import Decoder
-from kbrtorch.reduced.encoder import RefinedMap
-from kbrtorch.reduced.observing import observing
-from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.search.combining import Outcome
+from kbrtorch.fields.decoding import DecoderSearch, Targets, Trial, errors_in_free_run
+from kbrtorch.model.channels import Channels
+from kbrtorch.model.encoder import RefinedMap
+from kbrtorch.runtime.observing import observing
+from kbrtorch.runtime.ode import ReducedODE
+from kbrtorch.settings import Settings
+from kbrtorch.sources.maps import SourceMap, Training
 from kbrtorch.support.arrays import spread, to_numpy
-from kbrtorch.support.monitor import Monitor
 
 
-@torch.no_grad()
-def restore(
-    model: ReducedODE, outcome: Outcome, evidence: Evidence, compressed: Compressed, monitor: Monitor
-) -> ReducedODE:
-    settings, numbers, runs = compressed.settings, compressed.numbers(evidence), evidence.runs
-    assert runs.fold is not None
-    trials = [Trial(each.model, runs.fold == k) for k, each in enumerate(outcome.candidate.members)]
-    may_see_inputs = settings.feedthrough is not False
-    varied = compressed.varied_runs() if compressed.has_varied else None
+@dataclass(frozen=True)
+class Modes(SourceMap):
+    """The states, and perhaps the outputs too, were replaced by their coordinates in a few modes.
 
-    def learn(basis: Basis, numbers: Tensor, sees_inputs: bool, kernel: Any) -> _Learned:
-        learner = Learner(Lessons(runs, numbers, basis), trials, sees_inputs, kernel, evidence.pinned)
-        return _Learned(learner, model, None if varied is None else Lessons(*varied, basis))
+    Attributes:
+        settings: the user's.
+        states: the basis of the states or the field.
+        n_states: how many of its coordinates served as states.
+        outputs: the basis of the outputs, unless they were learned as they are.
+        output_names: the user's.
+        numbers: (runs, K + 1), of the snapshot at each sample of the training runs, or −1.
+        is_usable: for each snapshot, whether enough of its outputs are known.
+        varied: runs of other kinds, and their `numbers`.
+        start: the source's own first state and rest input, if it states them.
+    """
 
-    monitor.stage("Learning the decoder")
-    facts: dict[str, Any] = {}
-    field = outputs = None
-    if compressed.states is not None and (settings.field or settings.decoder):
-        field = learn(
-            compressed.states, numbers, may_see_inputs and settings.field and not model.delays, None
+    settings: Settings
+    states: Basis | None
+    n_states: int
+    outputs: Basis | None
+    output_names: list[str]
+    numbers: Tensor
+    is_usable: np.ndarray
+    varied: tuple[Dataset, Tensor] | None
+    start: tuple[Tensor, Tensor] | None
+    keeps_runs = False
+
+    @torch.no_grad()
+    def restore(self, model: ReducedODE, training: Training) -> ReducedODE:
+        training.monitor.stage("Learning the decoder")
+        settings, field, of_field = self.settings, None, dict[str, Any]()
+        may_read_inputs = settings.feedthrough is not False
+        if self.states is not None and (settings.field or settings.decoder):
+            # `decode` is given the user's present inputs, which must then be the core's too.
+            reads_inputs = may_read_inputs and settings.field and not model.input_transform.memory
+            field = self._learn(model, training, self.states, self.numbers, reads_inputs, None)
+            field.decoder.is_field = settings.field
+            of_field = field.assessment.info(model.order) | field.varied_errors if settings.field else {}
+        if self.outputs is not None:
+            usable = self.numbers.where(self.numbers.new_tensor(self.is_usable).bool()[self.numbers], -1)
+            outputs = self._learn(
+                model, training, self.outputs, usable, may_read_inputs, settings.output_kernel
+            )
+            model = _with_outputs(model, outputs, replace(model.channels, output_names=self.output_names))
+            model.validation_error = outputs.assessment.mean_entry_error()
+            model.info |= outputs.varied_errors
+        elif field is not None and settings.field:
+            basis, reads_inputs = field.leading_modes(model.order), field.decoder.alone is not None
+            modes = self._learn(model, training, basis, self.numbers, reads_inputs, field.search.kernel)
+            names = [f"mode {k + 1}" for k in range(modes.decoder.size)]
+            model = _with_outputs(
+                model, modes, replace(model.channels, output_names=names, outputs_are_modes=True)
+            )
+            model.validation_error = of_field["field_error"]
+        model.decoder = None if field is None else field.decoder
+        model.info |= of_field
+        if self.states is None or model.encoder is None:
+            model.encoder = None
+            return model
+        model.encoder = _from_snapshots(self.states, self.n_states, model.encoder)
+        if self.start is not None and not training.data.pinned:
+            model.envelope.z_rest.copy_(model.encode(self.start[0]))
+            model.envelope.u_rest.copy_(self.start[1])
+        return model
+
+    def _learn(
+        self,
+        model: ReducedODE,
+        training: Training,
+        basis: Basis,
+        numbers: Tensor,
+        reads_inputs: bool,
+        kernel: Any,
+    ) -> _Learned:
+        data = training.data
+        assert data.runs.fold is not None
+        trials = [
+            Trial(each, data.runs.fold == k) for k, each in enumerate(training.selection.candidate.models)
+        ]
+        search = DecoderSearch(Targets(data.runs, numbers, basis), trials, reads_inputs, kernel, data.pinned)
+        return _Learned(search, model, None if self.varied is None else Targets(*self.varied, basis))
+
+
+@dataclass(frozen=True)
+class StateDecoder(SourceMap):
+    """Only the outputs were trained for, but the user wants the states too. Each counts by its own size."""
+
+    seed: int
+
+    @torch.no_grad()
+    def restore(self, model: ReducedODE, training: Training) -> ReducedODE:
+        runs = training.selection.candidate.recipe.initialisation.subsample
+        assert runs.x is not None
+        seen, numbers = runs.observed, torch.full_like(runs.observed, -1, dtype=torch.long)
+        numbers[seen] = torch.arange(int(seen.sum()), device=seen.device)
+        units = spread(runs.x[seen])
+        snapshots = [
+            Snapshots.of(x[rows] / units) for x, rows in zip(runs.x, seen, strict=True) if rows.any()
+        ]
+        basis = compress(snapshots, most_modes(model.order), units=to_numpy(units))
+        targets, trial = (
+            Targets(runs.without_states(), numbers, basis),
+            Trial(model, runs.fold_numbers(self.seed) == 0),
         )
-        facts = field.assessment.info(model.order) | field.varied if settings.field else {}
-    if compressed.outputs is not None:
-        usable = numbers.where(numbers.new_tensor(compressed.is_usable).bool()[numbers], -1)
-        outputs = learn(compressed.outputs, usable, may_see_inputs, settings.output_kernel)
-        facts |= {
-            "output_names": compressed.output_names,
-            "validation_error": outputs.assessment.mean_entry_error(),
-        }
-        facts |= {} if field and settings.field else outputs.varied
-    elif field is not None and settings.field:
-        outputs = learn(
-            field.leading_modes(model.order),
-            numbers,
-            field.decoder.alone is not None,
-            field.decoder.function.kernel,
-        )
-        names = [f"mode {k + 1}" for k in range(outputs.decoder.size)]
-        facts |= {"output_names": names, "validation_error": facts["field_error"], "outputs_are_modes": True}
-    if outputs is not None:
-        every, are_modes = outputs.decoder.entries(slice(None)), "outputs_are_modes" in facts
-        model = ReducedODE(**observing(model, outputs.decoder, every, alike=are_modes))
-        del model.info["observed"]
-    model.decoder, model.info = None if field is None else field.decoder, model.info | facts
-    states = compressed.states
-    model.encoder = (
-        None
-        if states is None or model.encoder is None
-        else _through(states, compressed.state_count, model.encoder)
-    )
-    source = compressed.source
-    if (
-        source is not None
-        and not evidence.pinned
-        and source.x_start is not None
-        and getattr(source, "starts_are_states", True)
-        and model.encoder is not None
-    ):
-        model.envelope.z_rest.copy_(model.encode(source.x_start))
-        model.envelope.u_rest.copy_(source.u_rest)
-    return model
-
-
-@torch.no_grad()
-def add_decoder(model: ReducedODE, subsample: Dataset, pinned: bool, seed: int) -> None:
-    """To a model of outputs alone, from runs with their states. Each state counts by its own size."""
-    assert subsample.x is not None
-    seen, numbers = subsample.observed, torch.full_like(subsample.observed, -1, dtype=torch.long)
-    numbers[seen] = torch.arange(int(seen.sum()), device=seen.device)
-    units = spread(subsample.x[seen])
-    snapshots = [
-        Snapshots.of(x[rows] / units) for x, rows in zip(subsample.x, seen, strict=True) if rows.any()
-    ]
-    basis = compress(snapshots, most_modes(model.order), units=to_numpy(units))
-    lessons = Lessons(replace(subsample, x=None, x_dot=None), numbers, basis)
-    learner = Learner(lessons, [Trial(model, subsample.fold_numbers(seed) == 0)], False, None, pinned)
-    model.decoder = _Learned(learner, model, None).decoder
+        model.decoder = _Learned(
+            DecoderSearch(targets, [trial], False, None, training.data.pinned), model, None
+        ).decoder
+        return model
 
 
 class _Learned:
     """The decoder of one basis, and its errors."""
 
-    def __init__(self, learner: Learner, model: ReducedODE, varied: Lessons | None) -> None:
-        self._learner, self._basis, self.assessment = learner, learner.lessons.basis, Assessment(learner)
-        function, _, slope, _ = functions = learner.functions(model)
-        self.varied = (
-            {} if varied is None else _varied_errors(misses_on(model, function, slope, varied), varied)
+    def __init__(self, search: DecoderSearch, model: ReducedODE, varied: Targets | None) -> None:
+        self.search, self._basis, self.assessment = search, search.targets.basis, Assessment(search)
+        fitted = search.fit(model)
+        self.varied_errors = (
+            {} if varied is None else _varied_errors(errors_in_free_run(model, fitted, varied), varied)
         )
-        self.decoder: Decoder
-        self.decoder, self._turn = learner.decoder(model, functions)
+        self.decoder, self._to_modes = search.decoder(model, fitted)
         if model.bands is not None:
-            self.decoder.errors = self.assessment.entry_errors(model, slope)
+            self.decoder.errors = self.assessment.entry_errors(model, fitted.slope)
 
     def leading_modes(self, count: int) -> Basis:
-        """A basis for the amplitudes of that many of the decoder's modes."""
-        amplitudes = self._basis.coordinates @ to_numpy(self._turn[:, :count])
+        """Returns a basis for the amplitudes of that many of the decoder's modes."""
+        amplitudes = self._basis.coordinates @ to_numpy(self._to_modes[:, :count])
         return compress(
             [Snapshots.of(run) for run in np.split(amplitudes, self._basis.starts[1:])], count + 1
         )
 
 
-def _varied_errors(misses: Tensor, lessons: Lessons) -> dict[str, float]:
-    numbers, found = to_numpy(lessons.numbers[lessons.known]), to_numpy(misses.nan_to_num(torch.inf))
-    run = to_numpy(lessons.known.nonzero()[:, 0])
-    by_run = (field_error(lessons.basis, numbers[run == k], found[run == k]) for k in np.unique(run))
-    return {"varied_error": field_error(lessons.basis, numbers, found), "worst_varied_error": max(by_run)}
+def _with_outputs(model: ReducedODE, learned: _Learned, channels: Channels) -> ReducedODE:
+    """Returns the model whose outputs are all that the decoder gives."""
+    every = learned.decoder.entries(slice(None))
+    model = observing(model, learned.decoder, every, share_scale=channels.outputs_are_modes)
+    model.channels = channels
+    return model
 
 
-def _through(basis: Basis, count: int, inner: nn.Module) -> BalancingMap | RefinedMap:
-    """`inner` of a snapshot's first `count` coordinates. It shows no rates, so any count as zero."""
+def _varied_errors(errors: Tensor, targets: Targets) -> dict[str, float]:
+    numbers, found = to_numpy(targets.numbers[targets.known]), to_numpy(errors.nan_to_num(torch.inf))
+    run = to_numpy(targets.known.nonzero()[:, 0])
+    by_run = (field_error(targets.basis, numbers[run == k], found[run == k]) for k in np.unique(run))
+    return {"varied_error": field_error(targets.basis, numbers, found), "worst_varied_error": max(by_run)}
+
+
+def _from_snapshots(basis: Basis, count: int, inner: nn.Module) -> BalancingMap | RefinedMap:
+    """Returns `inner` as a map of a snapshot, through its first `count` coordinates. Rates count as 0."""
     if isinstance(inner, RefinedMap) and type(inner.balancing_map) is BalancingMap:
-        outer = _through(basis, count, inner.balancing_map)
+        outer = _from_snapshots(basis, count, inner.balancing_map)
         assert isinstance(outer, BalancingMap)
         return RefinedMap(outer, inner.correction)
     origin: Any = inner.x_rest
-    taken = np.eye(len(origin), basis.rank) * (np.arange(basis.rank) < count)
+    taken = np.eye(len(origin), basis.rank)
+    taken[count:] = 0
 
     def weights(rows: np.ndarray) -> Tensor:
         found = basis.expand(rows)
@@ -152,11 +189,8 @@ def _through(basis: Basis, count: int, inner: nn.Module) -> BalancingMap | Refin
     if type(inner) is not BalancingMap:
         return CompressedMap(weights(taken), origin.new_tensor(basis.rest), inner)
     # z is zero where the coordinates make up for the origin, including its rates.
-    rows = to_numpy(inner.weights).T @ taken
-    rest = np.linalg.lstsq(
-        rows, to_numpy(origin @ inner.weights) - rows @ (to_numpy(origin) @ taken), rcond=1e-8
-    )[0]
+    rows, coordinates = to_numpy(inner.weights).T @ taken, to_numpy(origin) @ taken
+    for_rates = np.linalg.lstsq(rows, to_numpy(origin @ inner.weights) - rows @ coordinates, rcond=1e-8)[0]
     return BalancingMap(
-        weights(rows),
-        origin.new_tensor(basis.rest + basis.expand((to_numpy(origin) @ taken + rest)[None])[0]),
+        weights(rows), origin.new_tensor(basis.rest + basis.expand((coordinates + for_rates)[None])[0])
     )

@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kbrtorch.readers import labels, sniffing, stamps, text
+from kbrtorch.readers import sniffing, stamps, text
 from kbrtorch.readers.encodings import find_encoding
-from kbrtorch.readers.labels import Column
 from kbrtorch.readers.sniffing import Row
+from kbrtorch.support import labels
+from kbrtorch.support.labels import Column
 from kbrtorch.support.memory import check_memory
 
 _TAIL_LINES = 30

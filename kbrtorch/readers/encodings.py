@@ -1,8 +1,9 @@
-"""Text as people save it: its encoding, and labels as they are compared."""
+"""Text as people save it, in any encoding."""
 
 import codecs
-import unicodedata
 from collections.abc import Iterable
+
+from kbrtorch.support.labels import plain
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -38,8 +39,3 @@ def find_encoding(content: bytes, encoding: str | None, names: Iterable[str] = (
 
 def decode(content: bytes, encoding: str | None) -> str:
     return content.decode(find_encoding(content, encoding), "replace").lstrip("\ufeff")
-
-
-def plain(label: str) -> str:
-    """A label as it is compared: without letter case, outer spaces or typographic variants."""
-    return " ".join(unicodedata.normalize("NFKC", label).casefold().split())

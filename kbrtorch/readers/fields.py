@@ -16,7 +16,6 @@ import numpy as np
 from kbrtorch.data.drive import Input
 from kbrtorch.readers.delimited import Spelling
 from kbrtorch.readers.frames import FrameTable, is_frame
-from kbrtorch.readers.labels import Column
 from kbrtorch.readers.on_mesh import PLACES, snapshots_of
 from kbrtorch.readers.recordings import Columns, Signals, as_columns, read_signals
 from kbrtorch.readers.series import Series, open_series
@@ -24,6 +23,7 @@ from kbrtorch.readers.tables import open_table
 from kbrtorch.signals import Sampled
 from kbrtorch.support.arrays import check_choice
 from kbrtorch.support.files import PathLike
+from kbrtorch.support.labels import Column
 from kbrtorch.trajectories import Trajectories
 
 _TIME_COLUMNS = ("t", "time")

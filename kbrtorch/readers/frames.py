@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from kbrtorch.errors import import_extra
-from kbrtorch.readers import labels, text
-from kbrtorch.readers.labels import Column
+from kbrtorch.readers import text
+from kbrtorch.support import labels
+from kbrtorch.support.labels import Column
 
 
 def is_frame(source: object) -> bool:

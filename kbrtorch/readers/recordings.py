@@ -17,9 +17,9 @@ import numpy as np
 from kbrtorch.readers import times
 from kbrtorch.readers.delimited import Spelling, TextTable
 from kbrtorch.readers.frames import FrameTable, is_frame
-from kbrtorch.readers.labels import Column
 from kbrtorch.readers.tables import Table, checked_numbers, open_table
 from kbrtorch.support.files import PathLike
+from kbrtorch.support.labels import Column
 from kbrtorch.trajectories import Trajectories, check_same_units
 
 Columns = Column | Sequence[Column]

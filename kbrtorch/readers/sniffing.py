@@ -10,8 +10,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 
-from kbrtorch.readers import labels, text
-from kbrtorch.readers.encodings import plain
+from kbrtorch.readers import text
+from kbrtorch.support import labels
+from kbrtorch.support.labels import plain
 
 COMMENT = re.compile(r"\s*(#+|%+|//)(?!N/A|DIV/0|VALUE!|NUM!|REF!)")
 

@@ -11,8 +11,8 @@ import numpy as np
 from kbrtorch.readers.containers import is_container
 from kbrtorch.readers.delimited import Spelling, TextTable
 from kbrtorch.readers.frames import FrameTable, is_frame, read_parquet, sheet_as_text
-from kbrtorch.readers.labels import Column
 from kbrtorch.readers.variables import ArrayTable
+from kbrtorch.support.labels import Column
 
 Table = TextTable | ArrayTable | FrameTable
 

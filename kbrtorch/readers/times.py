@@ -9,11 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from kbrtorch.readers import labels, stamps, text
+from kbrtorch.readers import stamps, text
 from kbrtorch.readers.delimited import TextTable
-from kbrtorch.readers.encodings import plain
-from kbrtorch.readers.labels import Column
 from kbrtorch.readers.tables import Table, checked_numbers
+from kbrtorch.support import labels
+from kbrtorch.support.labels import Column, plain
 
 UNITS = {"days": 86_400, "h": 3600, "min": 60, "s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 

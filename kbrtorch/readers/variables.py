@@ -11,7 +11,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from kbrtorch.readers.containers import find_array, read_arrays
-from kbrtorch.readers.labels import Column
+from kbrtorch.support.labels import Column
 
 
 class ArrayTable:

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from kbrtorch.kernels import Kernel, Linear, parse
-from kbrtorch.regression.expansion import KernelExpansion
+from kbrtorch.model.blocks import Affine, Sections
+from kbrtorch.model.expansion import Expansion, KernelExpansion
 from kbrtorch.support.arrays import ArrayLike, as_tensor, check_count
 
 RIDGES = tuple(10.0**power for power in range(-14, 1))
@@ -21,7 +22,7 @@ _POOL = 4000  # samples among which centres are chosen
 class Fit:
     """A learned function, and how its regularisation was chosen."""
 
-    function: KernelExpansion
+    function: Expansion
     ridges: Tensor  # (L,): the grid of λ
     leave_one_out: Tensor  # (L, outputs): mean squared error, relative to the output's mean square
     chosen: Tensor  # (outputs,): the λ of each output
@@ -37,14 +38,14 @@ class RidgeProblem:
         kept = torch.finfo(S.dtype).eps ** 0.6 * S[0] < S
         trend, to_free = U[:, kept], Vh[kept].T / S[kept] / size[:, None]
         penalised = design[:, free:]
-        shadow, trend_targets = trend.T @ penalised, trend.T @ targets
-        penalised = penalised - trend @ shadow
+        along_trend, trend_targets = trend.T @ penalised, trend.T @ targets
+        penalised = penalised - trend @ along_trend
         energies, self._directions = torch.linalg.eigh(penalised.T @ penalised)
         self._energies = energies.clamp_min(0)
         self._rotated = penalised @ self._directions
         self._remainder = targets - trend @ trend_targets
         self._moments = self._rotated.T @ self._remainder
-        self._free_weights, self._free_shadow = to_free @ trend_targets, to_free @ shadow
+        self._free_weights, self._free_coupling = to_free @ trend_targets, to_free @ along_trend
         self._trend_leverage = trend.square().sum(1, keepdim=True)
 
     def leave_one_out(self, ridges: Tensor) -> Tensor:
@@ -62,7 +63,7 @@ class RidgeProblem:
     def solve(self, ridge: Tensor) -> Tensor:
         """The weights (features, outputs), for one ridge per output."""
         weights = self._directions @ (self._moments / (self._energies[:, None] + len(self._rotated) * ridge))
-        return torch.cat([self._free_weights - self._free_shadow @ weights, weights])
+        return torch.cat([self._free_weights - self._free_coupling @ weights, weights])
 
 
 @torch.no_grad()
@@ -94,12 +95,22 @@ def fit_rls(
     if {states.ndim, values.ndim, inputs.ndim} != {2} or not len(states) == len(values) == len(inputs):
         shapes = ", ".join(str(tuple(each.shape)) for each in (states, values, inputs))
         raise ValueError(f"z, targets and u must be matrices with one row for each sample, got {shapes}.")
-    function = blank_expansion(states, inputs, values, parse(kernel), centres, control_affine, pinned)
+    check_count(centres, "centres", 0)
+    kernel = parse(kernel)
+    sections = sections_among(states, inputs, kernel, centres, control_affine)
+    blank = Expansion.of_zeros(
+        output_scale(values), [Affine(states.shape[1], inputs.shape[1], pinned), sections]
+    )
+    no_centres = _arguments(states, inputs, control_affine)[:0].clone()
+    chosen = no_centres if sections is None else sections.centres.detach()
+    function = KernelExpansion(
+        blank.weight.detach(), blank.scale, chosen, kernel, inputs.shape[1], control_affine, pinned
+    )
     return fit_terms(function, function.terms(states, inputs), values, ridges)[0]
 
 
 def fit_terms(
-    function: KernelExpansion,
+    function: Expansion,
     terms: Tensor,
     targets: Tensor,
     ridges: Sequence[float],
@@ -111,7 +122,7 @@ def fit_terms(
     """
     if not len(ridges) or min(ridges) <= 0:
         raise ValueError(f"ridges must be positive, got {list(ridges)}.")
-    problem = RidgeProblem(terms @ function.basis(), targets / function.scale, function.n_unpenalised)
+    problem = RidgeProblem(terms @ function.basis(), targets / function.scale, function.affine.size)
     grid = targets.new_tensor(ridges)
     errors = problem.leave_one_out(grid)
     chosen = grid[errors.argmin(0)] if fixed is None else torch.full_like(errors[0], fixed)
@@ -119,19 +130,23 @@ def fit_terms(
     return Fit(function, grid, errors, chosen), problem
 
 
-def blank_expansion(
-    z: Tensor, u: Tensor, targets: Tensor, kernel: Kernel, centres: int, control_affine: bool, pinned: bool
-) -> KernelExpansion:
-    """An expansion with centres among the samples, scaled for `targets`, with zero weights."""
-    check_count(centres, "centres", 0)
-    points = z if control_affine else torch.cat([z, u], 1)
-    redundant = isinstance(kernel, Linear) and not (control_affine and u.shape[1])
-    chosen = nystrom_centres(points, kernel, 0 if redundant else centres)
-    features = 1 - pinned + z.shape[1] + u.shape[1] + len(chosen) * (1 + u.shape[1] * control_affine)
+def output_scale(targets: Tensor) -> Tensor:
+    """Returns the root mean square of each column, or a tiny positive number for a column of zeros."""
     size = targets.square().mean(0).sqrt()
-    scale = torch.where(size > 0, size, torch.finfo(size.dtype).tiny ** 0.25)
-    weight = z.new_zeros(features, targets.shape[1])
-    return KernelExpansion(weight, scale, chosen, kernel, u.shape[1], control_affine, pinned)
+    return torch.where(size > 0, size, torch.finfo(size.dtype).tiny ** 0.25)
+
+
+def sections_among(z: Tensor, u: Tensor, kernel: Kernel, most: int, control_affine: bool) -> Sections | None:
+    """Returns the kernel's sections at up to `most` of the samples, unless they would all be affine."""
+    n_factors = u.shape[1] if control_affine else 0
+    if not most or (isinstance(kernel, Linear) and not n_factors):
+        return None
+    return Sections(nystrom_centres(_arguments(z, u, control_affine), kernel, most), kernel, n_factors)
+
+
+def _arguments(z: Tensor, u: Tensor, control_affine: bool) -> Tensor:
+    """Returns what the kernel reads."""
+    return z if control_affine else torch.cat([z, u], 1)
 
 
 @torch.no_grad()
@@ -141,8 +156,6 @@ def nystrom_centres(points: Tensor, kernel: Kernel, most: int) -> Tensor:
     Each new centre is the point farthest, in feature space, from the span of the others. The choice ends
     early once that span holds everything, as it does when a polynomial kernel has a centre per monomial.
     """
-    if not most:
-        return points[:0].clone()
     pool = points[np.random.default_rng(0).permutation(len(points))[:_POOL]]
     diagonal = torch.cat([kernel(part, part).diagonal() for part in pool.split(256)])
     remaining, factor = diagonal.clone(), pool.new_zeros(len(pool), min(most, len(pool)))

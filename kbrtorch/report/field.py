@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import PolyCollection
 
-from kbrtorch.reduced.ode import ReducedODE
 from kbrtorch.report.plots import Plot
+from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.support import meshes
 from kbrtorch.support.arrays import to_numpy
 
@@ -18,7 +18,7 @@ _MOST_FIELDS = 3
 
 def field_figure(model: ReducedODE) -> Plot | None:
     """At the moment of a held-out run when an entry was furthest off. A vector is drawn by its length."""
-    if (decoder := model.decoder) is None or decoder.errors is None or "fields" not in model.info:
+    if (decoder := model.decoder) is None or decoder.errors is None or not decoder.is_field:
         return None
     mesh = decoder.mesh if importlib.util.find_spec("pyvista") else None
     grid = None if mesh is None else meshes.unpacked(to_numpy(mesh).tobytes())

@@ -10,12 +10,12 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
-from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.reduced.scoring import as_dataset, errors_on, first_run
-from kbrtorch.reduced.summary import facts
 from kbrtorch.report import plots
 from kbrtorch.report.field import field_figure
 from kbrtorch.report.speed import measure_speed_up
+from kbrtorch.runtime.ode import ReducedODE
+from kbrtorch.runtime.scoring import as_dataset, errors_on, first_run
+from kbrtorch.runtime.summary import facts
 from kbrtorch.support.files import PathLike, write_atomically
 from kbrtorch.support.monitor import percent
 from kbrtorch.systems.adapters import Source
@@ -59,7 +59,7 @@ def write_page(
         )
         verdict["error of its worst entry, at the worst moment"] = worst
     if len(errors := model.info.get("output_errors", ())) > 1 and "projection_error" not in model.info:
-        error, name = max(zip([each or 0 for each in errors], model.info["output_names"], strict=True))
+        error, name = max(zip([each or 0 for each in errors], model.channels.output_names, strict=True))
         verdict[f"error of its worst output, {name}"] = percent(error)
     if "varied_error" in model.info:
         worst = percent(model.info["worst_varied_error"])

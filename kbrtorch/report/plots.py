@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.support.arrays import to_numpy
 
 _MOST_OUTPUTS = 4
@@ -31,7 +31,7 @@ def compare(
     model: ReducedODE, t: Tensor, u: Tensor, true: Tensor, predicted: Tensor, std: Tensor | None
 ) -> Plot:
     """One run: its inputs (T, m), the first few outputs (T, p) of both systems, their errors and bands."""
-    time, names = to_numpy(t), model.info["output_names"][:_MOST_OUTPUTS]
+    time, names = to_numpy(t), model.channels.output_names[:_MOST_OUTPUTS]
     figure = Plot(figsize=(8, 2.8 + 1.8 * len(names)), layout="constrained")
     top, *middle, bottom = figure.subplots(
         len(names) + 2, sharex=True, height_ratios=[1, *[2] * len(names), 1.2]
@@ -40,7 +40,7 @@ def compare(
     top.plot(
         time, to_numpy(model.envelope.scaled_input(u) if several else u), linewidth=1, drawstyle="steps-post"
     )
-    top.set_ylabel("inputs, scaled" if several else model.info["input_names"][0], parse_math=False)
+    top.set_ylabel("inputs, scaled" if several else model.channels.input_names[0], parse_math=False)
     for k, (axes, name) in enumerate(zip(middle, names, strict=True)):
         axes.plot(time, to_numpy(true[:, k]), color=_TRUE, linewidth=1.6, label="original")
         axes.plot(

@@ -19,7 +19,7 @@ from torch import Tensor
 from kbrtorch.data.dataset import as_recordings
 from kbrtorch.data.drive import Drive, evaluate
 from kbrtorch.errors import SimulationError
-from kbrtorch.reduced.ode import ReducedODE
+from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.support.arrays import to_numpy
 from kbrtorch.systems.adapters import Source
 from kbrtorch.systems.system import System

@@ -215,16 +215,6 @@ def spread(samples: Tensor) -> Tensor:
     return torch.where(deviation > 1e-12 * size, deviation, torch.where(size > 0, size, 1.0))
 
 
-def with_logarithms(y: Tensor, columns: Sequence[int]) -> Tensor:
-    """y (..., p), with the logarithm of those `columns`. It is NaN where they are not positive."""
-    if not columns:
-        return y
-    parts = (
-        each.where(each > 0, torch.nan).log() if k in columns else each for k, each in enumerate(y.unbind(-1))
-    )
-    return torch.stack(list(parts), -1)
-
-
 def evenly_spaced(total: int, most: int, device: Device) -> Tensor:
     """Indices of at most `most` out of `total` items, from the first to the last."""
     return torch.linspace(0, total - 1, min(total, most), dtype=torch.float64, device=device).round().long()
@@ -243,3 +233,9 @@ def shaped_like(parts: Sequence[Tensor], flat: Tensor) -> list[Tensor]:
 def assign(parts: Sequence[Tensor], flat: Tensor) -> None:
     for each, values in zip(parts, shaped_like(parts, flat), strict=True):
         each.copy_(values)
+
+
+def least_squares_slopes(causes: Tensor, effects: Tensor, rtol: float) -> Tensor:
+    """Returns S with `causes` (N, c) · S ≈ `effects`. The rank is judged with each cause at unit spread."""
+    units = spread(causes)
+    return torch.linalg.pinv(causes / units, rtol=rtol) @ effects / units[:, None]

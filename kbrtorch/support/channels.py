@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
-from kbrtorch.readers.labels import matches
+from kbrtorch.support.labels import matches
 
 
 def places_of(chosen: Any, names: Sequence[str], argument: str) -> list[int]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -145,11 +145,7 @@ class Simulator:
         self, drive: Drive, outcomes: Mapping[int, Outcome], states: bool, starts: Tensor | None = None
     ) -> Trajectories:
         """The runs of `drive` that have these numbers."""
-        shapes = {(each.y.shape[1], each.x.shape[1]) for each in outcomes.values()}
-        if len(shapes) > 1:
-            raise ValueError(
-                f"The simulator's runs differ in their numbers of (outputs, states): {sorted(shapes)}."
-            )
+        check_same_sizes(outcomes.values())
         drive = replace(drive.select(np.array(list(outcomes))), single=drive.single)
         y, x = (
             drive.for_user(torch.from_numpy(np.stack([getattr(each, name) for each in outcomes.values()])))
@@ -193,6 +189,15 @@ class RunsOf(Simulator):
 def _recalled(afterwards: Callable[..., Outcome] | None, run: Run, task: Task, file: Any) -> Outcome:
     found = recall(run, task, file)
     return found if afterwards is None else afterwards(found, task.t)
+
+
+def check_same_sizes(outcomes: Iterable[Outcome]) -> None:
+    shapes = {(each.y.shape[1], each.x.shape[1]) for each in outcomes}
+    if len(shapes) > 1:
+        raise ValueError(
+            f"The simulator's runs differ in their numbers of (outputs, states): {sorted(shapes)}. "
+            "Give all the same."
+        )
 
 
 def describe_failures(outcomes: Sequence[Outcome]) -> str:

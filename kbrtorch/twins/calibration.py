@@ -5,29 +5,34 @@ from __future__ import annotations
 import copy
 import time
 import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from kbrtorch.closures import ProjectedClosure
+from kbrtorch.backends.c.binding import many_models
+from kbrtorch.backends.simulation import run_model
 from kbrtorch.data.dataset import as_recordings
-from kbrtorch.native.binding import many_models
-from kbrtorch.reduced.field_runs import snapshots_for
-from kbrtorch.reduced.march import march
-from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.reduced.scoring import errors_on
-from kbrtorch.search.shortfall import poor_outputs
+from kbrtorch.fields.refitting import forget_field_errors, hold_the_field, refit_decoder
+from kbrtorch.fit.trainer import MOST_WEIGHTS
+from kbrtorch.model.dead_time import dead_time_of
+from kbrtorch.model.penalty import Penalty, as_penalties
+from kbrtorch.runtime.ode import ReducedODE
+from kbrtorch.runtime.scoring import errors_on
+from kbrtorch.selection.cautions import poor_outputs
+from kbrtorch.settings import ByChannel, ChannelList
 from kbrtorch.support.channels import dead_times_of, places_of
 from kbrtorch.support.files import PathLike
+from kbrtorch.support.interruption import Interruption
 from kbrtorch.support.memory import explaining_memory
 from kbrtorch.support.monitor import Monitor, percent
 from kbrtorch.support.threads import torch_on_one_thread
 from kbrtorch.trajectories import Runs
-from kbrtorch.tuning.decoder import forget_field_errors, retune_decoder
-from kbrtorch.tuning.tuner import MOST_WEIGHTS
 from kbrtorch.twins.assessment import assess
-from kbrtorch.twins.constants import fit_constants
-from kbrtorch.twins.correction import correct
+from kbrtorch.twins.constants import Constants, fit_constants
+from kbrtorch.twins.correction import CorrectionSearch
 from kbrtorch.twins.records import Records, in_channels_of
 from kbrtorch.twins.substitution import substitute
 
@@ -41,14 +46,17 @@ def calibrate(
     model: ReducedODE,
     logs: Runs,
     *,
-    parameters: Any = (),
-    dead_time: Any = None,
+    parameters: ChannelList | None = (),
+    dead_time: ByChannel | None = None,
+    penalties: Sequence[Callable[[ReducedODE], Tensor] | Penalty] = (),
     test: Runs | None = None,
     seed: int = 0,
     log_dir: PathLike | None = None,
     progress: bool = False,
 ) -> ReducedODE:
-    """A twin: a new model that follows the logs, and keeps what `model` knows where they are silent.
+    """Returns a twin: a new model that follows the logs, and keeps what `model` knows where they are silent.
+
+    After Ctrl-C, it is the best twin so far.
 
     Args:
         model: of a simulator, from `reduce` or `load`. It is left as it is.
@@ -57,48 +65,62 @@ def calibrate(
         parameters: inputs of the model that are constants of the plant, by name or position. The logs and the
             twin lack them, and `twin.info["parameters"]` gives the value and the std of each.
         dead_time: the plant's, if it is not the model's: a time, one for each input, or a dict of some.
+        penalties: on the corrected model, as in `fine_tune`.
         test: unseen logs to report the error on. Nothing is chosen by them.
         seed: fixes every random choice.
         log_dir: a folder for TensorBoard events.
         progress: whether to show progress in the terminal.
     """
     _check(model)
-    began, dtype, cautions = time.monotonic(), model.envelope.z_rest.dtype, list[str]()
-    names = model.info["input_names"]
+    began, names = time.monotonic(), model.channels.input_names
     places = places_of(() if parameters is None else parameters, names, "parameters")
-    kept = [k for k in range(model.n_inputs) if k not in places]
-    delays = [model.delays[k] for k in kept if model.delays]
+    kept, labels = [k for k in range(model.n_inputs) if k not in places], [names[k] for k in places]
+    transform = model.input_transform.for_inputs(kept)
     if dead_time is not None:
-        delays = list(dead_times_of(dead_time, [names[k] for k in kept]))
-    with (
-        Monitor(log_dir, progress) as monitor,
-        torch_on_one_thread(),
-        many_models(),
-        explaining_memory("The calibration", "Use fewer logs."),
-    ):
-        model = copy.deepcopy(model).double()
-        records = Records(model, in_channels_of(model, logs, kept), delays, seed, cautions)
+        transform = dead_time_of(dead_times_of(dead_time, [names[k] for k in kept]))
+
+    def begin() -> tuple[Records, Constants, CorrectionSearch, list[str]]:
+        simulator = copy.deepcopy(model).double()
+        records = Records(simulator, in_channels_of(simulator, logs, kept), transform, seed)
         monitor.stage("Fitting the constants" if places else "Finding where the logs begin")
-        constants = fit_constants(model, records, places, seed)
-        twin = substitute(model, places, constants.values, delays)
-        cautions += _beyond_the_model(twin, records, constants.starts)
-        correction = correct(twin, records, constants.starts, seed, monitor)
-        assess(twin, model, records, correction)
-        recordings = as_recordings(logs)
-        if all(snapshots_for(twin, each) is not None for each in recordings):
-            retune_decoder(twin, recordings, None, seed)
+        constants = fit_constants(simulator, records, places, seed, in_haste=interruption.has_happened)
+        uncorrected = substitute(simulator, places, constants.starts.new_tensor(constants.values), transform)
+        cautions = records.cautions + _beyond_the_model(uncorrected, records, constants.starts)
+        own_penalties = as_penalties(penalties, uncorrected)
+        search = CorrectionSearch(uncorrected, records, constants.starts, own_penalties, monitor)
+        return records, constants, search, cautions + constants.cautions(labels)
+
+    def finish() -> ReducedODE:
+        correction = search.result(seed)
+        assess(correction, records)
+        twin = correction.twin
+        if hold_the_field(twin, logs):
+            refit_decoder(twin, logs, None, seed)
         else:
             forget_field_errors(twin)
         if test is not None:
             twin.info |= errors_on(twin, in_channels_of(model, test, kept))
-    labels = [names[k] for k in places]
-    twin.info |= constants.account(labels, model.info.get("parameters", {}))
-    twin.info |= {"cautions": cautions + constants.cautions(labels) + _shortfall(twin)}
-    twin.info["seconds"] = time.monotonic() - began
-    twin.info |= _columns(recordings[0].columns, twin)
+        twin.info |= constants.account(labels, model.info.get("parameters", {}))
+        twin.info |= {"cautions": cautions + _shortfall(twin), "seconds": time.monotonic() - began}
+        twin.channels = replace(twin.channels, columns=_columns(as_recordings(logs)[0].columns, twin))
+        return twin.to(model.envelope.z_rest.dtype)
+
+    with (
+        Monitor(log_dir, progress) as monitor,
+        torch_on_one_thread(),
+        many_models(),
+        explaining_memory("The calibration", "Use fewer logs, or a model of a lower order."),
+    ):
+        interruption = Interruption(monitor)
+        records, constants, search, cautions = interruption.completes(begin)
+        if not interruption.has_happened:
+            with interruption.ends_early():
+                search.run()
+        twin = interruption.completes(finish)
+    interruption.report(twin.info, stacklevel=4)
     for caution in twin.info["cautions"]:
         warnings.warn(caution, stacklevel=4)
-    return twin.to(dtype)
+    return twin
 
 
 def _check(model: ReducedODE) -> None:
@@ -106,28 +128,32 @@ def _check(model: ReducedODE) -> None:
         raise TypeError(
             f"calibrate takes a model from reduce or load, got {type(model).__name__}. Reduce it."
         )
-    if not isinstance(model.closure, ProjectedClosure) or model.size > MOST_WEIGHTS:
+    if not model.is_projected or model.size > MOST_WEIGHTS:
         raise ValueError(
             f"calibrate needs a projected closure with at most {MOST_WEIGHTS} weights. Reduce with "
             "closure='projected', and a lower order or fewer centres."
         )
 
 
-def _beyond_the_model(twin: ReducedODE, records: Records, starts: torch.Tensor) -> list[str]:
+def _beyond_the_model(twin: ReducedODE, records: Records, starts: Tensor) -> list[str]:
     data = records.data
-    z, u = march(twin, *data.inputs, starts)[1][data.observed], data.nodes[data.observed]
+    z, u = run_model(twin, *data.inputs, starts)[1][data.observed], data.nodes[data.observed]
     boxes = (z, twin.envelope.z_region), (u, twin.envelope.u_region)
     outside = torch.cat([(values < low) | (values > high) for values, (low, high) in boxes], 1).any(1)
     share = float(outside.double().mean())
+    if share <= _BEYOND:
+        return []
     return [
         f"{percent(share)} of the logs lie beyond what the model was trained on, where it knows little "
         "of the simulator. Check their units, or reduce again with inputs like theirs."
-    ] * (share > _BEYOND)
+    ]
 
 
 def _shortfall(twin: ReducedODE) -> list[str]:
     poor, plain = poor_outputs(twin), twin.info["uncorrected_error"]
-    if plain > _UNLIKE and not poor:
+    if not poor and plain <= _UNLIKE:
+        return []
+    if not poor:
         return [
             f"The simulator misses the logs by {percent(plain)}, so little of it is left in the twin. Check "
             "their units and signs."
@@ -136,12 +162,10 @@ def _shortfall(twin: ReducedODE) -> list[str]:
         f"On held-out parts of the logs the twin's error is {', '.join(poor[:5])}. Check their units "
         "and signs, and for a dead time. If the plant has states that the simulator lacks, reduce the logs "
         "themselves."
-    ] * bool(poor)
+    ]
 
 
 def _columns(columns: dict[str, Any], twin: ReducedODE) -> dict[str, Any]:
-    """Of the logs' files, if they hold the twin's channels in its order."""
-    if not columns:
-        return {}
-    inputs, names = columns["inputs"], twin.info["input_names"]
-    return {} if inputs != names and sorted(map(str, inputs)) == sorted(names) else {"columns": columns}
+    """Returns those of the logs' files, unless they hold the twin's inputs in another order."""
+    inputs, names = columns.get("inputs", []), twin.channels.input_names
+    return {} if inputs != names and sorted(map(str, inputs)) == sorted(names) else columns

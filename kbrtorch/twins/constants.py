@@ -5,25 +5,29 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
+import scipy.ndimage
 from scipy.sparse.csgraph import connected_components
 from scipy.stats import qmc
 from torch import Tensor
 
+from kbrtorch.backends.simulation import run_model
 from kbrtorch.data.dataset import Dataset
-from kbrtorch.reduced.dynamics import Dynamics
-from kbrtorch.reduced.march import march
-from kbrtorch.reduced.scoring import starts_of
+from kbrtorch.fit.objective import LocalResiduals, Unknowns
+from kbrtorch.fit.priors import GroupVariances
+from kbrtorch.model.dynamics import Dynamics
+from kbrtorch.runtime.scoring import starts_of
 from kbrtorch.support.arrays import to_numpy
-from kbrtorch.twins.inference import Posterior, precisions_of
+from kbrtorch.support.marquardt import solve
+from kbrtorch.twins.inference import ChiSquared, Posterior
+from kbrtorch.twins.initial_states import Starts
 from kbrtorch.twins.records import Records
-from kbrtorch.twins.starts import NUDGE, Starts
 
-_TRIED, _REFINED, _ITERATIONS, _EAGERNESS = 32, 3, 25, 40
+_TRIED, _REFINED = 32, 3  # first guesses: for each constant, and in all
+_ITERATIONS, _FIRST_DATA_WEIGHT = 25, 40
+_DIFFERENCE_STEP = 1e-5
 _ALIGNED = 0.1  # the share of the model's own squared error that may look like a change of one constant
 _NEIGHBOURS = 8  # frequencies on each side
 _DOUBT = 1.3  # a spectrum from so few is uncertain, which widens an interval as Student's t does
@@ -33,17 +37,17 @@ _ALIKE = 0.9  # a correlation
 
 @dataclass(frozen=True)
 class Constants:
-    values: Tensor  # (k,)
-    covariance: Tensor  # (k, k)
-    ranges: Tensor  # (2, k): that the model was trained on
+    values: np.ndarray  # (k,)
+    covariance: np.ndarray  # (k, k)
+    ranges: np.ndarray  # (2, k): that the model was trained on
     starts: Tensor  # (runs, q): of the logs, under these values
 
     @property
-    def std(self) -> Tensor:
-        return self.covariance.diagonal().sqrt()
+    def std(self) -> np.ndarray:
+        return np.sqrt(self.covariance.diagonal())
 
     def account(self, names: list[str], earlier: dict[str, Any]) -> dict[str, Any]:
-        """For `model.info`. A twin of a twin keeps the `earlier` parameters."""
+        """Returns entries for `model.info`. A twin of a twin keeps the `earlier` parameters."""
         rows = zip(names, self.values.tolist(), self.std.tolist(), strict=True)
         return {
             "parameters": earlier | {name: {"value": value, "std": std} for name, value, std in rows},
@@ -60,120 +64,132 @@ class Constants:
                 if len(group) > 1
                 else f"The logs hardly show {listed}. Log an output that it affects, or for longer."
             )
-        at_end = ((self.values - self.ranges).abs() < 1e-6 * self.ranges.diff(dim=0)).any(0)
+        at_end = (abs(self.values - self.ranges) < 1e-6 * np.ptp(self.ranges, axis=0)).any(0)
         return found + [
-            f"{names[k]} is {float(self.values[k]):.4g}, at an end of the range that the model was "
+            f"{names[k]} is {self.values[k]:.4g}, at an end of the range that the model was "
             "trained on, and may lie beyond. Reduce again with a wider one."
-            for k in np.flatnonzero(to_numpy(at_end))
+            for k in np.flatnonzero(at_end)
         ]
 
     def _loose_groups(self) -> list[list[int]]:
-        """The constants that the logs do not fix. Those in one group can stand in for each other."""
+        """Returns the constants that the logs do not fix. Those in one group can stand in for each other."""
         if not len(self.values):
             return []
-        loose = self.std > _LOOSE * self.ranges.diff(dim=0)[0]
+        is_loose = self.std > _LOOSE * np.ptp(self.ranges, axis=0)
         # By partial correlations, as three can be tied together though no two of them are.
-        precision = torch.linalg.pinv(self.covariance / self.std.outer(self.std), hermitian=True)
-        tied = precision.diagonal() > 1 / (1 - _ALIKE**2)
-        sizes = precision.diagonal().sqrt()
-        linked = (precision.abs() > 0.5 * sizes.outer(sizes)) & tied.outer(tied)
-        labels = connected_components(to_numpy(linked))[1]
+        precision = np.linalg.pinv(self.covariance / np.outer(self.std, self.std), hermitian=True)
+        is_tied, sizes = precision.diagonal() > 1 / (1 - _ALIKE**2), np.sqrt(precision.diagonal())
+        labels = connected_components(
+            (abs(precision) > 0.5 * np.outer(sizes, sizes)) & np.outer(is_tied, is_tied)
+        )[1]
         groups = (np.flatnonzero(labels == each).tolist() for each in np.unique(labels))
-        return [each for each in groups if loose[each].any()]
+        return [each for each in groups if is_loose[each].any()]
 
 
-class _Problem:
-    """The unknowns are each constant's place within its range, from −½ to ½, and then the starts."""
+class _Problem(Unknowns):
+    """The unknowns are each constant's place within its range, from −½ to ½, and then those of the starts."""
 
-    def __init__(self, model: Dynamics, records: Records, places: Sequence[int]) -> None:
-        self.model, self.records, self.places = model, records, list(places)
-        self.ranges, self.starts = model.envelope.u_region[:, self.places], Starts(model, records)
-        self.groups = torch.cat([self.starts.groups.new_full((len(places),), -1), self.starts.groups])
-        half = self.ranges.new_full(self.groups.shape, math.inf).masked_fill(self.groups < 0, 0.5)
-        self.bounds: Tensor | None = torch.stack([-half, half])
+    def __init__(self, model: Dynamics, records: Records, places: Sequence[int], guess: np.ndarray) -> None:
+        super().__init__(model)
+        self.records, self._places, self._starts = records, list(places), Starts(model, records)
+        self.ranges = to_numpy(model.envelope.u_region[:, self._places])
+        self.groups = np.concatenate([np.full(len(places), -1), self._starts.groups])
+        self.bounds = np.outer([-1, 1], np.where(self.groups < 0, 0.5, math.inf))
+        self._x = np.concatenate([guess, self._starts.unknowns(starts_of(model, self._data(guess)))])
 
-    def values(self, point: Tensor) -> Tensor:
-        return self.ranges[0].lerp(self.ranges[1], point[: len(self.places)] + 0.5)
+    def read(self) -> np.ndarray:
+        return self._x
 
-    def runs(self, point: Tensor) -> tuple[Dataset, Tensor]:
-        data = with_constants(self.records.data, self.places, self.values(point))
-        return data, self.starts.at(point[len(self.places) :])
+    def write(self, x: np.ndarray) -> None:
+        self._x = x
 
-    def with_starts(self, constants: Tensor) -> Tensor:
-        data = with_constants(self.records.data, self.places, self.values(constants))
-        return torch.cat([constants, self.starts.unknowns(starts_of(self.model, data))])
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return self.ranges[0] + (x[: len(self._places)] + 0.5) * np.ptp(self.ranges, axis=0)
 
-    def residuals(self, point: Tensor) -> Tensor:
-        data, starts = self.runs(point)
-        return self.records.residuals(march(self.model, *data.inputs, starts)[0])
+    def starts(self) -> Tensor:
+        return self._starts.at(self._x[len(self._places) :])
 
-    def precisions(self, residuals: Tensor, eagerness: float) -> Tensor:
-        return eagerness * precisions_of(self.records, residuals)
+    def residuals(self, change: np.ndarray | float = 0) -> np.ndarray:
+        return self.records.residuals(
+            run_model(self.model, *self._data(self._x + change).inputs, self.starts())[0]
+        )
 
-    def jacobian(self, point: Tensor) -> Tensor:
-        nudges = NUDGE * torch.eye(len(self.places), len(point), dtype=point.dtype, device=point.device)
-        here = self.residuals(point)
-        columns = [(self.residuals(point + each) - here)[:, None] / NUDGE for each in nudges]
-        return torch.cat([*columns, self.starts.slopes(self.model, *self.runs(point))], 1)
+    def jacobian(self) -> np.ndarray:
+        here, steps = self.residuals(), _DIFFERENCE_STEP * np.eye(len(self._places), len(self._x))
+        by_constants = [(self.residuals(each) - here) / _DIFFERENCE_STEP for each in steps]
+        return np.column_stack(
+            [*by_constants, self._starts.jacobian(self.model, self._data(self._x), self.starts())]
+        )
+
+    @np.errstate(all="ignore")
+    def misfit(self) -> float:
+        """Returns minus the log-likelihood, where each output has its own unknown noise."""
+        outputs = self.records.outputs
+        found = np.bincount(outputs) @ np.log(np.bincount(outputs, self.residuals() ** 2) + 1e-300)
+        return float(found) if math.isfinite(found) else math.inf
+
+    def _data(self, x: np.ndarray) -> Dataset:
+        return with_constants(self.records.data, self._places, self.values(x))
 
 
-def with_constants(data: Dataset, places: Sequence[int], values: Tensor) -> Dataset:
-    """With more inputs, which then lie at those `places`, and keep those `values`."""
+def with_constants(data: Dataset, places: Sequence[int], values: np.ndarray) -> Dataset:
+    """Returns the runs with more inputs, which then lie at those `places` and keep those `values`."""
     count = data.nodes.shape[2] + len(places)
     kept = [k for k in range(count) if k not in places]
     pieces, nodes = (each.new_zeros(*each.shape[:-1], count) for each in (data.pieces, data.nodes))
     pieces[..., kept], nodes[..., kept] = data.pieces, data.nodes
-    pieces[:, :, 0, places] = nodes[..., places] = values
+    pieces[:, :, 0, places] = nodes[..., places] = nodes.new_tensor(values)
     return replace(data, pieces=pieces, nodes=nodes)
 
 
-def fit_constants(model: Dynamics, records: Records, places: Sequence[int], seed: int) -> Constants:
-    """By least squares within the trained ranges, from the best few of many guesses all over them."""
-    problem, count = _Problem(model, records, places), len(places)
+def fit_constants(
+    model: Dynamics, records: Records, places: Sequence[int], seed: int, in_haste: bool
+) -> Constants:
+    """Fits them within the trained ranges, from the best few of many guesses, or `in_haste` from the best."""
+    count = len(places)
     guesses = qmc.Halton(count, seed=seed).random(_TRIED * min(count, 4)) - 0.5 if count else np.zeros((1, 0))
-    points = [problem.with_starts(each) for each in problem.ranges.new_tensor(guesses)]
-    misfit = partial(_misfit, records)
-    fits = sorted((Posterior(problem, each, torch.ones_like(each)) for each in points), key=misfit)[:_REFINED]
-    if not math.isfinite(misfit(fits[0])):
+    problems = sorted((_Problem(model, records, places, each) for each in guesses), key=_Problem.misfit)
+    if not math.isfinite(problems[0].misfit()):
         raise ValueError("The model diverges under the logs' inputs. Check their units, and those of time.")
-    for each in fits:
-        list(each.iterate(_ITERATIONS * bool(len(each.point)), _EAGERNESS))
-    best, widths = min(fits, key=misfit), problem.ranges.diff(dim=0)[0]
-    covariance = _covariance(records, best, count, model.validation_error) if count else widths.diag()
+    fits = {each: _fitted(each) for each in problems[: 1 if in_haste else _REFINED]}
+    best = min(fits, key=_Problem.misfit)
+    widths = np.ptp(best.ranges, axis=0)
+    covariance = _covariance(best, fits[best], count) if count else np.zeros((0, 0))
     return Constants(
-        problem.values(best.point),
-        covariance * widths.outer(widths),
-        problem.ranges,
-        problem.runs(best.point)[1],
+        best.values(best.read()), covariance * np.outer(widths, widths), best.ranges, best.starts()
     )
 
 
-def _misfit(records: Records, fit: Posterior) -> float:
-    """Less the log-likelihood, where each output has its own unknown noise."""
-    outputs = records.outputs
-    counts, squares = torch.bincount(outputs), torch.bincount(outputs, fit.residuals.square())
-    return float((counts * (squares + 1e-300).log()).sum().nan_to_num(math.inf, math.inf))
+def _fitted(problem: _Problem) -> Posterior:
+    fit = Posterior(
+        problem, ChiSquared(problem), GroupVariances(problem.groups, np.ones(len(problem.groups)))
+    )
+    if len(problem.groups):
+        list(fit.iterate(_ITERATIONS, _FIRST_DATA_WEIGHT))
+    return fit
 
 
-def _covariance(records: Records, fit: Posterior, count: int, own_error: float) -> Tensor:
-    """What errors of the outputs do to the estimates, and what the prior leaves open.
+def _covariance(problem: _Problem, fit: Posterior, count: int) -> np.ndarray:
+    """Returns what errors of the outputs do to the estimates, plus what the prior leaves open.
 
-    Those are what the residuals show, with their colour, and the model's own, which noise may hide.
+    Those errors are the ones that the residuals show, with their spectrum, and the model's own.
     """
-    inverse = fit.covariance()[:, :count]
-    gains = fit.precisions[:, None] * fit.slopes @ inverse  # from the residuals to the constants
-    uniform = fit.variances.where(fit.problem.groups >= 0, 12)  # a range of 1 has a variance of 1/12
-    found = inverse.T @ (inverse / uniform[:, None])
-    for output in records.outputs.unique().tolist():
-        mine = records.outputs == output
-        series = records.series(torch.cat([fit.residuals[:, None], gains], 1), output)
-        waves = torch.fft.fft(series, 2 * series.shape[1], 1)
-        power = waves[..., 0].abs().square().sum(0) / mine.sum()
+    records, residuals, (loss,) = problem.records, problem.residuals(), fit.terms
+    assert isinstance(loss, LocalResiduals)
+    inverse = solve(fit.prior.posterior_factor(loss.hessian), np.eye(len(fit.point), count))
+    gains = loss.weights[:, None] * loss.jacobian @ inverse  # from the residuals to the constants
+    variances = np.where(problem.groups >= 0, fit.prior.variances, 12)  # a range of 1 has a variance of 1/12
+    found = inverse.T @ (inverse / variances[:, None])
+    for output in np.unique(records.outputs):
+        own = records.outputs == output
+        series = records.series(np.column_stack([residuals, gains]), output)
+        spectra = np.fft.fft(series, 2 * series.shape[1], 1)
+        power = np.square(abs(spectra[..., 0])).sum(0) / own.sum()
         # The fit has taken from the residuals just what matters. Neighbouring frequencies still show it.
-        ring = torch.stack([power.roll(k) for k in range(-_NEIGHBOURS, _NEIGHBOURS + 1)]).mean(0)
-        power = _DOUBT * ring.maximum(fit.residuals[mine].square().mean())
-        found += torch.einsum(
-            "f,rfi,rfj->ij", power.to(waves) / len(power), waves[..., 1:], waves[..., 1:].conj()
+        smoothed = scipy.ndimage.uniform_filter1d(power, 2 * _NEIGHBOURS + 1, mode="wrap")
+        power = _DOUBT * np.maximum(smoothed, np.square(residuals[own]).mean())
+        found += np.einsum(
+            "f,rfi,rfj->ij", power / len(power), spectra[..., 1:], spectra[..., 1:].conj()
         ).real
-        found += _ALIGNED * own_error**2 * mine.sum() * gains[mine].T @ gains[mine]
+        found += _ALIGNED * problem.model.validation_error**2 * own.sum() * gains[own].T @ gains[own]
     return found

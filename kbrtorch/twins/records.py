@@ -11,28 +11,31 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from kbrtorch.backends.jacobian import exact_rows
+from kbrtorch.backends.torch_jacobian import in_blocks
 from kbrtorch.data.dataset import Dataset, as_recordings
-from kbrtorch.evidence.diagnosis import without_spikes
-from kbrtorch.evidence.extra_runs import integrals
-from kbrtorch.readers.labels import matches, unit_of, without_unit
-from kbrtorch.reduced.dynamics import Dynamics
-from kbrtorch.reduced.field_runs import without_field
-from kbrtorch.reduced.scoring import knows_starts
-from kbrtorch.support.arrays import evenly_spaced, with_logarithms
+from kbrtorch.data.similar_inputs import integrals
+from kbrtorch.fit.output_error import correlation_length
+from kbrtorch.model.dynamics import Dynamics
+from kbrtorch.model.transforms import InputTransform
+from kbrtorch.runtime.field_runs import without_field
+from kbrtorch.runtime.scoring import knows_starts
+from kbrtorch.sources.diagnosis import without_spikes
+from kbrtorch.support.arrays import evenly_spaced, to_numpy
+from kbrtorch.support.labels import matches, unit_of, without_unit
 from kbrtorch.trajectories import Runs, Trajectories, check_unit
-from kbrtorch.tuning.by_autograd import in_blocks
-from kbrtorch.tuning.sensitivities import linearise
 
 _MOST_STEPS = 60_000  # of all runs with their padding
 _MOST_WORK = 2e8  # that, times the model's size and order
 _MOST_SUBSTEPS = 300_000
 _MOST_STARTS = 400  # unknown numbers
-_MOST_SAMPLES, _MOST_SLOPES = 8000, 2e6  # that count; and that times the model's size
+_MOST_SAMPLES, _MOST_DERIVATIVES = 8000, 2e6  # that count; and that times the model's size
+_LEAST_NOISE = 1e-10  # a variance, relative to the output's size
 
 
 def in_channels_of(model: Dynamics, logs: Runs, kept: Sequence[int]) -> list[Trajectories]:
-    """With the model's `kept` inputs in order, and all its outputs. Those that were not logged are NaN."""
-    inputs, outputs, found = [model.info["input_names"][k] for k in kept], model.info["output_names"], []
+    """Returns the logs with the model's `kept` inputs in order, and all its outputs, which may be NaN."""
+    inputs, outputs, found = [model.channels.input_names[k] for k in kept], model.channels.output_names, []
     for each in (without_field(model, each) for each in as_recordings(logs)):
         places = _places(each.input_names, inputs)
         if places is None or len(places) != len(inputs):
@@ -41,8 +44,9 @@ def in_channels_of(model: Dynamics, logs: Runs, kept: Sequence[int]) -> list[Tra
                 "those, or name the ones that are constant and not known in parameters=."
             )
         order, drive = sorted(range(len(places)), key=places.__getitem__), each.drive
-        if (places := _places(each.output_names, outputs)) is None:
-            remedy = " For sensors in a field, calibrate model.observing(at)." * (model.decoder is not None)
+        places = _places(each.output_names, outputs)
+        if places is None:
+            remedy = " For sensors in a field, calibrate model.observing(at)." if model.decoder else ""
             raise ValueError(
                 f"The logs have the outputs {each.output_names}, but the model has {outputs}. "
                 f"Give them the model's names, or log them all.{remedy}"
@@ -56,7 +60,7 @@ def in_channels_of(model: Dynamics, logs: Runs, kept: Sequence[int]) -> list[Tra
 
 
 def _places(logged: list[str], names: list[str]) -> list[int] | None:
-    """Where each logged channel belongs: by name as far as those agree, and the others in order."""
+    """Returns where each logged channel belongs: by name as far as those agree, and the others in order."""
     bare = list(map(without_unit, names))
     found = [matches(names, each) or matches(bare, without_unit(each)) for each in logged]
     named = [each[0] if len(each) == 1 and found.count(each) == 1 else None for each in found]
@@ -73,7 +77,8 @@ class Records:
     """Runs, and the N samples of them that count.
 
     Attributes:
-        data: the runs, with their inputs as they arrive.
+        data: the runs, with the inputs and outputs of the model's core.
+        cautions: what was wrong with them.
         held_out_by: (runs, K + 1, 1), the fold of each time, or −1.
         stride: of each so many intervals, one sample of each output counts.
         counted: (runs, K, p), those samples. The first time of a run has none.
@@ -84,69 +89,72 @@ class Records:
         self,
         model: Dynamics,
         logs: list[Trajectories],
-        delays: Sequence[float],
+        transform: InputTransform,
         seed: int,
-        cautions: list[str],
     ) -> None:
-        cleaned = (without_spikes(each, k, cautions) for k, each in enumerate(logs))
-        parts = [Dataset.of(each.without_dead_time(delays)) for each in cleaned]
-        data = _affordable(
-            [replace(each, y=with_logarithms(each.y, model.positive)) for each in parts], model
-        )
-        if (steps := int((data.durations / model.envelope.max_step).ceil().sum())) > _MOST_SUBSTEPS:
+        self.cautions = list[str]()
+        cleaned = (without_spikes(each, k, self.cautions) for k, each in enumerate(logs))
+        parts = [Dataset.of(transform.to_core(each)) for each in cleaned]
+        data = _affordable([replace(each, y=model.output_transform.to_core(each.y)) for each in parts], model)
+        steps = int((data.durations / model.envelope.max_step).ceil().sum())
+        if steps > _MOST_SUBSTEPS:
             raise ValueError(
                 f"The logs last for {steps:,} of the model's steps of {model.envelope.max_step:.3g}, and "
                 f"{_MOST_SUBSTEPS:,} can be fitted at most. Check the unit of their times, or use a part."
             )
-        self.knows_starts = knows_starts(model, data)
-        if not (known := data.known[:, 1:]).any():
+        self.knows_starts, known = knows_starts(model, data), data.known[:, 1:]
+        if not known.any():
             raise ValueError("The outputs are missing everywhere in the logs. Check their columns.")
         numbers = data.fold_numbers(seed)
         if not self.knows_starts:
             numbers[:, : data.start_samples] = -1
         self.data, self.held_out_by = data, numbers[..., None]
-        self.stride = math.ceil(int(known.sum()) / min(_MOST_SAMPLES, _MOST_SLOPES / model.size))
+        self.stride = math.ceil(int(known.sum()) / min(_MOST_SAMPLES, _MOST_DERIVATIVES / model.size))
         blocks = in_blocks(known, self.stride).transpose(0, 1)  # (runs, blocks, stride, p)
         self.counted = (blocks & (blocks.cumsum(2) == 1)).flatten(1, 2)[:, : data.intervals]
-        self.runs, times, self.outputs = self.counted.nonzero().T
-        self.folds = numbers[self.runs, times + 1]
-        self._y, self.y_scale = self.take(data.y), model.envelope.y_scale
+        self.runs, times, self.outputs = to_numpy(self.counted).nonzero()
+        self.folds, self._y_scale = to_numpy(numbers)[self.runs, times + 1], model.envelope.y_scale
+        self._places = self.runs, times + 1, self.outputs
+        self._y, self._units = self.take(data.y), to_numpy(self._y_scale)[self.outputs]
 
-    def take(self, values: Tensor) -> Tensor:
-        """(..., N), from `values` (..., runs, K + 1, p)."""
-        return values[..., 1:, :][..., self.counted]
+    def take(self, values: Tensor) -> np.ndarray:
+        """Returns the samples (N,) that count, of `values` (runs, K + 1, p)."""
+        return to_numpy(values)[self._places]
 
-    def residuals(self, y: Tensor) -> Tensor:
-        """(..., N), in units of each output's size."""
-        return (self.take(y) - self._y) / self.y_scale[self.outputs]
+    def residuals(self, y: Tensor) -> np.ndarray:
+        """Returns the errors (N,) of the outputs y, in units of each output's size."""
+        return (self.take(y) - self._y) / self._units
 
-    def misses(self, y: Tensor) -> Tensor:
-        """Likewise at all samples, (runs, K + 1, p), with NaN where none was logged."""
-        return ((y.nan_to_num(math.inf) - self.data.y) / self.y_scale).where(self.data.known, torch.nan)
+    def errors(self, y: Tensor) -> Tensor:
+        """As `residuals`, at all samples (runs, K + 1, p), with NaN where none was logged."""
+        return ((y.nan_to_num(math.inf) - self.data.y) / self._y_scale).where(self.data.known, torch.nan)
 
-    def slopes(self, model: Dynamics, starts: Tensor) -> Tensor:
-        """Of the residuals by the model's `unknowns`, (N, size)."""
-        return slopes_at(model, self.data, starts, self.counted, self.stride)
+    def jacobian(self, model: Dynamics, starts: Tensor) -> np.ndarray:
+        """Returns that of the residuals by θ, (N, size)."""
+        return exact_rows(model, self.data, to_numpy(starts), to_numpy(self.counted), self.stride)
 
-    def series(self, values: Tensor, output: int) -> Tensor:
-        """One output's part of `values` (N, c), as (runs, samples, c) with zeros after each run's end."""
-        mine = self.outputs == output
-        parts = values[mine].split(torch.bincount(self.runs[mine]).tolist())
-        return torch.nn.utils.rnn.pad_sequence(list(parts), batch_first=True)
+    def noise(self, residuals: np.ndarray) -> np.ndarray:
+        """Returns for each residual the mean square of its output's, times their correlation length."""
+        found = np.zeros_like(residuals)
+        for output in np.unique(self.outputs):
+            own, length = self.outputs == output, correlation_length(self.series(residuals[:, None], output))
+            found[own] = np.square(residuals[own]).mean() * (length if math.isfinite(length) else 1)
+        return found.clip(_LEAST_NOISE)
 
-
-def slopes_at(model: Dynamics, data: Dataset, starts: Tensor, counted: Tensor, stride: int) -> Tensor:
-    """The exact Jacobian at the `counted` samples (runs, K, p). An output has one in a stride at most."""
-    weights, (runs, times, outputs) = counted.to(starts.dtype), counted.nonzero().T
-    linear = linearise(model, data, starts, 0 * weights, weights, np.random.default_rng(0), length=stride)
-    rows = linear.rows[runs, times // stride * model.n_outputs + outputs]
-    return linear.convert(rows * linear.signs[counted][:, None])
+    def series(self, values: np.ndarray, output: int) -> np.ndarray:
+        """Returns one output's part of `values` (N, c), as (runs, samples, c) padded with zeros."""
+        own = self.outputs == output
+        counts = np.bincount(self.runs[own])
+        found = np.zeros((len(counts), counts.max(), values.shape[1]))
+        found[np.arange(counts.max()) < counts[:, None]] = values[own]
+        return found
 
 
 def _affordable(parts: list[Dataset], model: Dynamics) -> Dataset:
     """Runs stay whole if they can, as a free start hides a drift. Of too many, some are taken evenly."""
     runs = [part.select(slice(k, k + 1)) for part in parts for k in range(len(part))]
-    if (excess := sum(each.intervals for each in runs) / _MOST_SAMPLES) > 1:
+    excess = sum(each.intervals for each in runs) / _MOST_SAMPLES
+    if excess > 1:
         runs = [_coarser(each, model.usual_step, 2 * excess) for each in runs]
     total, longest = sum(each.intervals for each in runs), max(each.intervals for each in runs)
     most = min(_MOST_STEPS, int(_MOST_WORK / model.size / model.order))
@@ -159,8 +167,9 @@ def _affordable(parts: list[Dataset], model: Dynamics) -> Dataset:
 
 
 def _coarser(run: Dataset, step: float, most: float) -> Dataset:
-    """With up to `most` intervals as one, but none longer than `step`. Each holds the mean of its inputs."""
-    if (factor := int(min(1.001 * step / float(run.durations.median()), most))) < 2:
+    """Joins up to `most` intervals into one that is no longer than `step`, and holds their mean input."""
+    factor = int(min(1.001 * step / float(run.durations.median()), most))
+    if factor < 2:
         return run
     times = pad(run.durations[0].cumsum(0), (1, 0))
     blocks = ((times / run.durations.median() + 0.5) // factor).long()

@@ -4,72 +4,78 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from kbrtorch.closures import ProjectedClosure
-from kbrtorch.kernels import Periodic, ScaledKernel
-from kbrtorch.reduced.envelope import AXES, Envelope
-from kbrtorch.reduced.ode import ReducedODE
-from kbrtorch.regression.expansion import KernelExpansion
-from kbrtorch.regression.sections import Directions, Monomials
+from kbrtorch.model.blocks import ColumnChange
+from kbrtorch.model.closures import ProjectedClosure
+from kbrtorch.model.envelope import AXES, Envelope
+from kbrtorch.model.expansion import Expansion
+from kbrtorch.model.states import States
+from kbrtorch.model.transforms import InputTransform
+from kbrtorch.model.uncertainty import Bands
+from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.support.arrays import identity
 
 _POINTS = 3000
 _NEWTON_STEPS = 30
-_DRIFT = 0.01  # of an integrator's usual rate. Less than that, or than thrice the model's error, is no drift
+_DRIFT = 0.01  # of a state's usual rate. Less than that, or than thrice the model's error, is no drift
 
 
 def all_over(envelope: Envelope, seed: int = 0) -> tuple[Tensor, Tensor]:
-    """States (N, q) and scaled inputs (N, m), drawn evenly from the trained box."""
+    """Returns states (N, q) and scaled inputs (N, m), drawn evenly from the trained box."""
     box = torch.cat([envelope.z_region.nan_to_num(0, 2, -2), envelope.scaled_input(envelope.u_region)], 1)
     shares = box.new_tensor(np.random.default_rng(seed).random((_POINTS, box.shape[1])))
     z, u = box[0].lerp(box[1], shares).tensor_split([len(envelope.z_rest)], 1)
     return z, u
 
 
-def substitute(model: ReducedODE, places: Sequence[int], values: Tensor, delays: list[float]) -> ReducedODE:
-    """A copy in which those inputs have those `values`. Its functions are no longer pinned."""
-    model, old = copy.deepcopy(model), model.envelope
-    q = model.order
-    kept = [k for k in range(model.n_inputs) if k not in places]
-    field = model.closure.regression
-    z, u = all_over(old)
-    u[:, places] = (values - old.u_shift[places]) / old.u_scale[places]
-    u_rest = old.u_rest.index_put((torch.tensor(places, dtype=torch.long, device=z.device),), values)
+def substitute(
+    model: ReducedODE, places: Sequence[int], values: Tensor, transform: InputTransform
+) -> ReducedODE:
+    """Returns a copy in which those inputs have those `values`. Its functions are no longer pinned.
 
-    buffers, others = dict(old.named_buffers()), [*range(q), *(q + k for k in kept)]
-    buffers |= {name: buffers[name][..., kept] for name in ("u_shift", "u_scale", "u_rest", "u_region")}
-    axes = old.axes[:, : min(len(others), AXES)]
-    buffers |= {
-        "axes": axes[others],
-        "axes_region": old.axes_region[:, : axes.shape[1]] - values @ axes[q:][places],
-    }
+    `transform` is for the inputs that remain.
+    """
+    model, old, places = copy.deepcopy(model), model.envelope, list(places)
+    kept, leading = [k for k in range(model.n_inputs) if k not in places], slice(model.states.n_leading)
+    (z, u), u_rest, scale = all_over(old), old.u_rest.clone(), model.closure.regression.scale
+    u[:, places], u_rest[places] = (values - old.u_shift[places]) / old.u_scale[places], values
+    drift = model(0.0, settled(model, u_rest), u_rest)[leading] / scale[leading]
+    stands_still = bool((drift.abs() < max(_DRIFT, 3 * model.validation_error)).all())
+    # A constant times a conserved state is a slope on that state.
+    states = model.states.relaxed() if places else model.states
+    states = states if stands_still else states.without_conservation()
 
-    drift = model(0.0, settled(model, u_rest), u_rest)[: field.hidden]
-    stands = (drift.abs() < max(_DRIFT, 3 * model.validation_error) * field.scale[: field.hidden]).all()
-    dynamics = _without(field, kept, z, u, field.conserved and bool(stands))
-    if (decoder := model.decoder) is not None and decoder.function.n_inputs and len(places):
-        decoder.function = _without(decoder.function, kept, z, u).requires_grad_(False)
-        decoder.alone = decoder.alone if kept else None
-    if decoder is not None and decoder.alone is not None and any(delays):  # it cannot see delayed inputs
-        decoder.function, decoder.alone = decoder.alone, None
-    if (noise := model.noise) is not None:
+    decoder, noise = model.decoder, model.noise
+    if decoder is not None:
+        if decoder.function.n_inputs and places:
+            decoder.function = _substituted(decoder.function, kept, z, u).requires_grad_(False)
+            decoder.alone = decoder.alone if kept else None
+        if decoder.alone is not None and transform.memory:  # `decode` is given only the present inputs
+            decoder.function, decoder.alone = decoder.alone, None
+        if decoder.errors is not None:
+            decoder.errors.band = Bands.for_inputs(decoder.errors.band, model.n_inputs, kept)
+    if noise is not None:
         constant = noise.prior[:1] + u[0, places] @ noise.prior[1:][places]
-        noise.prior = torch.cat([constant, noise.prior[1:][kept], noise.prior[-q:]])
-    info = model.info | {"input_names": [model.info["input_names"][k] for k in kept]}
-    parts = ProjectedClosure(dynamics), _without(model.output_map, kept, z, u), Envelope(**buffers)
-    twin = ReducedODE(
-        *parts, model.encoder, decoder, info, delays if any(delays) else (), None, noise, model.positive
+        noise.prior = torch.cat([constant, noise.prior[1:][kept], noise.prior[-model.order :]])
+    twin = model.with_parts(  # its old bands tell its usual step, until it has its own
+        closure=ProjectedClosure(_substituted(model.closure.regression, kept, z, u, states)),
+        output_map=_substituted(model.output_map, kept, z, u),
+        envelope=_without_inputs(old, kept, places, values),
+        states=states,
+        input_transform=transform,
+        channels=replace(
+            model.channels, input_names=[model.channels.input_names[k] for k in kept], columns={}
+        ),
     )
-    twin.bands = model.bands  # which tell its pace, until it has its own
     if rests(model):
         twin.envelope.z_rest.copy_(settled(twin))
-    if field.hidden and stands and not dynamics.conserved:
-        drift = twin(0.0, twin.envelope.z_rest) / dynamics.scale
-        dynamics.weight[0, : field.hidden] -= drift[: field.hidden]
+    if stands_still:  # what drift is left is an error of the model. It is the constant's to take back
+        twin.closure.regression.weight[0, leading] -= (twin(0.0, twin.envelope.z_rest) / scale)[leading]
     return twin
 
 
@@ -79,91 +85,63 @@ def rests(model: ReducedODE) -> bool:
 
 
 def settled(model: ReducedODE, u: Tensor | None = None) -> Tensor:
-    """The point of rest under u that is next to the model's start, with the integrators where they are.
+    """Returns the rest point under u that is next to the model's start. Only the stable states move to it.
 
-    If Newton's method finds none within the limits, it is that start.
+    If Newton's method finds none within the limits, it returns that start.
     """
-    start, count = model.envelope.z_rest, model.closure.regression.hidden
-    z, scale = start.clone(), model.closure.regression.scale[count:]
-    nudges = 1e-6 * identity(model.order, z)[count:]
+    start, stable = model.envelope.z_rest, model.states.stable
+    z, scale = start.clone(), model.closure.regression.scale[stable]
+    steps = 1e-6 * identity(model.order, z)[stable]
     for _ in range(_NEWTON_STEPS):
-        rates = model(0.0, torch.cat([z[None], z + nudges]), u)[:, count:]
+        rates = model(0.0, torch.cat([z[None], z + steps]), u)[:, stable]
         if (rates[0].abs() <= 1e-12 * scale).all():
             break
         move = torch.linalg.solve_ex((rates[1:] - rates[0]).T / 1e-6, rates[0]).result
-        z[count:] -= move / (2 * move.norm()).clamp_min(1)
+        z[stable] -= move / (2 * move.norm()).clamp_min(1)
     is_found = (rates[0].abs() < 1e-7 * scale).all() and z.equal(model.envelope.within_limits(z))
     return z if is_found else start.clone()
 
 
-def _without(
-    old: KernelExpansion, kept: list[int], z: Tensor, u: Tensor, conserved: bool = False
-) -> KernelExpansion:
-    """The same function of fewer inputs. Least squares at the points finds the weights.
+def _without_inputs(old: Envelope, kept: list[int], places: list[int], values: Tensor) -> Envelope:
+    q = len(old.z_rest)
+    by_input = {name: getattr(old, name)[..., kept] for name in ("u_shift", "u_scale", "u_rest", "u_region")}
+    axes = old.axes[:, : min(q + len(kept), AXES)]
+    axes_region = old.axes_region[:, : axes.shape[1]] - values @ axes[q:][places]
+    return old.with_buffers(**by_input, axes=torch.cat([axes[:q], axes[q:][kept]]), axes_region=axes_region)
 
-    That is exact wherever the form can hold the result, as it can with every default of `reduce`.
+
+def _substituted(
+    old: Expansion, kept: list[int], z: Tensor, u: Tensor, states: States | None = None
+) -> Expansion:
+    """Returns the same function of the `kept` inputs. Dynamics also obey their `states`.
+
+    Least squares at the points z and u finds what the blocks cannot carry over. That is exact wherever the
+    form can hold the result, as it can with every default of `reduce`.
     """
-    new, count = _blank(old, kept := kept if old.n_inputs else [], conserved), 2 * old.n_directions
-    if old.directions is not None and new.directions is not None:
-        fixed = u[0].clone()
-        fixed[kept] = 0
-        slopes = old.directions.vectors[:, 1 + old.n_states :]
-        new.directions.vectors[:, 0] += slopes @ fixed[: slopes.shape[1]]
-        new.weight[-count:] = old.weight[-count:] * old.gain()[-count:].sign()
-    targets = old(z, u) - new(z, u[:, kept])
-    if conserved:  # what the constants alone would add to the integrators is an error of the model
-        still = u.clone()
-        still[:, kept] = 0
-        targets[:, : old.hidden] -= old(z, still)[:, : old.hidden]
-    free = len(new.weight) - count
-    design = (new.terms(z, u[:, kept]) @ new.basis())[:, :free]
-    for k, gain in enumerate(new.gain().expand_as(new.weight).T[:, :free]):
-        if k <= old.hidden:  # all later outputs may use the same features
-            sizes = (design * gain.sign()).norm(dim=0).clamp_min(1e-300)
-            inverse = torch.linalg.pinv(design * gain.sign() / sizes, rtol=1e-11) / sizes[:, None]
-            inverse *= (sizes > 1e-300)[:, None]
-        new.weight[:free, k] = inverse @ targets[:, k] / new.scale[k]
-    return new
-
-
-def _blank(old: KernelExpansion, kept: list[int], conserved: bool) -> KernelExpansion:
-    q = old.n_states
-    columns = [*range(1 + q), *(1 + q + k for k in kept)]  # among the affine terms
-    kernel, centres, monomials, directions = copy.deepcopy(old.kernel), old.centres.detach(), None, None
-    if not old.control_affine:
-        centres = centres[:, (seen := [k - 1 for k in columns[1:]])]
-        for each in kernel.modules():
-            if isinstance(each, ScaledKernel) and each.log_length_scale.ndim:
-                each.log_length_scale = nn.Parameter(each.log_length_scale[seen])
-            if isinstance(each, Periodic):
-                each.frequencies = nn.Parameter(each.frequencies[seen])
-    # A constant times an integrator is a slope on it. If the integrator is conserved, it stays one even so.
-    tilted = old.tilted or (old.conserved and len(kept) < old.n_inputs)
-    if old.monomials is not None:
-        rows = [k for k, each in enumerate(old.monomials.factors) if set(each) <= set(columns)]
-        factors = [list(map(columns.index, old.monomials.factors[k])) for k in rows]
-        norms = old.monomials.norms[rows]
-        if tilted:
-            norms = norms.where(norms > 0, old.monomials.norms.max())
-        monomials = Monomials(factors, norms) if rows else None
-    if old.directions is not None:
-        vectors = old.directions.seen()
-        directions = Directions(
-            vectors[:, [k for k in columns if k < vectors.shape[1]]], old.directions.hidden
+    q, kept = old.n_states, kept if old.n_inputs else []
+    places = [*range(1 + q), *(1 + q + kept.index(k) if k in kept else None for k in range(old.n_inputs))]
+    constants = torch.cat([z.new_zeros(1 + q), u[0, : old.n_inputs]])
+    constants[[each is not None for each in places]] = 0
+    change = ColumnChange(places, q, len(kept), constants)
+    changing = [old.affine] if len(kept) == old.n_inputs else old.blocks
+    new = old.rebuilt({each.name: each.with_columns(change) for each in changing})
+    new.allowed = None
+    targets = old(z, u)
+    if states is not None:
+        states.restrict(new)
+        at_rest = u.clone()
+        at_rest[:, kept] = (
+            0  # what the constants alone would add to conserved states is an error of the model
         )
-    features = len(columns) + len(centres) * (1 + len(kept) * old.control_affine)
-    features += (0 if monomials is None else len(monomials.factors)) + 2 * old.n_directions
-    return KernelExpansion(
-        old.weight.new_zeros(features, len(old.scale)),
-        old.scale,
-        centres,
-        kernel,
-        len(kept),
-        old.control_affine,
-        False,
-        monomials,
-        directions,
-        old.hidden,
-        conserved,
-        tilted,
-    )
+        targets[:, : states.n_input_driven] -= old(z, at_rest)[:, : states.n_input_driven]
+    refitted = np.zeros(len(new.weight), bool)
+    for each in changing:
+        refitted[new.features_of(each)] = not each.inner_parameters()
+    features, errors = new.features(z, u[:, kept]), (targets - new(z, u[:, kept])) / new.scale
+    allowed = (new.gain() != 0).expand_as(new.weight) & torch.from_numpy(refitted).to(z.device)[:, None]
+    for rows in allowed.unique(dim=1).T:
+        outputs, design = (rows == allowed.T).all(1), features[:, rows]
+        sizes = design.norm(dim=0).clamp_min(1e-300)
+        changes = torch.linalg.pinv(design / sizes, rtol=1e-11) @ errors[:, outputs] / sizes[:, None]
+        new.weight[rows[:, None] & outputs] += changes.where(sizes[:, None] > 1e-300, 0).flatten()
+    return new

@@ -16,8 +16,8 @@ import kbrtorch as kbr
 from benchmarks import field_peers, wake
 from benchmarks.harness import Bench, peak_gigabytes, percent, processor_seconds, table
 from benchmarks.media import MEDIA
-from kbrtorch.reduced.field_runs import field_score
-from kbrtorch.reduced.ode import Prediction
+from kbrtorch.runtime.field_runs import field_error
+from kbrtorch.runtime.ode import Prediction
 
 KEPT = Path(tempfile.gettempdir(), "kbrtorch-fields")  # the solvers' runs, which take minutes
 NAMES = ("plate", "wake", "vortex", *MEDIA)
@@ -129,7 +129,7 @@ def from_disk(data: Path, file: Path) -> list[str]:
         f"{x.shape[2]:,}",
         f"{x[:_TRAINING].nbytes / 1e9:.2f} GB",
         *cost,
-        percent(field_score(model, test)),
+        percent(field_error(model, test)),
     ]
 
 

@@ -13,7 +13,7 @@ import torch
 
 import kbrtorch as kbr
 from benchmarks.harness import ROUNDS, Bench, Timer, peak_gigabytes, protocol, saved_model, table
-from kbrtorch.export.symbolic import Equations
+from kbrtorch.backends.symbolic import Equations
 
 BATCHES, LONG = (1, 64), 10**6
 

@@ -2,12 +2,15 @@
 
 from statistics import mean
 
+import numpy as np
+
 from benchmarks import peers
 from benchmarks.accuracy import SYSTEMS
 from benchmarks.harness import Bench, percent, protocol, table
 from kbrtorch.data.drive import make_drive
-from kbrtorch.evidence.simulated import TOLERANCE, with_extra_runs
 from kbrtorch.settings import Settings
+from kbrtorch.sources import extra_runs
+from kbrtorch.sources.simulated import TOLERANCE, rules_for
 from kbrtorch.systems.catalogue import EXAMPLES
 
 SEEDS = (0, 1, 2)
@@ -18,9 +21,8 @@ def theirs(name: str, seed: int) -> dict[str, dict[str, float]]:
     system, order = EXAMPLES[name].make(), EXAMPLES[name].order
     t, u, u_test = protocol(name, seed)
     truth, drive = system.simulate(t, u_test, tolerance=1e-6), make_drive(t, u, None)
-    more = with_extra_runs(
-        system, drive, system.x_rest.expand(len(u), -1), None, Settings(order=order, varied_runs=0)
-    )[0].nodes
+    given = extra_runs.Given(drive, system.x_rest.expand(len(u), -1), np.arange(len(u)))
+    more = extra_runs.draw(given, rules_for(system, None), Settings(order=order, varied_runs=0)).drive.nodes
     return {
         variant: peers.errors(system, system.simulate(t, inputs, tolerance=TOLERANCE), order, truth)
         for variant, inputs in {"extra": more, "given": u}.items()

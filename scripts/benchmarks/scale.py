@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import kbrtorch as kbr
 from benchmarks.harness import Bench, percent, protocol, table, timed_reduction
-from kbrtorch.evidence.simulated import TOLERANCE
+from kbrtorch.sources.simulated import TOLERANCE
 from kbrtorch.systems.catalogue import EXAMPLES
 
 

@@ -21,13 +21,14 @@ from benchmarks import peers
 from benchmarks.compiled_opinf import compile_model
 from benchmarks.harness import ROUNDS, Bench, Timer, percent, protocol, saved_model, table
 from benchmarks.scale import numpy_ladder
+from kbrtorch.backends.c.binding import LANES
+from kbrtorch.backends.c.compiler import load_library
+from kbrtorch.backends.jacobian import linearise, row_length
 from kbrtorch.data.dataset import Dataset
-from kbrtorch.native.binding import LANES
-from kbrtorch.native.compiler import load_library
-from kbrtorch.reduced.scoring import starts_of
-from kbrtorch.regression.expansion import KernelExpansion
+from kbrtorch.model.blocks import Directions
+from kbrtorch.model.expansion import Expansion
+from kbrtorch.runtime.scoring import starts_of
 from kbrtorch.systems.catalogue import EXAMPLES, ladder
-from kbrtorch.tuning.sensitivities import linearise, row_length
 
 ORDERS, OPINF_ORDERS = (1, 2, 3, 4, 5, 6, 8), (2, 3, 4, 5, 6, 7, 8, 9)
 DEFAULT = "`simulate`, order 3"
@@ -128,12 +129,18 @@ def arithmetic(model: kbr.ReducedODE, data: Dataset) -> tuple[float, float]:
     stages = steps * int(envelope.stages)
     tableau = (1 + int(envelope.stages)) / 2 * (q * q if envelope.stiff else q)
 
-    def multiply_adds(part: KernelExpansion) -> float:
-        return len(part.weight) * len(part.scale) + part.n_directions * (part.n_affine + 10)
+    def n_directions(part: Expansion) -> int:
+        return getattr(part.block(Directions), "count", 0)
+
+    def multiply_adds(part: Expansion) -> float:
+        return part.weight.numel() + n_directions(part) * (part.n_columns + 10)
 
     run = stages * (multiply_adds(field) + tableau) + data.intervals * multiply_adds(output)
-    size, of_field = (sum(each.numel() for each in parts) for parts in (model.unknowns(), field.unknowns()))
-    swept = stages * (of_field + q * q + tableau + q * field.n_directions) + steps / 8 * q * of_field
+    size, of_field = (
+        sum(each.numel() for each in parts)
+        for parts in (model.trained_parameters(), field.trained_parameters())
+    )
+    swept = stages * (of_field + q * q + tableau + q * n_directions(field)) + steps / 8 * q * of_field
     taped = 2 * run + (q + p + 1) * swept + (p + 1) * data.intervals * (size - of_field)
     return 2 * run, len(data) * (2 * taped + p * data.intervals / row_length(model, data) * size**2)
 

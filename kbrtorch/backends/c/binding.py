@@ -1,0 +1,296 @@
+"""Calling the compiled stepper on a model's current weights."""
+
+from __future__ import annotations
+
+import copy
+import ctypes
+import operator
+import struct
+import warnings
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, partial
+from itertools import chain
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kbrtorch.backends.c.build import Build
+from kbrtorch.backends.c.compiler import CompilerError, load_library
+from kbrtorch.backends.c.layout import CORE, Layout, c_text, lay_out
+from kbrtorch.model.algebra import UnsupportedModelError
+from kbrtorch.model.dynamics import Dynamics
+from kbrtorch.support.threads import share_out
+
+OUTSIDE, NOT_FINITE, TOO_COARSE = 1, 2, 4
+
+LANES = {"AVX512": 8, "AVX2": 4}.get(torch.backends.cpu.get_cpu_capability(), 2)
+STEPPER = ("job.c", "batch.c")
+
+_INPUTS = struct.Struct("qq Pq Pqqq Pqq Pq")  # struct inputs in job.c
+_JOB = struct.Struct(f"{_INPUTS.format} PPP")  # struct job in batch.c
+STEPS_PER_THREAD = 10_000  # fewer are done before a thread has started
+_STEPS_FOR_A_BUILD = 12_000  # in each call. With fewer, a search gains less than the compiling takes
+_STEPS_FOR_OWN_SIZES = 30_000  # likewise for a batch, which is a fifth faster with its sizes compiled in
+
+_many_models: ContextVar[bool] = ContextVar("many_models", default=False)
+_in_float32: ContextVar[bool] = ContextVar("in_float32", default=False)
+
+Runner = Callable[[bytes, int, int], None]
+
+
+class Compiled:
+    """A model's weights, packed for C. `is_current` notices any later change to the model."""
+
+    def __init__(self, model: Dynamics) -> None:
+        self._model = weakref.ref(model)
+        parts = model.closure, model.output_map, model.envelope
+        modules = [model, *(each for part in parts for each in part.modules())]
+        tables = (table for each in modules for table in (each._modules, each._parameters, each._buffers))
+        self._tables = [table.values() for table in tables if table]  # live views of the modules' own dicts
+        self._members = list(chain.from_iterable(self._tables))
+        self._tensors = [each for each in self._members if isinstance(each, Tensor)]
+        self._addresses = list(map(Tensor.data_ptr, self._tensors))
+        # Contents, not version counters: a change through `.data` or NumPy leaves those as they were.
+        storages = (
+            each.new_empty(0, dtype=torch.uint8).set_(each.untyped_storage()) for each in self._tensors
+        )
+        self._memory = [storage.numpy().data for storage in storages]
+        self._contents = b"".join(self._memory)
+        trained = {each.untyped_storage().data_ptr() for each in model.trained_parameters()}
+        self._fixed = [
+            memory
+            for each, memory in zip(self._tensors, self._memory, strict=True)
+            if each.untyped_storage().data_ptr() not in trained
+        ]
+        self._fixed_contents = b"".join(self._fixed)
+        self._layouts: dict[Build, Layout] = {}
+        self._runners: dict[tuple[Build, tuple[str, ...]], Runner] = {}
+
+    def is_current(self) -> bool:
+        return self._has_same_tensors() and b"".join(self._memory) == self._contents
+
+    def renewed(self, model: Dynamics) -> Compiled:
+        """For the model as it is now. After a step of training, most of the packing still holds."""
+        if not self._has_same_tensors() or b"".join(self._fixed) != self._fixed_contents:
+            return Compiled(model)
+        new = copy.copy(self)
+        new._contents, new._runners = b"".join(self._memory), {}
+        return new
+
+    def _has_same_tensors(self) -> bool:
+        return (
+            all(map(operator.is_, chain.from_iterable(self._tables), self._members))
+            and list(map(Tensor.data_ptr, self._tensors)) == self._addresses
+        )
+
+    def layout(self, build: Build) -> Layout:
+        if build not in self._layouts:
+            model = self._model()
+            assert model is not None
+            self._layouts[build] = lay_out(model, build)
+        return self._layouts[build]
+
+    def runner(self, build: Build, program: tuple[str, ...]) -> Runner:
+        runner = self._runners.get((build, program))
+        if runner is None:
+            layout = self.layout(build)
+            function = _entry_point(layout.macros, program, build.optimisation)
+            with np.errstate(all="ignore"):  # a run with weights that are not finite is flagged
+                pointer = layout.weights(build).ctypes.data_as(ctypes.c_void_p)  # it keeps its array alive
+            runner = self._runners[build, program] = partial(function, pointer, layout.sizes.tobytes())
+        return runner
+
+
+_compiled: weakref.WeakKeyDictionary[Dynamics, Compiled] = weakref.WeakKeyDictionary()
+_compiler_failed = False
+
+
+@contextmanager
+def many_models() -> Iterator[None]:
+    """Within this, models of one order share their libraries, which saves compiling one for each."""
+    token = _many_models.set(True)
+    try:
+        yield
+    finally:
+        _many_models.reset(token)
+
+
+@contextmanager
+def in_float32(is_allowed: bool = True) -> Iterator[None]:
+    """Within this, many runs at once are made in float32, of which a vector holds twice as many."""
+    token = _in_float32.set(is_allowed)
+    try:
+        yield
+    finally:
+        _in_float32.reset(token)
+
+
+@cache
+def _build(order: int, across_runs: bool, shared: bool, is_float32: bool = False) -> Build:
+    if across_runs and is_float32:
+        return Build(2 * LANES, across_runs, not shared, "float")
+    is_narrow = order <= 4 and not (across_runs or shared)  # narrower packs come sooner
+    return Build(min(LANES, 4) if is_narrow else LANES, across_runs, not shared)
+
+
+def shared_build(order: int) -> Build:
+    """For one run at a time, and any model of that order."""
+    return _build(order, False, True)
+
+
+def current_weights(model: Dynamics) -> Compiled | None:
+    """An object that stays the same for as long as the model does. None without a compiler, or on a GPU."""
+    compiled = _compiled.get(model)
+    if compiled is None or not compiled.is_current():
+        if _compiler_failed or not model.envelope.z_rest.is_cpu:
+            return None
+        compiled = _compiled[model] = Compiled(model) if compiled is None else compiled.renewed(model)
+    return compiled
+
+
+def layout_of(model: Dynamics, build: Build) -> Layout:
+    """Returns the layout of a model for which `find_runner` has succeeded."""
+    compiled = current_weights(model)
+    assert compiled is not None
+    return compiled.layout(build)
+
+
+def is_available(model: Dynamics) -> bool:
+    """Whether C can run the model."""
+    return find_runner(model, shared_build(model.order)) is not None
+
+
+def build_for(model: Dynamics, runs: int = 1, steps: int = 0, same_durations: bool = True) -> Build:
+    """For that many runs, of that many steps each."""
+    shared = _many_models.get()
+    has_work_for_a_build = runs >= min(3, LANES) and runs * steps > _STEPS_FOR_A_BUILD
+    across_runs = same_durations and (has_work_for_a_build if shared else runs >= LANES)
+    shared = shared or (across_runs and runs * steps < _STEPS_FOR_OWN_SIZES)
+    return _build(model.order, across_runs, shared, _in_float32.get())
+
+
+def find_runner(
+    model: Dynamics, build: Build | None = None, program: tuple[str, ...] = STEPPER
+) -> Runner | None:
+    """The compiled `program`, by default the stepper of one run. None if only torch can run the model."""
+    global _compiler_failed
+    if (compiled := current_weights(model)) is None:
+        return None
+    try:
+        return compiled.runner(build or build_for(model), program)
+    except UnsupportedModelError:
+        return None
+    except CompilerError as error:
+        _compiler_failed = True
+        _compiled.clear()
+        warnings.warn(f"Simulating in torch, which is hundreds of times slower. {error}", stacklevel=4)
+        return None
+
+
+def run(
+    model: Dynamics, durations: Tensor, pieces: Tensor, nodes: Tensor, starts: Tensor
+) -> tuple[Tensor, Tensor, np.ndarray] | None:
+    """y (runs, K + 1, p), z (runs, K + 1, q) and each run's flags, or None if C cannot do it."""
+    runs, times, _ = nodes.shape
+    runner = find_runner(model, build_for(model, runs, times, durations.ndim == 1))
+    if runner is None:
+        return None
+    y, z = np.empty((runs, times, model.n_outputs)), np.empty((runs, times, model.order))
+    flags = np.zeros(runs, np.uint8)
+    arrays = [with_dense_rows(array) for array in (durations, pieces, nodes, starts)]
+    job = describe_job(arrays, (y, z, flags))
+    work_through(runner, job, runs, STEPS_PER_THREAD // times)
+    return torch.from_numpy(y), torch.from_numpy(z), flags
+
+
+def run_each(
+    models: Sequence[Dynamics], durations: Tensor, pieces: Tensor, nodes: Tensor, starts: Tensor
+) -> np.ndarray | None:
+    """y (models, runs, K + 1, p) of models of one shape that never change, with very little Python."""
+    (runs, times, _), first = nodes.shape, models[0]
+    build = build_for(first, runs, times, durations.ndim == 1)
+    if find_runner(first, build) is None:
+        return None
+    y, z = np.empty((len(models), runs, times, first.n_outputs)), np.empty((runs, times, first.order))
+    arrays, flags = (
+        [with_dense_rows(array) for array in (durations, pieces, nodes, starts)],
+        np.zeros(runs, np.uint8),
+    )
+    inputs, scratch, address = describe_job(arrays, ()), (z.ctypes.data, flags.ctypes.data), y.ctypes.data
+    for k, model in enumerate(models):
+        runner = (_compiled.get(model) or _compiled.setdefault(model, Compiled(model))).runner(build, STEPPER)
+        work_through(
+            runner,
+            inputs + struct.pack("PPP", address + k * y.strides[0], *scratch),
+            runs,
+            STEPS_PER_THREAD // times,
+        )
+    return y
+
+
+def work_through(runner: Runner, job: bytes, runs: int, least: int) -> None:
+    """Do all the runs, in pieces of whole packs that hold over `least` of them."""
+    share = 2 * LANES * (least // (2 * LANES) + 1)
+    if runs <= share:
+        runner(job, 0, runs)
+        return
+    share_out(lambda first: runner(job, first, min(first + share, runs)), range(0, runs, share))
+
+
+def run_plain(model: Dynamics, t: Tensor, u: Tensor) -> tuple[Tensor, ...] | None:
+    """The fields of a `Prediction` for one run of held samples from rest, with very little Python.
+
+    C checks the values as it goes. For anything unusual the answer is None, and the general path explains.
+    """
+    start = model._modules["envelope"]._buffers["z_rest"]  # type: ignore[union-attr]  # a tenth of the time
+    assert start is not None
+    if not (t.dtype is u.dtype is start.dtype is torch.float64 and t.is_cpu and u.is_cpu and t.ndim == 1):
+        return None
+    times, m = t.shape[0], model.n_inputs
+    if times < 2 or u.shape != (times, m) or not u.is_contiguous() or t.requires_grad:
+        return None
+    if (runner := find_runner(model)) is None:
+        return None
+    grid, flag, samples = t.numpy(), ctypes.c_ubyte(), u.data_ptr()
+    durations = torch.from_numpy(grid[1:] - grid[:-1])
+    y = torch.from_numpy(np.empty((times, model.n_outputs)))
+    z = torch.from_numpy(np.empty((times, model.order)))
+    inputs = times - 1, 1, durations.data_ptr(), 0, samples, 0, m, 0, samples, 0, m, start.data_ptr(), 0
+    runner(_JOB.pack(*inputs, y.data_ptr(), z.data_ptr(), ctypes.addressof(flag)), 0, 1)
+    return None if flag else (t, u, y, z, torch.from_numpy(np.zeros((), bool)))
+
+
+def describe_job(inputs: Sequence[Tensor], results: Sequence[np.ndarray]) -> bytes:
+    """`struct inputs`, and then the addresses of `results`. The arrays must outlive it."""
+    durations, pieces, nodes, starts = inputs
+    return _INPUTS.pack(
+        *pieces.shape[1:3],
+        *(durations.data_ptr(), durations.stride(0) if durations.ndim == 2 else 0),
+        *(pieces.data_ptr(), *pieces.stride()[:3]),
+        *(nodes.data_ptr(), *nodes.stride()[:2]),
+        *(starts.data_ptr(), starts.stride(0) if starts.ndim == 2 else 0),
+    ) + struct.pack(f"{len(results)}P", *(result.ctypes.data for result in results))
+
+
+def with_dense_rows(array: Tensor) -> Tensor:
+    if array.dtype == torch.float64 and (array.stride(-1) == 1 or array.shape[-1] <= 1):
+        return array
+    return array.double().contiguous()
+
+
+@cache
+def _entry_point(macros: str, program: tuple[str, ...], optimisation: str) -> Callable[..., None]:
+    function = load_library(f"{macros}\n{c_text(*CORE, *program)}", optimisation).kbr_work
+    function.argtypes = [
+        ctypes.c_void_p,
+        ctypes.c_char_p,
+        ctypes.c_char_p,
+        ctypes.c_longlong,
+        ctypes.c_longlong,
+    ]
+    function.restype = None
+    return function

@@ -1,0 +1,168 @@
+"""A model as the C source sees it: macros for its shape, its sizes, and one flat array of weights."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from importlib.resources import files
+
+import numpy as np
+import torch
+
+from kbrtorch.backends.c.build import Build, widened
+from kbrtorch.backends.c.formula import translate
+from kbrtorch.backends.c.parameters import ChainRule, PackedFunction
+from kbrtorch.model.algebra import UnsupportedModelError
+from kbrtorch.model.dynamics import Dynamics
+from kbrtorch.model.expansion import Expansion
+from kbrtorch.support.arrays import to_numpy
+
+CORE = ("packs.c", "expansion.c", "steps.c")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """It stays valid while only the model's trained parameters change, in place."""
+
+    macros: str
+    sizes: np.ndarray
+    functions: tuple[PackedFunction, PackedFunction]
+    fixed_weights: np.ndarray  # all of them, but with zeros at `trained`
+    trained: np.ndarray  # the places of the coefficients and the directions
+
+    def weights(self, build: Build) -> np.ndarray:
+        """Returns the array for the model's present parameters."""
+        weights = build.aligned(self.fixed_weights)
+        parts = [part for each in self.functions for part in (each.coefficients(), each.vectors())]
+        weights[self.trained] = np.concatenate(parts, None)
+        return weights
+
+    @property
+    def chain_rule(self) -> ChainRule:
+        return ChainRule(*self.functions)
+
+    @property
+    def source(self) -> str:
+        return f"{self.macros}\n{c_text(*CORE)}"
+
+
+@cache
+def c_text(*names: str) -> str:
+    folder = files("kbrtorch.backends.c")
+    return "".join(folder.joinpath(name).read_text(encoding="utf-8") for name in names)
+
+
+def check_closure(model: Dynamics) -> None:
+    if not model.is_projected:
+        raise UnsupportedModelError(
+            f"A model with a {type(model.closure).__name__} needs the original states at every step, and "
+            "runs only in torch. Reduce with closure='projected'."
+        )
+
+
+@torch.no_grad()
+def lay_out(model: Dynamics, build: Build) -> Layout:
+    check_closure(model)
+    n_affine = 1 + model.order + model.n_inputs
+    dynamics, output = (PackedFunction(each, n_affine, build) for each in model.functions)
+    envelope = {name: to_numpy(values).astype(float) for name, values in model.envelope.named_buffers()}
+    macros: dict[str, object] = {
+        "KBR_SINGLE": int(build.real == "float"),
+        "KBR_LANES": build.lanes,
+        "KBR_ACROSS_RUNS": int(build.across_runs),
+        "KBR_ORDER": model.order,
+        "KBR_INPUTS": model.n_inputs,
+        "KBR_OUTPUTS": model.n_outputs,
+    }
+    if build.unknown:
+        macros["KBR_UNKNOWN"] = build.unknown
+    if build.fixed_sizes:
+        macros |= {"KBR_EXPONENTIAL": int(envelope["stiff"]), "KBR_STAGES": int(envelope["stages"])}
+    lists = [np.array([envelope[name] for name in ("max_step", "stiff", "stages")])]
+    lists += [envelope["u_shift"], 1 / envelope["u_scale"]]
+    lists += [
+        envelope[name]
+        for name in ("y_shift", "y_scale", "z_limits", "z_region", "u_region", "axes", "axes_region")
+    ]
+    sizes: list[int] = []
+    trained: list[np.ndarray] = []
+    for prefix, function, packed, continuation in (
+        ("FIELD", model.closure.regression, dynamics, envelope["dynamics_slope"]),
+        ("OUTPUT", model.output_map, output, envelope["output_slope"]),
+    ):
+        lists.append(continuation.T)
+        first = sum(build.padded(each).size for each in lists)
+        shape, counts, arrays, places = _expansion(function, packed, build)
+        macros |= {f"{prefix}_{name}": value for name, value in shape.items()}
+        lists += arrays
+        sizes += counts
+        trained += [first + each for each in places]
+    return Layout(
+        "".join(f"#define {name} {value}\n" for name, value in macros.items()),
+        np.array(sizes, np.intc),
+        (dynamics, output),
+        np.concatenate([build.padded(each) for each in lists], None),
+        np.concatenate(trained, None),
+    )
+
+
+@lru_cache(64)
+def monomial_tables(monomials: tuple[tuple[int, ...], ...], n_affine: int) -> tuple[list[int], np.ndarray]:
+    """Returns how C computes the monomials, and their derivatives. Places count through (a, monomials).
+
+    The first result holds, for each monomial, an earlier term and the affine term that multiplies it. The
+    second has rows (k, j, n, i), which say that ∂ monomial k/∂a_j is n times term i.
+    """
+    place: dict[tuple[int, ...], int] = {(j,): j for j in range(n_affine)}
+    place |= {each: k for k, each in enumerate(monomials, n_affine)}
+    pairs = [place[half] for each in monomials for half in (each[:-1], each[-1:])]
+    derivatives = [
+        (k, j, n, place[each[: each.index(j)] + each[each.index(j) + 1 :]])
+        for k, each in enumerate(monomials)
+        for j, n in Counter(each).items()
+    ]
+    return pairs, np.array(derivatives, int).reshape(-1, 4)
+
+
+def _expansion(
+    function: Expansion, packed: PackedFunction, build: Build
+) -> tuple[dict[str, object], list[int], list[np.ndarray], list[np.ndarray]]:
+    """Returns its macros, its sizes, its arrays as in `struct expansion`, and the places that are trained."""
+    n_affine, outputs = packed.n_affine, packed.n_outputs
+    kernel = translate(function.kernel, to_numpy(function.centres).astype(float))
+
+    def in_packs(rows: np.ndarray) -> np.ndarray:
+        """Arranges (..., count, at most n_affine) as (packs, ..., n_affine, in_pack)."""
+        columns = build.padded(widened(rows, n_affine).swapaxes(-1, -2))
+        return np.moveaxis(columns.reshape(*columns.shape[:-1], -1, build.in_pack), -2, 0)
+
+    centres, directions = in_packs(kernel.quadratics), in_packs(np.zeros((packed.n_directions, n_affine)))
+    pairs = monomial_tables(getattr(packed.monomials, "factors", ()), n_affine)[0]
+    n_pinned = function.n_columns - 1 if function.pinned else 0
+    sizes = [packed.n_monomials, len(centres), packed.n_copies, len(directions), n_pinned, *pairs]
+    shape: dict[str, object] = {
+        "LEAVES": len(kernel.slopes),
+        "KERNEL(a)": kernel.value,
+        "SLOPES(a, kernel)": ", ".join(kernel.slopes),
+    }
+    if build.fixed_sizes:
+        shape |= {"SIZES": ", ".join(map(str, sizes)), "TERM_PACKS": packed.n_terms // build.in_pack}
+    if build.fixed_sizes and build.lanes > 1:
+        shape["POLYNOMIAL(C, a)"] = _by_horners_rule(n_affine, pairs)
+    arrays = [np.zeros((packed.n_terms, outputs)), widened(kernel.curvature, n_affine), centres]
+    of_coefficients = packed.places[:, None] * build.whole(outputs) + np.arange(outputs)
+    numbers = sum(build.padded(each).size for each in arrays) + np.arange(directions.size)
+    by_direction = numbers.reshape(directions.shape).swapaxes(1, 2).reshape(-1, n_affine)
+    count, width = packed.vectors().shape
+    return shape, sizes, [*arrays, directions], [of_coefficients, by_direction[:count, :width]]
+
+
+def _by_horners_rule(n_affine: int, pairs: list[int]) -> str:
+    """Returns C in the coefficients C(k) and the affine terms a. Loops would take far longer to compile."""
+    links = [(0, k) for k in range(n_affine)] + list(zip(pairs[::2], pairs[1::2], strict=True))
+    sums = [f"C({k})" for k in range(len(links))]
+    for k in range(len(links) - 1, 0, -1):
+        earlier, factor = links[k]
+        sums[earlier] += f" + ({sums[k]}) * a[{factor}]"
+    return sums[0]

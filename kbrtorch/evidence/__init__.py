@@ -1,1 +1,0 @@
-"""From a source or from logs to training and validation runs, and their balancings."""

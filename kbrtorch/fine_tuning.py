@@ -1,0 +1,140 @@
+"""`fine_tune`: training a finished model further, on runs of the user's."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from kbrtorch.backends.c.binding import many_models
+from kbrtorch.data.dataset import Dataset, stack
+from kbrtorch.fields.refitting import refit_decoder
+from kbrtorch.fit.budget import SECOND, Budget
+from kbrtorch.fit.region import widen_region
+from kbrtorch.fit.trainer import MOST_WEIGHTS, Method, Trainer, default_optimiser
+from kbrtorch.fit.uncertainty import add_uncertainty
+from kbrtorch.model.penalty import Penalty, as_penalties
+from kbrtorch.runtime.ode import ReducedODE
+from kbrtorch.runtime.scoring import HeldOut, as_dataset, scaled_errors, set_validation_error
+from kbrtorch.settings import SENSITIVITIES
+from kbrtorch.support.arrays import check_choice, check_count
+from kbrtorch.support.files import PathLike
+from kbrtorch.support.interruption import Interruption
+from kbrtorch.support.monitor import Monitor
+from kbrtorch.support.threads import torch_on_one_thread
+from kbrtorch.trajectories import Runs
+
+_WORK = 100 * SECOND
+_WARM_UP_SHARE = 0.3
+_OUTDATED = (
+    *("interrupted", "trained_on_everything", "test_error", "least_squares_test_error"),
+    *("selection_error", "scatter", "varied_error", "worst_varied_error", "uncorrected_error"),
+)
+
+
+@torch.inference_mode(False)
+def fine_tune(
+    model: ReducedODE,
+    runs: Runs,
+    *,
+    validation: Runs | None = None,
+    method: Literal["lm", "lbfgs"] | None = None,
+    iterations: int = 60,
+    time_budget: float | None = None,
+    sensitivities: Literal["compiled", "autograd"] = "compiled",
+    penalties: Sequence[Callable[[ReducedODE], Tensor] | Penalty] = (),
+    seed: int = 0,
+    log_dir: PathLike | None = None,
+    progress: bool = False,
+) -> ReducedODE:
+    """Lowers the model's free-run error on `runs`, in place, and returns it. Call it again to resume.
+
+    The model never ends worse on the validation data than it began, even after Ctrl-C. With `penalties`, that
+    holds for the validation error times √(1 + ‖r‖²).
+
+    Args:
+        model: from `reduce` or `load`.
+        runs: the original's runs. Starts come from their states, or else are fitted to their first outputs.
+        validation: runs to judge by. By default a fifth of `runs` is held out.
+        method: "lm" (Levenberg–Marquardt on the coefficients), the default for the projected closure, or
+            "lbfgs" (any closure, and every parameter that requires a gradient).
+        iterations: the most to do. Training ends sooner once validation stops improving.
+        time_budget: seconds after which no new iteration begins. By default a fixed amount of work does that.
+        sensitivities: for "lm", "compiled" where C can run the model, or "autograd" through torchdiffeq.
+        penalties: functions from the model to residuals r in torch. The loss is multiplied by 1 + ‖r‖².
+        seed: fixes the split and every other random choice.
+        log_dir: a folder for TensorBoard events.
+        progress: whether to show a progress bar.
+    """
+    optimiser = method or default_optimiser(model)
+    check_count(iterations, "iterations", 0)
+    check_choice(optimiser, "method", ["lm", "lbfgs"])
+    check_choice(sensitivities, "sensitivities", SENSITIVITIES)
+    if optimiser == "lm" and default_optimiser(model) != "lm":
+        raise ValueError(f"'lm' needs a projected closure with at most {MOST_WEIGHTS} weights. Use 'lbfgs'.")
+    _make_trainable(model)
+    how = Method(optimiser, seed, sensitivities == "autograd", penalties=as_penalties(penalties, model))
+    data = stack([as_dataset(model, runs)])
+    training, held_out = data.folds(seed)[0] if validation is None else (data, as_dataset(model, validation))
+    budget = Budget.of(_WORK, time_budget)
+    region = {name: each.clone() for name, each in model.envelope.regions().items()}
+    model.forget(*_OUTDATED)
+
+    def finish() -> None:
+        model.envelope.load_state_dict(region, strict=False)  # what the model learned before still counts
+        _assess(model, training, held_out, how)
+        refit_decoder(model, runs, validation, seed)
+
+    with Monitor(log_dir, progress) as monitor, torch_on_one_thread(), many_models(), _in_float64(model):
+        trainer, interruption = Trainer(model, held_out.without_states(), how), Interruption(monitor)
+        with interruption.ends_early():
+            monitor.stage(
+                "Fine-tuning", lambda: max(budget.progress(), len(trainer.history) / (iterations or 1))
+            )
+            if iterations:
+                trainer.warm_up(training, budget.share(_WARM_UP_SHARE))
+            trainer.train(training.without_states(), iterations, budget, monitor, "fine_tune/")
+        trainer.restore_best()
+        if not math.isfinite(trainer.best_error):
+            raise RuntimeError(
+                "The model diverges on these runs, and training could not mend it. Reduce it anew."
+            )
+        interruption.completes(finish)
+    model.info["validated_on"] = held_out.kind
+    model.info["history"] = model.info.get("history", []) + trainer.history
+    interruption.report(model.info, stacklevel=3)
+    return model
+
+
+def _assess(model: ReducedODE, training: Dataset, held_out: Dataset, method: Method) -> None:
+    """Brings the region, the reported errors, the bands and the filter up to date."""
+    widen_region(model, training, with_margin=True)
+    widen_region(model, held_out)
+    errors = [HeldOut(scaled_errors(model, held_out), held_out)]
+    set_validation_error(model, errors)
+    add_uncertainty(model, training.without_states(), errors, None, method)
+
+
+def _make_trainable(model: ReducedODE) -> None:
+    """Tensors that were made under `inference_mode` can be neither changed nor differentiated outside it."""
+    for module in model.modules():
+        for name, values in [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)]:
+            if values.is_inference():
+                copy = values.detach().clone()
+                is_parameter = isinstance(values, nn.Parameter)
+                setattr(module, name, nn.Parameter(copy, values.requires_grad) if is_parameter else copy)
+
+
+@contextmanager
+def _in_float64(model: ReducedODE) -> Iterator[None]:
+    dtype = model.envelope.z_rest.dtype
+    try:
+        model.double()
+        yield
+    finally:
+        for part in model.children():  # the whole would warn again of what float32 cannot do
+            part.to(dtype)

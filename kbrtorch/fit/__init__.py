@@ -1,0 +1,1 @@
+"""Improving one model: the objective with its loss, prior and penalties, the optimisers, and the trainer."""

@@ -1,0 +1,100 @@
+"""Fitting a model's trained region and its limits to its runs."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from kbrtorch.data.dataset import Dataset
+from kbrtorch.model.dynamics import Dynamics
+from kbrtorch.model.envelope import AXES
+from kbrtorch.model.expansion import Function
+from kbrtorch.runtime.scoring import free_run
+from kbrtorch.support.arrays import evenly_spaced, spread
+
+_REGION_MARGIN, _LIMIT_MARGIN = 0.1, 0.25  # of the width seen in training, on each side
+_ROUNDING_MARGIN = 1e-3
+_LEAST_SLACK = 0.05  # of a unit spread, for a combination that hardly varied
+_LOST = 10  # times the usual error of a run
+_MOST_SORTED = 20_000  # samples, of which the anchors are quantiles
+_SLOPE_SAMPLES = 200
+
+
+@torch.no_grad()
+def fit_region(model: Dynamics, z: Tensor, u: Tensor, horizon: float) -> float:
+    """Sets the region, the limits, the slopes beyond them and the anchors, from z (N, q) and u (N, m).
+
+    Returns the largest magnitude of the model's poles at those samples.
+    """
+    envelope, everything = model.envelope, z.new_tensor([[-math.inf], [math.inf]])
+    envelope.z_region.copy_(_box(z, _REGION_MARGIN))
+    envelope.u_region.copy_(_box(u, _REGION_MARGIN))
+    envelope.z_limits.copy_(everything if model.is_linear else _box(z, _LIMIT_MARGIN))
+    for box in (envelope.z_region, envelope.z_limits):
+        box[:, : model.states.n_unlimited] = everything
+    few = z[:: 1 + len(z) // _MOST_SORTED]
+    quantiles = evenly_spaced(10 * len(few), len(envelope.anchors), z.device) // 10
+    envelope.anchors.copy_(few[few[:, 0].argsort()[quantiles]])
+    some = evenly_spaced(len(z), _SLOPE_SAMPLES, z.device)
+    z, u = z[some], envelope.scaled_input(u[some])
+    jacobians = _jacobians(model.closure.bind(), z, u)
+    mean = jacobians.mean(0)
+    envelope.dynamics_slope.copy_(mean if model.is_linear else model.states.continuation(mean, horizon))
+    envelope.output_slope.copy_(_jacobians(model.output_map.bind(), z, u).mean(0))
+    return max(float(torch.linalg.eigvals(jacobians).abs().max()), 1 / horizon)
+
+
+@torch.no_grad()
+def bound_combinations(model: Dynamics, data: Dataset, is_logged: bool) -> None:
+    """Bounds the combinations of states and inputs that varied least, which a box would leave free.
+
+    Only stable states take part, since the values of the others tell only how long a run has lasted. A log
+    has no extra runs that reach further, and gets twice the margin.
+    """
+    envelope, first = model.envelope, model.states.n_leading
+    samples = torch.cat([free_run(model, data)[1], data.nodes], 2)[data.observed]
+    z = samples[:, : model.order]
+    samples = samples[(z == envelope.within_limits(z)).all(1)]
+    if len(samples) < 2 or first == samples.shape[1]:
+        return
+    units = spread(samples[:, first:])
+    centred = (samples - samples.mean(0))[:, first:] / units
+    axes = torch.linalg.eigh(centred.T @ centred).eigenvectors[:, :AXES] / units[:, None]
+    envelope.axes.copy_(pad(axes, (0, envelope.axes.shape[1] - axes.shape[1], first, 0)))
+    margin = 2 * _REGION_MARGIN if is_logged else _REGION_MARGIN
+    slack = samples.new_tensor([[-_LEAST_SLACK], [_LEAST_SLACK]])
+    envelope.axes_region.copy_(_box(samples @ envelope.axes, margin) + slack)
+
+
+@torch.no_grad()
+def widen_region(model: Dynamics, runs: Dataset, with_margin: bool = False) -> None:
+    """Widens the region so that these runs are not flagged, nor `with_margin` any a little beyond them."""
+    y, z = free_run(model, runs)
+    seen = runs.observed & follow_the_original(model, runs, y, 0.1)[:, None] & z.isfinite().all(2)
+    if seen.any():
+        margin = _REGION_MARGIN if with_margin else _ROUNDING_MARGIN
+        model.envelope.widen_region(z[seen], runs.nodes[seen], margin)
+
+
+def follow_the_original(model: Dynamics, data: Dataset, y: Tensor, allowed: float) -> Tensor:
+    """Returns a mask (runs,) of all runs but those whose error is above `allowed` and far above the usual."""
+    errors = ((y - data.y) / model.envelope.y_scale).where(data.known, 0)
+    sizes = (errors.square().sum((1, 2)) / data.known.sum((1, 2)).clamp_min(1)).sqrt().nan_to_num(math.inf)
+    return sizes <= (_LOST * sizes.median()).clamp_min(allowed)
+
+
+def _box(samples: Tensor, margin: float) -> Tensor:
+    low, high = samples.aminmax(dim=0)
+    room = margin * (high - low) + 1e-9 * high.abs()
+    return torch.stack([low - room, high + room])
+
+
+def _jacobians(function: Function, z: Tensor, u: Tensor) -> Tensor:
+    """Returns ∂function/∂z at each sample, (N, outputs, q)."""
+    with torch.enable_grad():
+        z = z.clone().requires_grad_()
+        rows = [torch.autograd.grad(each, z, retain_graph=True)[0] for each in function(z, u).sum(0)]
+    return torch.stack(rows, 1).nan_to_num(0, 0, 0)

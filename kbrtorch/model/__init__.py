@@ -1,0 +1,1 @@
+"""What a model is made of: feature blocks, state groups, input and output transforms, and its file."""

@@ -1,1 +1,0 @@
-"""The C stepper: its source, its weights, its compiler and its Python binding."""

@@ -1,1 +1,0 @@
-"""The reduced model: its vector field, its two solvers and its file."""

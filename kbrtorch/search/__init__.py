@@ -1,1 +1,0 @@
-"""Proposing models, and choosing among them."""

@@ -1,0 +1,71 @@
+"""What to tell the user of a model that is poor, and what may mend it."""
+
+from __future__ import annotations
+
+from kbrtorch.runtime.ode import ReducedODE
+from kbrtorch.selection.training_data import TrainingData
+from kbrtorch.support.monitor import percent
+
+_POOR = 0.25
+_WIDE_SPREAD, _NOTABLE_SPREAD = 2, 0.05  # of the ensemble: its ratio to the validation error, and its size
+_SURPRISING, _NEGLIGIBLE = 4, 1e-3  # of the test error: its ratio to the validation error, and its size
+_MOST_NAMED = 5
+_IF_UNSTABLE = "or a shorter horizon if the system is unstable or chaotic."
+
+
+def of_validation(
+    model: ReducedODE, data: TrainingData, tol: float | None, training_error: float
+) -> list[str]:
+    """Returns a caution if the model or one of its outputs is poor, or misses `tol`."""
+    error, spread = (
+        max(model.validation_error, model.info.get("field_error", 0)),
+        model.info.get("scatter", 0),
+    )
+    if tol is not None and error > tol:
+        reached = f"The best is order {model.order}, with {percent(error)}"
+        return [f"No order met tol = {percent(tol)}. {reached}. Try effort='thorough'."]
+    if tol is None and spread > max(_WIDE_SPREAD * error, _NOTABLE_SPREAD):
+        return [
+            f"Models that fit the log equally well differ by {percent(spread)} under other inputs of its "
+            "kind. It is too short, or its inputs too alike, to settle the model. Record for longer."
+        ]
+    limit, names_outputs = max(_POOR, tol or 0), model.n_outputs > 1 and not data.outputs_are_coordinates
+    poor = poor_outputs(model, limit) if names_outputs else []
+    if error <= limit and not poor:
+        return []
+    advice, listed = _advice(model, data, error, training_error), ", ".join(poor[:_MOST_NAMED])
+    if not 0 < len(poor) < model.n_outputs:
+        by_output = f" ({listed})" if poor else ""
+        return [f"The model's validation error is {percent(error)}{by_output}. Do not trust it. {advice}"]
+    errors = sorted(each or 0 for each in model.info["output_errors"])
+    others = f"The other outputs are within {percent(errors[-len(poor) - 1])}"
+    return [
+        f"The validation error is {listed}. Do not trust that. {others}. {advice} "
+        "output_weights= can favour an output."
+    ]
+
+
+def of_test(model: ReducedODE) -> list[str]:
+    """Returns a caution if the test error is far above the validation error."""
+    if model.info.get("test_error", 0) <= max(_SURPRISING * model.validation_error, _NEGLIGIBLE):
+        return []
+    return [
+        f"The test error, {percent(model.info['test_error'])}, is far above the validation error, "
+        f"{percent(model.validation_error)}. The training runs are unlike the test. "
+        "Train on more varied ones."
+    ]
+
+
+def poor_outputs(model: ReducedODE, limit: float = _POOR) -> list[str]:
+    """Returns each of them with its error, the worst first."""
+    errors = zip(model.info["output_errors"], model.channels.output_names, strict=True)
+    poor = sorted((each for each in errors if (each[0] or 0) > limit), reverse=True)
+    return [f"{percent(error)} for {name}" for error, name in poor]
+
+
+def _advice(model: ReducedODE, data: TrainingData, error: float, training_error: float) -> str:
+    if data.advice is not None:
+        return data.advice(error, training_error)
+    if data.n_states is not None and model.order >= data.n_states:
+        return f"The order is already the system's. Try effort='thorough', {_IF_UNSTABLE}"
+    return f"Try a higher order, {_IF_UNSTABLE}"

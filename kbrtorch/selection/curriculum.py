@@ -1,0 +1,58 @@
+"""The first training of a model that oscillates by itself, where the error of a whole run is no guide.
+
+A slight error of frequency or growth puts a run out of phase. So a model trains on windows that begin at
+true states, and these lengthen until they are whole runs.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from kbrtorch.data.dataset import Dataset
+from kbrtorch.fit.budget import Budget, Prices
+from kbrtorch.fit.trainer import Method, Trainer
+from kbrtorch.runtime.ode import ReducedODE
+from kbrtorch.runtime.scoring import error_of
+from kbrtorch.support.monitor import Monitor
+
+_WINDOWS = (32, 12, 4, 2, 1)  # in a run, at each stage
+_ITERATIONS = (3, 6)  # in a stage, at least and at most
+_FLOOR = 0.02  # of the outputs' size, below which samples count alike
+
+
+class Curriculum:
+    """Ever longer windows of `runs`, which have their states. Their first fold is held out."""
+
+    def __init__(self, runs: Dataset) -> None:
+        assert runs.fold is not None
+        held = runs.fold == 0
+        self._held_out = _windows(replace(runs, scored=runs.scored & held), _WINDOWS[1])
+        training = emphasised(replace(runs, observed=runs.observed & ~held, scored=runs.scored & ~held))
+        self._stages = [_windows(training, count) for count in _WINDOWS]
+
+    def first_error(self, model: ReducedODE) -> float:
+        """Returns the error on short windows, which tell apart models that all lose the phase."""
+        return error_of(model, self._held_out)
+
+    def least_work(self, model: ReducedODE) -> float:
+        return _ITERATIONS[0] * len(_WINDOWS) * Prices.of(model, self._stages[-1], compiled=True).iteration
+
+    def train(self, model: ReducedODE, method: Method, budget: Budget, monitor: Monitor) -> None:
+        for done, stage in enumerate(self._stages):
+            share = budget.share(1 / (len(self._stages) - done))
+            Trainer(model, stage, method).train_unchecked(stage, _ITERATIONS[1], share)
+            monitor.advance("windows/", done + 1, training=error_of(model, stage))
+
+
+def _windows(runs: Dataset, count: int) -> Dataset:
+    windows = runs.windows(max(math.ceil(runs.intervals / count), 4), keep_states=False)
+    return windows.select(windows.scored[:, 1:].any(1))
+
+
+def emphasised(runs: Dataset) -> Dataset:
+    """Each sample counts by its relative error, since the small beginning of a run decides its phase."""
+    y = runs.filled().y
+    squares = (y - y[:, 0].mean(0)).square().sum(2)
+    emphasis = (squares + squares[:, 0].mean() + _FLOOR**2 * squares.mean()).rsqrt()
+    return replace(runs, emphasis=emphasis / emphasis.square().mean().sqrt())

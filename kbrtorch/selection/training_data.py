@@ -1,0 +1,109 @@
+"""What every kind of source hands to the search: runs, folds, and initialisations to try."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from kbrtorch.balancing.maps import BalancingMap
+from kbrtorch.balancing.methods import Balancing
+from kbrtorch.data.dataset import Dataset, Fold
+from kbrtorch.model.channels import Channels
+from kbrtorch.model.envelope import Envelope
+from kbrtorch.model.states import States
+from kbrtorch.solvers.equations import Equations
+from kbrtorch.support.arrays import spread
+
+Places = tuple[Tensor, ...]  # of samples in a dataset: their runs, and their times
+
+
+class Sampling(NamedTuple):
+    """Where least squares gets its rates ż from."""
+
+    span: int = 0  # 0 takes derivatives, and more takes the changes over that many intervals
+    decoded: bool = False  # whether f is evaluated at decoded states, and not at the true ones
+
+
+class StateHypothesis(Protocol):
+    """What a source knows or suspects of states that are not stable."""
+
+    @property
+    def kind(self) -> str:
+        """Its name. Initialisations of one kind share a linear model."""
+
+    @property
+    def u_rest(self) -> Tensor | None:
+        """The input under which those states stand still, unless that is the source's own rest input."""
+
+    def states(self, order: int) -> States:
+        """Returns the state groups of a model of that order."""
+
+    def alignment(
+        self, projection: BalancingMap, z: Tensor, runs: Dataset, places: Places, u_rest: Tensor
+    ) -> Tensor:
+        """Returns the matrix (q, q) that brings those states first.
+
+        z are the projected states at `places`.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class Initialisation:
+    """Coordinates in which least squares can fit a first model."""
+
+    name: str
+    balancing: Balancing
+    subsample: Dataset  # some training runs, with their states or what stands for them
+    samplings: list[Sampling]
+    hypothesis: StateHypothesis | None = None  # without one, all states are stable
+    equations: Equations | None = None  # which give the derivatives, unless the runs hold them
+
+    @property
+    def kind(self) -> str | None:
+        return None if self.hypothesis is None else self.hypothesis.kind
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """Runs with the inputs and outputs of a model's core, and what is known of the plant that made them."""
+
+    runs: Dataset  # all that the final model may train on
+    folds: list[Fold]
+    initialisations: list[Initialisation]
+    u_shift: Tensor
+    y_shift: Tensor
+    channels: Channels
+    feedthrough: bool | None  # None if that is not known
+    has_states: bool  # otherwise a window of past samples stands for them
+    cross_validates: bool = False  # the folds divide `runs`. Otherwise one fold trains on them all
+    work: float = 1  # that training deserves, relative to the effort's
+    most_work: float = 8  # the limit of that, at any order
+    pinned: bool = False  # the shifts are a true rest point
+    linear: bool = False  # only a linear model is called for
+    outputs_are_coordinates: bool = False  # of the state, so that a linear output map is enough
+    x_start: Tensor | None = None  # where runs begin by default, if the source says
+    # If `runs` lack the beginning of the user's first run: that beginning, in each version that is plausible.
+    whole_first_run: list[Dataset] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)  # what the data have wrong, or cannot tell
+    advice: Callable[[float, float], str] | None = None  # from a poor model's validation and training errors
+    test: Dataset | None = None  # runs like the others, which decide nothing
+    varied: Dataset | None = None  # runs of other kinds, which decide nothing either
+    n_states: int | None = None  # of the original, if its equations are known
+
+    @property
+    def rank(self) -> int:
+        """The highest order that the balancings allow."""
+        return max(each.balancing.rank for each in self.initialisations)
+
+    def blank_envelope(self, order: int, u_shift: Tensor | None = None) -> Envelope:
+        """Returns an envelope that has only the units of these runs."""
+        seen, u_shift = self.runs.observed, self.u_shift if u_shift is None else u_shift
+        size = (self.runs.y[seen] - self.y_shift).square().nanmean(0).sqrt()
+        moves = size > 1e-12 * self.y_shift.abs()
+        if not moves.any():
+            raise ValueError("The outputs never change in these runs. Use inputs that excite the system.")
+        y_scale = size.where(moves, spread(self.y_shift[None]))
+        return Envelope.blank(order, u_shift, spread(self.runs.nodes[seen] - u_shift), self.y_shift, y_scale)

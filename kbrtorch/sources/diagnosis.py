@@ -1,0 +1,151 @@
+"""Saying what recordings have wrong, and what they cannot tell."""
+
+from __future__ import annotations
+
+import copy
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kbrtorch.data import gaps
+from kbrtorch.data.dataset import Dataset
+from kbrtorch.data.drive import make_drive
+from kbrtorch.signals import INTERPOLATIONS
+from kbrtorch.sources.lags import Lags
+from kbrtorch.support.arrays import evenly_spaced, spread, to_numpy
+from kbrtorch.trajectories import Trajectories
+
+_ROWS = 5000
+_MOST_LISTED = 20
+_FEWEST_MOVES = 3
+_ENOUGH_OUTPUTS = 24
+_CLEARLY = 0.85
+_UNSTABLE = 20  # e-folds of growth in a run, which only feedback can have held back
+
+
+def without_spikes(runs: Trajectories, number: int, cautions: list[str]) -> Trajectories:
+    """Spikes in the outputs are made missing, and false ones in the inputs bridged. `cautions` says so."""
+    y, u = (to_numpy(each if each.ndim == 3 else each[None]) for each in (runs.y, runs.u))
+
+    def named(kind: str, found: np.ndarray, action: str) -> None:
+        samples = np.unique(np.nonzero(found)[1]).tolist()
+        listed = ", ".join(map(str, samples[:_MOST_LISTED]))
+        if len(samples) > _MOST_LISTED:
+            listed += f" and {len(samples) - _MOST_LISTED} more"
+        cautions.append(
+            f"Recording {number} has spikes in its {kind} at samples {listed}. They are {action}."
+        )
+
+    found = np.array(list(map(gaps.spikes, y, u)))
+    if len(y) > 1:  # a start that runs share is true, however steep
+        found[:, 0] &= (y[:, 0] != y[0, 0]).any(0)
+    if found.any():
+        named("outputs", found, "left out")
+        runs = copy.copy(runs)
+        runs.y = runs.y.masked_fill(torch.from_numpy(found).to(runs.y.device).view_as(runs.y), torch.nan)
+    found, terms = np.array([gaps.spikes(each, each[:, :0]) for each in u]), runs.drive.pieces.shape[2]
+    # A last sample may begin a step, and a pulse in a set point is meant. A measured input always moves.
+    found[:, [0, -1]] = False
+    found &= (np.diff(u, axis=1) != 0).mean((0, 1)) > 0.5
+    if not found.any() or terms > 2 or runs.drive.rows is not None:
+        return runs
+    bridged = runs.u.new_tensor(gaps.filled(np.where(found, np.nan, u))).view_as(runs.u)
+    cleaned = runs.with_inputs(make_drive(runs.t, bridged, None, INTERPOLATIONS[terms - 1]))
+    some = runs.y[..., :: math.ceil(runs.y.shape[-1] / _ENOUGH_OUTPUTS)]
+    without, within = (Lags([Trajectories(runs.t, each.drive, some)]).misfit() for each in (cleaned, runs))
+    if without > _CLEARLY * within:  # the plant may have felt them
+        return runs
+    named("inputs", found, "bridged, as the outputs show no trace of them")
+    return cleaned
+
+
+def poor_excitation(data: Dataset, names: list[str]) -> list[str]:
+    """Returns a caution for each input whose effect the runs cannot show."""
+    cautions: list[str] = []
+    if not names or data.intervals < 2:  # the checks look two samples back
+        return cautions
+    runs, times = data.observed[:, 2:].nonzero().T
+    some = evenly_spaced(len(runs), _ROWS, runs.device)
+    runs, times, y = runs[some], times[some] + 2, data.filled().y
+    u, before = data.nodes[runs, times], data.nodes[runs, times - 1]
+    outputs = [y[runs, times - lag] for lag in range(3)]
+    moves = ((data.nodes.diff(dim=1) != 0) & data.observed[:, 1:, None]).sum((0, 1))
+    varies = u.std(0) > 1e-9 * spread(u)
+    for k, name in enumerate(names):
+        others = [j for j in range(k) if varies[j]]
+        if not varies[k] and not moves[k]:
+            cautions.append(f"{name} never changes, so its effect is unknown. Record with it varied.")
+        elif moves[k] < _FEWEST_MOVES and len(data) < _FEWEST_MOVES:
+            cautions.append(
+                f"{name} changes only {int(moves[k])} time(s), which is too little excitation to tell "
+                "the model's nonlinearity from its dynamics. Record steps of several sizes, up and down."
+            )
+        elif others and _unexplained(u[:, k], u[:, others]) < 0.03:
+            cautions.append(
+                f"{name} always moves together with {', '.join(names[j] for j in others)}, so their effects "
+                "cannot be told apart. The model holds only while they move so. Record with them varied "
+                "independently."
+            )
+        elif _follows(u[:, k], before[:, k], outputs):
+            cautions.append(
+                f"{name} follows the outputs, as under feedback with no change of set point. The data then "
+                "show the controller as much as the plant. Record with a varied set point, or a signal added "
+                "to the input."
+            )
+    return cautions
+
+
+def instability(lags: Lags, step: float) -> list[str]:
+    growth = lags.growth()
+    if growth * lags.length < _UNSTABLE:
+        return []
+    return [
+        f"The plant seems unstable, with a pole near +{growth / step:.3g}, and held by feedback. Training is "
+        "by free runs, so it cannot learn an unstable plant from logs. Model the closed loop instead, with "
+        "the set point as its input."
+    ]
+
+
+def advice(lags: Lags, names: list[str], validation_error: float, training_error: float) -> str:
+    """The likeliest cause of a poor model of logs, and its remedy."""
+    if instability(lags, 1):
+        return "The plant seems unstable, and no order can mend that."
+    found = lags.shift()
+    if found is not None:
+        name, lag = names[found[0]], found[1]
+        how = f"lead {name} by about {-lag}" if lag < 0 else f"follow {name} by about {lag}"
+        return (
+            f"The outputs {how} samples, outside the dead times of 0 to {lags.longest_dead_time} that are "
+            "sought. If the recorders were out of step, shift one of the columns."
+        )
+    if 2 * training_error < validation_error:
+        return "It fits what it trained on far better, so the log is too short. Record for longer."
+    if lags.unexplained() < _CLEARLY * training_error:
+        return "A linear model of high order does better. Try a higher order."
+    return (
+        "Even a linear model of high order does no better, so the inputs may not explain the outputs. "
+        "Record any other causes, or use larger inputs beside the noise."
+    )
+
+
+def has_many_levels(data: Dataset) -> bool:
+    """Whether the inputs do more than a step or two, from which no nonlinearity can be told."""
+    moves = ((data.nodes.diff(dim=1) != 0).any(2) & data.observed[:, 1:]).sum()
+    return not data.nodes.shape[2] or max(int(moves), len(data)) >= _FEWEST_MOVES
+
+
+def _follows(u: Tensor, before: Tensor, outputs: list[Tensor]) -> bool:
+    """Whether a P or a PID law explains the input. A fast plant follows its input, but only later."""
+    if (u == before).double().mean() > 0.5:  # a controller moves at every sample
+        return False
+    return _unexplained(u, outputs[0]) < 0.03 or _unexplained(u - before, torch.cat(outputs, 1)) < 0.03
+
+
+def _unexplained(target: Tensor, causes: Tensor) -> float:
+    """The share of the spread of `target` (N,) that no linear function of `causes` (N, c) explains."""
+    causes, target = (causes - causes.mean(0)) / spread(causes), target - target.mean()
+    if not target.any():
+        return 1.0
+    return float((target - causes @ (torch.linalg.pinv(causes) @ target)).norm() / target.norm())

@@ -1,0 +1,277 @@
+"""Training data from logs. Each sample rate gives its own initialisations, with integrators and without."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from kbrtorch.data.dataset import Dataset, stack
+from kbrtorch.selection.training_data import Initialisation, TrainingData
+from kbrtorch.settings import Settings
+from kbrtorch.sources import diagnosis, recorded
+from kbrtorch.sources.delays import Delays, from_shared_start
+from kbrtorch.sources.input_integrals import from_integrals
+from kbrtorch.sources.integrators import SETTLING, Integrators, leading_directions
+from kbrtorch.sources.knowledge import channels_of
+from kbrtorch.sources.lags import Lags
+from kbrtorch.support.arrays import identity, spread
+from kbrtorch.support.memory import check_memory
+from kbrtorch.trajectories import Trajectories
+
+_SHORT = 5000  # samples
+_SHORT_WORK, _LONG_WORK = 1.4, 8
+_SLOW, _SLOW_IF_CLEAN = 0.1, 2  # of a run: a longer time constant may be an integrator's
+_BEGINNING = 400  # intervals of the first run, that show where it began
+_AS_SLOW = 1 / 3  # of the slowest, or of a run: a faster mode is a lag before the integrator
+_TIME_CONSTANTS = 10  # that a stretch lasts at least, so that its free start cannot hide a drift
+_SAME_RATE = 1.3  # steps within this ratio
+_NOISE = 10  # times its estimated variance, which few samples give only roughly
+
+
+class Logs:
+    """Recordings without their spikes. Those that are `is_clean` are taken as they come.
+
+    Attributes:
+        step: the usual time between samples.
+        dead_times: a first guess for each input, in samples.
+    """
+
+    def __init__(self, recordings: list[Trajectories], settings: Settings, is_clean: bool = False) -> None:
+        recorded.check_settings(settings, is_recorded=True)
+        recorded.check_states(recordings[0].x, settings)
+        states = sum(each.x.numel() for each in recordings if each.x is not None)
+        check_memory(4 * states, "Training on these runs", "Pass fewer.")
+        self._settings, self._first, self._cautions = settings, recordings[0], list[str]()
+        self._slow = _SLOW_IF_CLEAN if is_clean else _SLOW
+        self._recordings = [
+            each if is_clean else diagnosis.without_spikes(each, k, self._cautions)
+            for k, each in enumerate(recordings)
+        ]
+        data = stack([Dataset.of(each).without_states() for each in self._recordings])
+        self._check(data)
+        self._cautions += diagnosis.poor_excitation(data, self._first.input_names)
+        self._is_linear = self._first.x is None and not diagnosis.has_many_levels(data)
+        if self._is_linear and not is_clean:
+            self._recordings = list(map(_from_steady_state, self._recordings))
+        self._groups = _by_rate(self._recordings)
+        self._lags = list(map(Lags, self._groups))
+        steps = torch.cat([each.t.diff() for each in self._groups[0]])
+        self.step = float(f"{steps[(steps / steps.median() - 1).abs() < 0.5].mean():.9g}")
+        self._cautions += diagnosis.instability(self._lags[0], self.step)
+        self.dead_times = self._lags[0].dead_times()
+        slowest = max(min(each.slow_modes()[0].max(initial=0), each.length) for each in self._lags)
+        self._shortest = int(_TIME_CONSTANTS * slowest)
+
+    def _check(self, data: Dataset) -> None:
+        seen = data.observed
+        unseen = data.y[seen].isnan().all(0)
+        if unseen.any():
+            name = self._first.output_names[int(unseen.nonzero()[0])]
+            raise ValueError(f"{name} is missing everywhere. Leave it out.")
+        is_alone = len(data) == 1 and self._first.x is None
+        if is_alone and data.nodes.shape[2] and not (data.nodes[seen].std(0) > 0).any():
+            raise ValueError(
+                "The inputs never change in this run, so their effect is unknown. Record with varied ones."
+            )
+
+    def in_time(self, samples: Sequence[int]) -> tuple[float, ...]:
+        """Converts dead times from samples to the unit of time."""
+        return tuple(float(f"{self.step * each:.12g}") for each in samples)
+
+    def map_for(self, delays: Sequence[float]) -> Delays:
+        """Runs keep their beginning if all share their first state, which the model must then start from."""
+        if any(delays) and self._first.x is not None:
+            beginnings = Dataset.joined([Dataset.of(each.between(0, 4)) for each in self._recordings])
+            if _share_their_start(beginnings, torch.cat([_all_states(each) for each in self._recordings])):
+                return from_shared_start(delays, self._recordings)
+        return Delays(tuple(delays))
+
+    def runs(self, delays: Delays, skip: float = 0, of: list[Trajectories] | None = None) -> Dataset:
+        """Returns the runs from `skip` on, with the inputs as they arrive.
+
+        Those in `of` are treated alike.
+        """
+        lost = max([skip, *delays.delays]) if delays.cuts_runs else skip
+        long_enough = [
+            each for each in of or self._recordings if not lost or each.t[-10:][0] - each.t[0] >= lost
+        ]
+        return stack([_dataset(delays.applied_to(each, skip)) for each in long_enough], self._shortest)
+
+    def training_data(self, delays: Delays) -> TrainingData:
+        data = self.runs(delays)
+        seen, origin = data.observed, None
+        u_shift, y_shift = data.nodes[seen].mean(0), data.y[seen].nanmean(0)
+        if data.x is not None and data.x0 is not None:
+            origin = data.x[seen].mean(0)
+            if _share_their_start(
+                data, data.x[seen]
+            ):  # its mean is then a better estimate than any one sample
+                origin, y_shift = data.x0.mean(0), data.filled().y[:, 0].mean(0)
+                data = replace(data, x0=origin.expand_as(data.x0))
+        data = replace(data, fold=data.fold_numbers(self._settings.seed))
+        # The runs at some rates may be too short to start a model from. They still train it.
+        groups = list(zip(map(_subsample, _runs_by_rate(data, self._groups)), self._lags, strict=True))
+        if origin is None:
+            groups = [each for each in groups if recorded.has_windows(each[0], self._settings)] or groups
+        initialisations = [
+            each for group in groups for each in self._initialisations(*group, origin, u_shift)
+        ]
+        data, work = data.without_states(), _SHORT_WORK if int(seen.sum()) < _SHORT else _LONG_WORK
+        channels = channels_of(self._first.input_names, self._first.output_names, self._settings)
+        beginning = self._recordings[0].between(0, _BEGINNING)
+        uncut = [
+            _dataset(each.applied_to(beginning)).select(slice(1))
+            for each in delays.guesses()
+            if delays.cuts_runs
+        ]
+        return TrainingData(
+            data,
+            data.folds(self._settings.seed),
+            initialisations,
+            u_shift,
+            y_shift,
+            replace(channels, columns=self._first.columns),
+            feedthrough=None if len(u_shift) else False,
+            has_states=origin is not None,
+            cross_validates=True,
+            work=work,
+            most_work=work,
+            linear=self._is_linear,
+            cautions=list(self._cautions),
+            advice=partial(diagnosis.advice, self._lags[0], self._first.input_names),
+            whole_first_run=uncut,
+        )
+
+    def _initialisations(
+        self, subsample: Dataset, lags: Lags, origin: Tensor | None, u_mean: Tensor
+    ) -> list[Initialisation]:
+        """Returns some with stable states. A very slow mode is also tried as an integrator of either kind."""
+        settings, (constants, shapes) = self._settings, lags.slow_modes()
+        if origin is None:
+            plain = recorded.from_windows(subsample, settings)
+        else:
+            plain = subsample, recorded.from_states(subsample, origin, settings)
+        slowest = min(constants.max(initial=0), lags.length)
+        is_slow = constants > max(self._slow * lags.length, _AS_SLOW * slowest)
+        stated = settings.integrators  # which overrides what the log suggests
+        found = [] if stated else recorded.initialisations(*plain, None)
+        if stated is None:
+            slow = u_mean.new_tensor(shapes[is_slow])
+        else:
+            slow = u_mean.new_tensor(np.vstack([shapes, np.eye(shapes.shape[1])])[:stated])
+        if not len(slow) or settings.kernel is not None:
+            return found
+        settling = SETTLING / subsample.horizon
+        directions = (
+            _level_shifts(plain[0], slow) if origin is None else _least_influential(subsample, len(slow))
+        )
+        if not stated or len(directions) == stated:
+            found += recorded.initialisations(*plain, Integrators(directions, True, False, settling))
+        low, high = subsample.nodes[subsample.observed].aminmax(dim=0)
+        flows = (low <= 0.05 * (high - low)) & (high >= -0.05 * (high - low))  # inputs that reach zero
+        count = min(len(slow), int(flows.sum()))
+        if count >= (stated or 1):
+            if origin is None:
+                plain = from_integrals(subsample, subsample.nodes[..., flows], count, settings)
+                directions = identity(len(next(iter(plain[1].values())).full_map.x_rest), slow)
+            conserved = Integrators(directions[:count], False, True, settling, u_mean.where(~flows, 0))
+            found += recorded.initialisations(*plain, conserved)
+        if not found:
+            raise ValueError(
+                f"These logs can show {max(len(directions), count)} integrators at most, not {stated}. "
+                "Of a chain, such as a free mass's speed and position, count only the last."
+            )
+        return found
+
+
+def _share_their_start(data: Dataset, all_states: Tensor) -> bool:
+    """Whether they do, up to noise. Near an unstable rest, a small true difference decides the whole run."""
+    assert data.x is not None
+    if len(data) < 2:
+        return False
+    variance, first = data.x[:, 0].var(0).sum(), data.x[:, :4]
+    noise = first.diff(n=3, dim=1).square().mean(0).sum() / 20  # the variance of what is white
+    return bool(variance <= (_NOISE * noise).minimum(0.05**2 * all_states.var(0).sum()))
+
+
+def _all_states(runs: Trajectories) -> Tensor:
+    assert runs.x is not None
+    return runs.x.flatten(0, -2)
+
+
+def _by_rate(recordings: list[Trajectories]) -> list[list[Trajectories]]:
+    """In groups of one sample rate, the largest first. A window of samples means another thing in each."""
+    groups: dict[float, list[Trajectories]] = {}
+    for each in recordings:
+        step = float(each.t.diff().median())
+        alike = (other for other in groups if 1 / _SAME_RATE < step / other < _SAME_RATE)
+        groups.setdefault(next(alike, step), []).append(each)
+    return sorted(groups.values(), key=lambda group: -sum(each.y.numel() for each in group))
+
+
+def _runs_by_rate(data: Dataset, groups: list[list[Trajectories]]) -> list[Dataset]:
+    """For each group, the runs of `data` whose rate is nearest to its own, with no needless padding."""
+    if len(groups) == 1:
+        return [data]
+    ends = data.observed.cumsum(1).argmax(1)
+    lengths = pad(data.durations.cumsum(1), (1, 0)).gather(1, ends[:, None])
+    steps = lengths / (data.observed.sum(1, keepdim=True) - 1)
+    nearest = (steps / torch.stack([each[0].t.diff().median() for each in groups])).log().abs().argmin(1)
+    members = (nearest == k for k in range(len(groups)))
+    return [data.select(each).between(0, int(ends[each].max())) if each.any() else data for each in members]
+
+
+def _dataset(runs: Trajectories) -> Dataset:
+    """A first state alone cannot be encoded, since the encoder is learned from the later ones."""
+    data = Dataset.of(runs)
+    return replace(data, x0=None) if data.x is None else data
+
+
+def _level_shifts(windows: Dataset, outputs: Tensor) -> Tensor:
+    """Directions in which the whole window of outputs moves along `outputs` (k, p), and the inputs stay."""
+    assert windows.x is not None
+    units = spread(windows.y[windows.observed])
+    moves = leading_directions(outputs / (outputs / units).norm(dim=1, keepdim=True), units, 0)
+    directions = pad(moves, (0, windows.nodes.shape[2]))
+    return directions.repeat_interleave(windows.x.shape[2] // directions.shape[1], 1)
+
+
+def _from_steady_state(run: Trajectories) -> Trajectories:
+    """A step test that begins level, with that level drawn out. A few samples would not fix it as a rest."""
+    moves = run.u.diff(dim=-2).any(-1)
+    if run.u.ndim != 2 or run.drive.rows is not None or not moves.any():
+        return run
+    first, count = int(moves.nonzero()[0]) + 1, len(run.t) // 3
+    level, offsets = run.y[:first].nanmean(0), (run.y - run.y[:first].nanmean(0)).abs().nan_to_num(0)
+    if first >= count or (offsets[:first].amax(0) > 0.1 * offsets.amax(0)).any():
+        return run
+    earlier = run.t[0] - run.t.diff().median() * torch.arange(count, 0, -1, device=run.t.device)
+    u, y = (torch.cat([value.expand(count, -1), each]) for value, each in ((run.u[0], run.u), (level, run.y)))
+    interpolation = "linear" if run.drive.pieces.shape[2] == 2 else "hold"
+    return Trajectories(torch.cat([earlier, run.t]), u, y, interpolation=interpolation)
+
+
+def _least_influential(subsample: Dataset, count: int) -> Tensor:
+    """The `count` directions of the recorded states on which their changes depend least."""
+    assert subsample.x is not None
+    pairs = subsample.observed[:, 1:] & subsample.observed[:, :-1]
+    x, changes, u = subsample.x[:, :-1][pairs], subsample.x.diff(dim=1)[pairs], subsample.nodes[:, :-1][pairs]
+    causes = torch.cat([x, u], 1)
+    slopes = torch.linalg.pinv((causes - causes.mean(0)) / spread(causes), rtol=1e-6) @ (changes / spread(x))
+    return torch.linalg.svd(slopes[: x.shape[1]].T).Vh[-count:] * spread(x)
+
+
+def _subsample(data: Dataset) -> Dataset:
+    """With a guess between the samples, which least squares can bear. Training sees only them."""
+    runs = recorded.subsample_of(data)
+    before_padding = runs.observed.flip(1).cumsum(1).flip(1) > 0
+    if runs.x is not None and not runs.observed.equal(before_padding):  # the inputs have more samples
+        gaps = ~runs.observed[..., None].expand_as(runs.x)
+        runs = replace(runs, x=replace(runs, y=runs.x.masked_fill(gaps, torch.nan)).filled().y)
+    return replace(runs.filled(), observed=before_padding if runs.x is None else runs.observed)

@@ -1,1 +1,0 @@
-"""Improving one model."""

@@ -1,0 +1,73 @@
+"""The penalties that keep a correction from turning wild, or unstable, where no log would notice."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from kbrtorch.backends.jacobian import exact_rows
+from kbrtorch.backends.simulation import run_model
+from kbrtorch.data.dataset import Dataset
+from kbrtorch.data.excitation import varied_inputs
+from kbrtorch.model.dynamics import Dynamics
+from kbrtorch.model.penalty import Penalty
+from kbrtorch.support.arrays import to_numpy
+from kbrtorch.twins.records import Records
+
+_STEPS, _LEAST_STRIDE = 400, 8
+_MOST_NUMBERS = 4e6  # the residuals, times the model's size
+_WORTH = 10.0  # independent observations, that all the runs count as
+_SHARPNESS = 10
+
+
+class ChangeElsewhere(Penalty):
+    """The change of the model's own runs all over its range, from its anchors and under varied inputs.
+
+    Attributes:
+        expected: how far the plant may be expected to differ on them, in units of y_scale. It is the model's
+            error on the logs, scaled up as far as these runs are larger.
+    """
+
+    def __init__(self, model: Dynamics, records: Records, starts: Tensor) -> None:
+        envelope = model.envelope
+        self._starts = envelope.anchors.clone()
+        t = model.usual_step * torch.arange(_STEPS + 1).to(starts)
+        low, high = envelope.u_region[0].lerp(envelope.u_region[1], starts.new_tensor([[0.1], [0.9]]))
+        u = varied_inputs(t, low, high, len(self._starts), 0)
+        y, z, _ = run_model(model, t.diff(), u[:, :-1, None], u, self._starts)
+        inside = (z == envelope.within_limits(z)).all(2).cumprod(1).bool()
+        self._runs = Dataset(t.diff().expand(len(u), -1), u[:, :-1, None], u, y, inside, inside)
+        self._stride = stride = min(
+            max(_LEAST_STRIDE, int(y.numel() * model.size / _MOST_NUMBERS)), _STEPS // 4
+        )
+        self._counted = torch.zeros_like(y[:, 1:], dtype=torch.bool)
+        self._counted[:, stride - 1 :: stride] = inside[:, stride::stride, None]
+        logged = run_model(model, *records.data.inputs, starts)[0]
+        here, there = (((each - envelope.y_shift) / envelope.y_scale).square() for each in (logged, y))
+        growth = float((there[inside].mean() / float(records.take(here).mean())).nan_to_num(1).clamp(1, 1e4))
+        self.expected = math.sqrt(growth * (records.residuals(logged) ** 2).mean() + 1e-12)
+        self.weight = _WORTH / max(int(self._counted.sum()), 1) / self.expected**2
+
+    def residuals(self, model: Dynamics) -> Tensor:
+        y = run_model(model, *self._runs.inputs, self._starts)[0]
+        return ((y - self._runs.y) / model.envelope.y_scale)[:, 1:][self._counted]
+
+    def jacobian(self, model: Dynamics, rows: Tensor | slice = slice(None)) -> Tensor:
+        found = exact_rows(model, self._runs, to_numpy(self._starts), to_numpy(self._counted), self._stride)
+        return torch.from_numpy(found).to(self._starts.device)[rows]
+
+
+class NoWorseThanBefore(Penalty):
+    """A state group's penalty, as far as it grows beyond its value in the uncorrected `model`."""
+
+    weight = 1000.0
+
+    def __init__(self, penalty: Penalty, model: Dynamics) -> None:
+        self._penalty = penalty.fixed_at(model)
+        self._before = self._penalty.residuals(model).relu()
+
+    def residuals(self, model: Dynamics) -> Tensor:
+        return softplus(self._penalty.residuals(model) - self._before, _SHARPNESS)

@@ -1,0 +1,41 @@
+"""What is said of logs that give a poor model."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.signal
+import scipy.stats
+from plants import WHITE
+
+import kbrtorch as kbr
+from kbrtorch.sources import diagnosis
+from kbrtorch.sources.lags import Lags
+
+RESPONSE = scipy.signal.lfilter([0, 0.4], [1, -0.6], WHITE[0])
+
+
+def held_upright():
+    """y⁺ = 1.2 y + u under u = r − y."""
+    y = scipy.signal.lfilter([0, 1], [1, -0.2], WHITE[0])
+    return WHITE[0] - y, y + 1e-3 * WHITE[1]
+
+
+@pytest.mark.parametrize(
+    ("u", "y", "errors", "words"),
+    [
+        (WHITE[0], np.roll(RESPONSE, -20), (1, 1), "lead u by about 19 samples"),
+        (WHITE[0], np.roll(RESPONSE, 300), (1, 1), "follow u by about 301 samples"),
+        (WHITE[0], RESPONSE, (0.6, 0.1), "too short"),
+        (WHITE[0], RESPONSE, (0.6, 0.5), "higher order"),
+        (WHITE[0], RESPONSE + WHITE[1], (0.9, 0.9), "may not explain"),
+        (*held_upright(), (0.6, 0.5), "unstable"),
+    ],
+)
+def test_the_advice_fits_the_cause(u, y, errors, words):
+    assert words in diagnosis.advice(Lags([kbr.Trajectories(np.arange(2400), u, y)]), ["u"], *errors)
+
+
+def test_an_unstable_pole_is_named_and_reaches_the_user():
+    u, y = held_upright()
+    with pytest.warns(UserWarning, match=r"unstable, with a pole near \+1\.82"):  # ln 1.2 / 0.1
+        kbr.reduce(kbr.Trajectories(0.1 * np.arange(2400), u, y), order=1, effort="quick", iterations=0)
