@@ -184,7 +184,8 @@ class Sampled(Signal):
         check_choice(interpolation, "interpolation", INTERPOLATIONS)
         self.interpolation = interpolation
         self._keep("t", as_times(t))
-        if (samples := as_signal(u, "u", len(self.t))).ndim != 2:
+        samples = as_signal(u, "u", len(self.t))
+        if samples.ndim != 2:
             raise ValueError(f"A signal is one run: u must be (T, channels), got {tuple(samples.shape)}.")
         self._keep("u", u if isinstance(u, Tensor) else samples)
 

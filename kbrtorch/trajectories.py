@@ -99,12 +99,12 @@ class Trajectories:
     @property
     def snapshots(self) -> Snapshots | None:
         """The states, to be read few at a time."""
-        return None if (x := self._states) is None else Snapshots.of(x)
+        return None if self._states is None else Snapshots.of(self._states)
 
     @property
     def n_states(self) -> int:
         """0 if they are not known."""
-        return 0 if (x := self._states) is None else x.shape[-1]
+        return 0 if self._states is None else self._states.shape[-1]
 
     @property
     def _states(self) -> Snapshots | Tensor | None:
@@ -117,7 +117,8 @@ class Trajectories:
 
     def _bridged(self, t: Tensor, u: Any, interpolation: str) -> Tensor:
         samples = as_signal(u, "u", len(t), device=t.device, gaps=True)
-        if not (missing := to_numpy(samples.isnan())).any():
+        missing = to_numpy(samples.isnan())
+        if not missing.any():
             return samples
         if missing.all(-2).any():
             raise ValueError("An input is missing for a whole run. Leave that run or that input out.")

@@ -14,6 +14,7 @@ SUITES = (
     "rivals",
     "orders",
     "cost",
+    "iteration",
     "paper",
     "linear",
     "scale",
@@ -48,9 +49,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=["accuracy"], help=f"any of {', '.join(SUITES)}, or all")
     parser.add_argument("--data", type=Path, help="the folder of public data, for some suites")
-    parser.add_argument(
-        "--baseline", type=Path, help="another checkout, with which cost and population print a comparison"
-    )
+    parser.add_argument("--baseline", type=Path, help="another checkout, for some suites to compare with")
     parser.add_argument("--jobs", type=int, default=2, help="measurements at once, each on one thread")
     options = parser.parse_args()
     suites = SUITES if options.suites == ["all"] else options.suites

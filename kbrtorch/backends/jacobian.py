@@ -116,9 +116,8 @@ def linearise(
         terms_cancel = any(each.terms_cancel for each in model.functions)
         if not picks_rows and (terms_cancel or rows.shape[1] > _MUCH_PADDING * chain_rule.size):
             rows, chain_rule = chain_rule.to_parameters(rows), None
-    if not math.isfinite(
-        (np.ones(len(rows)) @ rows).sum() + gradient.sum()
-    ):  # from where a run overflowed, which has no weight
+    total = (np.ones(len(rows)) @ rows).sum() + gradient.sum()
+    if not math.isfinite(total):  # from where a run overflowed, which has no weight
         rows, gradient = (np.nan_to_num(each, copy=False, posinf=0, neginf=0) for each in (rows, gradient))
     rows = np.ascontiguousarray(rows, float).reshape(len(data), -1, rows.shape[1])
     return Jacobian(rows, chain_rule, gradient, signs, length)

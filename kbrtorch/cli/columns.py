@@ -58,7 +58,8 @@ class Layout:
         if table.has("u"):
             return "u"
         were_named = names != self._usual and all(isinstance(each, str) for each in names)
-        if len(others := self._besides(outputs)) == len(names) and not (table.header and were_named):
+        others = self._besides(outputs)
+        if len(others) == len(names) and not (table.header and were_named):
             return others
         if names and not table.header and all(isinstance(each, int) for each in names):
             return names

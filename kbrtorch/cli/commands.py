@@ -122,7 +122,8 @@ def export(flags: Namespace) -> None:
         written = [to_onnx(model, output, flags.dt, precision=flags.precision, field=flags.field)]
     elif kind == ".casadi":
         with tempfile.TemporaryDirectory() as folder:
-            to_casadi(model, flags.dt, field=flags.field).save(str(draft := Path(folder, "model.casadi")))
+            draft = Path(folder, "model.casadi")
+            to_casadi(model, flags.dt, field=flags.field).save(str(draft))
             written = [write_atomically(output, draft.read_bytes())]
     else:
         for suffix in (".c", ".h"):

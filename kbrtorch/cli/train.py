@@ -157,9 +157,8 @@ def _write_results(model: ReducedODE, problem: _Problem, config: dict[str, Any],
     resolved = json.loads(json.dumps(config)) | {"out": None, "overwrite": False}
     del resolved["config"]
     write_atomically(out / "config.yaml", yaml.safe_dump(resolved, sort_keys=False))
-    page.write_page(
-        model, out / "report.html", pngs := page.pictures(model, problem.test), problem.test, problem.system
-    )
+    pngs = page.pictures(model, problem.test)
+    page.write_page(model, out / "report.html", pngs, problem.test, problem.system)
     write_atomically(out / "metrics.json", json.dumps(_metrics(model), indent=1))
     for name, png in pngs.items():
         write_atomically(out / f"{name}.png", png)
@@ -172,7 +171,8 @@ def _results_folder(out: str | None, overwrite: bool, source: str) -> Path:
             raise NotADirectoryError("runs is a file, so the results cannot go there. Pass --out.")
         for k in itertools.count(1):
             with suppress(FileExistsError):  # making it claims it, even against a run that starts at once
-                (folder := Path("runs", name + (f"-{k}" if k > 1 else ""))).mkdir(parents=True)
+                folder = Path("runs", name + (f"-{k}" if k > 1 else ""))
+                folder.mkdir(parents=True)
                 return folder
     folder = Path(out or "")
     if not overwrite and (found := [name for name in _RESULTS if (folder / name).exists()]):

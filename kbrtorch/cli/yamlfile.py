@@ -32,7 +32,8 @@ def read_config(path: Path, known: list[str]) -> dict[str, Any]:
     if not path.is_file():
         raise FileNotFoundError(f"There is no config file {path}. Check the path.")
     try:
-        text = decode(saved := path.read_bytes(), None)
+        saved = path.read_bytes()
+        text = decode(saved, None)
         content = yaml.load(text.replace("\N{NO-BREAK SPACE}", " "), _Loader)
     except (yaml.YAMLError, ValueError) as error:
         raise ValueError(f"{path} is not valid YAML: {error}") from error

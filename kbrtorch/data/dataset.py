@@ -175,7 +175,8 @@ class Dataset:
             training = replace(self, observed=self.observed & ~held, scored=self.scored & ~held)
             return Fold(training, replace(self, scored=held))
 
-        return [without(held) for k in range(_FOLDS) if (held := self.observed & (numbers == k)).any()]
+        parts = (self.observed & (numbers == k) for k in range(_FOLDS))
+        return [without(held) for held in parts if held.any()]
 
     def fold_numbers(self, seed: int) -> Tensor:
         """(runs, K + 1): which of the `folds` holds each sample out, or −1."""

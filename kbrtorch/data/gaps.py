@@ -12,7 +12,8 @@ def filled(values: np.ndarray, t: np.ndarray | None = None, holds: bool = False)
     """`values` (..., T, c) with each NaN on a line between its neighbours, or held from the one before."""
     result, places = values.copy(), np.arange(values.shape[-2])
     for channel in (each for run in result.reshape(-1, *result.shape[-2:]) for each in run.T):
-        if 0 < len(known := np.flatnonzero(~np.isnan(channel))) < len(channel):
+        known = np.flatnonzero(~np.isnan(channel))
+        if 0 < len(known) < len(channel):
             at = places if t is None else t
             held = known[(np.searchsorted(known, places, "right") - 1).clip(0)]
             channel[:] = channel[held] if holds else np.interp(at, at[known], channel[known])
@@ -44,8 +45,10 @@ def spikes(y: np.ndarray, u: np.ndarray) -> np.ndarray:
     found = np.zeros(y.shape, bool)
     is_whole = ~np.isnan(y).any(0)
     for channels in [np.flatnonzero(is_whole), *np.flatnonzero(~is_whole)[:, None]]:
-        if len(channels) and len(known := np.flatnonzero(~np.isnan(y[:, channels[0]]))) >= 30:
-            values = y[at := np.ix_(known, channels)]
+        known = np.flatnonzero(~np.isnan(y[:, channels]).any(1))
+        if len(channels) and len(known) >= 30:
+            at = np.ix_(known, channels)
+            values = y[at]
             size = abs(values - median_filter(values, (5, 1), mode="mirror"))
             span = np.ptp(np.quantile(values, [0.03, 0.97], axis=0), axis=0)
             moves = np.quantile(abs(np.diff(values, axis=0)), 0.9, axis=0)

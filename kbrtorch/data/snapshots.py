@@ -119,7 +119,8 @@ class Block(NamedTuple):
         parts = list(map(_numbers, self.parts))
         values = parts[0] if len(parts) == 1 else np.concatenate(parts, 1)
         for row, snapshot in enumerate(values):
-            if not (finite := np.isfinite(snapshot)).all():
+            finite = np.isfinite(snapshot)
+            if not finite.all():
                 entry = int(finite.argmin())
                 raise ValueError(
                     f"x holds {snapshot[entry]} in run {self.run}, at sample {self.first + row} and entry "
@@ -172,7 +173,6 @@ def _numbers(part: Any) -> np.ndarray:
     while is_mapped and isinstance(part, np.ndarray):
         part = part.base
     if isinstance(part, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
-        part.madvise(
-            mmap.MADV_DONTNEED
-        )  # pages that were read would otherwise count as this process's memory
+        # Pages that were read would otherwise count as this process's memory.
+        part.madvise(mmap.MADV_DONTNEED)
     return values

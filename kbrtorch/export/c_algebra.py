@@ -98,5 +98,6 @@ class Body:
         return self.computed(arguments[0].size, f"KBR_MATH({function})({listed})")
 
     def _declared(self, size: int, statement: Callable[[str], str]) -> Array:
-        self._lines.append(statement(name := f"v{len(self._lines)}"))
+        name = f"v{len(self._lines)}"
+        self._lines.append(statement(name))
         return Array(self, name, size)

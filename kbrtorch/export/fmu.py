@@ -62,11 +62,8 @@ def to_fmu(
         platforms: more binaries, which need the `compiler` extra: "windows", "macos", "linux", "arm", or
             names of the standard, such as "aarch64-linux".
     """
-    check_choice(
-        fmi_version := {"2": "2.0", "3": "3.0"}.get(str(fmi_version), str(fmi_version)),
-        "fmi_version",
-        ["2.0", "3.0"],
-    )
+    fmi_version = {"2": "2.0", "3": "3.0"}.get(str(fmi_version), str(fmi_version))
+    check_choice(fmi_version, "fmi_version", ["2.0", "3.0"])
     major, name = int(fmi_version[0]), identifier(Path(path).stem)
     targets = _targets([platforms] if isinstance(platforms, str) else platforms)
     if not model.n_inputs:

@@ -30,7 +30,8 @@ def to_mesh(model: ReducedODE, run: Prediction, path: PathLike, *, mesh: Any = N
         mesh: for a model that was made from arrays, a mesh file or a PyVista data set.
     """
     decoder, path = model.checked_decoder(), Path(path)
-    if (path := path if path.suffix else path.with_suffix(".pvd")).suffix.lower() != ".pvd":
+    path = path if path.suffix else path.with_suffix(".pvd")
+    if path.suffix.lower() != ".pvd":
         raise ValueError(f"The series is written as PVD. Call it {path.with_suffix('.pvd').name}.")
     if not isinstance(run, Prediction):
         raise TypeError("to_mesh takes the result of model.simulate or model.filter as its run.")
@@ -49,7 +50,8 @@ def to_mesh(model: ReducedODE, run: Prediction, path: PathLike, *, mesh: Any = N
             for (name, values), (on, count) in zip(fields, places, strict=True):
                 meshes.data_on(grid, on)[_in_xml(name)] = to_numpy(values).reshape(count, -1).squeeze()
             with meshes.writing(path):
-                grid.save(Path(drafts, name := f"{folder.name}_{k}.vtu"))
+                name = f"{folder.name}_{k}.vtu"
+                grid.save(Path(drafts, name))
             ElementTree.SubElement(frames, "DataSet", timestep=repr(time), file=f"{folder.name}/{name}")
         for draft in list(Path(drafts).iterdir()):
             draft.replace(folder / draft.name)
@@ -68,7 +70,8 @@ def _grid(decoder: Decoder, mesh: Any) -> meshes.Grid:
             raise ValueError("This model was made from arrays, so it has no mesh. Pass one as mesh=.")
         return meshes.unpacked(to_numpy(decoder.mesh).tobytes())
     library = meshes.pyvista()
-    with meshes.reading(mesh if (is_file := isinstance(mesh, str | os.PathLike)) else "The mesh"):
+    is_file = isinstance(mesh, str | os.PathLike)
+    with meshes.reading(mesh if is_file else "The mesh"):
         return meshes.bare_union(meshes.leaves(library.read(mesh) if is_file else library.wrap(mesh)))
 
 

@@ -49,9 +49,8 @@ class Sketch:
     def merged(self, later: Sketch, most: int) -> Sketch:
         counts = np.array([len(self.mix), len(later.mix)])
         weight, shift = np.sqrt(counts.prod() / counts.sum()), later.mean - self.mean
-        sides = np.repeat(
-            weight * np.array([-1, 1]) / counts, counts
-        )  # the means' difference is one more row
+        # The difference of the means is one more row.
+        sides = np.repeat(weight * np.array([-1, 1]) / counts, counts)
         rows, mix, lost, by_entry = _condensed(
             lambda at: np.vstack([self.rows[:, at], later.rows[:, at], weight * shift[at]]),
             np.column_stack([block_diag(self.mix, later.mix), sides]),

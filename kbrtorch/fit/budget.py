@@ -18,7 +18,7 @@ SECOND = 1e9
 _MULTIPLY_ADD = 0.08  # in a matrix product
 _CALL = 8e5  # Python's share of a run of all the data
 _ITERATION = 6e6  # and of an iteration
-_STAGE_IN_TORCH = 1e5  # likewise, of each evaluation of the field
+_STAGE_IN_TORCH = 1e5  # and of each evaluation of the field
 
 
 class Budget:

@@ -54,9 +54,8 @@ class FreeStarts:
         transposed = sketch.swapaxes(1, 2)
         follows = -(_inverse(transposed @ sketch + self._regulariser) @ transposed) @ jacobian.rows
         for rows, of_run, moves in zip(jacobian.rows, sketch, follows, strict=True):
-            scipy.linalg.blas.dgemm(
-                1, moves.T, of_run.T, 1, rows.T, overwrite_c=True
-            )  # rows += of_run @ moves
+            # This is rows += of_run @ moves, without a temporary array.
+            scipy.linalg.blas.dgemm(1, moves.T, of_run.T, 1, rows.T, overwrite_c=True)
         return follows
 
 

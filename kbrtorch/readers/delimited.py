@@ -122,19 +122,22 @@ class TextTable:
         self._columns = {index: _joined([found.pop(index) for _, found in parts]) for index in wanted}
 
     def cells(self, column: Column) -> pd.Series:
-        return pd.Series(cells := self._columns[self._index(column)], dtype=cells.dtype, copy=False)
+        cells = self._columns[self._index(column)]
+        return pd.Series(cells, dtype=cells.dtype, copy=False)
 
     def numbers(self, column: Column) -> np.ndarray:
         """(T, 1), with NaN at gaps."""
-        if (cells := self._columns[self._index(column)]).dtype == float:
+        cells = self._columns[self._index(column)]
+        if cells.dtype == float:
             return cells[:, None]
         values, wrong = text.to_numbers(
             cells.astype(str) if cells.dtype.kind == "M" else cells, self._decimal or "."
         )
         if wrong.any():
+            row = int(wrong.argmax())
             raise ValueError(
-                f"{self.where(row := int(wrong.argmax()), column)}: {str(cells[row]).strip()!r} is not a "
-                "number. Correct it, or leave the cell empty."
+                f"{self.where(row, column)}: {str(cells[row]).strip()!r} is not a number. "
+                "Correct it, or leave the cell empty."
             )
         return values[:, None]
 
@@ -178,9 +181,10 @@ class TextTable:
             for _ in range(first - 1):
                 file.readline()
             chunk = (file.read(_CHUNK) + file.readline()).lstrip("\ufeff")
-            while len(following := file.read(_CHUNK) + file.readline()) >= _CHUNK:
+            following = file.read(_CHUNK) + file.readline()
+            while len(following) >= _CHUNK:
                 yield chunk, False
-                chunk = following
+                chunk, following = following, file.read(_CHUNK) + file.readline()
             yield (chunk + following).rstrip("\x1a\n") + "\n", True
 
     def _without_footer(self, chunk: str, first: int) -> str:

@@ -65,7 +65,8 @@ def read_fields(
         check_choice(located, "located", PLACES)
     if not (names := [field] if isinstance(field, str) else field) and names is not None:
         raise ValueError("The list of fields is empty. Name at least one.")
-    series = open_series(files := files_of(path))
+    files = files_of(path)
+    series = open_series(files)
     t, input_names, described = _times(series, step, files[0]), None, {}
     x = snapshots_of(series, names, located)
     if isinstance(inputs, str | os.PathLike) or is_frame(inputs):

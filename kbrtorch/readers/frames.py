@@ -59,13 +59,13 @@ class FrameTable:
 
     def numbers(self, column: Column) -> np.ndarray:
         """(T, 1), with NaN at gaps."""
-        if (cells := self.cells(column)).dtype.kind in "biuf":
+        cells = self.cells(column)
+        if cells.dtype.kind in "biuf":
             return cells.to_numpy(float, na_value=np.nan)[:, None]
         values, wrong = text.to_numbers(cells.to_numpy(object), ".")
         if wrong.any():
-            raise ValueError(
-                f"{self.where(row := int(wrong.argmax()), column)}: {cells.iloc[row]!r} is not a number."
-            )
+            row = int(wrong.argmax())
+            raise ValueError(f"{self.where(row, column)}: {cells.iloc[row]!r} is not a number.")
         return values[:, None]
 
     def _index(self, column: Column) -> int:

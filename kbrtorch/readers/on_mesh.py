@@ -26,10 +26,10 @@ def snapshots_of(series: Series, names: Sequence[str] | None, on: str | None) ->
         raise ValueError(f"{series.place(0)} holds no mesh. Check that the solver finished writing it.")
     wanted = _chosen(every, names, on, series.place(0))
     parts = _holding(every, wanted, series.place(0))
-    quantities = [
-        Quantity(name, (values := _values(parts, name, place)).size, values[0].size, place)
-        for name, place in wanted.items()
-    ]
+    quantities = []
+    for name, place in wanted.items():
+        values = _values(parts, name, place)
+        quantities.append(Quantity(name, values.size, values[0].size, place))
     points = None if _POSITIONS in wanted else _checksum([each.points for each in parts])
     frames: Any = Frames(series, quantities, range(len(series)), _cells(parts), points)
     if np.prod(frames.shape) <= _READ_AT_ONCE:

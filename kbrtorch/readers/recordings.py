@@ -105,7 +105,8 @@ def read_signals(
     lists = {name: as_columns(each) for name, each in groups.items()}
     if not all(each for name, each in lists.items() if name != "u"):
         raise ValueError("A list of columns is empty. Name at least one output.")
-    times.check_format(form := spelling.time_format)
+    form = spelling.time_format
+    times.check_format(form)
     parts = [] if time is None else as_columns(time)
     asked = [*chain(*lists.values())]
     names = [each for each in parts + asked if isinstance(each, str)]

@@ -32,8 +32,13 @@ def open_series(paths: list[Path]) -> Series:
     """One path is a whole series, and several are its frames."""
     if len(paths) > 1:
         return _Files.numbered(paths)
-    if (path := paths[0]).is_dir() and not (path := path / "system" / "controlDict").is_file():
-        raise ValueError(f"{paths[0]} is no OpenFOAM case. Name a file in it, or a pattern such as '*.vtu'.")
+    path = paths[0]
+    if path.is_dir():
+        path = path / "system" / "controlDict"
+        if not path.is_file():
+            raise ValueError(
+                f"{paths[0]} is no OpenFOAM case. Name a file in it, or a pattern such as '*.vtu'."
+            )
     if path.suffix.lower() in (".pvd", ".series"):
         return _Files.listed_in(path)
     return _Steps(path)
@@ -59,7 +64,8 @@ class _Files:
             frames: dict[float, dict[Path, int]] = {}
             for stamp, part, name in listed:
                 frames.setdefault(float(stamp), {})[index.parent / name.replace("\\", "/")] = int(part)
-        for time in (times := sorted(frames)):
+        times = sorted(frames)
+        for time in times:
             for file in (each for each in frames[time] if not each.is_file()):
                 raise FileNotFoundError(
                     f"{index} lists {file} for t = {time:g}, but it is missing. Restore it, or drop its line."
@@ -76,7 +82,8 @@ class _Files:
                 raise ValueError(f"{path} has no time of its own. Pass the frames of one run.")
             return cls([[by_time[time]] for time in sorted(by_time)], sorted(by_time))
         numbers = [re.findall(r"\d+", path.stem)[-1:] for path in paths]
-        if all(numbers) and len(gaps := np.diff(np.array(numbers, float)[:, 0])) and gaps.min() > 0:
+        gaps = np.diff(np.array(numbers, float)[:, 0]) if all(numbers) else np.empty(0)
+        if len(gaps) and gaps.min() > 0:
             for k in np.flatnonzero(gaps > gaps.min())[:1]:
                 raise FileNotFoundError(
                     f"A frame is missing between {paths[k]} and {paths[k + 1]}. Restore it, or list "
@@ -153,7 +160,7 @@ def _reader_for(path: Path) -> Any:
     with reading(path):
         reader = library.POpenFOAMReader(path) if is_foam else library.get_reader(path, path.suffix.lower())
         if is_foam:
-            case = path.parents[path.name == "controlDict"]
+            case = path.parent.parent if path.name == "controlDict" else path.parent
             if _count_times(case / "processor0") > _count_times(case):
                 reader.case_type = "decomposed"
             reader.cell_to_point_creation, reader.skip_zero_time = False, False

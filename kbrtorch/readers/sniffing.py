@@ -79,7 +79,8 @@ def find_table(
     """The first lines and their layout. Of several tables, the one whose header has the `names` asked for."""
     head, failure = list(islice(lines, _HEAD_LINES)), None
     try:
-        if _named(layout := _sniff(head, delimiter, names), names) == len(names):
+        layout = _sniff(head, delimiter, names)
+        if _named(layout, names) == len(names):
             return head, layout
     except ValueError as error:
         failure = error
@@ -87,7 +88,8 @@ def find_table(
     places = (k for k, (_, line) in enumerate(every) if k and all(each in plain(line) for each in wanted))
     for k in islice(places, _MOST_TABLES * bool(names)):
         with suppress(ValueError):
-            later = _sniff(part := every[k : k + _HEAD_LINES], delimiter, names)
+            part = every[k : k + _HEAD_LINES]
+            later = _sniff(part, delimiter, names)
             if _named(later, names) == len(names):
                 return part, later
     if failure is not None:
@@ -116,7 +118,8 @@ def _sniff(lines: list[Line], delimiter: str | None, names: Sequence[str]) -> La
 
 
 def _has_several_values(cell: str) -> bool:
-    return len(words := cell.split()) > 1 and all(map(text.is_value, words))
+    words = cell.split()
+    return len(words) > 1 and all(map(text.is_value, words))
 
 
 def _lay_out(lines: list[Line], delimiter: str, names: Sequence[str]) -> Layout:

@@ -126,7 +126,8 @@ def _moments(stamps: pd.Series, form: str) -> pd.Series:
     found, whole = read(stamps, form), re.sub(r"[.,]%f", "", form)
     others = [whole, *(whole.replace("%S", f"%S{mark}%f") for mark in ".,"), whole.replace(":%S", "")]
     for each in dict.fromkeys([*others, re.sub(r"[,\sT]*%[HI].*", "", form) or form]):
-        if len(left := stamps[found.isna()]):
+        left = stamps[found.isna()]
+        if len(left):
             ends_day = left.str.contains(r"(?<![\d:])24:")
             left = left.str.replace(r"(?<![\d:])24:", "00:", regex=True)
             left = left.str.replace(",", ".") if form == "ISO8601" else left

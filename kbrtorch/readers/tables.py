@@ -21,7 +21,8 @@ def open_table(source: Any, spelling: Spelling, names: list[str], time: Column |
     """By what the file holds, whatever it is called."""
     if is_frame(source):
         return FrameTable(source, "The frame")
-    if not (path := Path(source)).is_file():
+    path = Path(source)
+    if not path.is_file():
         raise FileNotFoundError(
             f"There is no file {path}. For a folder, pass a pattern such as 'logs/*.csv'."
         )
@@ -48,7 +49,8 @@ def _is_workbook(path: Path) -> bool:
 
 def checked_numbers(table: Table, column: Column, allows_gaps: bool) -> np.ndarray:
     values = table.numbers(column)
-    if (gaps := ~np.isfinite(values)).any() and (gaps.all() or not allows_gaps):
+    gaps = ~np.isfinite(values)
+    if gaps.any() and (gaps.all() or not allows_gaps):
         fault = "The column has no numbers" if gaps.all() else "Only inputs and outputs may have gaps"
         raise ValueError(f"{table.where(int(np.argwhere(gaps)[0, -2]), column)} is a gap. {fault}.")
     return np.where(gaps, np.nan, values) if gaps.any() else values

@@ -63,7 +63,8 @@ def _holds_stamps(table: Table, column: Column) -> bool:
 def _pieces(table: Table, columns: Sequence[Column], form: str | None) -> dict[Column, str]:
     """For each column a unit, a part of a format, or nothing."""
     if form is not None:
-        if len(words := form.split()) == len(columns):
+        words = form.split()
+        if len(words) == len(columns):
             return dict(zip(columns, words, strict=True))
         if "%" not in form:
             raise ValueError(f"time_format={form!r} needs one unit for each of the columns {list(columns)}.")
@@ -88,7 +89,8 @@ def _named_part(table: Table, column: Column) -> str:
 
 
 def _vector(table: Table, column: Column) -> np.ndarray:
-    if (values := checked_numbers(table, column, allows_gaps=False)).shape[1:] != (1,):
+    values = checked_numbers(table, column, allows_gaps=False)
+    if values.shape[1:] != (1,):
         raise ValueError(f"{table.path}: the times {column!r} must be a vector, not of shape {values.shape}.")
     return values[:, 0]
 
@@ -103,7 +105,8 @@ def _elapsed(table: Table, column: Column, unit: str) -> np.ndarray:
 
 def _from_stamps(table: Table, pieces: dict[Column, str]) -> np.ndarray:
     column, form = next(iter(pieces)), " ".join(filter(None, pieces.values()))
-    if len(pieces) == 1 and (cells := table.cells(column)).dtype.kind in "mM":
+    cells = table.cells(column)
+    if len(pieces) == 1 and cells.dtype.kind in "mM":
         seconds = stamps.since_first(cells)
     else:
         frame = pd.DataFrame({k: table.cells(each) for k, each in enumerate(pieces)})
@@ -115,11 +118,13 @@ def _from_stamps(table: Table, pieces: dict[Column, str]) -> np.ndarray:
         cells = first.str.cat(others, sep=" ") if others else first
         stated = {"mm:ss": "%M:%S", "hh:mm": "%H:%M"}.get(plain(table.unit(column)))
         try:
-            seconds = stamps.to_seconds(cells, form or stated)[rows := is_new.cumsum() - 1]
+            rows = is_new.cumsum() - 1
+            seconds = stamps.to_seconds(cells, form or stated)[rows]
         except ValueError as error:
             raise ValueError(f"{table.where(0, column)}: {str(error).rstrip('.')}.") from error
         cells = cells.iloc[rows]
-    if (wrong := np.isnan(seconds)).any():
+    wrong = np.isnan(seconds)
+    if wrong.any():
         row, remedy = int(wrong.argmax()), f"time_format={form!r}" if form else "pass time_format="
         raise ValueError(
             f"{table.where(row, column)}: {cells.iloc[row]!r} is not a time. Fix it, or {remedy}."
@@ -154,7 +159,8 @@ def _plain_numbers(table: Table, column: Column) -> tuple[np.ndarray, str]:
             warnings.warn(f"{table.path}: {label!r} is read as dates, in days. {remedy}", stacklevel=2)
             return _elapsed(table, column, "days"), "s"
         is_round = np.allclose(steps, steps.round(4), rtol=0, atol=1e-9)
-        if not is_round and np.allclose(seconds := steps * UNITS["days"], seconds.round(1), 0, 0.01):
+        seconds = steps * UNITS["days"]
+        if not is_round and np.allclose(seconds, seconds.round(1), rtol=0, atol=0.01):
             warnings.warn(f"{table.path}: {label!r} is read as it stands. {remedy}", stacklevel=2)
     if not _TIME_LABEL.search(label) and t[0] in (0, 1) and (np.diff(t) == 1).all():
         if isinstance(table, TextTable) and (step := table.stated_step()):
@@ -184,7 +190,8 @@ def rising(
     if repeats.mean() > 0.6 or (repeats.sum() > 5 and repeats.mean() > 0.3):
         jumps = (np.diff(u, axis=-2) != 0).any(-1).reshape(-1, len(steps)).any(0)
         repeats &= jumps[repeats].mean() > 0.9 and 2 * jumps[~repeats].sum() <= (~repeats).sum()
-    if (wrong := (steps <= 0) & ~repeats).any() or repeats.all():
+    wrong = (steps <= 0) & ~repeats
+    if wrong.any() or repeats.all():
         row = int(wrong.argmax()) + 1
         fault = "is repeated" if steps[row - 1] == 0 else f"comes after {t[row - 1]:.10g}"
         raise ValueError(

@@ -58,7 +58,8 @@ def write_page(
             model.info["field_error"]
         )
         verdict["error of its worst entry, at the worst moment"] = worst
-    if len(errors := model.info.get("output_errors", ())) > 1 and "projection_error" not in model.info:
+    errors = model.info.get("output_errors", ())
+    if len(errors) > 1 and "projection_error" not in model.info:
         error, name = max(zip([each or 0 for each in errors], model.channels.output_names, strict=True))
         verdict[f"error of its worst output, {name}"] = percent(error)
     if "varied_error" in model.info:

@@ -47,7 +47,8 @@ def _times(system: Source, drive: Drive, tolerance: float) -> Iterator[float]:
         simulate = partial(system.simulate, drive.t, drive.repeated(runs), states=False, tolerance=tolerance)
         return timeit.timeit(simulate, number=1) / runs
 
-    yield (alone := batched(1))
+    alone = batched(1)
+    yield alone
     if not isinstance(system, System) or alone > _SLOW:
         return
     equations = system.equations

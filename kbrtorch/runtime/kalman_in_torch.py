@@ -68,7 +68,8 @@ def follow_in_torch(
             P[:] = slopes @ slopes.T + curvatures @ curvatures.T / 2 + half
         expected, H, curvatures, L = through(partial(seen, k), x, P)
         of_curvature, w, W = np.square(curvatures).sum(1) / 2, np.zeros(d), np.eye(d)
-        for o in (present := np.flatnonzero(~np.isnan(measured))):
+        present = np.flatnonzero(~np.isnan(measured))
+        for o in present:
             h, blur, surprise = H[o], sensors[k, o] + of_curvature[o], measured[o] - expected[o] - H[o] @ w
             if (excess := constants.tuning[0] * surprise**2 - h @ W @ h - blur) > 0 and h @ W @ h > 1e-30:
                 move = W @ h / (h @ W @ h)

@@ -118,6 +118,7 @@ def best_sensors(model: Dynamics, decoder: Decoder, count: int, among: Tensor, n
         variances = (shared * H).sum(0) + blur + 1e-300
         gains = (slope.T @ slope @ shared * shared).sum(0) / variances
         gains[chosen] = -1
-        chosen.append(best := int(gains.argmax()))
+        best = int(gains.argmax())
+        chosen.append(best)
         P = P - shared[:, best].outer(shared[:, best]) / variances[best]
     return among[chosen].tolist()

@@ -199,10 +199,7 @@ class Proposals:
         )
 
     def _linear_fits(self, initialisations: Sequence[Initialisation]) -> list[Fitted]:
-        """Returns the best linear models by least squares.
-
-        If feedthrough is in doubt, with it and without.
-        """
+        """Returns the best linear fits by least squares, with and without a feedthrough that is in doubt."""
         stated = self._settings.feedthrough
         feedthrough = self._data.feedthrough if stated is None else stated
         recipes = (

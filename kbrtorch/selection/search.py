@@ -53,10 +53,7 @@ class Search:
 
     @property
     def eligible(self) -> list[Candidate]:
-        """Those that may win.
-
-        A linear model that only serves as a start may not, if the user named a kernel.
-        """
+        """The candidates that may win. If the user named a kernel, a linear model only serves as a start."""
         allowed = (each for each in self.candidates if each.recipe.form.obeys(self.settings))
         return [each for each in allowed if each not in self._ruled_out]
 
@@ -90,10 +87,7 @@ class Search:
         return self._try_stable_states(structures[min(better, key=lambda each: each.score, default=winner)])
 
     def compare_candidates(self, lower: Candidate | None = None) -> None:
-        """Compares the structures, and then the forms in the best one.
-
-        `lower` is the best at a lower order.
-        """
+        """Compares the structures, and then the forms in the best. `lower` has won at a lower order."""
         structure = self.choose_structure(with_lower_orders=lower is None)
         if self.proposals.may_add_feedthrough(structure):
             structure = self._try_feedthrough(structure)

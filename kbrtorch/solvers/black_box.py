@@ -88,7 +88,8 @@ def _agree(kept: np.ndarray, fresh: np.ndarray) -> bool:
 def recall(run: Run, task: Task, file: Path | None) -> Outcome:
     """From the cache's `file`, or else made and kept there."""
     if file is None or (outcome := _read(file)) is None:
-        _write(outcome := attempt(run, task), file)
+        outcome = attempt(run, task)
+        _write(outcome, file)
     return outcome
 
 
@@ -114,7 +115,8 @@ def attempt(run: Run, task: Task) -> Outcome:
         return failed(
             f"the simulator stopped early, after {length} of {len(t)} samples.", t[max(length - 1, 0)]
         )
-    if not (finite := np.isfinite(y).all(1) & np.isfinite(x).all(1)).all():
+    finite = np.isfinite(y).all(1) & np.isfinite(x).all(1)
+    if not finite.all():
         return failed("the simulator gave NaN or infinity.", t[finite.argmin()])
     return Outcome(y, x, seconds)
 

@@ -216,7 +216,7 @@ class Equations:
         steps = torch.finfo(self.dtype).eps ** 0.5 * x.abs().where(x != 0, 0.1)
 
         def couplings(function: Callable[..., Tensor]) -> np.ndarray:
-            """A slope that changes with the step is a bend or rounding, and says nothing of units."""
+            """A slope that changes with the step shows curvature or rounding, and says nothing of units."""
             near, far = (
                 abs(column_differences(partial(function, u=u), x, k * steps)).toarray() for k in (1, 2)
             )

@@ -129,12 +129,14 @@ class Integrator:
             if self._least_share:
                 excess = excess.where((share > 1.01 * self._least_share) | (excess >= 1e10), 0)
             first_slope = None if self.stiff else slopes[6]  # a step's last slope is the next one's first
-            if len(refused := (excess[:, 0] > 1).nonzero()[:, 0]):
+            refused = (excess[:, 0] > 1).nonzero()[:, 0]
+            if len(refused):
                 there[refused], further[refused], largest[refused] = here[refused], reach[refused], 0
                 if first_slope is not None:
                     first_slope[refused] = slopes[0, refused]
             here, reach, done = there, further, done + share * (excess <= 1)
-            if (stuck := (share < 1e-13) | (largest > 1e100)).any():
+            stuck = (share < 1e-13) | (largest > 1e100)
+            if stuck.any():
                 row = int(stuck.nonzero()[0, 0])
                 if self._least_share:
                     raise SimulationError(_JUMPS, int(runs[row]), start + duration * float(done[row]))
@@ -170,7 +172,8 @@ class Integrator:
         for halvings in range(45):
             if halvings == 30:
                 earlier = (at_high - at_low).norm(dim=1)
-            at_middle = force(middle := (low + high) / 2, fraction)
+            middle = (low + high) / 2
+            at_middle = force(middle, fraction)
             lower = (at_middle - at_low).norm(dim=1, keepdim=True) > (at_high - at_middle).norm(
                 dim=1, keepdim=True
             )

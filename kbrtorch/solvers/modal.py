@@ -19,7 +19,7 @@ from kbrtorch.data.drive import evaluate
 
 MOST_UNKNOWNS = 3000  # the modes are a dense matrix of this size squared
 _MOST_HALVINGS = 9
-_BEND_SHARE = 0.02
+_CURVATURE_SHARE = 0.02
 
 
 class Modes:
@@ -96,9 +96,10 @@ class ModalIntegrator:
         fourth = self._modal_force(coasted + 2 * phi_2 * third, pieces, done + share) - first
         there = coasted + (2 * phi_2 - 4 * phi_3) * (second + third) + (4 * phi_3 - phi_2) * fourth
         last = self._modal_force(there, pieces, done + share)
-        # The stages may disagree, and the force may bend more than its parabola shows.
-        disagreement, bend = (4 * phi_3 - phi_2) * (last - first - fourth), phi_3 * (fourth - second - third)
-        return there, last, disagreement.abs() + _BEND_SHARE * bend.abs()
+        # The stages may disagree, and the force may curve more than its parabola shows.
+        disagreement = (4 * phi_3 - phi_2) * (last - first - fourth)
+        curvature = phi_3 * (fourth - second - third)
+        return there, last, disagreement.abs() + _CURVATURE_SHARE * curvature.abs()
 
     def _find_matrices(self, h: float) -> tuple[Tensor, ...]:
         """exp(hA) (2, 2, n), and h φ_k(hA) (2, n) applied to a unit force, for k = 1, 2 and 3."""

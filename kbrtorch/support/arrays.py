@@ -97,7 +97,8 @@ def as_tensor(
         values = values.to(device=device, dtype=dtype)
     if not all_finite(values):
         array = to_numpy(values)
-        if (wrong := np.isinf(array) if gaps else ~np.isfinite(array)).any():
+        wrong = np.isinf(array) if gaps else ~np.isfinite(array)
+        if wrong.any():
             where = tuple(np.argwhere(wrong)[0].tolist())
             raise ValueError(f"{name} holds {array[where]} at index {where}. Every value must be finite.")
     return values
@@ -111,7 +112,8 @@ def as_times(t: ArrayLike, device: Device | None = None, dtype: torch.dtype = to
     times = as_tensor(t, "t", device, dtype=dtype)
     if times.ndim != 1 or times.shape[0] < 2:
         raise ValueError(f"t must be one-dimensional with at least 2 times, got shape {tuple(times.shape)}.")
-    if (grid := to_numpy(times)).ndim != 1:
+    grid = to_numpy(times)
+    if grid.ndim != 1:
         raise ValueError("vmap cannot map over t, since the steps follow it. Map over u or the start.")
     stalls = grid[1:] <= grid[:-1]
     if stalls.any():

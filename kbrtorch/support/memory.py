@@ -36,11 +36,12 @@ def _allowances() -> Iterator[tuple[int, str]]:
     process = psutil.Process()
     used = process.memory_info()
     yield psutil.virtual_memory().available, ""
-    if _CONTAINER_LIMIT.exists() and (limit := _CONTAINER_LIMIT.read_text().strip()).isdigit():
+    limit = _CONTAINER_LIMIT.read_text().strip() if _CONTAINER_LIMIT.exists() else ""
+    if limit.isdigit():
         yield int(limit) - used.rss, " under the container's limit"
     for name, field, flag in (("RLIMIT_AS", "vms", "-v"), ("RLIMIT_DATA", "data", "-d")):
-        if (
-            hasattr(psutil, name)
-            and (most := process.rlimit(getattr(psutil, name))[0]) != psutil.RLIM_INFINITY
-        ):
+        if not hasattr(psutil, name):
+            continue
+        most = process.rlimit(getattr(psutil, name))[0]
+        if most != psutil.RLIM_INFINITY:
             yield most - getattr(used, field), f" under the process's limit (ulimit {flag})"

@@ -43,13 +43,15 @@ def _checked(kind: type[Exception], opening: str, closing: str) -> Iterator[None
 
 def packed(grid: Grid) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
-        grid.save(file := Path(folder, "mesh.vtu"))
+        file = Path(folder, "mesh.vtu")
+        grid.save(file)
         return file.read_bytes()
 
 
 def unpacked(content: bytes) -> Grid:
     with tempfile.TemporaryDirectory() as folder, reading("The model's mesh"):
-        (file := Path(folder, "mesh.vtu")).write_bytes(content)
+        file = Path(folder, "mesh.vtu")
+        file.write_bytes(content)
         return pyvista().read(file)
 
 

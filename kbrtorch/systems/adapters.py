@@ -157,7 +157,8 @@ def as_source(source: Any) -> Source:
 
 
 def as_system(source: Any) -> System:
-    if not isinstance(system := as_source(source), System):
+    system = as_source(source)
+    if not isinstance(system, System):
         raise ValueError(
             "This needs the equations in continuous time, which a black box hides. Use kbr.reduce."
         )

@@ -209,7 +209,8 @@ def describe_failures(outcomes: Sequence[Outcome]) -> str:
 
 def _check_steps(t: np.ndarray, step: float) -> None:
     counts = np.diff(t) / step
-    if (wrong := (abs(counts - counts.round()) > 1e-3) | (counts < 0.5)).any():
+    wrong = (abs(counts - counts.round()) > 1e-3) | (counts < 0.5)
+    if wrong.any():
         raise ValueError(
             f"The system takes steps of {step:.6g}, but t has an interval of {np.diff(t)[wrong][0]:.6g}. "
             "Use whole multiples of the step, and samples of any signal that jumps in between."

@@ -118,7 +118,8 @@ class System:
         if not crashed:
             return Trajectories(drive.t, drive, y, x, x0=starts.detach(), **names)
         error = SimulationError(CRASHED, crashed[0], float(drive.t[0]))
-        if len(kept := np.setdiff1d(range(drive.runs), crashed)):
+        kept = np.setdiff1d(range(drive.runs), crashed)
+        if len(kept):
             y, x = y[kept], None if x is None else x[kept]
             error.finished = Trajectories(
                 drive.t, drive.select(kept), y, x, x0=starts.detach()[kept], **names

@@ -46,9 +46,8 @@ def assess(correction: Correction, records: Records) -> None:
     widen_region(twin, data)
     add_uncertainty_from(twin, correction.draws, data, held_out, None)
     if twin.bands is not None and twin.noise is not None:
-        twin.bands.weights[Bands.POSTERIOR].clamp_(
-            min=1
-        )  # held-out parts cannot show what is unknown far away
+        # Held-out parts cannot show what is unknown far away.
+        twin.bands.weights[Bands.POSTERIOR].clamp_(min=1)
         twin.bands.weights[Bands.CONSTANT] += min(simulators_error, twin.validation_error) ** 2
         twin.noise.prior = twin.noise.prior if prior is None else prior  # the logs may cover little
     twin.encoder = encoder

@@ -80,7 +80,8 @@ class WarmCell:
 
 def warm_cell(chemistry: str, **settings: object) -> tuple[kbr.ReducedODE, list[float]]:
     """Its model, each output's RMSE on unseen runs, and the voltage's largest drift in ten parked hours."""
-    source = kbr.systems.from_simulator(cell := WarmCell(chemistry), start=[0.7])
+    cell = WarmCell(chemistry)
+    source = kbr.systems.from_simulator(cell, start=[0.7])
     t, u, starts = cell.uses(24, 0)
     model = kbr.reduce(source, t, u, x0=starts, order=6, **settings)
     t, u, starts = cell.uses(8, 1)

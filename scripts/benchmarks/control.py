@@ -7,7 +7,8 @@ from benchmarks.harness import Bench, percent, table
 
 
 def from_a_noisy_sensor() -> list[list[str]]:
-    model = example.reduce(plant := example.leaking_ladder())
+    plant = example.leaking_ladder()
+    model = example.reduce(plant)
     rows = []
     for name, design in {
         "the reduced model": example.nonlinear,

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import svds
 
 from benchmarks.peers import OperatorInference
 
-NAMES = ("POD projection", "opinf", "opinf, bent", "PyDMD")
+NAMES = ("POD projection", "opinf", "opinf, quadratic decoder", "PyDMD")
 
 _RIDGES = 10.0 ** np.arange(-6, 3)
 
@@ -20,17 +20,17 @@ def forecasts(u: np.ndarray, x: np.ndarray, order: int, training: int) -> Iterat
     """Of the runs after the `training` ones, in the order of `NAMES`."""
     rest = x[0, 0] if u.size else x[:training].mean((0, 1))
     known = (x[:training] - rest).reshape(-1, x.shape[2])
-    modes = svds(known / (size := np.linalg.norm(known) / len(known) ** 0.5), order, random_state=0)[2]
+    size = np.linalg.norm(known) / len(known) ** 0.5
+    modes = svds(known / size, order, random_state=0)[2]
     z, u = (x - rest) @ modes.T / size, u / (u.std() if u.size else 1)
-    bends = np.linalg.lstsq(OperatorInference.monomials(z[:training].reshape(-1, order)), known, rcond=1e-8)[
-        0
-    ]
+    monomials = OperatorInference.monomials(z[:training].reshape(-1, order))
+    decoder = np.linalg.lstsq(monomials, known, rcond=1e-8)[0]
     inferred, linear = (
         _free_run(learn(z[:training], u[:training]), z[training:, 0], u[training:])
         for learn in (_opinf, _dmd)
     )
     yield from (rest + size * each @ modes for each in (z[training:], inferred))
-    yield rest + OperatorInference.monomials(inferred) @ bends
+    yield rest + OperatorInference.monomials(inferred) @ decoder
     yield rest + size * linear @ modes
 
 

@@ -43,11 +43,13 @@ class Case(NamedTuple):
 
 def case(name: str, data: Path) -> Case:
     if name in MEDIA:
-        return Case(*(medium := MEDIA[name]()).runs(_TRAINING + 2 * _TEST, 0), medium.order)
+        medium = MEDIA[name]()
+        return Case(*medium.runs(_TRAINING + 2 * _TEST, 0), medium.order)
     if name == "vortex":
         t, x = loadmat(data / "vortex.mat", squeeze_me=True)["PODTraj"].T
         return Case(t[0], np.zeros((len(t), len(t[0]), 0)), np.stack([each.T for each in x]), 2, len(t) - 1)
-    if not (file := KEPT / f"{name}.npz").exists():
+    file = KEPT / f"{name}.npz"
+    if not file.exists():
         if name == "plate":
             t, solver, inputs = plate_solver.T, plate_solver.Plate(), {"low": [0] * 3, "high": [80] * 3}
         else:
@@ -90,7 +92,8 @@ def in_use(name: str, data: Path) -> list[str]:
         return np.linalg.norm(model.decode(run.z, run.u).numpy()[:, first - len(t) :] - x[:, first:])
 
     def with_field() -> torch.Tensor:
-        return model.decode((run := model.simulate(t, u[0])).z, run.u)
+        run = model.simulate(t, u[0])
+        return model.decode(run.z, run.u)
 
     one, modes = model.simulate(t, u[0]), model.decoder.modes
     left, free = torch.randn(len(t), len(modes), dtype=modes.dtype), model.simulate(t, u)

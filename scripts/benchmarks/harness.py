@@ -95,7 +95,8 @@ def protocol(name: str, seed: int) -> tuple[Tensor, Tensor, Tensor]:
 
 def saved_model(folder: str, order: int) -> Path:
     """Of the ladder."""
-    kbr.reduce(ladder(), *protocol("ladder", 0)[:2], order=order).save(path := Path(folder, str(order)))
+    path = Path(folder, str(order))
+    kbr.reduce(ladder(), *protocol("ladder", 0)[:2], order=order).save(path)
     return path
 
 
@@ -116,7 +117,8 @@ def timed_reduction(
         truth = system.simulate(t, inputs, states=False, tolerance=tolerance)
         return kbr.relative_error(model.simulate(t, inputs).y, truth.y, system.y_rest)
 
-    errors = {"error": (error := error_on(u_test)), "shared": error if shared is None else error_on(shared)}
+    error = error_on(u_test)
+    errors = {"error": error, "shared": error if shared is None else error_on(shared)}
     return errors | {"validation": model.validation_error, "seconds": seconds, "GB": gigabytes}
 
 

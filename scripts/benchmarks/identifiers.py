@@ -103,10 +103,10 @@ def jax_sysid(records: Records, order: int) -> Predict:
     _, model = min(map(trained, range(starts)), key=lambda each: each[0])
 
     def predict(u: np.ndarray, first: np.ndarray) -> np.ndarray:
-        def misses(start: np.ndarray) -> np.ndarray:
+        def deviations(start: np.ndarray) -> np.ndarray:
             return np.append(model.predict(start, u[: len(first)])[0] - first, 0.01 * start)
 
-        return np.asarray(model.predict(least_squares(misses, np.zeros(order), max_nfev=15).x, u)[0])
+        return np.asarray(model.predict(least_squares(deviations, np.zeros(order), max_nfev=15).x, u)[0])
 
     return predict
 

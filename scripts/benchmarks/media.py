@@ -16,10 +16,10 @@ _ONE = np.eye(CELLS)
 
 
 class Medium(NamedTuple):
-    """ẋ = A x + bend(x) + B u from x = 0, of which the first `shown` entries are recorded."""
+    """ẋ = A x + nonlinear(x) + B u from x = 0, of which the first `shown` entries are recorded."""
 
     A: np.ndarray
-    bend: Callable[[np.ndarray], np.ndarray]
+    nonlinear: Callable[[np.ndarray], np.ndarray]
     B: np.ndarray
     order: int
     horizon: float
@@ -30,11 +30,12 @@ class Medium(NamedTuple):
         """t, u and x, by Strang splitting."""
         t, ones = np.linspace(0, self.horizon, 151), np.ones(self.B.shape[1])
         u, step = kbr.random_inputs(t, -ones, ones, count, hold=self.hold, seed=seed).numpy(), t[1] / 16
-        half, frames = expm(self.A * step / 2).T, [x := np.zeros((count, len(self.A)))]
+        x = np.zeros((count, len(self.A)))
+        half, frames = expm(self.A * step / 2).T, [x]
         for pushes in u.swapaxes(0, 1)[:-1] @ self.B.T:
             for _ in range(16):
                 x = x @ half
-                x = (x + step * (self.bend(x + step / 2 * (self.bend(x) + pushes)) + pushes)) @ half
+                x = (x + step * (self.nonlinear(x + step / 2 * (self.nonlinear(x) + pushes)) + pushes)) @ half
             frames.append(x)
         return t, u, np.stack(frames, 1)[..., : self.shown]
 
@@ -51,23 +52,25 @@ def shedding() -> Medium:
     """The complex Ginzburg–Landau equation, a model of a wake, beyond its global instability."""
     A = (1 - 1j) * _SECOND / 2500 - (2 + 0.4j) * _FIRST / 50 + np.diag(0.52 - 12.5 * (_PLACES - 0.35) ** 2)
 
-    def bend(x: np.ndarray) -> np.ndarray:
+    def nonlinear(x: np.ndarray) -> np.ndarray:
         wave = x[:, :CELLS] + 1j * x[:, CELLS:]
-        return np.hstack([(rate := -(1 + 0.5j) * abs(wave) ** 2 * wave).real, rate.imag])
+        rate = -(1 + 0.5j) * abs(wave) ** 2 * wave
+        return np.hstack([rate.real, rate.imag])
 
     real = np.block([[A.real, -A.imag], [A.imag, A.real]])
-    return Medium(real, bend, _on_first(0.02 * _bumps(0.15, 0.3, width=0.03)), 6, 120, (3, 20))
+    return Medium(real, nonlinear, _on_first(0.02 * _bumps(0.15, 0.3, width=0.03)), 6, 120, (3, 20))
 
 
 def brusselator() -> Medium:
     """A reaction with diffusion, about a steady state that gives way to oscillation."""
     A = np.block([[0.01 * _SECOND + 1.9 * _ONE, _ONE], [-2.9 * _ONE, 0.005 * _SECOND - _ONE]])
 
-    def bend(x: np.ndarray) -> np.ndarray:
+    def nonlinear(x: np.ndarray) -> np.ndarray:
         a, b = np.split(x, 2, 1)
-        return np.hstack([rate := 2.9 * a**2 + 2 * a * b + a**2 * b, -rate])
+        rate = 2.9 * a**2 + 2 * a * b + a**2 * b
+        return np.hstack([rate, -rate])
 
-    return Medium(A, bend, _on_first(0.15 * _bumps(0.25, 0.7, width=0.1)), 8, 30, (1, 6))
+    return Medium(A, nonlinear, _on_first(0.15 * _bumps(0.25, 0.7, width=0.1)), 8, 30, (1, 6))
 
 
 def fronts() -> Medium:
@@ -79,10 +82,10 @@ def string() -> Medium:
     """A damped string on a stiffening bed, of which only the displacement is seen."""
     A = np.block([[0 * _ONE, _ONE], [_SECOND, 0.004 * _SECOND - 0.6 * _ONE]])
 
-    def bend(x: np.ndarray) -> np.ndarray:
+    def nonlinear(x: np.ndarray) -> np.ndarray:
         return np.hstack([0 * x[:, CELLS:], -30 * x[:, :CELLS] ** 3])
 
-    return Medium(A, bend, _on_first(12 * _bumps(0.3, 0.8, width=0.1))[::-1], 8, 10, (0.3, 2), CELLS)
+    return Medium(A, nonlinear, _on_first(12 * _bumps(0.3, 0.8, width=0.1))[::-1], 8, 10, (0.3, 2), CELLS)
 
 
 def ignition() -> Medium:

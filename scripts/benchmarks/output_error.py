@@ -39,8 +39,8 @@ class Modal:
         starts = np.arange(count) * (m + 1) + m
         forced = np.delete(design, starts, 2) @ np.delete(self.weights, starts)
         early = design[: len(y_start), :, starts].reshape(-1, count)
-        misses = (y_start - forced[: len(y_start)]).ravel()
-        return forced + design[..., starts] @ np.linalg.lstsq(early, misses, rcond=1e-3)[0]
+        deviations = (y_start - forced[: len(y_start)]).ravel()
+        return forced + design[..., starts] @ np.linalg.lstsq(early, deviations, rcond=1e-3)[0]
 
 
 def _subspace(u: np.ndarray, y: np.ndarray, order: int, horizon: int) -> tuple[np.ndarray, np.ndarray]:

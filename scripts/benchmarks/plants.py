@@ -159,7 +159,7 @@ def drive(random: Random) -> Plant:
 
 
 def cell(random: Random) -> Plant:
-    """A charge with a bent open-circuit voltage, a resistance and a lag."""
+    """A charge with a nonlinear open-circuit voltage, a resistance and a lag."""
     capacity, rate, knee = random.uniform(4, 10), _between(random, 0.5, 2), random.uniform(1.5, 3)
 
     def output(x: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -222,11 +222,11 @@ def process(random: Random) -> Plant:
     speeds, (turn, inner) = _between(random, 0.1, 4, states), random.normal(size=(2, states, states))
     A = (turn - turn.T) * (random.random((states, states)) < 0.5) / (2 * states**0.5) - np.eye(states)
     B, swing = random.normal(size=(2, states, inputs)) / inputs**0.5
-    C, bend = random.normal(size=(outputs, states)), random.uniform(0.2, 0.8)
+    C, strength = random.normal(size=(outputs, states)), random.uniform(0.2, 0.8)
 
     def rates(x: np.ndarray, u: np.ndarray) -> np.ndarray:
         carried = np.tanh(inner @ x / states**0.5 + 0.5) * (1 + swing @ u)
-        return speeds * (A @ x + B @ u + bend * carried - 0.1 * x**3)
+        return speeds * (A @ x + B @ u + strength * carried - 0.1 * x**3)
 
     return Plant(rates, lambda x, u: C @ x, states, int(states - random.integers(4)), inputs)
 

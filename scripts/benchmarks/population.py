@@ -10,9 +10,11 @@ from benchmarks.harness import Bench, in_checkout, processor_seconds, table
 _ARX_LAGS = 4
 
 
-def _relative(misses: np.ndarray, case: plants.Case) -> float:
+def _relative(deviations: np.ndarray, case: plants.Case) -> float:
     """The root mean square after the start, over the test's spread, averaged over outputs."""
-    return float(np.mean(np.sqrt(np.mean(misses[case.start :] ** 2, 0)) / case.test.y[case.start :].std(0)))
+    return float(
+        np.mean(np.sqrt(np.mean(deviations[case.start :] ** 2, 0)) / case.test.y[case.start :].std(0))
+    )
 
 
 def _arx_misses(case: plants.Case) -> np.ndarray:
@@ -44,7 +46,7 @@ def reduced(case: plants.Case) -> kbr.ReducedODE:
 def judged(model: kbr.ReducedODE, case: plants.Case) -> dict[str, float]:
     test = case.test
     run = model.simulate(test.t, test.u, y_start=test.y[: case.start], uncertainty=True)
-    misses, std = run.y.numpy() - test.y, run.std.numpy()
+    deviations, std = run.y.numpy() - test.y, run.std.numpy()
     estimate = model.filter(test.t, test.u, test.y)
     live, ahead = model.estimator(float(test.t[1])), []
     for u, y, following in zip(test.u, test.y, np.roll(test.u, -1, 0), strict=True):
@@ -53,11 +55,11 @@ def judged(model: kbr.ReducedODE, case: plants.Case) -> dict[str, float]:
         live.correct(np.nan * y, following)
         ahead.append(live.y)
     return {
-        "error": _relative(misses, case),
+        "error": _relative(deviations, case),
         "true": kbr.relative_error(run.y[case.start :], test.y[case.start :], model.envelope.y_shift),
         "reported": model.validation_error,
         "flagged": float(run.outside),
-        "held": float(np.mean((abs(misses) <= 2 * std)[case.start :])),
+        "held": float(np.mean((abs(deviations) <= 2 * std)[case.start :])),
         "std": _relative(std, case),
         "filtered": _relative(estimate.y.numpy() - test.true, case),
         "ahead": _relative(np.array(ahead[:-1]) - test.y[1:], case),

@@ -53,26 +53,29 @@ def judged(
 
     def verdicts(u: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         run = model.simulate(t, u, y_start=y[:, :start] if start else None, uncertainty=True)
-        misses, std = (run.y - y)[:, start:], run.std[:, start:]
-        error, band = ((rms(each) / model.envelope.y_scale).mean(1) for each in (misses, std))
+        deviations, std = (run.y - y)[:, start:], run.std[:, start:]
+        error, band = ((rms(each) / model.envelope.y_scale).mean(1) for each in (deviations, std))
         limit = BAD * model.validation_error
         return (
-            misses,
+            deviations,
             std,
             error > limit,
             run.outside | torch.where(error > limit, 2 * band > error, band > limit),
         )
 
-    misses, std, bad, alarmed = verdicts(u, y)
+    deviations, std, bad, alarmed = verdicts(u, y)
     false_alarms = f"{int(alarmed[~bad].sum())} of {int((~bad).sum())}"
-    caught = torch.cat([alarmed[bad], *([(found := verdicts(*unusual))[3][found[2]]] if unusual else [])])
+    caught = alarmed[bad]
+    if unusual:
+        *_, is_bad, is_alarmed = verdicts(*unusual)
+        caught = torch.cat([caught, is_alarmed[is_bad]])
     plain, banded = (
         min(timeit.repeat(lambda on=on: model.simulate(t, u[0], uncertainty=on), number=1, repeat=20))
         for on in (False, True)
     )
     return [
-        f"{100 * (misses.abs() <= 2 * std).double().mean():.0f} %",
-        f"{(rms(std).norm(dim=0) / rms(misses).norm(dim=0)).mean():.2f}",
+        f"{100 * (deviations.abs() <= 2 * std).double().mean():.0f} %",
+        f"{(rms(std).norm(dim=0) / rms(deviations).norm(dim=0)).mean():.2f}",
         f"{banded / plain:.0f}",
         false_alarms,
         f"{int(caught.sum())} of {len(caught)}",

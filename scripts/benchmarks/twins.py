@@ -22,7 +22,8 @@ def corrected(name: str) -> dict[str, list[dict[str, float]]]:
     model, found = pairs.PAIRS[name].reduced(named=False), {each: [] for each in pairs.CONDITIONS}
     for condition, seed in ((each, seed) for each in found for seed in SEEDS):
         log, test = pairs.case(name, condition, seed)
-        models = {"simulator": model, "twin": (twin := kbr.calibrate(model, log))}
+        twin = kbr.calibrate(model, log)
+        models = {"simulator": model, "twin": twin}
         if condition == "different":
             models["log"] = kbr.reduce(log, order=model.order)
             models["fine_tune"] = kbr.fine_tune(copy.deepcopy(model), log)
@@ -39,7 +40,7 @@ def error_on(model: kbr.ReducedODE, test: kbr.Trajectories) -> float:
 
 def constants(name: str) -> list[float]:
     """The model's error; the constant's worst one, and how often ±2 std held it; and after a step."""
-    pair, random, misses, held = pairs.PAIRS[name], np.random.default_rng(1), [], []
+    pair, random, deviations, held = pairs.PAIRS[name], np.random.default_rng(1), [], []
     model, system = pair.reduced(named=True), pair.system(named=True)
     u = pair.inputs_of(REPEATS, 300, named=True)
     u[..., -1] = u.new_tensor(random.uniform(0.7, 1.5, (REPEATS, 1)))
@@ -49,7 +50,7 @@ def constants(name: str) -> list[float]:
             (each.values() for each in twin.info["parameters"].values()),
             float(inputs[0, -1]),
         )
-        misses.append(abs(value / truth - 1))
+        deviations.append(abs(value / truth - 1))
         held.append(abs(value - truth) <= 2 * std)
     u[..., -1] = u.new_tensor(np.where(pairs.T[150] > pairs.T, *STEP))
     y, guess = system.simulate(pairs.T, u).y, torch.cat([u[..., :-1], torch.ones_like(u[..., -1:])], 2)
@@ -58,7 +59,13 @@ def constants(name: str) -> list[float]:
         pairs.T, guess, y + noise * y.new_tensor(random.normal(size=y.shape)), noise, unknown=[-1]
     )
     settled = (run.u[:, -100:, -1] / STEP[1] - 1).square().mean(1).sqrt()
-    return [model.validation_error, max(misses), np.mean(held), float(settled.median()), float(settled.max())]
+    return [
+        model.validation_error,
+        max(deviations),
+        np.mean(held),
+        float(settled.median()),
+        float(settled.max()),
+    ]
 
 
 def cell(folder: Path, seed: int) -> list[str]:

@@ -34,7 +34,8 @@ class Wake:
         """The velocities (T, n), by Crank–Nicolson with Adams–Bashforth convection."""
         (K, f), h, M = self._linear(_REYNOLDS), (t[1] - t[0]) / _STEPS, self._given["M"]
         solve, explicit = self._constrained(M / h + K / 2), (M / h - K / 2).tocsr()
-        frames, before = [v := self.steady], self._convection(self.steady)
+        v = self.steady
+        frames, before = [v], self._convection(self.steady)
         for held in u[:-1]:
             for _ in range(_STEPS):
                 now = self._convection(v)

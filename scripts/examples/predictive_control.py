@@ -100,7 +100,8 @@ def track(
         z = estimator.correct(measured, [held, 0.0])  # the 0 is only a first guess of the leak
         # Planning with the estimate of the leak removes any steady offset.
         plan = best_plan(predict, z, estimator.u[1], wanted(STEP * np.arange(k + 1, k + 1 + HORIZON)), plan)
-        estimator.predict([held := plan[0], 0.0])
+        held = plan[0]
+        estimator.predict([held, 0.0])
         thinking += time.perf_counter() - began
         moved = plant.simulate([0, STEP], [[held, leak]] * 2, x0=x, tolerance=1e-5)
         x = moved.x[-1]
@@ -120,7 +121,8 @@ def steady_offset(plant: kbr.System, model: kbr.ReducedODE, predict: Predict, st
 
 
 def main() -> None:
-    model = reduce(plant := leaking_ladder(), progress=True)
+    plant = leaking_ladder()
+    model = reduce(plant, progress=True)
     for design in (nonlinear, linearised):
         outputs, seconds = track(plant, model, design(model))
         print(

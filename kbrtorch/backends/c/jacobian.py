@@ -35,11 +35,8 @@ def sensitivities(
     polynomials = [_polynomial_derivative(each, model.order, build) for each in layout.functions]
     chain_rule, rows_per_run = layout.chain_rule, math.ceil(data.intervals / length)
     n_rows, n_columns = runs * rows_per_run * model.n_outputs, chain_rule.n_derivatives
-    rows, gradients, failed = (
-        np.empty((n_rows, n_columns)),
-        np.empty((runs, n_columns)),
-        np.zeros(1, np.uint8),
-    )
+    rows, gradients = np.empty((n_rows, n_columns)), np.empty((runs, n_columns))
+    failed = np.zeros(1, np.uint8)
     inputs = [binding.with_dense_rows(each) for each in (durations, pieces, nodes, torch.from_numpy(starts))]
     arrays = np.ascontiguousarray(signs), np.ascontiguousarray(residuals), rows, gradients, failed
     job = binding.describe_job(inputs, ()) + _JOB.pack(

@@ -101,12 +101,15 @@ def from_fmu(
     )
     try:
         if has_equations and is_plain and not (black_box or step or begun):
-            x, u, has_time_event = (unit := Unit(content, arguments(kinds[0]), timeout)).call("start")
+            unit = Unit(content, arguments(kinds[0]), timeout)
+            x, u, has_time_event = unit.call("start")
             if not (has_time_event or _depends_on_time(unit, x, u, _TRIAL_TIMES)):
                 if not _has_step_events(unit, x, u):
                     return _Equations(unit, x, u, options)
                 kinds = kinds[:1]  # what its own solver makes of them is not known
-        (unit := Unit(content, for_runs := arguments(kinds[-1]), timeout)).call("load")
+        for_runs = arguments(kinds[-1])
+        unit = Unit(content, for_runs, timeout)
+        unit.call("load")
     except FMUError as error:
         missing = ", ".join(missing_libraries(str(error), content))
         remedy = f"Install {missing}, or export the FMU with it." if missing else "Check its parameters."

@@ -60,7 +60,8 @@ def serve(folder: Path) -> None:
     replies, requests = os.fdopen(os.dup(1), "wb"), queue.SimpleQueue[Any]()
     os.dup2(2, 1)
     threading.Thread(target=_listen, args=(requests, folder)).start()
-    (watch := _Watch(folder)).start()
+    watch = _Watch(folder)
+    watch.start()
     try:
         guest = Guest(str(folder / "fmu"), **requests.get())
         while True:

@@ -43,8 +43,10 @@ class CoSimulation:
         has_events = bool(self._instance.setup.description.numberOfEventIndicators)
         for k, now in enumerate(t.tolist()):
             if has_events and (jumps[k] or not k):
-                for held in [self._instance.inputs.get()] * (not k) + [u[k]]:
-                    self._advance(held, now, now := now + moment, moment)
+                levels = [u[k]] if k else [self._instance.inputs.get(), u[k]]
+                for held in levels:
+                    self._advance(held, now, now + moment, moment)
+                    now += moment
             yield self._read(u[k])
             if k < len(counts):
                 for begin, end in pairwise(np.linspace(now, t[k + 1], max(int(counts[k]), 1) + 1).tolist()):

@@ -104,7 +104,8 @@ class Exchange:
 
         def rates(time: float, states: np.ndarray) -> np.ndarray:
             instance.move(time, states, self._inputs.at(k, time))
-            if not np.isfinite(found := instance.rates()).all():
+            found = instance.rates()
+            if not np.isfinite(found).all():
                 raise FloatingPointError
             return found
 

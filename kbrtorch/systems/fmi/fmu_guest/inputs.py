@@ -21,7 +21,7 @@ class Inputs(NamedTuple):
         return ((time - self.t[k]) / (self.t[k + 1] - self.t[k])) ** np.arange(terms) @ self.pieces[k]
 
     def mixed(self, k: int, time: float, smooth: list[int]) -> np.ndarray:
-        """Likewise, but only the `smooth` inputs move. A discrete one keeps its sample's value."""
+        """As `at`, but only the `smooth` inputs move. A discrete one keeps its sample's value."""
         u = self.u[k].copy()
         u[smooth] = self.at(k, time)[smooth]
         return u

@@ -48,7 +48,8 @@ class Variables:
         self._is_third = setup.description.fmiVersion.startswith("3")
         self._by_type: dict[str, tuple[list[int], list[int]]] = {}  # value references, and places in a row
         for place, (name, index) in enumerate(channels):
-            if wanted(variable := variables[name]):
+            variable = variables[name]
+            if wanted(variable):
                 whole = "Int64" if self._is_third else "Integer"
                 kind = whole if variable.type == "Enumeration" else variable.type
                 references, places = self._by_type.setdefault(kind, ([], []))
@@ -130,7 +131,8 @@ class Instance:
 
     def move(self, time: float, x: np.ndarray, u: np.ndarray) -> None:
         self.fmu.setTime(time)
-        if len(x := np.ascontiguousarray(x[: self.setup.description.numberOfContinuousStates])):
+        x = np.ascontiguousarray(x[: self.setup.description.numberOfContinuousStates])
+        if len(x):
             self.fmu.setContinuousStates(x.ctypes.data_as(POINTER(c_double)), len(x))
         self.smooth.set(u)
 
