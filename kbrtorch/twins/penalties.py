@@ -37,9 +37,11 @@ class ChangeElsewhere(Penalty):
         t = model.usual_step * torch.arange(_STEPS + 1).to(starts)
         low, high = envelope.u_region[0].lerp(envelope.u_region[1], starts.new_tensor([[0.1], [0.9]]))
         u = varied_inputs(t, low, high, len(self._starts), 0)
-        y, z, _ = run_model(model, t.diff(), u[:, :-1, None], u, self._starts)
+        # Not t.diff(), whose rounding could change the number of steps, and so the tableau, at every sample.
+        durations = torch.full_like(t[1:], model.usual_step)
+        y, z, _ = run_model(model, durations, u[:, :-1, None], u, self._starts)
         inside = (z == envelope.within_limits(z)).all(2).cumprod(1).bool()
-        self._runs = Dataset(t.diff().expand(len(u), -1), u[:, :-1, None], u, y, inside, inside)
+        self._runs = Dataset(durations.expand(len(u), -1), u[:, :-1, None], u, y, inside, inside)
         self._stride = stride = min(
             max(_LEAST_STRIDE, int(y.numel() * model.size / _MOST_NUMBERS)), _STEPS // 4
         )

@@ -1,5 +1,7 @@
 """Compiled gradients, against torchdiffeq's and against finite differences."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -76,7 +78,9 @@ def test_a_policy_closes_the_loop_a_step_at_a_time(model):
     )
 
 
-def test_what_c_cannot_differentiate_is_refused_or_left_to_torch(model):
+def test_what_c_cannot_differentiate_is_refused_or_left_to_torch(with_centres):
+    model = copy.deepcopy(with_centres)
+
     def last(u):
         return model.rollout(T[:4], u, sensitivities="compiled").y[-1, 0]
 

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -123,9 +124,8 @@ def test_mistakes_get_a_message_and_write_nothing(tmp_path, capsys, config, flag
 def test_simulate_uses_the_columns_and_units_of_training(model, capsys, header, message):
     table = np.column_stack([np.arange(101), T, U_TEST[0]])
     np.savetxt("old.csv", table, delimiter=",", header="n,seconds [s],valve [%]", comments="")
-    model.info["columns"] = kbr.read_trajectories(
-        "old.csv", time="seconds", inputs="valve", outputs="n"
-    ).columns
+    columns = kbr.read_trajectories("old.csv", time="seconds", inputs="valve", outputs="n").columns
+    model.channels = replace(model.channels, columns=columns)
     model.save("model")
     np.savetxt("in.csv", table, delimiter=",", header=header, comments="")
     assert main(["simulate", "model", "in.csv", "out.csv"]) == bool(message)

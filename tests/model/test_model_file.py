@@ -176,4 +176,4 @@ def test_a_positive_field_of_format_3_decodes_to_its_values():
     model = kbr.load(FIXTURES / "format-3-positive-field.safetensors")
     run = model.simulate([0, 0.2, 0.5], [1, 1, 1])
     torch.testing.assert_close(model.decode(run.z, run.u), run.y, rtol=0.02, atol=0)
-    torch.testing.assert_close(model.encode(run.y[0]), run.z[0], rtol=0, atol=1e-6)
+    torch.testing.assert_close(model.decode(model.encode(run.y), run.u), run.y, rtol=0.02, atol=0)

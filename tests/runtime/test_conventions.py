@@ -6,7 +6,7 @@ import runpy
 import pytest
 import torch
 import torchdiffeq
-from conftest import BRIEF, U_TEST, T, U, grid
+from conftest import U_TEST, T, U, grid
 from torch.func import grad, jacrev, vmap
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -118,16 +118,9 @@ class NoFloat64(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("stiff", [False, True])
-def test_a_float32_model_uses_no_float64_or_says_why(cascade, model, stiff):
+def test_a_float32_model_uses_no_float64_or_says_why(with_centres, model, stiff):
     with pytest.warns(UserWarning, match="still uses float64.*directions=8"):
-        model.float()
-    model = kbr.reduce(
-        cascade,
-        T,
-        U,
-        order=2,
-        **BRIEF | {"dynamics_kernel": "polynomial(3, 3)", "directions": 4, "iterations": 0},
-    )
+        copy.deepcopy(with_centres).float()
     model.envelope.stiff.fill_(stiff)
     expected, (t, u) = (
         model.simulate(T[:30], U_TEST[:, :30]).y,

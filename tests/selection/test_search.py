@@ -269,7 +269,7 @@ def test_least_squares_leaves_out_a_fold_too():
 
 
 def test_the_spread_is_how_far_models_part_under_new_inputs(searched):
-    model, resampled = searched.best.model, searched.proposals.resampled
+    model, resampled = searched.best.model, searched.best.resampled
     shifted = [copy.deepcopy(model) for _ in range(3)]
     for each, shift in zip(shifted, (-0.1, 0, 0.1), strict=True):
         each.envelope.y_shift += shift * model.envelope.y_scale

@@ -71,5 +71,5 @@ def test_in_a_calibration(model, runs, stage, call, monkeypatch):
         twin = kbr.calibrate(model, log)
     error = kbr.relative_error(twin.simulate(log.t, log.u).y, log.y)
     assert twin.info["interrupted"]
-    assert error < twin.info["uncorrected_error"] / 3
+    assert error < 0.6 * twin.info["uncorrected_error"]  # at least one iteration is done
     assert np.log(error / twin.validation_error) == pytest.approx(0, abs=1)

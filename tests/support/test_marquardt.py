@@ -12,7 +12,7 @@ from kbrtorch.support.marquardt import LevenbergMarquardt, LocalProblem
 class Local(LocalProblem):
     def __init__(self, function, x, bounds, accelerates):
         self.function, self.x, self.accelerates = function, x, accelerates
-        self.jacobian, residuals = scipy.optimize.approx_fprime(x, function), function(x)
+        self.jacobian, residuals = np.atleast_2d(scipy.optimize.approx_fprime(x, function)), function(x)
         self.cost, self.gradient = residuals @ residuals, residuals @ self.jacobian
         self.hessian, self.scaling = self.jacobian.T @ self.jacobian, np.ones(len(x))
         self.bounds = None if bounds is None else bounds - x
