@@ -8,7 +8,6 @@ parts that are passed in. Each iteration linearises them all, and `support/marqu
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -43,10 +42,13 @@ class Unknowns:
 
     def write(self, x: np.ndarray) -> None:
         first = 0
-        for each in self._views or self._parameters:
-            last = first + math.prod(each.shape)
-            values = x[first:last].reshape(each.shape)
-            each[...], first = values if self._views else torch.from_numpy(values), last
+        for k, parameter in enumerate(self._parameters):
+            values = x[first : first + parameter.numel()].reshape(parameter.shape)
+            if self._views:
+                self._views[k][...] = values
+            else:
+                parameter.copy_(torch.from_numpy(values))
+            first += values.size
 
     def chain(self, by_parameters: np.ndarray) -> np.ndarray:
         """Converts derivatives by θ, (N, size), to derivatives by x."""

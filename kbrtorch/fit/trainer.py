@@ -183,7 +183,7 @@ class Trainer(Generic[Model]):
         if not loss.on_track().all():
             rescue_lost_runs(model, loss.data, starts)
             optimiser.refresh()
-        on_track = np.asarray(loss.on_track().all(1))
+        on_track = torch.as_tensor(loss.on_track().all(1), device=starts.device)
         if on_track.any():
             error = min(before, self.best_error)
             fit_envelope(model, loss.data.select(on_track), starts[on_track], error, self.method.is_draft)

@@ -67,6 +67,7 @@ class Penalty:
                 "A penalty has no gradient. Compute it in torch from model(t, z, u) or model.output(z, u)."
             )
         seeds = identity(len(values), values)
+        found: tuple[Tensor | None, ...]
         gradients = partial(torch.autograd.grad, values, leaves, retain_graph=True, allow_unused=True)
         try:
             found = gradients(seeds, is_grads_batched=True)

@@ -128,7 +128,7 @@ def test_a_float32_model_uses_no_float64_or_says_why(with_centres, model, stiff)
     )
     model.float()
     with NoFloat64():
-        y = model.rollout(t, u, x0=torch.zeros(3)).y
+        y = model.rollout(t, u, z0=model.envelope.z_rest).y
         y.sum().backward()
         model.driven_by(kbr.signals.Sine(1, torch.ones(1)))(t[3], model.envelope.z_rest)
     torch.testing.assert_close(y.double(), expected, atol=1e-4, rtol=0)

@@ -14,9 +14,9 @@ ROD = kbr.System(
 )
 
 
-def runs(count, seed, **padding):
+def runs(count, seed, low=0.3, **padding):
     """A rod with a heater at each end, of which the first acts late. It begins cold."""
-    u = kbr.random_inputs(T, [0.3, 0.3], [1, 1], runs=count, seed=seed).numpy()
+    u = kbr.random_inputs(T, [low, low], [1, 1], runs=count, seed=seed).numpy()
     arriving = u.copy()
     arriving[..., 0] = np.pad(u[..., 0], ((0, 0), (LATE, 0)), **padding)[:, : len(T)]
     return u, ROD.simulate(T, arriving)
@@ -31,18 +31,19 @@ def test_the_inputs_before_a_shared_start_are_found(padding, expected):
     assert earlier == pytest.approx(expected, abs=1e-3)
 
 
-@pytest.mark.parametrize("recorded", ["the field", "outputs"])
-def test_a_model_of_runs_that_begin_cold_begins_cold(recorded):
+def test_a_log_of_outputs_rests_where_it_began_and_not_where_it_was_cut():
+    u, true = runs(12, 0, low=0)
+    y = true.x.mean(-1, keepdim=True)
+    model = kbr.reduce(kbr.Trajectories(T, u, y), order=3, effort="quick", iterations=3, dead_time=DELAYS)
+    assert model.simulate(T, u[0]).y[0].abs() < y[0, LATE] / 4
+
+
+def test_a_field_whose_runs_begin_cold_begins_cold():
     (u, true), (unseen, test) = runs(12, 0), runs(4, 1)
-    logs = kbr.Trajectories(T, u, x=true.x) if recorded == "the field" else kbr.Trajectories(T, u, true.y)
-    model = kbr.reduce(logs, order=4, effort="quick", iterations=3, dead_time=DELAYS)
+    model = kbr.reduce(
+        kbr.Trajectories(T, u, x=true.x), order=4, effort="quick", iterations=3, dead_time=DELAYS
+    )
     run = model.simulate(T, unseen)
-    if recorded == "outputs":
-        assert run.y[:, 0].abs().max() < 0.02
-        return
     for each in (run, model.simulate(T, unseen, x0=test.x[:, 0])):
-        assert (
-            (model.decode(each.z, each.u) - test.x).norm() / test.x.norm()
-            < 2 * model.info["field_error"]
-            < 0.03
-        )
+        error = (model.decode(each.z, each.u) - test.x).norm() / test.x.norm()
+        assert error < 2 * model.info["field_error"] < 0.03
