@@ -99,7 +99,7 @@ def reduce(
         t: for a system, increasing times (T,).
         u: for a system, inputs typical of use, in any form that `System.simulate` takes.
         x0: where the typical runs start, (n,) or (runs, n). The rest point by default.
-        interpolation: "hold" or "linear", between samples of u.
+        interpolation: between samples of u, "hold" or "linear".
         input_range: in place of u, (low, high) to design inputs within.
         horizon: in place of t, the length of a run, which gets 500 steps.
         test: unseen runs to report the error on, in `model.info`. Nothing is chosen by them.

@@ -180,12 +180,12 @@ def check_gradients(model, u):
         for way in ("autograd", "compiled"):
             given = torch.tensor(u, requires_grad=True)
             model.rollout(T[: len(u)], given, sensitivities=way, **start).y.sum().backward()
-            assert np.vdot(given.grad, direction) == pytest.approx(
+            assert np.vdot(given.grad.numpy(), direction) == pytest.approx(
                 float(ahead - behind) / 2e-5, rel=2e-3, abs=1e-3
             )
 
 
-@pytest.mark.parametrize("plant", drawn(int(os.environ.get("KBRTORCH_COMBINATIONS", 11))), ids=str)
+@pytest.mark.parametrize("plant", [*drawn(int(os.environ.get("KBRTORCH_COMBINATIONS", 11)))], ids=str)
 def test_every_way_out_agrees_with_simulate_and_the_plant(plant, tmp_path):
     made = plant.reduce()
     if plant.calibrated:

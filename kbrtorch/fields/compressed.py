@@ -105,9 +105,8 @@ class Compressed:
             )
             for each in recordings
         ]
-        return cls(
-            runs, states, settings, first.input_names, first.output_names[:count], first.columns, cautions
-        )
+        channels = first.input_names, first.output_names[:count], first.columns
+        return cls(runs, states, settings, *channels, cautions, field_is_outputs=not first.n_states)
 
     def __post_init__(self) -> None:
         settings, y = self.settings, [run for each in self.recordings for run in to_numpy(each.y)]
@@ -220,9 +219,8 @@ class Compressed:
         if source is not None and source.x_start is not None and getattr(source, "starts_are_states", True):
             start = source.x_start, source.u_rest
         bases = self.states, self.state_count, self.outputs
-        return Modes(
-            self.settings, *bases, self.output_names, numbers_of(numbered), self.is_usable, varied, start
-        )
+        samples = numbers_of(numbered), self.is_usable, varied
+        return Modes(self.settings, *bases, self.output_names, *samples, start, self.field_is_outputs)
 
     def _numbered(self, runs: list[Trajectories]) -> list[Trajectories]:
         """Returns the runs with the snapshots' numbers as their output, so that those are cut as they are."""

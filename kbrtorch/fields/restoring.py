@@ -39,6 +39,7 @@ class Modes(SourceMap):
         is_usable: for each snapshot, whether enough of its outputs are known.
         varied: runs of other kinds, and their `numbers`.
         start: the source's own first state and rest input, if it states them.
+        field_is_outputs: whether the source shows no states, so that its outputs are the field.
     """
 
     settings: Settings
@@ -50,6 +51,7 @@ class Modes(SourceMap):
     is_usable: np.ndarray
     varied: tuple[Dataset, Tensor] | None
     start: tuple[Tensor, Tensor] | None
+    field_is_outputs: bool
     keeps_runs = False
 
     @torch.no_grad()
@@ -68,7 +70,10 @@ class Modes(SourceMap):
             outputs = self._learn(
                 model, training, self.outputs, usable, may_read_inputs, settings.output_kernel
             )
-            model = _with_outputs(model, outputs, replace(model.channels, output_names=self.output_names))
+            channels = replace(
+                model.channels, output_names=self.output_names, outputs_are_separate=not self.field_is_outputs
+            )
+            model = _with_outputs(model, outputs, channels)
             model.validation_error = outputs.assessment.mean_entry_error()
             model.info |= outputs.varied_errors
         elif field is not None and settings.field:

@@ -16,7 +16,11 @@ from kbrtorch.trajectories import Runs, Trajectories
 
 def snapshots_for(model: Dynamics, runs: Trajectories) -> Snapshots | None:
     """Returns the field that the model decodes, if the runs hold it as their states or their outputs."""
-    if model.decoder is None or not (runs.n_states or runs.y.shape[-1] == model.decoder.size):
+    if model.decoder is None:
+        return None
+    n_outputs = runs.y.shape[-1]
+    outputs_are_field = n_outputs == model.decoder.size and model.channels.could_be_field(n_outputs)
+    if not (runs.n_states or outputs_are_field):
         return None
     snapshots = runs.snapshots or Snapshots.of(runs.y)
     names, expected = (
