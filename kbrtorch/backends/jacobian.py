@@ -23,7 +23,6 @@ _FEWEST_ROWS, _AMPLE_ROWS = 8, 32  # for each parameter. With few rows, rare exc
 _LONGEST_ROW = 64
 _MOST_NUMBERS = 60_000_000
 _PARTS, _MULTIPLY_ADDS = 4, 2e8  # of a Gram matrix, and how many make it worth sharing out
-_MUCH_PADDING = 1.2  # columns for each parameter, from which converting them first saves time
 
 
 @dataclass(frozen=True)
@@ -113,8 +112,7 @@ def linearise(
         rows, gradient, chain_rule = compiled
         gradient = chain_rule.to_parameters(gradient[None])[0]
         # Terms that cancel would lose too many digits if they were squared before the conversion.
-        terms_cancel = any(each.terms_cancel for each in model.functions)
-        if not picks_rows and (terms_cancel or rows.shape[1] > _MUCH_PADDING * chain_rule.size):
+        if not picks_rows and any(each.terms_cancel for each in model.functions):
             rows, chain_rule = chain_rule.to_parameters(rows), None
     total = (np.ones(len(rows)) @ rows).sum() + gradient.sum()
     if not math.isfinite(total):  # from where a run overflowed, which has no weight

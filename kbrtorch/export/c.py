@@ -69,7 +69,7 @@ def c_sources(
     places = kalman.constants.places.tolist()
     build = Build(real=real, unknown=len(places))
     layout = lay_out(model, build)
-    core, weights = "#define KBR_TABLEAU_APART\n" + layout.source + c_text("kalman.c"), layout.weights(build)
+    core, weights = "#define KBR_TABLEAU_APART\n" + layout.source + c_text("kalman.c"), layout.weights()
     decoding, declaration, numbers = ("", "", 0) if entries is None else _decoding(model, name, real, entries)
     values = {
         "name": name,

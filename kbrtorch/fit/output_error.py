@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.fft
 from torch import Tensor
 
 from kbrtorch.backends.c import binding
@@ -142,13 +141,13 @@ class _LocalOutputError(LocalTerm):
         self._loss, self._counted, self._free = loss, counted, None
         self._starts = self._next_starts = loss.starts
         self.cost = self._misfit = _sum_of_squares(residuals)
+        self._residuals = residuals
         if loss.has_free_starts:
-            noise = self._misfit / loss.count * min(correlation_length(residuals), START_SAMPLES)
+            noise = min(self.noise, self._misfit / loss.count * START_SAMPLES)
             self._free = FreeStarts(loss.start_jacobian(counted), loss.model.envelope, noise)
             self._correction = self._free.correction(residuals, self._starts)
-            residuals = residuals + self._free.effect(self._correction)
+            self._residuals = residuals = residuals + self._free.effect(self._correction)
             self.cost += self._free.prior_cost(self._starts)
-        self._residuals = residuals
         self._jacobian = linearise(
             loss.model, loss.data, self._starts, residuals, counted * loss.weights, loss.random, loss.autograd
         )
@@ -218,9 +217,9 @@ def start_jacobian(
 def correlation_length(residuals: np.ndarray) -> float:
     """Returns how many successive residuals (runs, K, p) are worth one independent one."""
     length = residuals.shape[1]
-    spectrum = scipy.fft.rfft(residuals.swapaxes(1, 2), 1 << (2 * length - 1).bit_length())
+    spectrum = np.fft.rfft(residuals.swapaxes(1, 2), 1 << (2 * length - 1).bit_length())
     power = (np.square(spectrum.real) + np.square(spectrum.imag)).sum((0, 1))
-    covariance = scipy.fft.irfft(power)[:length]
+    covariance = np.fft.irfft(power)[:length]
     return float(2 * np.square(covariance / covariance[0]).sum() - 1) if covariance[0] > 0 else 1.0
 
 

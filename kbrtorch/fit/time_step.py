@@ -47,10 +47,12 @@ def fit_envelope(
     elif not model.is_projected:  # too slow in torch to try many steps
         _set_step(model, min(max(interval, 0.1 / rate), max(1 / rate, interval / 8)), stiff=False)
     else:
-        even = evenly_spaced(len(data), _TRIAL_RUNS, z.device)
-        some = torch.cat([even, _most_fragile(model, data, starts)]).unique()
+        if len(data) > _TRIAL_RUNS:
+            even = evenly_spaced(len(data), _TRIAL_RUNS, z.device)
+            some = torch.cat([even, _most_fragile(model, data, starts)]).unique()
+            data, starts = data.select(some), starts[some]
         allowed = min(max(_STEP_SHARE * error, 1e-7), 2e-3)
-        _try_steps(model, data.select(some), starts[some], interval, rate, allowed, is_draft)
+        _try_steps(model, data, starts, interval, rate, allowed, is_draft)
 
 
 def rescue_lost_runs(model: Dynamics, data: Dataset, starts: Tensor) -> None:

@@ -110,8 +110,11 @@ class Dynamics(nn.Module):
     @property
     def channels(self) -> Channels:
         """The names may also be changed by assigning them in `info`, as programs have always been able to."""
-        assigned = {key: list(self.info[key]) for key in ("input_names", "output_names") if key in self.info}
-        return replace(self._channels, **assigned)  # type: ignore[arg-type]
+        own = self._channels
+        inputs, outputs = (self.info.get(key, getattr(own, key)) for key in ("input_names", "output_names"))
+        if inputs == own.input_names and outputs == own.output_names:
+            return own
+        return replace(own, input_names=list(inputs), output_names=list(outputs))
 
     @channels.setter
     def channels(self, channels: Channels) -> None:

@@ -47,7 +47,7 @@ def to_numpy(values: Tensor) -> np.ndarray:
         with _outside_transforms():
             return values.detach().cpu().numpy()
     try:
-        return values.detach().cpu().numpy()
+        return values.numpy(force=True)
     except RuntimeError:
         if SEES_VMAP:
             raise

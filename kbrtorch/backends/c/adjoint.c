@@ -179,7 +179,7 @@ INLINE size_t place(struct part *part, const struct expansion e, int outputs, pa
     return gradients + (MOST_STAGES + 1) * e.packs + matrix;
 }
 
-/* In the columns of sensitivities.c, and leaves zeros. Returns where the next part's begin. */
+/* In the columns of sensitivities.c but with their padding, and leaves zeros. Returns where the next part's begin. */
 INLINE double *hand_over(const struct part *part, const struct expansion e, int outputs, double *out,
                          long long per_run, const long long *run) {
     const int count = outputs * e.packs * IN_PACK, directions = e.sizes[DIRECTION_PACKS] * IN_PACK;

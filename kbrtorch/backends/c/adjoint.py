@@ -1,4 +1,4 @@
-"""Runs in C with gradients, by the discrete adjoint in `native/adjoint.c`."""
+"""Runs in C with gradients, by the discrete adjoint in `adjoint.c`."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ class _Runs(torch.autograd.Function):
         runs, times, order = z.shape
         wants_weights = any(ctx.needs_input_grad[7:])
         chain_rule = binding.layout_of(ctx.model, ctx.build).chain_rule if wants_weights else None
-        width = 0 if chain_rule is None else chain_rule.n_derivatives
+        width = 0 if chain_rule is None else chain_rule.n_padded
         found = [np.zeros(each) for each in (pieces.shape, nodes.shape, (runs, order), (runs, width))]
         inputs = [binding.with_dense_rows(each) for each in (durations, pieces, nodes, starts)]
         seeds = [each if each is None else each.contiguous() for each in (z, by_y, by_z)]
@@ -78,6 +78,6 @@ class _Runs(torch.autograd.Function):
             found[2] = found[2].sum(0).reshape(starts.shape)
         by_weights: Sequence[Tensor | None] = [None] * len(weights)
         if chain_rule is not None:
-            gradient = chain_rule.to_parameters(found[3].sum(0, keepdims=True))[0]
+            gradient = chain_rule.to_parameters(chain_rule.without_padding(found[3].sum(0))[None])[0]
             by_weights = shaped_like(weights, torch.from_numpy(gradient))
         return None, None, None, None, *map(torch.from_numpy, found[:3]), *by_weights

@@ -60,13 +60,16 @@ class Compiled:
         )
         self._memory = [storage.numpy().data for storage in storages]
         self._contents = b"".join(self._memory)
-        trained = {each.untyped_storage().data_ptr() for each in model.trained_parameters()}
-        self._fixed = [
-            memory
-            for each, memory in zip(self._tensors, self._memory, strict=True)
-            if each.untyped_storage().data_ptr() not in trained
-        ]
-        self._fixed_contents = b"".join(self._fixed)
+        trained, of_envelope = (
+            {each.untyped_storage().data_ptr() for each in tensors}
+            for tensors in (model.trained_parameters(), model.envelope.buffers())
+        )
+        self._fixed, self._envelope = [], []
+        for each, memory in zip(self._tensors, self._memory, strict=True):
+            address = each.untyped_storage().data_ptr()
+            if address not in trained:
+                (self._envelope if address in of_envelope else self._fixed).append(memory)
+        self._fixed_contents, self._envelope_contents = b"".join(self._fixed), b"".join(self._envelope)
         self._layouts: dict[Build, Layout] = {}
         self._runners: dict[tuple[Build, tuple[str, ...]], Runner] = {}
 
@@ -79,6 +82,11 @@ class Compiled:
             return Compiled(model)
         new = copy.copy(self)
         new._contents, new._runners = b"".join(self._memory), {}
+        new._envelope_contents = b"".join(self._envelope)
+        if new._envelope_contents != self._envelope_contents:
+            new._layouts = {
+                build: each.with_envelope(model.envelope) for build, each in self._layouts.items()
+            }
         return new
 
     def _has_same_tensors(self) -> bool:
@@ -100,7 +108,7 @@ class Compiled:
             layout = self.layout(build)
             function = _entry_point(layout.macros, program, build.optimisation)
             with np.errstate(all="ignore"):  # a run with weights that are not finite is flagged
-                pointer = layout.weights(build).ctypes.data_as(ctypes.c_void_p)  # it keeps its array alive
+                pointer = layout.weights().ctypes.data_as(ctypes.c_void_p)  # it keeps its array alive
             runner = self._runners[build, program] = partial(function, pointer, layout.sizes.tobytes())
         return runner
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import struct
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from kbrtorch.data.dataset import Dataset
 from kbrtorch.model.dynamics import Dynamics
 
 _PROGRAM = ("job.c", "slopes.c", "sensitivities.c")
-_JOB = struct.Struct("qP qP qqq PPPPP")  # what follows the inputs in its struct job
+_JOB = struct.Struct("qP qP qqP qqP qqq PPPPP")  # what follows the inputs in its struct job
 _WORK_PER_THREAD = 2e7  # multiply-adds; fewer are done before a thread has started
 
 
@@ -39,8 +40,10 @@ def sensitivities(
     failed = np.zeros(1, np.uint8)
     inputs = [binding.with_dense_rows(each) for each in (durations, pieces, nodes, torch.from_numpy(starts))]
     arrays = np.ascontiguousarray(signs), np.ascontiguousarray(residuals), rows, gradients, failed
+    used = [(len(each.places), each.n_directions, each.places.ctypes.data) for each in layout.functions]
     job = binding.describe_job(inputs, ()) + _JOB.pack(
         *(each for terms, values in polynomials for each in (terms, values.ctypes.data)),
+        *(*used[0], *used[1]),
         *(length, rows_per_run, n_columns),
         *(each.ctypes.data for each in arrays),
     )
@@ -55,9 +58,22 @@ def _polynomial_derivative(function: PackedFunction, order: int, build: Build) -
     """Returns `struct derivative`: how many terms it takes, and their coefficients (q, terms, outputs)."""
     coefficients = np.zeros((function.n_terms, function.n_outputs))
     coefficients[function.places] = function.coefficients()
-    table = monomial_tables(getattr(function.monomials, "factors", ()), function.n_affine)[1]
-    monomial, column, power, divisor = table[table[:, 1] <= order].T
-    values = np.zeros((order, 1 + divisor.max(initial=0), function.n_outputs))
-    values[:, 0] = coefficients[1 : 1 + order]
-    values[column - 1, divisor] = power[:, None] * coefficients[function.n_affine + monomial]
-    return values.shape[1], build.aligned(build.padded(values))
+    n_terms, places, powers, sources = _derivative_table(function.factors, function.n_affine, order)
+    values = np.zeros((order * n_terms, build.whole(function.n_outputs)))
+    values[places, : function.n_outputs] = powers * coefficients[sources]
+    return n_terms, build.aligned(values)
+
+
+@lru_cache(64)
+def _derivative_table(
+    monomials: tuple[tuple[int, ...], ...], n_affine: int, order: int
+) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+    """Returns the derivative's number of terms, and for its nonzero coefficients three more results.
+
+    They are their places in (q, terms), and the power and the polynomial's term that each is the product of.
+    """
+    table = monomial_tables(monomials, n_affine)[1] + [n_affine, 0, 0, 0]
+    of_states = [(j, j, 1, 0) for j in range(1, 1 + order)]
+    sources, columns, powers, divisors = np.vstack([of_states, table[table[:, 1] <= order]]).T
+    n_terms = 1 + int(divisors.max())
+    return n_terms, (columns - 1) * n_terms + divisors, powers[:, None], sources

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
-from functools import cache, lru_cache
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, lru_cache
 from importlib.resources import files
 
 import numpy as np
@@ -15,6 +15,7 @@ from kbrtorch.backends.c.formula import translate
 from kbrtorch.backends.c.parameters import ChainRule, PackedFunction
 from kbrtorch.model.algebra import UnsupportedModelError
 from kbrtorch.model.dynamics import Dynamics
+from kbrtorch.model.envelope import Envelope
 from kbrtorch.model.expansion import Expansion
 from kbrtorch.support.arrays import to_numpy
 
@@ -25,20 +26,33 @@ CORE = ("packs.c", "expansion.c", "steps.c")
 class Layout:
     """It stays valid while only the model's trained parameters change, in place."""
 
-    macros: str
+    build: Build
+    shape_macros: str
+    step_macros: str
     sizes: np.ndarray
     functions: tuple[PackedFunction, PackedFunction]
     fixed_weights: np.ndarray  # all of them, but with zeros at `trained`
     trained: np.ndarray  # the places of the coefficients and the directions
+    of_envelope: np.ndarray  # the places of the envelope's numbers
 
-    def weights(self, build: Build) -> np.ndarray:
+    def weights(self) -> np.ndarray:
         """Returns the array for the model's present parameters."""
-        weights = build.aligned(self.fixed_weights)
+        weights = self.build.aligned(self.fixed_weights)
         parts = [part for each in self.functions for part in (each.coefficients(), each.vectors())]
         weights[self.trained] = np.concatenate(parts, None)
         return weights
 
-    @property
+    def with_envelope(self, envelope: Envelope) -> Layout:
+        """Returns the layout after a change to the numbers of the envelope."""
+        weights = self.fixed_weights.copy()
+        weights[self.of_envelope] = np.concatenate(_envelope_arrays(envelope, self.build), None)
+        return replace(self, step_macros=_step_macros(envelope, self.build), fixed_weights=weights)
+
+    @cached_property
+    def macros(self) -> str:
+        return self.shape_macros + self.step_macros
+
+    @cached_property
     def chain_rule(self) -> ChainRule:
         return ChainRule(*self.functions)
 
@@ -66,7 +80,6 @@ def lay_out(model: Dynamics, build: Build) -> Layout:
     check_closure(model)
     n_affine = 1 + model.order + model.n_inputs
     dynamics, output = (PackedFunction(each, n_affine, build) for each in model.functions)
-    envelope = {name: to_numpy(values).astype(float) for name, values in model.envelope.named_buffers()}
     macros: dict[str, object] = {
         "KBR_SINGLE": int(build.real == "float"),
         "KBR_LANES": build.lanes,
@@ -77,34 +90,46 @@ def lay_out(model: Dynamics, build: Build) -> Layout:
     }
     if build.unknown:
         macros["KBR_UNKNOWN"] = build.unknown
-    if build.fixed_sizes:
-        macros |= {"KBR_EXPONENTIAL": int(envelope["stiff"]), "KBR_STAGES": int(envelope["stages"])}
-    lists = [np.array([envelope[name] for name in ("max_step", "stiff", "stages")])]
-    lists += [envelope["u_shift"], 1 / envelope["u_scale"]]
-    lists += [
-        envelope[name]
-        for name in ("y_shift", "y_scale", "z_limits", "z_region", "u_region", "axes", "axes_region")
-    ]
-    sizes: list[int] = []
-    trained: list[np.ndarray] = []
-    for prefix, function, packed, continuation in (
-        ("FIELD", model.closure.regression, dynamics, envelope["dynamics_slope"]),
-        ("OUTPUT", model.output_map, output, envelope["output_slope"]),
+    head, *continuations = _envelope_arrays(model.envelope, build)
+    parts, of_envelope, trained, sizes = [head], [np.arange(head.size)], [], []
+    for prefix, function, packed, continuation in zip(
+        ("FIELD", "OUTPUT"), model.functions, (dynamics, output), continuations, strict=True
     ):
-        lists.append(continuation.T)
-        first = sum(build.padded(each).size for each in lists)
+        first = sum(each.size for each in parts)
         shape, counts, arrays, places = _expansion(function, packed, build)
         macros |= {f"{prefix}_{name}": value for name, value in shape.items()}
-        lists += arrays
+        parts += [continuation, *map(build.padded, arrays)]
+        of_envelope.append(first + np.arange(continuation.size))
+        trained += [first + continuation.size + each for each in places]
         sizes += counts
-        trained += [first + each for each in places]
     return Layout(
-        "".join(f"#define {name} {value}\n" for name, value in macros.items()),
+        build,
+        _defined(macros),
+        _step_macros(model.envelope, build),
         np.array(sizes, np.intc),
         (dynamics, output),
-        np.concatenate([build.padded(each) for each in lists], None),
-        np.concatenate(trained, None),
+        *(np.concatenate(each, None) for each in (parts, trained, of_envelope)),
     )
+
+
+def _envelope_arrays(envelope: Envelope, build: Build) -> list[np.ndarray]:
+    """Returns `struct weights`, and the slopes of the two functions beyond the limits. All are padded."""
+    values = {name: to_numpy(each).astype(float) for name, each in envelope.named_buffers()}
+    head = [np.array([values[name] for name in ("max_step", "stiff", "stages")])]
+    head += [values["u_shift"], 1 / values["u_scale"], values["y_shift"], values["y_scale"]]
+    head += [values[name] for name in ("z_limits", "z_region", "u_region", "axes", "axes_region")]
+    slopes = (build.padded(values[name].T) for name in ("dynamics_slope", "output_slope"))
+    return [np.concatenate([build.padded(each) for each in head], None), *slopes]
+
+
+def _step_macros(envelope: Envelope, build: Build) -> str:
+    if not build.fixed_sizes:
+        return ""
+    return _defined({"KBR_EXPONENTIAL": int(envelope.stiff), "KBR_STAGES": int(envelope.stages)})
+
+
+def _defined(macros: dict[str, object]) -> str:
+    return "".join(f"#define {name} {value}\n" for name, value in macros.items())
 
 
 @lru_cache(64)
@@ -138,7 +163,7 @@ def _expansion(
         return np.moveaxis(columns.reshape(*columns.shape[:-1], -1, build.in_pack), -2, 0)
 
     centres, directions = in_packs(kernel.quadratics), in_packs(np.zeros((packed.n_directions, n_affine)))
-    pairs = monomial_tables(getattr(packed.monomials, "factors", ()), n_affine)[0]
+    pairs = monomial_tables(packed.factors, n_affine)[0]
     n_pinned = function.n_columns - 1 if function.pinned else 0
     sizes = [packed.n_monomials, len(centres), packed.n_copies, len(directions), n_pinned, *pairs]
     shape: dict[str, object] = {

@@ -27,7 +27,8 @@ class PackedFunction:
         places: (terms,), where each of the function's terms lies among those.
         n_terms: how many those are, with their padding.
         n_derivatives: how many derivatives C returns. Those by the coefficients come first, output by output,
-            and then those by the padded directions.
+            and then those by the directions.
+        n_padded: how many those are with their padding.
     """
 
     @torch.no_grad()
@@ -39,19 +40,21 @@ class PackedFunction:
         directions = function.block(Directions)
         self.n_affine, self.n_outputs = n_affine, function.n_outputs
         self.n_centres, self.n_copies = len(function.centres), 1 + getattr(self.sections, "n_factors", 0)
-        self.n_monomials = 0 if self.monomials is None else self.monomials.size
+        self.factors = () if self.monomials is None else self.monomials.factors  # of each monomial
+        self.n_monomials = len(self.factors)
         self.n_directions = 0 if directions is None else directions.count
         self.places, self.n_terms = self._lay_out_terms(function.n_columns, build)
-        self.n_derivatives = self.n_outputs * self.n_terms + build.whole(self.n_directions) * n_affine
+        self.n_derivatives = self.n_outputs * len(self.places) + self.n_directions * n_affine
+        self.n_padded = self.n_outputs * self.n_terms + build.whole(self.n_directions) * n_affine
 
         self._weight, self._first_term = to_numpy(function.weight), 1 if function.pinned else 0
         self._vectors = np.zeros((0, 1)) if directions is None else to_numpy(directions.vectors)
         self._is_read = np.ones(self._vectors.shape[1])
         self._is_read[1 : 1 + getattr(directions, "n_unread", 0)] = 0
         self.size = self._weight.size + self._vectors.size
-        self._factors = np.ones(self._weight.shape) * to_numpy(function.gain())
+        self._gains = np.ones(self._weight.shape) * to_numpy(function.gain())
         if self.monomials is not None:
-            self._factors[function.features_of(Monomials)] *= to_numpy(self.monomials.norms)[:, None]
+            self._gains[function.features_of(Monomials)] *= to_numpy(self.monomials.norms)[:, None]
         self._section_rows = function.features_of(Sections)
         self._root = None if self.sections is None else to_numpy(self.sections.gram_root())
         self._fixed_at_origin = to_numpy(function.terms_at_origin())[1:] if function.pinned else None
@@ -64,11 +67,17 @@ class PackedFunction:
         """Returns the directions (count, width)."""
         return self._vectors * self._is_read
 
+    def without_padding(self, padded: np.ndarray) -> np.ndarray:
+        """Returns (n_derivatives,), from (n_padded,)."""
+        by_terms, by_directions = np.split(padded, [self.n_outputs * self.n_terms])
+        by_coefficients = by_terms.reshape(self.n_outputs, -1)[:, self.places]
+        return np.concatenate([by_coefficients, by_directions[: self.n_directions * self.n_affine]], None)
+
     def to_parameters(self, derivatives: np.ndarray, out: np.ndarray) -> None:
         """Converts C's `derivatives` (N, n_derivatives) to those by the parameters, in `out` (N, size)."""
         by_coefficients, by_directions = self._split_derivatives(derivatives)
         by_weights, by_vectors = self._split_parameters(out)
-        by_features = by_coefficients.take(self.places[self._first_term :], axis=2)
+        by_features = by_coefficients[..., self._first_term :].copy()
         by_vectors[:] = by_directions * self._is_read
         if self._first_term:  # the constant term takes back what the others add at the origin
             of_constant = by_coefficients[:, :, 0]
@@ -78,13 +87,13 @@ class PackedFunction:
             of_sections = by_features[..., self._section_rows]
             solved = _solve_lower(self._root, of_sections.reshape(-1, self.n_centres).T, transposed=False)
             of_sections[:] = solved.T.reshape(of_sections.shape)
-        np.multiply(by_features, self._factors.T, out=by_weights)
+        np.multiply(by_features, self._gains.T, out=by_weights)
 
     def from_parameters(self, step: np.ndarray, out: np.ndarray) -> None:
         """The transpose of `to_parameters`. It writes into the zeros `out` what a `step` (size,) changes."""
         of_weights, of_vectors = (each[0] for each in self._split_parameters(step[None]))
         of_coefficients, of_directions = (each[0] for each in self._split_derivatives(out[None]))
-        of_coefficients[:, self.places] = self._to_coefficients(of_weights.T).T
+        of_coefficients[:] = self._to_coefficients(of_weights.T).T
         of_directions[:] = of_vectors * self._is_read
         if self._first_term:
             of_coefficients[:, 0] -= self._offset_slopes() @ of_vectors[:, 0]
@@ -96,10 +105,11 @@ class PackedFunction:
             groups.append(end + np.arange(count))
             end += build.whole(count)
         *sections, hyperbolas, sigmoids = groups
-        return np.concatenate([np.arange(n_columns), *sections, monomials, hyperbolas, sigmoids]), end
+        places = [np.arange(n_columns), *sections, monomials, hyperbolas, sigmoids]
+        return np.concatenate(places, dtype=np.int64), end
 
     def _to_coefficients(self, weight: np.ndarray) -> np.ndarray:
-        coefficients = weight * self._factors
+        coefficients = weight * self._gains
         if self._root is not None:
             for of_copy in np.split(coefficients[self._section_rows], self.n_copies):
                 of_copy[:] = _solve_lower(self._root, of_copy, transposed=True)
@@ -118,18 +128,17 @@ class PackedFunction:
     def _offset_slopes(self) -> np.ndarray:
         """Returns how each direction's offset moves each output at the origin, (outputs, directions)."""
         first = len(self._weight) - 2 * self.n_directions
-        of_hyperbolas, of_sigmoids = np.split((self._weight[first:] * self._factors[first:]).T, 2, axis=1)
+        of_hyperbolas, of_sigmoids = np.split((self._weight[first:] * self._gains[first:]).T, 2, axis=1)
         offsets = self._vectors[:, 0]
         root = np.sqrt(1 + offsets * offsets)
         return of_hyperbolas * (offsets / root) + of_sigmoids / root**3
 
     def _split_derivatives(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Returns views (N, outputs, n_terms) and (N, directions, width)."""
-        count, end = len(rows), self.n_outputs * self.n_terms
-        directions = rows[:, end : end + self.n_directions * self.n_affine]
+        """Returns views (N, outputs, terms) and (N, directions, width)."""
+        count, end = len(rows), self.n_outputs * len(self.places)
         return (
-            rows[:, :end].reshape(count, self.n_outputs, self.n_terms),
-            directions.reshape(count, self.n_directions, self.n_affine)[..., : self._vectors.shape[1]],
+            rows[:, :end].reshape(count, self.n_outputs, len(self.places)),
+            rows[:, end:].reshape(count, self.n_directions, self.n_affine)[..., : self._vectors.shape[1]],
         )
 
     def _split_parameters(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -146,11 +155,18 @@ class ChainRule:
 
     def __init__(self, dynamics: PackedFunction, output: PackedFunction) -> None:
         self.n_derivatives = dynamics.n_derivatives + output.n_derivatives
-        self.size = dynamics.size + output.size
+        self.n_padded, self.size = dynamics.n_padded + output.n_padded, dynamics.size + output.size
+        self._functions = dynamics, output
         self._parts = (
             (dynamics, slice(dynamics.n_derivatives), slice(dynamics.size)),
             (output, slice(dynamics.n_derivatives, None), slice(dynamics.size, None)),
         )
+
+    def without_padding(self, padded: np.ndarray) -> np.ndarray:
+        """Returns (n_derivatives,), from (n_padded,)."""
+        dynamics, output = self._functions
+        first, second = np.split(padded, [dynamics.n_padded])
+        return np.concatenate([dynamics.without_padding(first), output.without_padding(second)])
 
     def to_parameters(self, derivatives: np.ndarray) -> np.ndarray:
         """Returns (N, size), from (N, n_derivatives)."""

@@ -18,9 +18,16 @@
 
 typedef pack adjoint[ROW_PACKS];
 
+/* What an expansion holds besides its padding. */
+struct used {
+    long long terms, directions;
+    const long long *places; /* of those terms */
+};
+
 struct job {
     struct inputs in;
     struct derivative polynomials[2];
+    struct used used[2];
     long long length, rows, columns; /* intervals in a row; rows of a run; columns of a row */
     const double *signs, *residuals; /* (runs, intervals, outputs) */
     double *sketch, *gradients;      /* (runs, rows, outputs, columns) and (runs, columns) */
@@ -30,7 +37,8 @@ struct job {
 /* One expansion's evaluations in the block, and the sensitivities to its weights. */
 struct part {
     struct expansion e;
-    int count, directions;
+    struct used used;
+    int count, directions; /* the last with its padding */
     pack *terms, *gains;  /* for each evaluation */
     pack *coefficients;   /* [output][row][packs of terms] */
     pack *by_direction;   /* [direction][row][packs of the affine terms] */
@@ -79,7 +87,7 @@ INLINE void carry_tile(const int states, const int width, const struct tape *t, 
         EACH(i, outputs)                                                                                   \
             name##_rows(t, t->name##_adjoints[0] + i, outputs, part->coefficients + i * COUNT * part->e.packs, \
                         part->e.packs);                                                                    \
-        EACH(d, part->directions) {                                                                        \
+        EACH(d, part->used.directions) {                                                                   \
             adjoint adjoints[TAPE];                                                                        \
             EACH(at, part->count) {                                                                        \
                 const number *gains = NUMBERS(part->gains + (at * part->directions + d) * PACKS(outputs)); \
@@ -180,12 +188,13 @@ INLINE void tape_interval(struct model *m, struct tape *t, const struct job *job
     }
 }
 
-/* Moves row `row` of `groups` matrices to each run's `out`, and leaves zeros. Returns the next column. */
+/* Moves row `row` of `groups` matrices to each run's `out`, and leaves zeros. Of each it takes the entries at
+ * `count` places, or else the first ones. Returns the next column. */
 SINGLE_COPY long long hand_over(pack *matrices, int groups, int rows, int row, int packs, int count,
-                                double *const *out, long long column) {
+                                const long long *places, double *const *out, long long column) {
     EACH(group, groups) {
         pack *list = matrices + (group * rows + row) * packs;
-        EACH(lane, RUNS_IN_HAND) EACH(i, count) out[lane][column + i] = LANE(NUMBERS(list)[i]);
+        EACH(lane, RUNS_IN_HAND) EACH(i, count) out[lane][column + i] = LANE(NUMBERS(list)[places ? places[i] : i]);
         memset(list, 0, packs * sizeof(pack));
         column += count;
     }
@@ -198,10 +207,11 @@ INLINE void hand_over_sum(struct tape *t, int sum, double *first, long long per_
     double *out[RUNS_IN_HAND];
     long long at = 0;
     EACH(lane, RUNS_IN_HAND) out[lane] = first + run[lane] * per_run;
-    at = hand_over(f->coefficients, KBR_ORDER, ROWS, KBR_ORDER + sum, f->e.packs, f->e.packs * IN_PACK, out, at);
-    at = hand_over(f->by_direction, f->directions, ROWS, KBR_ORDER + sum, PACKS(AFFINE), AFFINE, out, at);
-    at = hand_over(h->coefficients, KBR_OUTPUTS, SUMS, sum, h->e.packs, h->e.packs * IN_PACK, out, at);
-    hand_over(h->by_direction, h->directions, SUMS, sum, PACKS(AFFINE), AFFINE, out, at);
+    const int row = KBR_ORDER + sum;
+    at = hand_over(f->coefficients, KBR_ORDER, ROWS, row, f->e.packs, f->used.terms, f->used.places, out, at);
+    at = hand_over(f->by_direction, f->used.directions, ROWS, row, PACKS(AFFINE), AFFINE, NULL, out, at);
+    at = hand_over(h->coefficients, KBR_OUTPUTS, SUMS, sum, h->e.packs, h->used.terms, h->used.places, out, at);
+    hand_over(h->by_direction, h->used.directions, SUMS, sum, PACKS(AFFINE), AFFINE, NULL, out, at);
 }
 
 /* Lays a part out from `used` packs into `room`, and returns how many are then used. */
@@ -238,6 +248,7 @@ EXPORTED void kbr_work(const struct weights *weights, const int *sizes, const st
         memset(room, 0, packs * sizeof(pack));
         place(&t->field, field_of(&m), KBR_ORDER, ROWS, room, head);
         place(&t->output, output_of(&m), KBR_OUTPUTS, SUMS, room, middle);
+        t->field.used = job->used[0], t->output.used = job->used[1];
         take_runs(first, last, run);
         gather(job->in.starts, job->in.starts_per_run, run, KBR_ORDER, NUMBERS(z));
         for (long long k = 0; k < intervals; k++) {
