@@ -64,7 +64,7 @@ class Compiled:
             {each.untyped_storage().data_ptr() for each in tensors}
             for tensors in (model.trained_parameters(), model.envelope.buffers())
         )
-        self._fixed, self._envelope = [], []
+        self._fixed, self._envelope = list[memoryview](), list[memoryview]()
         for each, memory in zip(self._tensors, self._memory, strict=True):
             address = each.untyped_storage().data_ptr()
             if address not in trained:
