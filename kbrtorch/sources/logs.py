@@ -109,9 +109,8 @@ class Logs:
         u_shift, y_shift = data.nodes[seen].mean(0), data.y[seen].nanmean(0)
         if data.x is not None and data.x0 is not None:
             origin = data.x[seen].mean(0)
-            if _share_their_start(
-                data, data.x[seen]
-            ):  # its mean is then a better estimate than any one sample
+            if _share_their_start(data, data.x[seen]):
+                # Their mean is then a better estimate than any one sample.
                 origin, y_shift = data.x0.mean(0), data.filled().y[:, 0].mean(0)
                 data = replace(data, x0=origin.expand_as(data.x0))
         data = replace(data, fold=data.fold_numbers(self._settings.seed))

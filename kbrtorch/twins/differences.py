@@ -147,9 +147,8 @@ def _in_parameters(
     """Places moves of one function's weights among all of θ."""
     dynamics, envelope = model.closure.regression, model.envelope
     could_drift = model.states.n_leading > model.states.n_input_driven
-    if function is dynamics and (
-        keeps_rest or could_drift
-    ):  # the constant takes back what a move adds at rest
+    if function is dynamics and (keeps_rest or could_drift):
+        # The constant takes back what a move adds at rest.
         of_one = np.eye(len(function.weight))
         of_one[:, 0] -= to_numpy(function.features(envelope.z_rest, envelope.scaled_input(envelope.u_rest)))
         moves = moves @ sparse.kron(sparse.eye(function.n_outputs), sparse.csr_array(of_one))

@@ -129,10 +129,9 @@ def _substituted(
     targets = old(z, u)
     if states is not None:
         states.restrict(new)
+        # What the constants alone would add to conserved states is an error of the model.
         at_rest = u.clone()
-        at_rest[:, kept] = (
-            0  # what the constants alone would add to conserved states is an error of the model
-        )
+        at_rest[:, kept] = 0
         targets[:, : states.n_input_driven] -= old(z, at_rest)[:, : states.n_input_driven]
     refitted = np.zeros(len(new.weight), bool)
     for each in changing:
