@@ -17,9 +17,8 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 ChannelList = str | int | Sequence[str | int]  # one channel or several, each by its name or its position
-ByChannel = (
-    float | Sequence[float] | Mapping[Any, float]
-)  # one number for all, one for each, or some by channel
+# One number for all channels, one for each, or some by channel.
+ByChannel = float | Sequence[float] | Mapping[Any, float]
 
 
 class Effort(NamedTuple):
