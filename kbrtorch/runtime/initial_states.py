@@ -24,10 +24,19 @@ from kbrtorch.support.marquardt import LevenbergMarquardt, LocalProblem
 
 Solver = Callable[..., Simulation]
 
-_ITERATIONS = 12
 _LEAST_PRIOR = 0.1  # of α. Otherwise a slow state that hardly shows would go anywhere, for a trifling gain
-_ROUGH, _PRECISE = 1e-4, 1e-12  # the relative fall in the cost at which a fit ends
 _MOST_UNKNOWNS = 300  # in one problem of the fit in torch
+
+
+class Stopping(NamedTuple):
+    """When a fit ends."""
+
+    tolerance: float  # the relative fall in the cost
+    iterations: int
+
+
+# Gauss–Newton converges only linearly where the residuals are large, and a gradient needs the true minimum.
+ROUGH, PRECISE = Stopping(1e-4, 12), Stopping(1e-12, 100)
 
 
 class Window(NamedTuple):
@@ -48,13 +57,13 @@ def fit_starts(
     model: Dynamics, durations: Tensor, pieces: Tensor, nodes: Tensor, y: Tensor, noise: float
 ) -> Tensor:
     """Returns z₀ (runs, q) for the `Window` of those four tensors, and the relative `noise` σ."""
-    return _both_fits(model, Window(durations, pieces, nodes, y), noise, _ROUGH)[:, 1]
+    return _both_fits(model, Window(durations, pieces, nodes, y), noise, ROUGH)[:, 1]
 
 
 def differentiable_starts(model: Dynamics, solver: Solver, window: Window, noise: float) -> Tensor:
     """As `fit_starts`, but converged. With a `solver` that has gradients, so has the result."""
     with torch.no_grad():
-        first, second = _both_fits(model, window, noise, _PRECISE).unbind(1)
+        first, second = _both_fits(model, window, noise, PRECISE).unbind(1)
     if solver is run_model or not torch.is_grad_enabled():
         return second
     cost = _Cost(model, solver, window, noise)
@@ -66,18 +75,18 @@ def differentiable_starts(model: Dynamics, solver: Solver, window: Window, noise
     return cost.with_gradient(second, strengths)
 
 
-def _both_fits(model: Dynamics, window: Window, noise: float, tolerance: float) -> Tensor:
+def _both_fits(model: Dynamics, window: Window, noise: float, stopping: Stopping) -> Tensor:
     """Returns the results of the first and the second fit, (runs, 2, q)."""
     durations, pieces, nodes, y = window
     with binding.many_models():
-        build = binding.build_for(model, len(y), _ITERATIONS * y.shape[1], durations.ndim == 1)
+        build = binding.build_for(model, len(y), ROUGH.iterations * y.shape[1], durations.ndim == 1)
     runner = binding.find_runner(model, build, ("job.c", "starts.c"))
     if runner is None:
-        return fit_in_torch(model, window, noise, tolerance)
+        return fit_in_torch(model, window, noise, stopping)
     anchors, measured = to_numpy(model.envelope.anchors).astype(float), to_numpy(y)
     is_known = ~np.isnan(measured)
     mean, spread = _typical(anchors)
-    constants = np.concatenate([anchors.ravel(), mean, noise / spread, [noise**2, tolerance]])
+    constants = np.concatenate([anchors.ravel(), mean, noise / spread, [noise**2, *stopping]])
     weights = is_known / to_numpy(model.envelope.y_scale).astype(float)
     arrays = [
         np.ascontiguousarray(each, float) for each in (np.where(is_known, measured, 0), weights, constants)
@@ -88,7 +97,7 @@ def _both_fits(model: Dynamics, window: Window, noise: float, tolerance: float) 
     return torch.from_numpy(found)
 
 
-def fit_in_torch(model: Dynamics, window: Window, noise: float, tolerance: float) -> Tensor:
+def fit_in_torch(model: Dynamics, window: Window, noise: float, stopping: Stopping) -> Tensor:
     """The fits of `starts.c`, for models that C cannot run. They begin at the best anchor and at the mean."""
     numbers, found = torch.arange(len(window.y), device=window.y.device), []
     for runs in numbers.split(max(1, _MOST_UNKNOWNS // model.order)):
@@ -98,11 +107,9 @@ def fit_in_torch(model: Dynamics, window: Window, noise: float, tolerance: float
             cost.mean.new_ones(len(runs)),
         )
         guesses = cost.best_of(anchors, ones), cost.mean.expand(len(runs), -1)
-        first = cost.best_of(
-            torch.stack([_descend(cost, each, ones, tolerance) for each in guesses], 1), ones
-        )
+        first = cost.best_of(torch.stack([_descend(cost, each, ones, stopping) for each in guesses], 1), ones)
         strengths = cost.prior_strengths(first)
-        second = _descend(cost, first, strengths, tolerance) if (strengths < 1).any() else first
+        second = _descend(cost, first, strengths, stopping) if (strengths < 1).any() else first
         found.append(torch.stack([first, second], 1))
     return torch.cat(found)
 
@@ -199,14 +206,14 @@ class _LocalFit(LocalProblem):
         return float(costs.minimum(self._costs).sum()), trial.where(is_better[:, None], self._starts)
 
 
-def _descend(cost: _Cost, starts: Tensor, strengths: Tensor, tolerance: float) -> Tensor:
+def _descend(cost: _Cost, starts: Tensor, strengths: Tensor, stopping: Stopping) -> Tensor:
     optimiser = LevenbergMarquardt(damping=1e-6, least_damping=1e-14)
-    for _ in range(2 * _ITERATIONS):
+    for _ in range(2 * stopping.iterations):
         problem = _LocalFit(cost, starts, strengths)
         trial = optimiser.step(problem)
         if trial is None:
             break
         starts = trial.outcome
-        if problem.cost - trial.cost < tolerance * problem.cost / len(starts):
+        if problem.cost - trial.cost < stopping.tolerance * problem.cost / len(starts):
             break
     return starts

@@ -7,11 +7,11 @@ from conftest import T, U
 
 from kbrtorch.backends.simulation import run_model
 from kbrtorch.data.dataset import Dataset
-from kbrtorch.runtime.initial_states import Window, fit_in_torch, fit_starts
+from kbrtorch.runtime.initial_states import Stopping, Window, fit_in_torch, fit_starts
 
 
 def fit_starts_in_torch(model, durations, pieces, nodes, y, noise):
-    return fit_in_torch(model, Window(durations, pieces, nodes, y), noise, 1e-6)[:, 1]
+    return fit_in_torch(model, Window(durations, pieces, nodes, y), noise, Stopping(1e-6, 12))[:, 1]
 
 
 @pytest.mark.parametrize("runs", [1, 9])

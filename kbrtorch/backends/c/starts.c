@@ -2,7 +2,6 @@
 /* ---- The start that best explains a run's first outputs, by Levenberg-Marquardt ---- */
 
 #define ANCHORS 8
-#define MOST_ITERATIONS 12
 #define NUDGE 1e-6
 #define LOOSEST 0.1 /* as in runtime/initial_states.py, which describes the two fits */
 
@@ -10,7 +9,8 @@ struct job {
     struct inputs in;
     const double *y, *weights; /* (runs, intervals + 1, outputs); a weight of 0 marks a missing sample */
     const double *anchors;     /* typical states, then their mean, then the weight of a distance from it,
-                                * the mean square of the misfit that this weight supposes, and the tolerance */
+                                * the mean square of the misfit that this weight supposes, the tolerance,
+                                * and the most iterations */
     double *found;             /* (runs, 2, order): the results of the first and the second fit */
 };
 
@@ -86,9 +86,10 @@ SINGLE_COPY void keep_better(struct guess *kept, const struct guess *trial) {
 
 SINGLE_COPY void descend(struct model *m, const struct job *job, const long long *run, struct guess *g) {
     const double tolerance = job->anchors[(ANCHORS + 2) * KBR_ORDER + 1];
+    const int iterations = (int)job->anchors[(ANCHORS + 2) * KBR_ORDER + 2];
     number damping = 1e-6 - zero;
     weigh(m, job, run, 1 + KBR_ORDER, g);
-    EACH(iteration, MOST_ITERATIONS) {
+    EACH(iteration, iterations) {
         struct guess trial = {.firmness = g->firmness};
         const number promise = propose(g, damping, trial.z);
         int worthwhile = 0;
