@@ -5,12 +5,13 @@ import copy
 import numpy as np
 import pytest
 import torch
-from conftest import FEW, TWO_INPUTS, T
+from conftest import FEW, TWO_INPUTS, T, U
 
 import kbrtorch as kbr
 from kbrtorch.backends.c import binding
 from kbrtorch.backends.jacobian import gram, linearise
 from kbrtorch.data.dataset import Dataset
+from kbrtorch.fit.objective import Unknowns
 
 
 @pytest.fixture(
@@ -64,6 +65,16 @@ def test_both_ways_to_sensitivities_match_backpropagation(each_form, coupled, ru
         ]
         for each in found:
             np.testing.assert_allclose(each, torch.cat(exact), rtol=1e-6, atol=1e-6)
+
+
+def test_a_jacobian_stays_the_same_while_trial_steps_change_the_model(model, cascade):
+    data, random = Dataset.of(cascade.simulate(T[:30], U[:2, :30])), np.random.default_rng(0)
+    ones, step = np.ones((2, 29, 1)), random.normal(size=model.size)
+    jacobian = linearise(model, data, np.zeros((2, 2)), ones, ones, random)
+    expected, unknowns = jacobian.normal_matrix() @ step, Unknowns(model)
+    unknowns.write(unknowns.read() + step)
+    found = jacobian.transposed_times(jacobian.rows @ jacobian.from_parameters(step))
+    np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
 
 
 def test_every_form_runs_saves_and_rests_alike_everywhere(each_form, tmp_path):

@@ -59,7 +59,7 @@ class _Runs(torch.autograd.Function):
         z, durations, pieces, nodes, starts, *weights = ctx.saved_tensors
         runs, times, order = z.shape
         wants_weights = any(ctx.needs_input_grad[7:])
-        chain_rule = binding.layout_of(ctx.model, ctx.build).chain_rule if wants_weights else None
+        chain_rule = binding.layout_of(ctx.model, ctx.build).chain_rule() if wants_weights else None
         width = 0 if chain_rule is None else chain_rule.n_padded
         found = [np.zeros(each) for each in (pieces.shape, nodes.shape, (runs, order), (runs, width))]
         inputs = [binding.with_dense_rows(each) for each in (durations, pieces, nodes, starts)]

@@ -34,7 +34,7 @@ def sensitivities(
         return None
     layout = binding.layout_of(model, build)
     polynomials = [_polynomial_derivative(each, model.order, build) for each in layout.functions]
-    chain_rule, rows_per_run = layout.chain_rule, math.ceil(data.intervals / length)
+    chain_rule, rows_per_run = layout.chain_rule(), math.ceil(data.intervals / length)
     n_rows, n_columns = runs * rows_per_run * model.n_outputs, chain_rule.n_derivatives
     rows, gradients = np.empty((n_rows, n_columns)), np.empty((runs, n_columns))
     failed = np.zeros(1, np.uint8)

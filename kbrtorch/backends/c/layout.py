@@ -52,8 +52,8 @@ class Layout:
     def macros(self) -> str:
         return self.shape_macros + self.step_macros
 
-    @cached_property
     def chain_rule(self) -> ChainRule:
+        """Returns that at the model's present parameters."""
         return ChainRule(*self.functions)
 
     @property

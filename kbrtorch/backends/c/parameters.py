@@ -6,6 +6,8 @@ out once. `Expansion.coefficients` is the same map in torch.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 import torch
@@ -15,6 +17,13 @@ from kbrtorch.model.algebra import UnsupportedModelError
 from kbrtorch.model.blocks import Affine, Directions, Monomials, Sections
 from kbrtorch.model.expansion import Expansion
 from kbrtorch.support.arrays import to_numpy
+
+
+class Pinning(NamedTuple):
+    """How a pinned function's constant term, which keeps it zero at the origin, follows the parameters."""
+
+    terms: np.ndarray  # (features,): the other terms at the origin
+    offset_slopes: np.ndarray  # (outputs, directions): how each direction's offset moves the value there
 
 
 class PackedFunction:
@@ -61,11 +70,15 @@ class PackedFunction:
 
     def coefficients(self) -> np.ndarray:
         """Returns (terms, outputs)."""
-        return self._to_coefficients(self._weight)
+        return self._to_coefficients(self._weight, self._terms_at_origin() if self._first_term else None)
 
     def vectors(self) -> np.ndarray:
         """Returns the directions (count, width)."""
         return self._vectors * self._is_read
+
+    def pinning(self) -> Pinning | None:
+        """Returns it for the present parameters, if the function is pinned."""
+        return Pinning(self._terms_at_origin(), self._offset_slopes()) if self._first_term else None
 
     def without_padding(self, padded: np.ndarray) -> np.ndarray:
         """Returns (n_derivatives,), from (n_padded,)."""
@@ -73,30 +86,30 @@ class PackedFunction:
         by_coefficients = by_terms.reshape(self.n_outputs, -1)[:, self.places]
         return np.concatenate([by_coefficients, by_directions[: self.n_directions * self.n_affine]], None)
 
-    def to_parameters(self, derivatives: np.ndarray, out: np.ndarray) -> None:
+    def to_parameters(self, derivatives: np.ndarray, pinning: Pinning | None, out: np.ndarray) -> None:
         """Converts C's `derivatives` (N, n_derivatives) to those by the parameters, in `out` (N, size)."""
         by_coefficients, by_directions = self._split_derivatives(derivatives)
         by_weights, by_vectors = self._split_parameters(out)
         by_features = by_coefficients[..., self._first_term :].copy()
         by_vectors[:] = by_directions * self._is_read
-        if self._first_term:  # the constant term takes back what the others add at the origin
+        if pinning is not None:
             of_constant = by_coefficients[:, :, 0]
-            by_features -= of_constant[..., None] * self._terms_at_origin()
-            by_vectors[..., 0] -= of_constant @ self._offset_slopes()
+            by_features -= of_constant[..., None] * pinning.terms
+            by_vectors[..., 0] -= of_constant @ pinning.offset_slopes
         if self._root is not None:
             of_sections = by_features[..., self._section_rows]
             solved = _solve_lower(self._root, of_sections.reshape(-1, self.n_centres).T, transposed=False)
             of_sections[:] = solved.T.reshape(of_sections.shape)
         np.multiply(by_features, self._gains.T, out=by_weights)
 
-    def from_parameters(self, step: np.ndarray, out: np.ndarray) -> None:
+    def from_parameters(self, step: np.ndarray, pinning: Pinning | None, out: np.ndarray) -> None:
         """The transpose of `to_parameters`. It writes into the zeros `out` what a `step` (size,) changes."""
         of_weights, of_vectors = (each[0] for each in self._split_parameters(step[None]))
         of_coefficients, of_directions = (each[0] for each in self._split_derivatives(out[None]))
-        of_coefficients[:] = self._to_coefficients(of_weights.T).T
+        of_coefficients[:] = self._to_coefficients(of_weights.T, None if pinning is None else pinning.terms).T
         of_directions[:] = of_vectors * self._is_read
-        if self._first_term:
-            of_coefficients[:, 0] -= self._offset_slopes() @ of_vectors[:, 0]
+        if pinning is not None:
+            of_coefficients[:, 0] -= pinning.offset_slopes @ of_vectors[:, 0]
 
     def _lay_out_terms(self, n_columns: int, build: Build) -> tuple[np.ndarray, int]:
         monomials = self.n_affine + np.arange(self.n_monomials)
@@ -108,14 +121,14 @@ class PackedFunction:
         places = [np.arange(n_columns), *sections, monomials, hyperbolas, sigmoids]
         return np.concatenate(places, dtype=np.int64), end
 
-    def _to_coefficients(self, weight: np.ndarray) -> np.ndarray:
+    def _to_coefficients(self, weight: np.ndarray, terms_at_origin: np.ndarray | None) -> np.ndarray:
         coefficients = weight * self._gains
         if self._root is not None:
             for of_copy in np.split(coefficients[self._section_rows], self.n_copies):
                 of_copy[:] = _solve_lower(self._root, of_copy, transposed=True)
-        if not self._first_term:
+        if terms_at_origin is None:
             return coefficients
-        return np.concatenate([-self._terms_at_origin()[None] @ coefficients, coefficients])
+        return np.concatenate([-terms_at_origin[None] @ coefficients, coefficients])
 
     def _terms_at_origin(self) -> np.ndarray:
         """Returns all but the constant one. Only those of the directions change in training."""
@@ -126,7 +139,6 @@ class PackedFunction:
         return np.concatenate([others, root - 1, offsets / root])
 
     def _offset_slopes(self) -> np.ndarray:
-        """Returns how each direction's offset moves each output at the origin, (outputs, directions)."""
         first = len(self._weight) - 2 * self.n_directions
         of_hyperbolas, of_sigmoids = np.split((self._weight[first:] * self._gains[first:]).T, 2, axis=1)
         offsets = self._vectors[:, 0]
@@ -151,15 +163,18 @@ class PackedFunction:
 
 
 class ChainRule:
-    """Converts between C's derivatives of a whole model and those by its parameter vector θ."""
+    """Converts between C's derivatives of a whole model and those by its parameter vector θ.
+
+    It holds for θ as it was when this was made, since a Jacobian is still used while trial steps change θ.
+    """
 
     def __init__(self, dynamics: PackedFunction, output: PackedFunction) -> None:
         self.n_derivatives = dynamics.n_derivatives + output.n_derivatives
         self.n_padded, self.size = dynamics.n_padded + output.n_padded, dynamics.size + output.size
         self._functions = dynamics, output
         self._parts = (
-            (dynamics, slice(dynamics.n_derivatives), slice(dynamics.size)),
-            (output, slice(dynamics.n_derivatives, None), slice(dynamics.size, None)),
+            (dynamics, dynamics.pinning(), slice(dynamics.n_derivatives), slice(dynamics.size)),
+            (output, output.pinning(), slice(dynamics.n_derivatives, None), slice(dynamics.size, None)),
         )
 
     def without_padding(self, padded: np.ndarray) -> np.ndarray:
@@ -171,15 +186,15 @@ class ChainRule:
     def to_parameters(self, derivatives: np.ndarray) -> np.ndarray:
         """Returns (N, size), from (N, n_derivatives)."""
         result = np.empty((len(derivatives), self.size))
-        for function, columns, parameters in self._parts:
-            function.to_parameters(derivatives[:, columns], result[:, parameters])
+        for function, pinning, columns, parameters in self._parts:
+            function.to_parameters(derivatives[:, columns], pinning, result[:, parameters])
         return result
 
     def from_parameters(self, step: np.ndarray) -> np.ndarray:
         """Returns the change (n_derivatives,) of C's coefficients under a small `step` (size,) of θ."""
         result = np.zeros(self.n_derivatives)
-        for function, columns, parameters in self._parts:
-            function.from_parameters(step[parameters], result[columns])
+        for function, pinning, columns, parameters in self._parts:
+            function.from_parameters(step[parameters], pinning, result[columns])
         return result
 
 
