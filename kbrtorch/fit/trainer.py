@@ -31,6 +31,7 @@ _UNSEEN_DIVERGENCE = 10  # a training error this far above validation's comes fr
 _PLATEAU = 2e-3  # an iteration that gains less than this share in training uses up more patience
 _ENVELOPE_EVERY = 12  # iterations
 _ENVELOPE_WORK = 3e7  # besides its runs
+_HARMFUL = 2  # the ratio of training errors at which a new envelope is given up
 _WINDOW_ITERATIONS = 3
 _HOPELESS = 0.5  # an error from which any change is kept
 
@@ -185,9 +186,13 @@ class Trainer(Generic[Model]):
             optimiser.refresh()
         on_track = torch.as_tensor(loss.on_track().all(1), device=starts.device)
         if on_track.any():
-            error = min(before, self.best_error)
-            fit_envelope(model, loss.data.select(on_track), starts[on_track], error, self.method.is_draft)
-        optimiser.refresh()
+            earlier, error, allowed = self._snapshot(), loss.error, min(before, self.best_error)
+            fit_envelope(model, loss.data.select(on_track), starts[on_track], allowed, self.method.is_draft)
+            optimiser.refresh()
+            # Limits that make room for a run which is straying let it diverge, and then no step suits it.
+            if loss.error > _HARMFUL * error:
+                self._load(earlier)
+                optimiser.refresh()
         if not self.history and self._best is self._latest:
             self._error_at_last_gain = self.best_error = max(self.best_error, loss.error / _UNSEEN_DIVERGENCE)
         self._envelope_fitted = len(self.history), before
