@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Literal
@@ -78,7 +79,10 @@ def fine_tune(
         raise ValueError(f"'lm' needs a projected closure with at most {MOST_WEIGHTS} weights. Use 'lbfgs'.")
     _make_trainable(model)
     how = Method(optimiser, seed, sensitivities == "autograd", penalties=as_penalties(penalties, model))
-    data = stack([as_dataset(model, runs)])
+    cautions: list[str] = []
+    data = stack([as_dataset(model, runs, cautions)])
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=3)
     training, held_out = data.folds(seed)[0] if validation is None else (data, as_dataset(model, validation))
     budget = Budget.of(_WORK, time_budget)
     region = {name: each.clone() for name, each in model.envelope.regions().items()}

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from kbrtorch.data.cleaning import cleaned
 from kbrtorch.data.drive import Drive, Input, make_drive
 from kbrtorch.data.excitation import random_inputs
 from kbrtorch.fields import simulating
@@ -50,8 +51,10 @@ def from_recordings(
 ) -> Prepared:
     first, cautions = recordings[0], list[str]()
     settings = by_position(settings, first.input_names, first.output_names)
+    if not settings.field:  # a field may have no gaps
+        recordings = cleaned(recordings, cautions)
     if settings.positive:
-        recordings, cautions = logarithms.of_recordings(recordings, settings.positive)
+        recordings = logarithms.of_recordings(recordings, settings.positive, cautions)
     if is_wide(first, settings):
         recorded.check_settings(settings, is_recorded=True)
         prepared = Compressed.of(recordings, settings, dask_client(executor), monitor).prepare(monitor)

@@ -145,7 +145,7 @@ class Trajectories:
             )
             drive = replace(self.drive.select(slice(k, k + 1)), single=True)
             run = self._with(drive, y, x, x_dot, None if self._starts is None else self._starts[k])
-            edges = np.flatnonzero(np.diff(~breaks, prepend=False, append=False)).reshape(-1, 2)
+            edges = gaps.stretches(~breaks)
             found += [run.between(first, end) for first, end in edges.tolist() if end - first >= 10]
         return found
 
@@ -201,6 +201,14 @@ class Trajectories:
 
     def with_inputs(self, drive: Drive) -> Trajectories:
         return self._with(drive, self.y, self._states, self.x_dot, self._starts)
+
+    def with_gaps_in_inputs(self, missing: np.ndarray, interpolation: str) -> Trajectories:
+        """Returns the runs as if their inputs had not been logged where `missing` (runs, T, m) is true."""
+        u = np.where(missing.reshape(self.u.shape), np.nan, to_numpy(self.u))
+        bridged = self.u.new_tensor(gaps.filled(u, to_numpy(self.t), interpolation == "hold"))
+        runs = self.with_inputs(make_drive(self.t, bridged, None, interpolation))
+        runs._breaks = np.array([gaps.long_gaps(each) for each in missing])
+        return runs
 
     def to(self, device: Device) -> Trajectories:
         """The same runs on `device`, where `reduce` then works."""

@@ -21,13 +21,13 @@ from kbrtorch.fields.restoring import Modes
 from kbrtorch.runtime.observing import MOST_OUTPUTS
 from kbrtorch.selection.training_data import TrainingData
 from kbrtorch.settings import Settings
-from kbrtorch.sources import diagnosis
 from kbrtorch.sources.dead_time import find_dead_times
 from kbrtorch.sources.delays import Delays, from_rest
 from kbrtorch.sources.logs import Logs
 from kbrtorch.sources.maps import Prepared
 from kbrtorch.sources.recorded import by_energy
 from kbrtorch.sources.resting import pinned
+from kbrtorch.sources.spikes import without_spikes
 from kbrtorch.support.arrays import spread, to_numpy
 from kbrtorch.support.monitor import Monitor
 from kbrtorch.trajectories import Trajectories
@@ -97,7 +97,7 @@ class Compressed:
         check_outputs(count)
         states = _states_basis(recordings, settings, client, monitor)
         if count and (settings.field or has_many_outputs(count, settings)):
-            recordings = [diagnosis.without_spikes(each, k, cautions) for k, each in enumerate(recordings)]
+            recordings = [without_spikes(each, k, cautions) for k, each in enumerate(recordings)]
         runs = [
             Runs(
                 replace(each.drive, single=False),

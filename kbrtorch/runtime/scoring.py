@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from kbrtorch.backends.simulation import run_model
+from kbrtorch.data.cleaning import cleaned
 from kbrtorch.data.dataset import Dataset, as_recordings
 from kbrtorch.data.drive import Drive
 from kbrtorch.model.dynamics import Dynamics
@@ -33,9 +34,14 @@ class HeldOut(NamedTuple):
     runs: Dataset
 
 
-def as_dataset(model: Dynamics, runs: Runs) -> Dataset:
-    """Returns the user's runs with the inputs and outputs of the model's core."""
+def as_dataset(model: Dynamics, runs: Runs, cautions: list[str] | None = None) -> Dataset:
+    """Returns the user's runs with the inputs and outputs of the model's core.
+
+    False readings are left out, as in `reduce`, and named in any `cautions`.
+    """
     recordings = [without_field(model, each) for each in as_recordings(runs)]
+    if not model.has_field:
+        recordings = cleaned(recordings, [] if cautions is None else cautions)
     first = recordings[0]
     check_same_order([model.channels.input_names, first.input_names])
     found, expected = [first.u.shape[-1], first.y.shape[-1]], [model.n_inputs, model.n_outputs]

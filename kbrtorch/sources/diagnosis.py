@@ -1,64 +1,18 @@
-"""Saying what recordings have wrong, and what they cannot tell."""
+"""Saying what recordings cannot tell, and why a model of them is poor."""
 
 from __future__ import annotations
 
-import copy
-import math
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.data import gaps
 from kbrtorch.data.dataset import Dataset
-from kbrtorch.data.drive import make_drive
-from kbrtorch.signals import INTERPOLATIONS
 from kbrtorch.sources.lags import Lags
-from kbrtorch.support.arrays import evenly_spaced, spread, to_numpy
-from kbrtorch.trajectories import Trajectories
+from kbrtorch.support.arrays import evenly_spaced, spread
 
 _ROWS = 5000
-_MOST_LISTED = 20
 _FEWEST_MOVES = 3
-_ENOUGH_OUTPUTS = 24
 _CLEARLY = 0.85
 _UNSTABLE = 20  # e-folds of growth in a run, which only feedback can have held back
-
-
-def without_spikes(runs: Trajectories, number: int, cautions: list[str]) -> Trajectories:
-    """Spikes in the outputs are made missing, and false ones in the inputs bridged. `cautions` says so."""
-    y, u = (to_numpy(each if each.ndim == 3 else each[None]) for each in (runs.y, runs.u))
-
-    def named(kind: str, found: np.ndarray, action: str) -> None:
-        samples = np.unique(np.nonzero(found)[1]).tolist()
-        listed = ", ".join(map(str, samples[:_MOST_LISTED]))
-        if len(samples) > _MOST_LISTED:
-            listed += f" and {len(samples) - _MOST_LISTED} more"
-        cautions.append(
-            f"Recording {number} has spikes in its {kind} at samples {listed}. They are {action}."
-        )
-
-    found = np.array(list(map(gaps.spikes, y, u)))
-    if len(y) > 1:  # a start that runs share is true, however steep
-        found[:, 0] &= (y[:, 0] != y[0, 0]).any(0)
-    if found.any():
-        named("outputs", found, "left out")
-        runs = copy.copy(runs)
-        runs.y = runs.y.masked_fill(torch.from_numpy(found).to(runs.y.device).view_as(runs.y), torch.nan)
-    found, terms = np.array([gaps.spikes(each, each[:, :0]) for each in u]), runs.drive.pieces.shape[2]
-    # A last sample may begin a step, and a pulse in a set point is meant. A measured input always moves.
-    found[:, [0, -1]] = False
-    found &= (np.diff(u, axis=1) != 0).mean((0, 1)) > 0.5
-    if not found.any() or terms > 2 or runs.drive.rows is not None:
-        return runs
-    bridged = runs.u.new_tensor(gaps.filled(np.where(found, np.nan, u))).view_as(runs.u)
-    cleaned = runs.with_inputs(make_drive(runs.t, bridged, None, INTERPOLATIONS[terms - 1]))
-    some = runs.y[..., :: math.ceil(runs.y.shape[-1] / _ENOUGH_OUTPUTS)]
-    without, within = (Lags([Trajectories(runs.t, each.drive, some)]).misfit() for each in (cleaned, runs))
-    if without > _CLEARLY * within:  # the plant may have felt them
-        return runs
-    named("inputs", found, "bridged, as the outputs show no trace of them")
-    return cleaned
 
 
 def poor_excitation(data: Dataset, names: list[str]) -> list[str]:

@@ -46,9 +46,11 @@ class Logarithms(SourceMap):
         return model
 
 
-def of_recordings(recordings: list[Trajectories], places: list[int]) -> tuple[list[Trajectories], list[str]]:
-    """Returns copies, and cautions. A few samples that noise took to 0 or below are left out."""
-    cautions, transform = [], Logarithm(places)
+def of_recordings(
+    recordings: list[Trajectories], places: list[int], cautions: list[str]
+) -> list[Trajectories]:
+    """Returns copies. A few samples that noise took to 0 or below are left out, and `cautions` says so."""
+    transform = Logarithm(places)
     y = torch.cat([each.y[..., places].flatten(0, -2) for each in recordings])
     for place, count, n_known in zip(
         places, (y <= 0).sum(0).tolist(), y.isfinite().sum(0).tolist(), strict=True
@@ -61,7 +63,7 @@ def of_recordings(recordings: list[Trajectories], places: list[int]) -> tuple[li
     copies = list(map(copy.copy, recordings))
     for each in copies:
         each.y = transform.to_core(each.y)
-    return copies, cautions
+    return copies
 
 
 def of_system(system: System, places: list[int] | None) -> System:

@@ -20,6 +20,7 @@ from kbrtorch.sources.input_integrals import from_integrals
 from kbrtorch.sources.integrators import SETTLING, Integrators, leading_directions
 from kbrtorch.sources.knowledge import channels_of
 from kbrtorch.sources.lags import Lags
+from kbrtorch.sources.spikes import without_spikes
 from kbrtorch.support.arrays import identity, spread
 from kbrtorch.support.memory import check_memory
 from kbrtorch.trajectories import Trajectories
@@ -50,8 +51,7 @@ class Logs:
         self._settings, self._first, self._cautions = settings, recordings[0], list[str]()
         self._slow = _SLOW_IF_CLEAN if is_clean else _SLOW
         self._recordings = [
-            each if is_clean else diagnosis.without_spikes(each, k, self._cautions)
-            for k, each in enumerate(recordings)
+            each if is_clean else without_spikes(each, k, self._cautions) for k, each in enumerate(recordings)
         ]
         data = stack([Dataset.of(each).without_states() for each in self._recordings])
         self._check(data)

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from kbrtorch.backends.jacobian import exact_rows
 from kbrtorch.backends.torch_jacobian import in_blocks
+from kbrtorch.data.cleaning import cleaned
 from kbrtorch.data.dataset import Dataset, as_recordings
 from kbrtorch.data.similar_inputs import integrals
 from kbrtorch.fit.output_error import correlation_length
@@ -20,7 +21,7 @@ from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.model.transforms import InputTransform
 from kbrtorch.runtime.field_runs import without_field
 from kbrtorch.runtime.scoring import knows_starts
-from kbrtorch.sources.diagnosis import without_spikes
+from kbrtorch.sources.spikes import without_spikes
 from kbrtorch.support.arrays import evenly_spaced, to_numpy
 from kbrtorch.support.labels import matches, unit_of, without_unit
 from kbrtorch.trajectories import Runs, Trajectories, check_unit
@@ -93,8 +94,8 @@ class Records:
         seed: int,
     ) -> None:
         self.cautions = list[str]()
-        cleaned = (without_spikes(each, k, self.cautions) for k, each in enumerate(logs))
-        parts = [Dataset.of(transform.to_core(each)) for each in cleaned]
+        logs = [without_spikes(each, k, self.cautions) for k, each in enumerate(cleaned(logs, self.cautions))]
+        parts = [Dataset.of(transform.to_core(each)) for each in logs]
         data = _affordable([replace(each, y=model.output_transform.to_core(each.y)) for each in parts], model)
         steps = int((data.durations / model.envelope.max_step).ceil().sum())
         if steps > _MOST_SUBSTEPS:

@@ -8,9 +8,9 @@ from scipy import signal
 
 import kbrtorch as kbr
 from kbrtorch.settings import Settings
-from kbrtorch.sources import diagnosis
 from kbrtorch.sources.dead_time import find_dead_times
 from kbrtorch.sources.logs import Logs
+from kbrtorch.sources.spikes import without_spikes
 from kbrtorch.support.monitor import Monitor
 
 
@@ -87,6 +87,6 @@ def test_spikes_in_an_input_are_bridged_unless_the_plant_felt_them(felt):
     logged, cautions = smooth.copy(), []
     logged[[90, 260]] = 9
     t, y = lags(logged if felt else smooth)
-    cleaned = diagnosis.without_spikes(kbr.Trajectories(t, logged, y), 0, cautions)
+    cleaned = without_spikes(kbr.Trajectories(t, logged, y), 0, cautions)
     np.testing.assert_allclose(cleaned.u, logged if felt else smooth, atol=0.1)
     assert ["inputs at samples 90, 260" in each for each in cautions] == [True] * (not felt)

@@ -5,7 +5,7 @@ from conftest import BRIEF, U_TEST, T, U, error_on, grid
 from scipy.ndimage import gaussian_filter1d
 
 import kbrtorch as kbr
-from kbrtorch.data import gaps
+from kbrtorch.data import sensor_faults
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.sources import diagnosis
 
@@ -89,8 +89,8 @@ def test_a_rare_pulse_that_an_input_explains_is_no_spike():
     u = np.zeros((200, 1))
     u[[50, 120]] = 1
     y = np.sin(np.arange(200) / 9)[:, None] + 3 * u
-    assert not gaps.spikes(y, u).any()
-    assert np.flatnonzero(gaps.spikes(y, 0 * u)).tolist() == [50, 120]
+    assert not sensor_faults.spikes(y, u).any()
+    assert np.flatnonzero(sensor_faults.spikes(y, 0 * u)).tolist() == [50, 120]
 
 
 @pytest.mark.parametrize(
