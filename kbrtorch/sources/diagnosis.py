@@ -7,16 +7,18 @@ from torch import Tensor
 
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.sources.lags import Lags
-from kbrtorch.support.arrays import evenly_spaced, spread
+from kbrtorch.support.arrays import evenly_spaced, spread, to_numpy
 
 _ROWS = 5000
 _FEWEST_MOVES = 3
+_HANKEL_ROWS, _HANKEL_COLUMNS = 400, 40
+_SIGNIFICANT, _RANK_GAP = 0.05, 10  # of a singular value: its share of the first, and its ratio to the next
 _CLEARLY = 0.85
 _UNSTABLE = 20  # e-folds of growth in a run, which only feedback can have held back
 
 
-def poor_excitation(data: Dataset, names: list[str]) -> list[str]:
-    """Returns a caution for each input whose effect the runs cannot show."""
+def poor_excitation(data: Dataset, names: list[str], order: int) -> list[str]:
+    """Returns a caution for each input whose effect on a model of that order the runs cannot show."""
     cautions: list[str] = []
     if not names or data.intervals < 2:  # the checks look two samples back
         return cautions
@@ -29,12 +31,19 @@ def poor_excitation(data: Dataset, names: list[str]) -> list[str]:
     varies = u.std(0) > 1e-9 * spread(u)
     for k, name in enumerate(names):
         others = [j for j in range(k) if varies[j]]
+        n_frequencies = _count_frequencies(data, k)
         if not varies[k] and not moves[k]:
             cautions.append(f"{name} never changes, so its effect is unknown. Record with it varied.")
         elif moves[k] < _FEWEST_MOVES and len(data) < _FEWEST_MOVES:
             cautions.append(
                 f"{name} changes only {int(moves[k])} time(s), which is too little excitation to tell "
                 "the model's nonlinearity from its dynamics. Record steps of several sizes, up and down."
+            )
+        elif 0 < n_frequencies < max(order, 2):
+            held = "one frequency" if n_frequencies == 1 else f"{n_frequencies} frequencies"
+            cautions.append(
+                f"{name} holds only {held}, and each fixes just one gain and one phase. Other inputs may get "
+                "quite wrong responses. Record with steps, a sweep or noise."
             )
         elif others and _unexplained(u[:, k], u[:, others]) < 0.03:
             cautions.append(
@@ -88,6 +97,24 @@ def has_many_levels(data: Dataset) -> bool:
     """Whether the inputs do more than a step or two, from which no nonlinearity can be told."""
     moves = ((data.nodes.diff(dim=1) != 0).any(2) & data.observed[:, 1:]).sum()
     return not data.nodes.shape[2] or max(int(moves), len(data)) >= _FEWEST_MOVES
+
+
+def _count_frequencies(data: Dataset, channel: int) -> int:
+    """Returns how many sines make up an input, or 0 if it is no sum of a few.
+
+    Each sine adds two to the rank of the input's Hankel matrix, and a rank that is clear tells their number.
+    """
+    length = int(data.observed.sum(1).median()) // 2
+    if length < _HANKEL_COLUMNS:
+        return 0
+    lags = evenly_spaced(length, _HANKEL_COLUMNS, data.nodes.device)
+    starts = (data.observed[:, :-length] & data.observed[:, length:]).nonzero()
+    runs, times = starts[evenly_spaced(len(starts), _HANKEL_ROWS, starts.device)].T
+    hankel = data.nodes[runs[:, None], times[:, None] + lags, channel]
+    values = to_numpy(torch.linalg.svdvals(hankel - hankel.mean(1, keepdim=True)))
+    rank = int((values > _SIGNIFICANT * values[0]).sum()) if len(values) else 0
+    is_clear = 0 < rank < len(values) // 2 and values[rank - 1] > _RANK_GAP * values[rank]
+    return rank // 2 if is_clear and rank % 2 == 0 else 0
 
 
 def _follows(u: Tensor, before: Tensor, outputs: list[Tensor]) -> bool:

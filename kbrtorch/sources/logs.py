@@ -55,7 +55,7 @@ class Logs:
         ]
         data = stack([Dataset.of(each).without_states() for each in self._recordings])
         self._check(data)
-        self._cautions += diagnosis.poor_excitation(data, self._first.input_names)
+        self._cautions += diagnosis.poor_excitation(data, self._first.input_names, settings.order or 1)
         self._is_linear = self._first.x is None and not diagnosis.has_many_levels(data)
         if self._is_linear and not is_clean:
             self._recordings = list(map(_from_steady_state, self._recordings))

@@ -5,9 +5,10 @@ import pytest
 import scipy.linalg
 import scipy.signal
 import scipy.stats
-from plants import WHITE
+from plants import WHITE, levels
 
 import kbrtorch as kbr
+from kbrtorch.data.dataset import Dataset
 from kbrtorch.sources import diagnosis
 from kbrtorch.sources.lags import Lags
 
@@ -33,6 +34,28 @@ def held_upright():
 )
 def test_the_advice_fits_the_cause(u, y, errors, words):
     assert words in diagnosis.advice(Lags([kbr.Trajectories(np.arange(2400), u, y)]), ["u"], *errors)
+
+
+K = np.arange(2400)
+
+
+@pytest.mark.parametrize(
+    ("u", "order", "words"),
+    [
+        (5 + np.sin(0.07 * K), 1, "one frequency"),
+        (np.sin(0.9 * K) + 0.02 * WHITE[0], 2, "one frequency"),
+        (np.sin(0.07 * K) + np.cos(0.31 * K) / 2, 3, "2 frequencies"),
+        (np.sin(0.07 * K) + np.cos(0.31 * K) / 2, 2, None),
+        (np.sin(0.07 * K) + levels(2400, 0)[:, 0] / 2, 4, None),
+        (np.sin(1e-4 * K**2), 4, None),
+        (np.sign(np.sin(0.07 * K)), 4, None),
+        (WHITE[0].cumsum(), 4, None),
+    ],
+)
+def test_an_input_of_too_few_frequencies_is_named(u, order, words):
+    data = Dataset.of(kbr.Trajectories(K, u, RESPONSE))
+    cautions = diagnosis.poor_excitation(data, ["u"], order)
+    assert [words in each for each in cautions] == ([True] if words else [])
 
 
 def test_an_unstable_pole_is_named_and_reaches_the_user():

@@ -105,7 +105,7 @@ def test_a_rare_pulse_that_an_input_explains_is_no_spike():
 def test_what_the_data_cannot_tell_is_said(cascade, inputs, message):
     t, u, y = logged(cascade, 0, 200)
     runs = kbr.Trajectories(t, inputs(u, y), y)
-    cautions = diagnosis.poor_excitation(Dataset.of(runs), runs.input_names)
+    cautions = diagnosis.poor_excitation(Dataset.of(runs), runs.input_names, 2)
     assert [message in each for each in cautions] == [True] * bool(message)
 
 
