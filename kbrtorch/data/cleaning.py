@@ -84,7 +84,7 @@ def _with_known_inputs(runs: Trajectories, number: int, cautions: list[str]) -> 
 def _finding(number: int, names: list[str], values: np.ndarray, found: np.ndarray, fault: str) -> str:
     """Returns a sentence on the samples that are `found` (runs, T, c)."""
     channels = listed([names[k] for k in np.flatnonzero(found.any((0, 1)))], _MOST_NAMED)
-    stretches = gaps.stretches(found.any((0, 2)))
+    stretches = gaps.stretches(np.asarray(found.any((0, 2))))
     samples = [f"{first} to {end - 1}" if end > first + 1 else str(first) for first, end in stretches]
     what = fault.format(value=values[found][0])
     return f"In recording {number}, {channels} {what} at samples {listed(samples)}."
