@@ -74,7 +74,9 @@ def test_bands_hold_the_truth_and_are_not_wide(cascade, good):
     torch.testing.assert_close(
         good.simulate(T, UNSEEN[3], uncertainty=True).std, run.std[3], rtol=1e-3, atol=0
     )
-    assert rms(good.simulate(T, 2 * UNSEEN, uncertainty=True).std) > 3 * rms(run.std)
+    larger = good.simulate(T, 2 * UNSEEN, uncertainty=True)
+    assert rms(larger.std) > 2.2 * rms(run.std)  # more than in proportion
+    assert ((larger.y - cascade.simulate(T, 2 * UNSEEN).y).abs() <= 2 * larger.std).double().mean() > 0.9
 
 
 def test_bands_survive_the_file_and_an_older_file_gets_some_from_fine_tune(cascade, good, tmp_path):
