@@ -42,12 +42,14 @@ def _with_unwrapped_angles(recordings: Sequence[Trajectories], cautions: list[st
     """Returns them with any output that wraps around as a continuous angle."""
     result, turns = [], dict[str, float]()
     for runs in recordings:
-        y, u = by_run(runs.y).copy(), by_run(runs.u)
-        for k, name in enumerate(runs.output_names if y.shape[2] <= _MOST_SEARCHED else []):
-            turn = sensor_faults.turn_of(y[..., k], u)
+        u, names = by_run(runs.u), runs.output_names
+        for k, name in enumerate(names if len(names) <= _MOST_SEARCHED else []):
+            turn = sensor_faults.turn_of(by_run(runs.y)[..., k], u)
             if turn is not None:
+                y = by_run(runs.y).copy()
                 y[..., k], turns[name] = sensor_faults.unwrapped(y[..., k], turn), turn
-        result.append(with_outputs(runs, y) if turns else runs)
+                runs = with_outputs(runs, y)
+        result.append(runs)
     cautions += [
         f"{name} is an angle that wraps around every {turn:.4g}. It is unwrapped, so the model counts whole "
         "turns. Unwrap it likewise for y_start= and the filter, as numpy.unwrap does."
@@ -57,7 +59,7 @@ def _with_unwrapped_angles(recordings: Sequence[Trajectories], cautions: list[st
 
 
 def _with_true_outputs(runs: Trajectories, number: int, cautions: list[str]) -> Trajectories:
-    y, u, n_earlier = by_run(runs.y), by_run(runs.u), len(cautions)
+    y, u = by_run(runs.y), by_run(runs.u)
     for find, fault in (
         (lambda y, _: sensor_faults.codes(y), "holds {value:g}, a code for no reading,"),
         (sensor_faults.dropouts, "drops out to {value:g}, far from all its other values,"),
@@ -67,7 +69,8 @@ def _with_true_outputs(runs: Trajectories, number: int, cautions: list[str]) -> 
         if found.any():
             cautions.append(f"{_finding(number, runs.output_names, y, found, fault)} They are left out.")
             y = np.where(found, np.nan, y)
-    return with_outputs(runs, y) if len(cautions) > n_earlier else runs
+            runs = with_outputs(runs, y)
+    return runs
 
 
 def _with_known_inputs(runs: Trajectories, number: int, cautions: list[str]) -> list[Trajectories]:
@@ -95,6 +98,7 @@ def listed(words: list[str], most: int = _MOST_LISTED) -> str:
 
 
 def by_run(signal: Tensor) -> np.ndarray:
+    """Returns (runs, T, channels), also for a single run."""
     return to_numpy(signal if signal.ndim == 3 else signal[None])
 
 
@@ -107,6 +111,5 @@ def with_outputs(runs: Trajectories, y: np.ndarray) -> Trajectories:
 def interpolation_of(runs: Trajectories) -> str | None:
     """Returns None if the inputs are signals, or have their own times, and so are no logged samples."""
     n_terms = runs.drive.pieces.shape[2]
-    return (
-        None if n_terms > len(INTERPOLATIONS) or runs.drive.rows is not None else INTERPOLATIONS[n_terms - 1]
-    )
+    are_samples = n_terms <= len(INTERPOLATIONS) and runs.drive.rows is None
+    return INTERPOLATIONS[n_terms - 1] if are_samples else None
