@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Literal
 
 import torch
@@ -19,9 +20,11 @@ from kbrtorch.fit.region import widen_region
 from kbrtorch.fit.trainer import MOST_WEIGHTS, Method, Trainer, default_optimiser
 from kbrtorch.fit.uncertainty import add_uncertainty
 from kbrtorch.model.penalty import Penalty, as_penalties
+from kbrtorch.runtime.importance import input_importance
+from kbrtorch.runtime.observer_gain import with_observer_for
 from kbrtorch.runtime.ode import ReducedODE
-from kbrtorch.runtime.scoring import HeldOut, as_dataset, scaled_errors, set_validation_error
-from kbrtorch.settings import SENSITIVITIES
+from kbrtorch.runtime.scoring import HeldOut, as_dataset, can_run_free, scaled_errors, set_validation_error
+from kbrtorch.settings import OBJECTIVES, SENSITIVITIES, Objective
 from kbrtorch.support.arrays import check_choice, check_count
 from kbrtorch.support.files import PathLike
 from kbrtorch.support.interruption import Interruption
@@ -33,7 +36,15 @@ _WORK = 100 * SECOND
 _WARM_UP_SHARE = 0.3
 _OUTDATED = (
     *("interrupted", "trained_on_everything", "test_error", "least_squares_test_error"),
-    *("selection_error", "scatter", "varied_error", "worst_varied_error", "uncorrected_error"),
+    *(
+        "selection_error",
+        "held_out_error",
+        "scatter",
+        "varied_error",
+        "worst_varied_error",
+        "uncorrected_error",
+        "linear_error",
+    ),
 )
 
 
@@ -51,6 +62,7 @@ def fine_tune(
     seed: int = 0,
     log_dir: PathLike | None = None,
     progress: bool = False,
+    objective: Objective | None = None,
 ) -> ReducedODE:
     """Lowers the model's free-run error on `runs`, in place, and returns it. Call it again to resume.
 
@@ -70,11 +82,14 @@ def fine_tune(
         seed: fixes the split and every other random choice.
         log_dir: a folder for TensorBoard events.
         progress: whether to show a progress bar.
+        objective: "simulation" or "prediction", as in `reduce`. By default it is the one that the model was
+            trained by, and "prediction" for an unstable model. It also judges the iterates of a stable one.
     """
     optimiser = method or default_optimiser(model)
     check_count(iterations, "iterations", 0)
     check_choice(optimiser, "method", ["lm", "lbfgs"])
     check_choice(sensitivities, "sensitivities", SENSITIVITIES)
+    check_choice(objective or OBJECTIVES[0], "objective", OBJECTIVES)
     if optimiser == "lm" and default_optimiser(model) != "lm":
         raise ValueError(f"'lm' needs a projected closure with at most {MOST_WEIGHTS} weights. Use 'lbfgs'.")
     _make_trainable(model)
@@ -84,6 +99,12 @@ def fine_tune(
     for caution in cautions:
         warnings.warn(caution, stacklevel=3)
     training, held_out = data.folds(seed)[0] if validation is None else (data, as_dataset(model, validation))
+    needs_an_observer = model.observer is not None or not can_run_free(model, training)
+    how = replace(how, predicts=needs_an_observer if objective is None else objective == "prediction")
+    if not how.predicts and not can_run_free(model, training):
+        raise ValueError(
+            "The model is unstable, so no free run can follow these runs. Leave objective unset."
+        )
     budget = Budget.of(_WORK, time_budget)
     region = {name: each.clone() for name, each in model.envelope.regions().items()}
     model.forget(*_OUTDATED)
@@ -94,6 +115,7 @@ def fine_tune(
         refit_decoder(model, runs, validation, seed)
 
     with Monitor(log_dir, progress) as monitor, torch_on_one_thread(), many_models(), _in_float64(model):
+        model.observer = with_observer_for(model, training.usual_step).observer if how.predicts else None
         trainer, interruption = Trainer(model, held_out.without_states(), how), Interruption(monitor)
         with interruption.ends_early():
             monitor.stage(
@@ -121,6 +143,7 @@ def _assess(model: ReducedODE, training: Dataset, held_out: Dataset, method: Met
     errors = [HeldOut(scaled_errors(model, held_out), held_out)]
     set_validation_error(model, errors)
     add_uncertainty(model, training.without_states(), errors, None, method)
+    model.info["input_importance"] = input_importance(model, training.without_states())
 
 
 def _make_trainable(model: ReducedODE) -> None:

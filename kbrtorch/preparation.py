@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from concurrent.futures import Executor
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 from torch import Tensor
@@ -12,13 +13,15 @@ from torch import Tensor
 from kbrtorch.data.cleaning import cleaned
 from kbrtorch.data.drive import Drive, Input, make_drive
 from kbrtorch.data.excitation import random_inputs
+from kbrtorch.errors import SimulationError
 from kbrtorch.fields import simulating
 from kbrtorch.fields.compressed import Compressed, has_many_outputs, is_wide
 from kbrtorch.fields.restoring import StateDecoder
 from kbrtorch.settings import Settings
 from kbrtorch.solvers.workers import dask_client
-from kbrtorch.sources import experiments, logarithms, recorded, simulated
-from kbrtorch.sources.dead_time import find_dead_times
+from kbrtorch.sources import experiments, logarithms, recorded, simulated, stabilised
+from kbrtorch.sources.dead_time import likely_dead_times
+from kbrtorch.sources.growing_modes import GrowingModes, seem_to_grow
 from kbrtorch.sources.knowledge import by_position
 from kbrtorch.sources.logarithms import Logarithms
 from kbrtorch.sources.logs import Logs
@@ -33,6 +36,7 @@ from kbrtorch.systems.system import System
 from kbrtorch.trajectories import Trajectories, channel_names
 
 _DESIGNED_RUNS = 48
+_FEW_STATES = 200
 
 
 class TypicalUse(NamedTuple):
@@ -60,9 +64,12 @@ def from_recordings(
         prepared = Compressed.of(recordings, settings, dask_client(executor), monitor).prepare(monitor)
     else:
         logs = Logs(recordings, settings)
-        delays = logs.map_for(find_dead_times(logs, settings, monitor))
-        prepared = _with_decoder(Prepared(logs.training_data(delays), settings, (delays,)))
-    prepared.data.cautions.extend(cautions)
+        maps = map(logs.map_for, likely_dead_times(logs, settings, monitor))
+        prepared = _with_decoder(
+            Prepared.any_of([Prepared(logs.training_data(each), settings, (each,)) for each in maps])
+        )
+    for each in prepared.versions:
+        each.data.cautions.extend(cautions)
     return prepared.then(
         Logarithms(settings.positive, field_is_outputs=settings.field and not first.n_states)
     )
@@ -139,7 +146,34 @@ def _from_equations(
             monitor
         )
     options = {"executor": use.executor, "cache": use.cache}
-    return _with_decoder(simulated.prepare(system, drive, use.x0, settings, options, monitor))
+    in_open_loop = partial(simulated.prepare, system, drive, use.x0, settings, options, monitor)
+    if needs_equations or settings.kernel is not None or settings.objective == "simulation":
+        return _with_decoder(in_open_loop())
+    found = _open_loop_or_modes(system, float(drive.grid[-1] - drive.grid[0]), in_open_loop, settings)
+    if isinstance(found, GrowingModes):
+        found = stabilised.prepare(system, found, drive, use.x0, settings, monitor)
+    return _with_decoder(found)
+
+
+def _open_loop_or_modes(
+    system: System, horizon: float, in_open_loop: Callable[[], Prepared], settings: Settings
+) -> Prepared | GrowingModes:
+    """Returns a system's unstable modes, if its runs keep growing or the objective asks for them.
+
+    Those of a linear system always do. If it is small, its poles tell that sooner than its runs.
+    """
+    find_modes = cache(partial(GrowingModes.of, system, horizon))
+    looks_first = settings.objective == "prediction" or (system.is_linear and system.n_states <= _FEW_STATES)
+    if looks_first and (modes := find_modes()):
+        return modes
+    try:
+        prepared = in_open_loop()
+    except (SimulationError, ValueError):  # the runs overflow, or their balancing does
+        if modes := find_modes():
+            return modes
+        raise
+    modes = find_modes() if seem_to_grow(prepared.data.runs) else None
+    return modes if modes and modes.explain(prepared.data.runs) else prepared
 
 
 def _from_black_box(source: Simulator, use: TypicalUse, settings: Settings, monitor: Monitor) -> Prepared:

@@ -88,6 +88,7 @@ def reduce(
     directions: int | None = None,
     ridge: float | None = None,
     sensitivities: Literal["compiled", "autograd"] = "compiled",
+    objective: Literal["simulation", "prediction"] | None = None,
 ) -> ReducedODE:
     """Returns a small model with the input-output behaviour of `source`. After Ctrl-C, the best one so far.
 
@@ -127,7 +128,7 @@ def reduce(
             use = preparation.TypicalUse(t, u, x0, interpolation, executor, cache)
             prepared = preparation.from_source(system, use, settings, monitor)
         interruption = Interruption(monitor)
-        selection, account = _search(prepared, interruption, monitor)
+        selection, account, prepared = _search(prepared, interruption, monitor)
         model, data = interruption.completes(lambda: _finished(selection, account, prepared, monitor))
         model.info["seconds"] = time.monotonic() - began
         unseen = data.folds[0].validation if all(each.keeps_runs for each in prepared.maps) else None
@@ -147,11 +148,14 @@ def reduce(
 
 def _search(
     prepared: Prepared, interruption: Interruption, monitor: Monitor
-) -> tuple[Selection, dict[str, Any]]:
-    """Returns the selected model and the account of it. Ctrl-C is raised only if there is no model yet."""
+) -> tuple[Selection, dict[str, Any], Prepared]:
+    """Returns the selected model, the account of it, and the version of the data that it was trained on.
+
+    Ctrl-C is raised only if there is no model yet.
+    """
     settings, searches, selection = prepared.search_settings or prepared.settings, list[Search](), None
     with interruption.ends_early():
-        try_orders(prepared.data, settings, monitor, searches)
+        try_orders([each.data for each in prepared.versions], settings, monitor, searches)
         selection = final_model(best_of(searches, settings.tol))
     if selection is None:
         for each in searches:
@@ -163,6 +167,9 @@ def _search(
     chosen = selection
     search = next(each for each in searches if chosen.candidate in each.candidates)
     account = interruption.completes(lambda: account_of(chosen, search, searches))
+    prepared = next(
+        each for each in prepared.versions if each.data is search.proposals_of(chosen.candidate).data
+    )
     model, order = chosen.model, settings.order or search.order
     if model.order < order:
         if not can_grow(model):
@@ -170,7 +177,7 @@ def _search(
                 f"order is {order}, but the numerical rank of the balancing is {model.order}. Lower it."
             )
         model = interruption.completes(lambda: with_order(chosen.model, order, prepared.data.runs.horizon))
-    return replace(chosen, model=model), account
+    return replace(chosen, model=model), account, prepared
 
 
 def _finished(
@@ -185,7 +192,8 @@ def _finished(
     training_error = error_of(model, data.runs) if data.advice else math.nan
     for each in prepared.maps:
         model = each.restore(model, Training(data, selection, monitor))
-    model.info["cautions"] = data.cautions + cautions.of_validation(model, data, settings.tol, training_error)
+    of_model = cautions.of_validation(model, data, settings.tol, training_error)
+    model.info["cautions"] = data.cautions + cautions.of_feedback(selection.flattery, settings) + of_model
     return model, data
 
 

@@ -19,6 +19,7 @@ Result = TypeVar("Result")
 ChannelList = str | int | Sequence[str | int]  # one channel or several, each by its name or its position
 # One number for all channels, one for each, or some by channel.
 ByChannel = float | Sequence[float] | Mapping[Any, float]
+Objective = Literal["simulation", "prediction"]
 
 
 class Effort(NamedTuple):
@@ -35,6 +36,7 @@ EFFORTS = {
     "thorough": Effort(300_000, 8, 1500, 300.0, 1200),
 }
 SENSITIVITIES = ("compiled", "autograd")
+OBJECTIVES: tuple[Objective, ...] = ("simulation", "prediction")
 
 _LEAST_COUNTS = {
     **dict.fromkeys(("refreshes", "centres", "directions", "extra_runs", "varied_runs", "iterations"), 0),
@@ -76,6 +78,7 @@ class Settings:
         dead_time: That of the inputs: a time, one for each, or a mapping of some. With 0 none is sought.
         positive: The outputs that stay above zero and may span decades. Their logarithms are learned.
         output_weights: How much each output's relative error counts: a list, or a mapping of some.
+        objective: Train by the error in free run, or by that of an observer's prediction one sample ahead.
     """
 
     order: int | None = None
@@ -107,6 +110,7 @@ class Settings:
     dead_time: Any = None
     positive: Any = None
     output_weights: Any = None
+    objective: Objective | None = None
 
     def __post_init__(self) -> None:
         if (self.order is None) == (self.tol is None):
@@ -116,6 +120,7 @@ class Settings:
             "method": (None, "gradient", "hankel", "paper"),
             "closure": ("projected", "taylor", "kernel"),
             "sensitivities": SENSITIVITIES,
+            "objective": (None, *OBJECTIVES),
         }
         for name, allowed in choices.items():
             if getattr(self, name) not in allowed:

@@ -96,7 +96,8 @@ def linearise(
 ) -> Jacobian:
     """Linearises the runs from `starts` (runs, q), in C unless `autograd` is asked for or needed.
 
-    The `residuals` (runs, K, p) are the output errors in units of y_scale, times the `weights`.
+    The `residuals` (runs, K, p) are the output errors in units of y_scale, times the `weights`. If `data` are
+    predicted by one step, θ is followed by the observer's gain.
     """
     picks_rows, length = length is not None, length or row_length(model, data)
     signs = np.where(weights > 0, 2.0 * random.integers(2, size=residuals.shape, dtype=np.int8) - 1, 0)
@@ -105,9 +106,8 @@ def linearise(
     chain_rule: ChainRule | None = None
     if compiled is None:
         z0, by_samples, by_rows = (data.y.new_tensor(each) for each in arrays)
-        rows, gradient = map(
-            to_numpy, torch_jacobian.sensitivities(model, data, z0, by_samples, by_rows, length)
-        )
+        in_torch = torch_jacobian.through_observer if data.is_one_step else torch_jacobian.sensitivities
+        rows, gradient = map(to_numpy, in_torch(model, data, z0, by_samples, by_rows, length))
     else:
         rows, gradient, chain_rule = compiled
         gradient = chain_rule.to_parameters(gradient[None])[0]

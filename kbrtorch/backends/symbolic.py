@@ -12,6 +12,7 @@ from torch import Tensor
 from kbrtorch.backends.c.layout import check_closure
 from kbrtorch.backends.torch_steps import exponential_matrices
 from kbrtorch.model.algebra import Algebra, Rows, affine_map
+from kbrtorch.model.decoder import input_slope
 from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.model.expansion import Expansion
 from kbrtorch.support.arrays import CPU, to_numpy
@@ -56,12 +57,14 @@ class Equations:
 
     def field(self, z: Rows, u: Rows) -> Rows:
         """Returns ż under the core's input u."""
-        return self._continued(self._model.closure.regression, self._envelope["dynamics_slope"], z, u)
+        slopes = self._envelope["dynamics_slope"], self._envelope["dynamics_input_slope"]
+        return self._continued(self._model.closure.regression, *slopes, z, u)
 
     def output(self, z: Rows, u: Rows) -> Rows:
         """Returns the user's y under the core's input u."""
         model, row = self._model, self._algebra.row
-        scaled = self._continued(model.output_map, self._envelope["output_slope"], z, u)
+        slopes = self._envelope["output_slope"], self._envelope["output_input_slope"]
+        scaled = self._continued(model.output_map, *slopes, z, u)
         y = scaled * row(self._envelope["y_scale"]) + row(self._envelope["y_shift"])
         return model.output_transform.symbolic(self._algebra, y, model.n_outputs)
 
@@ -76,7 +79,8 @@ class Equations:
         """Returns those of the decoder's modes."""
         decoder, z = self._decoder(), self._algebra.columns(state, range(self._model.order))
         function = copy.deepcopy(decoder.function).to(CPU, torch.float64)
-        return self._continued(function, to_numpy(decoder.slope).astype(float), z, u)
+        by_inputs = to_numpy(input_slope(function, self._model.envelope))
+        return self._continued(function, to_numpy(decoder.slope).astype(float), by_inputs, z, u)
 
     def step(self, state: Rows, u: Rows) -> tuple[Rows, Rows]:
         """Returns the state after u is held for dt, and y before that."""
@@ -118,12 +122,21 @@ class Equations:
         fourth = defect(whole + product(third, matrices[3]))
         return z + whole + product(second + third, matrices[4]) + product(fourth, matrices[5])
 
-    def _continued(self, function: Expansion, slope: np.ndarray, z: Rows, u: Rows) -> Rows:
-        """Returns the function within the limits of z, continued linearly beyond them."""
+    def _continued(
+        self, function: Expansion, by_states: np.ndarray, by_inputs: np.ndarray, z: Rows, u: Rows
+    ) -> Rows:
+        """Returns the function within the limits of z and u, continued with those slopes beyond them."""
         algebra, envelope = self._algebra, self._envelope
-        low, high = map(algebra.row, envelope["z_limits"].clip(-1e30, 1e30))
-        inside = arguments = algebra.minimum(algebra.maximum(z, low), high)
-        if function.n_inputs:
-            scaled = (u - algebra.row(envelope["u_shift"])) / algebra.row(envelope["u_scale"])
-            arguments = algebra.joined([inside, scaled])
-        return function.symbolic(algebra, arguments) + algebra.product(z - inside, slope.T)
+        inside = self._clamped(z, envelope["z_limits"])
+        beyond = algebra.product(z - inside, by_states.T)
+        if not function.n_inputs:
+            return function.symbolic(algebra, inside) + beyond
+        held = scaled = (u - algebra.row(envelope["u_shift"])) / algebra.row(envelope["u_scale"])
+        if np.isfinite(envelope["u_limits"]).any():
+            held = self._clamped(scaled, envelope["u_limits"])
+            beyond = beyond + algebra.product(scaled - held, by_inputs.T)
+        return function.symbolic(algebra, algebra.joined([inside, held])) + beyond
+
+    def _clamped(self, values: Rows, limits: np.ndarray) -> Rows:
+        low, high = map(self._algebra.row, limits.clip(-1e30, 1e30))
+        return self._algebra.minimum(self._algebra.maximum(values, low), high)

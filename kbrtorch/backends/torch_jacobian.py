@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kbrtorch.backends.simulation import run_model
+from kbrtorch.backends.simulation import observe, run_model
 from kbrtorch.backends.torch_steps import integrate, substeps
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.model.dynamics import Dynamics
@@ -85,6 +85,52 @@ def sensitivities(
     return result[:, :, :p].transpose(0, 1).flatten(0, 2).contiguous(), result[:, :, p].sum((0, 1))
 
 
+@torch.no_grad()
+def through_observer(
+    model: Dynamics, data: Dataset, starts: Tensor, residuals: Tensor, signs: Tensor, length: int
+) -> tuple[Tensor, Tensor]:
+    """As `sensitivities`, for runs through the observer. The columns of its gain follow those of θ."""
+    assert model.observer is not None
+    runs, q, p, gain = len(data), model.order, model.n_outputs, model.observer.gain
+    y, z, _ = observe(model, *data.inputs, starts, data.measurements)
+    is_present = ~data.measurements.isnan()
+    innovations = ((data.measurements - y) / model.envelope.y_scale).where(is_present, 0)
+    carried = z.new_zeros(runs, q, model.size + q * p)
+    rows = z.new_zeros(runs, math.ceil(data.intervals / length), p, carried.shape[2])
+    gradient = torch.zeros_like(carried[0, 0])
+    for k, (to_start, direct) in enumerate(_of_each_interval(model, data, z.nan_to_num(0, 0, 0))):
+        carried, of_outputs = (pad(direct, (0, q * p)) + to_start @ carried).split([q, p], 1)
+        rows[:, k // length] += signs[:, k, :, None] * of_outputs
+        gradient += (residuals[:, k, :, None] * of_outputs).sum((0, 1))
+        carried = carried - gain @ (is_present[:, k + 1, :, None] * of_outputs)
+        carried[..., model.size :] += torch.kron(
+            identity(q, z)[None], innovations[:, k + 1, None].contiguous()
+        )
+    return rows.flatten(0, 2), gradient
+
+
+def _of_each_interval(model: Dynamics, data: Dataset, z: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yields the derivatives of (z, y) at its end, by z at its start (runs, q + p, q), and by θ."""
+    field, runs, q, p = model.closure.regression, len(data), model.order, model.n_outputs
+    stages = 4 * int(substeps(data.durations.max(), model.envelope.max_step))
+    chunk = max(1, _CHUNK_NUMBERS // (runs * (q + p + stages) * model.size))
+    workspace, ones = (
+        z.new_empty(stages, chunk * runs, len(field.coefficients())),
+        torch.ones_like(data.y[:, 1:]),
+    )
+    arrays = [in_blocks(each, 1) for each in (data.durations, data.pieces, data.nodes[:, 1:])]
+    arrays += [z[:, :-1].transpose(0, 1), in_blocks(ones, 1), in_blocks(ones, 1)]
+    for part in zip(*(each.split(chunk) for each in arrays), strict=True):
+        to_start, *pieces = _differentiate_blocks(model, workspace, *(each.flatten(0, 1) for each in part))
+        by_parameters = []
+        for function, adjoints, terms in zip(model.functions, pieces[::2], pieces[1::2], strict=True):
+            direct = _by_coefficients_and_inner(function, function.coefficients(), adjoints[:, :-1], terms)
+            flat = function.by_trained_parameters(*(each.flatten(0, 1) for each in direct))
+            by_parameters.append(flat.unflatten(0, (len(to_start), -1)))
+        joined = torch.cat([by_parameters[0], pad(by_parameters[1], (0, 0, q, 0))], 2)
+        yield from zip(to_start[:, : q + p].split(runs), joined.split(runs), strict=True)
+
+
 def _by_coefficients_and_inner(
     function: Expansion, coefficients: Tensor, adjoints: Tensor, terms: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -121,7 +167,12 @@ def _differentiate_blocks(
         nonlocal stages
         with torch.no_grad():
             value, slope, terms[stages] = _linearised(
-                regression, coefficients, envelope, envelope.dynamics_slope, z, u
+                regression,
+                coefficients,
+                envelope,
+                (envelope.dynamics_slope, envelope.dynamics_input_slope),
+                z,
+                u,
             )
         stages += 1
         return _Recorded.apply(z, value, slope, iter(adjoints[stages - 1]))
@@ -130,7 +181,8 @@ def _differentiate_blocks(
         starts = starts.clone().requires_grad_()
         path = integrate(field, envelope, durations, pieces, starts)[:, 1:]
     output, flat = model.output_map, (path.flatten(0, 1), nodes.flatten(0, 1))
-    _, slope, at = _linearised(output, output.coefficients(), envelope, envelope.output_slope, *flat)
+    beyond = envelope.output_slope, envelope.output_input_slope
+    _, slope, at = _linearised(output, output.coefficients(), envelope, beyond, *flat)
     slope, at = slope.unflatten(0, path.shape[:2]), at.unflatten(0, path.shape[:2])
 
     ends = [pad(row.expand(len(path), 1, q), (0, 0, path.shape[1] - 1, 0)) for row in identity(q, path)]
@@ -150,14 +202,20 @@ def _differentiate_blocks(
 
 
 def _linearised(
-    function: Expansion, coefficients: Tensor, envelope: Envelope, beyond: Tensor, z: Tensor, u: Tensor
+    function: Expansion,
+    coefficients: Tensor,
+    envelope: Envelope,
+    beyond: tuple[Tensor, Tensor],
+    z: Tensor,
+    u: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`function.linearise`, continued past the limits as `Dynamics` continues it."""
     inside = envelope.within_limits(z)
-    value, slope, terms = function.linearise(inside, envelope.scaled_input(u), coefficients)
-    if torch.equal(z, inside):
-        return value, slope, terms
-    return value + (z - inside) @ beyond.T, torch.where((z == inside)[:, None], slope, beyond), terms
+    (by_states, by_inputs), u = beyond, envelope.scaled_input(u)
+    held = u.clamp(*envelope.u_limits)
+    value, slope, terms = function.linearise(inside, held, coefficients)
+    value = value + (z - inside) @ by_states.T + (u - held) @ by_inputs.T
+    return value, torch.where((z == inside)[:, None], slope, by_states), terms
 
 
 def in_blocks(values: Tensor, length: int) -> Tensor:

@@ -142,6 +142,7 @@ def _resume(model: ReducedODE, problem: _Problem, settings: Settings, events: Pa
         iterations=settings.budget.iterations,
         time_budget=settings.time_budget,
         sensitivities=settings.sensitivities,
+        objective=settings.objective,
         seed=settings.seed,
         log_dir=events,
         progress=True,

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -44,7 +44,10 @@ class Dataset:
     x: Tensor | None = None  # (runs, K + 1, n)
     x_dot: Tensor | None = None
     fold: Tensor | None = None  # (runs, K + 1): which one holds each sample out, or −1
-    emphasis: Tensor | None = None  # (runs, K + 1): by which training multiplies each residual
+    emphasis: Tensor | None = None  # (runs, K + 1): how much each sample counts
+    measured: Tensor | None = None  # (runs, K + 1): where an observer may use y, if not only where `observed`
+    z0: Tensor | None = None  # (runs, q): one model's own initial states, which then count as known
+    is_one_step: bool = False  # whether a model predicts each sample through its observer, or else runs free
 
     def __len__(self) -> int:
         return len(self.y)
@@ -63,6 +66,26 @@ class Dataset:
     def known(self) -> Tensor:
         """(runs, K + 1, p): where each output was observed."""
         return self.observed[..., None] & ~self.y.isnan()
+
+    @property
+    def is_measured(self) -> Tensor:
+        """(runs, K + 1): where y was measured, whether or not a fold holds it out."""
+        return self.observed if self.measured is None else self.measured
+
+    @cached_property
+    def measurements(self) -> Tensor:
+        """(runs, K + 1, p): the outputs that correct an observer, and NaN elsewhere."""
+        return self.y.where(self.is_measured[..., None], torch.nan)
+
+    @cached_property
+    def by_one_step(self) -> Dataset:
+        """The same runs, to be predicted one sample ahead."""
+        return self if self.is_one_step else replace(self, is_one_step=True)
+
+    @cached_property
+    def usual_step(self) -> float:
+        """The median length of an interval."""
+        return float(self.durations.median())
 
     @property
     def horizon(self) -> float:
@@ -112,9 +135,10 @@ class Dataset:
         intervals, terms = max(part.intervals for part in parts), max(part.pieces.shape[2] for part in parts)
         padded = [part.padded(intervals) for part in parts]
         padded = [replace(p, pieces=pad(p.pieces, (0, 0, 0, terms - p.pieces.shape[2]))) for p in padded]
-        columns = {field.name: [getattr(part, field.name) for part in padded] for field in fields(cls)}
-        whole = {name: column for name, column in columns.items() if all(c is not None for c in column)}
-        return cls(**{name: torch.cat(column) for name, column in whole.items()})
+        tensors = [part._tensors() for part in padded]
+        shared = [name for name in tensors[0] if all(name in each for each in tensors)]
+        columns: dict[str, Any] = {name: torch.cat([each[name] for each in tensors]) for name in shared}
+        return cls(**columns, is_one_step=parts[0].is_one_step)
 
     def select(self, runs: Tensor | np.ndarray | slice) -> Dataset:
         return self._mapped(lambda values: values[runs])
@@ -123,8 +147,12 @@ class Dataset:
         return self._mapped(lambda values: values.to(device))
 
     def _mapped(self, change: Callable[[Tensor], Tensor]) -> Dataset:
+        changed: dict[str, Any] = {name: change(each) for name, each in self._tensors().items()}
+        return replace(self, **changed)
+
+    def _tensors(self) -> dict[str, Tensor]:
         columns = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{name: change(each) for name, each in columns.items() if each is not None})
+        return {name: each for name, each in columns.items() if isinstance(each, Tensor)}
 
     def filled(self) -> Dataset:
         """With each unknown output on a line between its neighbours, for regressions that need them all."""
@@ -138,6 +166,10 @@ class Dataset:
             ),
         )
 
+    def with_emphasis(self) -> Dataset:
+        """With an emphasis of 1 if it has none, so that `joined` keeps that of other runs."""
+        return self if self.emphasis is not None else replace(self, emphasis=torch.ones_like(self.y[..., 0]))
+
     def without_states(self) -> Dataset:
         return replace(self, x=None, x_dot=None)
 
@@ -145,12 +177,16 @@ class Dataset:
         """From node `first` to node `last`, which may lie past either end."""
         nodes = torch.arange(first, last + 1, device=self.y.device)
         rows, steps = nodes.clamp(0, self.intervals), nodes[:-1].clamp(0, self.intervals - 1)
-        optional = self.x, self.x_dot, self.fold, self.emphasis
-        x, *others = (None if each is None else each[:, rows] for each in optional)
+        optional = self.x, self.x_dot, self.fold, self.emphasis, self.measured
+        x, x_dot, fold, emphasis, measured = (None if each is None else each[:, rows] for each in optional)
         x0 = self.x0 if first == 0 else None if x is None else x[:, 0].clone()
-        masks = (mask[:, rows] & (nodes == rows) for mask in (self.observed, self.scored))
-        inputs = self.durations[:, steps], self.pieces[:, steps], self.nodes[:, rows]
-        return Dataset(*inputs, self.y[:, rows], next(masks), next(masks), x0, x, *others)
+        observed, scored = (mask[:, rows] & (nodes == rows) for mask in (self.observed, self.scored))
+        inputs, z0 = (
+            (self.durations[:, steps], self.pieces[:, steps], self.nodes[:, rows]),
+            None if first else self.z0,
+        )
+        optional = x, x_dot, fold, emphasis, measured
+        return Dataset(*inputs, self.y[:, rows], observed, scored, x0, *optional, z0, self.is_one_step)
 
     def padded(self, intervals: int) -> Dataset:
         return self if intervals == self.intervals else self.between(0, intervals)
@@ -161,6 +197,16 @@ class Dataset:
         parts = (self.between(first, first + length) for first in range(0, self.intervals, length))
         cut = Dataset.joined([part if keep_states else part.without_states() for part in parts])
         return cut.select((cut.observed[:, 0] | (cut.x0 is None)) & (cut.known.any(2).sum(1) > 1))
+
+    def consecutive(self, length: int) -> Dataset:
+        """Every stretch of `length` intervals, run by run, each from the node where the last ends."""
+        whole = self.padded(length * math.ceil(self.intervals / length))
+        durations, pieces = (
+            each.unflatten(1, (-1, length)).flatten(0, 1) for each in (whole.durations, whole.pieces)
+        )
+        by_node = whole.nodes, whole.y, whole.observed, whole.scored
+        nodes, y, observed, scored = (in_stretches(each, length) for each in by_node)
+        return Dataset(durations, pieces, nodes, y, observed, scored)
 
     def folds(self, seed: int) -> list[Fold]:
         """Each holds out another fifth: whole runs where there are enough, else stretches of each.
@@ -173,7 +219,7 @@ class Dataset:
             if self.has_runs_to_spare:
                 return Fold(self.select(~held.any(1)), self.select(held.any(1)))
             training = replace(self, observed=self.observed & ~held, scored=self.scored & ~held)
-            return Fold(training, replace(self, scored=held))
+            return Fold(replace(training, measured=self.observed), replace(self, scored=held))
 
         parts = (self.observed & (numbers == k) for k in range(_FOLDS))
         return [without(held) for held in parts if held.any()]
@@ -198,6 +244,11 @@ class Dataset:
     def has_runs_to_spare(self) -> bool:
         sizes = self.observed.sum(1)
         return len(self) >= FEWEST_TO_HOLD_OUT and bool(3 * sizes.max() <= sizes.sum())
+
+
+def in_stretches(values: Tensor, length: int) -> Tensor:
+    """Cuts (runs, K + 1, ...) into (runs · K/length, length + 1, ...), where `length` divides K."""
+    return values.unfold(1, length + 1, length).movedim(-1, 2).flatten(0, 1)
 
 
 def fold_runs(count: int, seed: int) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -21,7 +21,7 @@ from kbrtorch.fields.restoring import Modes
 from kbrtorch.runtime.observing import MOST_OUTPUTS
 from kbrtorch.selection.training_data import TrainingData
 from kbrtorch.settings import Settings
-from kbrtorch.sources.dead_time import find_dead_times
+from kbrtorch.sources.dead_time import likely_dead_times
 from kbrtorch.sources.delays import Delays, from_rest
 from kbrtorch.sources.logs import Logs
 from kbrtorch.sources.maps import Prepared
@@ -173,17 +173,21 @@ class Compressed:
         )
         logs = Logs(runs[training], lower, is_clean=self.learns_coordinates)
         if source is None:
-            delays = logs.map_for(find_dead_times(logs, lower, monitor))
+            maps = list(map(logs.map_for, likely_dead_times(logs, lower, monitor)))
         else:
-            delays = from_rest(
-                settings.dead_time, source.u_rest.tolist(), float(runs[0].t[-1] - runs[0].t[0])
-            )
+            maps = [
+                from_rest(settings.dead_time, source.u_rest.tolist(), float(runs[0].t[-1] - runs[0].t[0]))
+            ]
+        return Prepared.any_of([self._prepared(logs, each, runs, settings) for each in maps])
+
+    def _prepared(self, logs: Logs, delays: Delays, runs: list[Trajectories], settings: Settings) -> Prepared:
+        source, training = self.source, slice(-1 if self.has_varied else None)
         data = logs.training_data(delays)
         data = replace(
             data,
             cautions=self.cautions + (data.cautions if source is None else []),
             channels=replace(data.channels, columns=self.columns),
-            linear=data.linear or is_linear,
+            linear=data.linear or (source is not None and bool(source.is_linear)),
         )
         if self.learns_coordinates:
             data = self._for_coordinates(data, settings)

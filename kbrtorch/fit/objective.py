@@ -25,7 +25,7 @@ _WATCHED, _NEARLY_ACTIVE = 10, 0.2  # how far below zero a one-sided residual le
 
 
 class Unknowns:
-    """The vector x that is optimised, and how it sets the model. Here x is θ itself.
+    """The vector x that is optimised, and how it sets the model. Here x is θ, followed by any `others`.
 
     Attributes:
         bounds: (2, n), the least and the largest x, if there are any.
@@ -33,8 +33,9 @@ class Unknowns:
 
     bounds: np.ndarray | None = None
 
-    def __init__(self, model: Dynamics) -> None:
-        self.model, self._parameters = model, [each.detach() for each in model.trained_parameters()]
+    def __init__(self, model: Dynamics, others: Sequence[torch.Tensor] = ()) -> None:
+        self.model, self.n_others = model, sum(each.numel() for each in others)
+        self._parameters = [each.detach() for each in (*model.trained_parameters(), *others)]
         self._views = [each.numpy() for each in self._parameters if each.is_cpu]  # far quicker to write to
 
     def read(self) -> np.ndarray:
@@ -52,7 +53,7 @@ class Unknowns:
 
     def chain(self, by_parameters: np.ndarray) -> np.ndarray:
         """Converts derivatives by θ, (N, size), to derivatives by x."""
-        return by_parameters
+        return np.pad(by_parameters, ((0, 0), (0, self.n_others))) if self.n_others else by_parameters
 
 
 class LocalTerm:

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.backends.simulation import run_in_torch
 from kbrtorch.data.dataset import FEWEST_TO_HOLD_OUT
 from kbrtorch.fit.budget import Budget, Prices
 from kbrtorch.fit.objective import Objective, Unknowns
@@ -43,13 +42,22 @@ class Optimiser:
 class GaussNewton(Optimiser):
     """Levenberg–Marquardt on the trained parameters of a projected model."""
 
-    def __init__(self, loss: OutputError, penalties: Sequence[Penalty] = (), damping: float = 1) -> None:
+    def __init__(
+        self,
+        loss: OutputError,
+        penalties: Sequence[Penalty] = (),
+        damping: float = 1,
+        shrinks_inputs: bool = False,
+    ) -> None:
         super().__init__(loss, loss.is_compiled)
         model, self.marquardt, self._n_steps = loss.model, LevenbergMarquardt(damping), 0
         # A few exact runs can be fitted to rounding by a model that is wild just beside them.
         floor = _LEAST_RIDGE * loss.count if len(loss.data) < FEWEST_TO_HOLD_OUT else 0
-        ridges = Ridges(model.functions, None if model.ridge is None else model.ridge * loss.count, floor)
-        self._objective = Objective(Unknowns(model), loss, ridges, penalties)
+        unknowns = Unknowns(model, [model.observer.gain] if model.observer and loss.data.is_one_step else [])
+        fixed = None if model.ridge is None else model.ridge * loss.count
+        ridges = Ridges(model.functions, fixed, floor, unknowns.n_others, shrinks_inputs)
+        ridges.holds_others = model.observer is not None and not model.observer.is_trained
+        self._objective = Objective(unknowns, loss, ridges, penalties)
 
     def step(self, budget: Budget) -> bool:
         prices, has_free_starts = self.prices, self.loss.has_free_starts
@@ -70,7 +78,10 @@ class GaussNewton(Optimiser):
         """Returns half the objective's Hessian over the loss, damped as a first step is, if it is finite."""
         budget.spend(self.prices.linearisation)
         local = self._objective.linearise()
-        return None if local is None else (local.hessian + np.diag(local.scaling)) / local.terms[0].misfit
+        if local is None:
+            return None
+        size = self.loss.model.size
+        return (local.hessian + np.diag(local.scaling))[:size, :size] / local.terms[0].misfit
 
 
 class LBFGS(Optimiser):
@@ -117,9 +128,7 @@ class LBFGS(Optimiser):
 
     def _logarithm_of_objective(self) -> tuple[Tensor, float]:
         """Returns the logarithm, which has no scale, and the loss alone."""
-        model, data = self.loss.model, self.loss.data
-        y = run_in_torch(model, *data.inputs, data.y.new_tensor(self.loss.starts))[0]
-        total = misfit = self.loss.differentiable_residuals(y).square().sum()
+        total = misfit = self.loss.differentiable_residuals().square().sum()
         for each in self._penalties:
-            total = total + (misfit if each.weight is None else each.weight) * each.value(model)
+            total = total + (misfit if each.weight is None else each.weight) * each.value(self.loss.model)
         return total.log(), float(misfit.detach())

@@ -1,4 +1,4 @@
-"""The loss of training: the sum of the squared output errors in free run."""
+"""The loss of training: the sum of the squared output errors, in free run or through an observer."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from kbrtorch.backends.c import binding
 from kbrtorch.backends.jacobian import linearise
-from kbrtorch.backends.simulation import RepeatedRuns
+from kbrtorch.backends.simulation import RepeatedRuns, observe_in_torch, run_in_torch
 from kbrtorch.data.dataset import START_SAMPLES, Dataset
 from kbrtorch.fit.initial_states import FreeStarts
 from kbrtorch.fit.objective import LocalTerm
@@ -22,6 +22,7 @@ from kbrtorch.support.arrays import evenly_spaced, to_numpy
 _LOST, _LOST_FACTOR = 0.5, 10  # a run is lost past that error, and that many times the usual one
 _START_SHARE = 0.05  # of the loss, that the first samples of a run with an unknown start have at least
 _CHECKED_RUNS, _ABOVE_ROUNDING = 8, 300  # a step's curvature magnifies rounding a hundredfold
+_MOST_EMPHASIS = 30  # of an output whose innovations are far smaller than the others'
 _NEGLIGIBLE_GAIN = 0.05  # of a trial's change of the cost. For less, its starts are not corrected again
 
 
@@ -30,12 +31,13 @@ class OutputError:
 
     Args:
         model: which the optimiser changes in place.
-        data: the runs.
+        data: the runs. If they are predicted by one step, the errors are the innovations of the observer.
         seed: fixes the random signs of the Jacobian's sketch.
         autograd: whether the Jacobian must come from torchdiffeq.
 
     Attributes:
-        starts: (runs, q). If they are not known, they are fitted together with the model.
+        starts: (runs, q). If they are not known, they are fitted together with the model. An observer
+            instead gets the first samples to settle in. Fitted starts would let it grow unstable unpunished.
         residuals: (runs, K, p). The first sample of a run has none, since training cannot move it.
         error: their root mean square.
         count: the number of residuals.
@@ -44,20 +46,31 @@ class OutputError:
     def __init__(self, model: Dynamics, data: Dataset, seed: int = 0, autograd: bool = False) -> None:
         self.model, self.data, self.autograd = model, data, autograd
         self.is_compiled = not autograd and binding.is_available(model)
-        self.has_free_starts = not knows_starts(model, data)
+        self._settles = data.is_one_step and not knows_starts(model, data)
+        self.has_free_starts = not (data.is_one_step or knows_starts(model, data))
         self.starts = to_numpy(starts_of(model, data)).astype(float)
-        self.random, self._runs = np.random.default_rng(seed), RepeatedRuns(model, *data.inputs)
-        self.is_known = to_numpy(data.known[:, 1:])
+        self._fed_back = data.measurements if data.is_one_step else None
+        self.random, self._runs = (
+            np.random.default_rng(seed),
+            RepeatedRuns(model, *data.inputs, self._fed_back),
+        )
+        self.is_known = to_numpy(data.known[:, 1:]).copy()
+        if self._settles:
+            self.is_known[:, : data.start_samples] = False
         self.count = int(self.is_known.sum())
         self.weights = self._sample_weights()
         self._measured = np.where(self.is_known, to_numpy(data.y[:, 1:]), 0)
         self._gains = self.weights / to_numpy(model.envelope.y_scale)
         self._in_float32 = False
         self.measure()
+        if data.is_one_step and math.isfinite(self.error):
+            self._equalise_outputs()
 
     @np.errstate(all="ignore")
     def measure(self) -> None:
         """Runs the model again. Call it after any change to the model from outside."""
+        if self._settles:
+            self.starts = to_numpy(starts_of(self.model, self.data)).astype(float)
         self._in_float32 = self._may_use_float32()
         residuals = self.residuals_from(self.starts)
         if self._in_float32 and not self._dwarf_rounding(residuals):
@@ -71,10 +84,12 @@ class OutputError:
 
     def residuals_from(self, starts: np.ndarray) -> np.ndarray:
         with binding.in_float32(self._in_float32):
-            return self._residuals_of(self._runs.outputs(starts))
+            return self._residuals_of(self._runs.run(starts)[0])
 
-    def differentiable_residuals(self, y: Tensor) -> Tensor:
-        """Returns the residuals of the outputs y (runs, K + 1, p), in torch."""
+    def differentiable_residuals(self) -> Tensor:
+        """Returns the residuals through torchdiffeq."""
+        run = self.model, *self.data.inputs, self.data.y.new_tensor(self.starts)
+        y = (run_in_torch(*run) if self._fed_back is None else observe_in_torch(*run, self._fed_back))[0]
         errors = (y[:, 1:] - y.new_tensor(self._measured)).where(self.data.known[:, 1:], 0)
         return errors * y.new_tensor(self._gains)
 
@@ -119,10 +134,23 @@ class OutputError:
             weights[:, :count] *= math.sqrt(max(1, _START_SHARE * data.intervals / count))
         return weights
 
+    def _equalise_outputs(self) -> None:
+        """Divides each output's innovations by their size, as maximum likelihood does."""
+        sizes = np.sqrt(np.square(self.residuals).sum((0, 1)) / self.is_known.sum((0, 1)).clip(1))
+        sizes = (sizes / output_weights(self.model).clip(1e-300)).clip(self.error / _MOST_EMPHASIS + 1e-300)
+        factors = np.exp(np.log(sizes).mean()) / sizes
+        self.weights, self._gains = self.weights * factors, self._gains * factors
+        self.move_to(self.starts, self.residuals * factors)
+
     def _may_use_float32(self) -> bool:
         """Only many runs at once gain by it. Cancelling terms and finite differences need float64."""
         model, data = self.model, self.data
-        if not self.is_compiled or self.has_free_starts or any(each.terms_cancel for each in model.functions):
+        if (
+            not self.is_compiled
+            or self.has_free_starts
+            or data.is_one_step
+            or any(each.terms_cancel for each in model.functions)
+        ):
             return False
         return binding.build_for(model, len(data), data.intervals, data.inputs[0].ndim == 1).across_runs
 

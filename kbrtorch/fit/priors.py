@@ -7,8 +7,7 @@ determine γ = Σ (1 − λ [(H + Λ)⁻¹]_ii) of a group's unknowns. The margi
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +22,7 @@ from kbrtorch.support.marquardt import cholesky, solve
 _CANCELLATION_COST = 0.02  # the share of the loss that cancelling terms add, at their limit
 _RIDGE_SHARE = 0.3  # of what the evidence asks for, since validation also guards against overfitting
 _UPDATE_EVERY = 3  # iterations, after as many at first
+_RIGID = 1e30  # a factor of the damping
 _UPDATES = 2  # of a `GroupVariances`, for each linearisation
 _HYPERPRIOR, _TYPICAL = 0.1, 0.1  # it counts as that many unknowns, with that share of their first variance
 
@@ -48,28 +48,41 @@ class Ridges:
         functions: the model's learned functions.
         fixed: the ridge of every weight, if the user chose one.
         floor: the least ridge that the evidence may choose for a weight.
+        n_others: how many unknowns follow the parameters. They get no ridge.
+        by_input: whether the parameters that belong to one input form groups of their own, even in the affine
+            part. An input that explains nothing then gets weights near zero.
 
     Attributes:
         values: (size,), the present ridges.
+        holds_others: whether the other unknowns are damped so hard that they stay where they are.
     """
 
     @torch.no_grad()
-    def __init__(self, functions: Sequence[Expansion], fixed: float | None = None, floor: float = 0) -> None:
+    def __init__(
+        self,
+        functions: Sequence[Expansion],
+        fixed: float | None = None,
+        floor: float = 0,
+        n_others: int = 0,
+        by_input: bool = False,
+    ) -> None:
         self._functions, self._fixed, self._floor, self._n_calls = functions, fixed, floor, 0
-        numbers, groups, is_weight, cancellation = itertools.count(1), [], [], []
-        for function in functions:
-            labels = [(block.name, label) for block in function.blocks for label in block.ridge_groups()]
-            number = {each: 0 if each[1] is None else next(numbers) for each in dict.fromkeys(labels)}
-            groups += function.n_outputs * [number[each] for each in labels]
-            is_weight += function.n_outputs * [number[each] > 0 for each in labels]
-            cancellation.append(np.tile(to_numpy(function.basis().square().sum(0)), function.n_outputs))
-            for inner in function.trained_parameters()[1:]:
-                groups += [next(numbers)] * inner.numel()
-                is_weight += [False] * inner.numel()
-                cancellation.append(np.zeros(inner.numel()))
-        self._groups, self._is_weight = np.array(groups), np.array(is_weight)  # group 0 has no ridge
-        self._cancellation = np.concatenate(cancellation) * self._is_weight  # what each adds to its square
-        self.values = np.zeros(len(groups))
+        labels: list[Hashable | None] = []
+        is_weight, cancellation = list[bool](), list[np.ndarray]()
+        for k, function in enumerate(functions):
+            of_weights, of_inner = _labels(function, by_input and fixed is None)
+            labels += [each and (k, each) for each in function.n_outputs * of_weights + of_inner]
+            has_ridge = [label is not None for block in function.blocks for label in block.ridge_groups()]
+            is_weight += function.n_outputs * has_ridge + [False] * len(of_inner)
+            of_features = to_numpy(function.basis().square().sum(0))
+            cancellation += [np.tile(of_features, function.n_outputs), np.zeros(len(of_inner))]
+        labels, self._n_others = labels + [None] * n_others, n_others
+        numbers = {label: number for number, label in enumerate(dict.fromkeys([None, *labels]))}
+        self._groups = np.array([numbers[each] for each in labels])  # group 0 has no ridge
+        self._is_weight = np.array(is_weight + [False] * n_others)
+        # What each weight adds to the square of the cancellation.
+        self._cancellation = np.concatenate([*cancellation, np.zeros(n_others)]) * self._is_weight
+        self.values, self.holds_others = np.zeros(len(labels)), False
 
     def precisions(
         self, hessian: np.ndarray, gradient: np.ndarray, x: np.ndarray, loss: LocalTerm
@@ -86,7 +99,11 @@ class Ridges:
         for function in self._functions:
             parts.append(np.ones(function.weight.numel()))
             parts += [each for block in function.blocks for each in block.inner_damping()]
-        return loss.misfit * np.concatenate(parts, None)
+        # Other unknowns may have any size, and so are damped by their own curvature.
+        of_others = loss.hessian.diagonal()[len(loss.hessian) - self._n_others :] + 1e-300
+        return np.append(
+            loss.misfit * np.concatenate(parts, None), of_others * (_RIGID if self.holds_others else 1)
+        )
 
     @np.errstate(all="ignore")
     def update(self, hessian: np.ndarray, x: np.ndarray, noise: float) -> None:
@@ -106,6 +123,23 @@ class Ridges:
         np.maximum.at(largest, self._groups, diagonal)
         wanted = np.minimum(wanted, largest[self._groups] + self._floor)
         self.values = np.where((squares > 0) & (self._groups > 0), wanted, self.values)
+
+
+def _labels(function: Expansion, by_input: bool) -> tuple[list[Hashable | None], list[Hashable | None]]:
+    """Returns the groups of the features, and those of the inner parameters."""
+    of_weights: list[Hashable | None] = []
+    of_inner: list[Hashable | None] = []
+    first_input = 1 + function.n_states
+    for block in function.blocks:
+        factors = block.dependence(function.n_columns).factors[:, first_input:]
+        for label, inputs in zip(block.ridge_groups(), factors, strict=True):
+            owner = int(inputs.argmax()) if by_input and inputs.any() else None
+            of_weights.append(None if label is None and owner is None else (block.name, label, owner))
+        for inner in block.inner_parameters():
+            has_columns = by_input and inner.shape[-1] == function.n_columns
+            owners = np.arange(inner.shape[-1]).clip(first_input - 1) * has_columns
+            of_inner += [(block.name, "inner", each) for each in np.broadcast_to(owners, inner.shape).flat]
+    return of_weights, of_inner
 
 
 class GroupVariances:

@@ -35,15 +35,20 @@ def fit_region(model: Dynamics, z: Tensor, u: Tensor, horizon: float) -> float:
     envelope.z_limits.copy_(everything if model.is_linear else _box(z, _LIMIT_MARGIN))
     for box in (envelope.z_region, envelope.z_limits):
         box[:, : model.states.n_unlimited] = everything
+    envelope.u_limits.copy_(_input_limits(model, u))
     few = z[:: 1 + len(z) // _MOST_SORTED]
     quantiles = evenly_spaced(10 * len(few), len(envelope.anchors), z.device) // 10
     envelope.anchors.copy_(few[few[:, 0].argsort()[quantiles]])
     some = evenly_spaced(len(z), _SLOPE_SAMPLES, z.device)
     z, u = z[some], envelope.scaled_input(u[some])
-    jacobians = _jacobians(model.closure.bind(), z, u)
+    (jacobians, by_inputs), of_outputs = (
+        _jacobians(each.bind(), z, u) for each in (model.closure, model.output_map)
+    )
     mean = jacobians.mean(0)
     envelope.dynamics_slope.copy_(mean if model.is_linear else model.states.continuation(mean, horizon))
-    envelope.output_slope.copy_(_jacobians(model.output_map.bind(), z, u).mean(0))
+    envelope.dynamics_input_slope.copy_(by_inputs.mean(0))
+    envelope.output_slope.copy_(of_outputs[0].mean(0))
+    envelope.output_input_slope.copy_(of_outputs[1].mean(0))
     return max(float(torch.linalg.eigvals(jacobians).abs().max()), 1 / horizon)
 
 
@@ -86,15 +91,27 @@ def follow_the_original(model: Dynamics, data: Dataset, y: Tensor, allowed: floa
     return sizes <= (_LOST * sizes.median()).clamp_min(allowed)
 
 
+def _input_limits(model: Dynamics, u: Tensor) -> Tensor:
+    """Returns limits that include the rest input, and any earlier ones. A control-affine model has none."""
+    envelope = model.envelope
+    if all(each.is_affine_in_inputs for each in model.functions):
+        return u.new_tensor([[-math.inf], [math.inf]]).expand_as(envelope.u_limits)
+    limits = _box(envelope.scaled_input(torch.cat([u, envelope.u_shift[None]])), _LIMIT_MARGIN)
+    earlier = envelope.u_limits.where(envelope.u_limits.isfinite(), limits)
+    return torch.stack([limits[0].minimum(earlier[0]), limits[1].maximum(earlier[1])])
+
+
 def _box(samples: Tensor, margin: float) -> Tensor:
     low, high = samples.aminmax(dim=0)
     room = margin * (high - low) + 1e-9 * high.abs()
     return torch.stack([low - room, high + room])
 
 
-def _jacobians(function: Function, z: Tensor, u: Tensor) -> Tensor:
-    """Returns ∂function/∂z at each sample, (N, outputs, q)."""
+def _jacobians(function: Function, z: Tensor, u: Tensor) -> tuple[Tensor, ...]:
+    """Returns ∂function/∂z (N, outputs, q) and ∂function/∂u (N, outputs, m) at each sample."""
+    sizes = [z.shape[1], u.shape[1]]
     with torch.enable_grad():
-        z = z.clone().requires_grad_()
-        rows = [torch.autograd.grad(each, z, retain_graph=True)[0] for each in function(z, u).sum(0)]
-    return torch.stack(rows, 1).nan_to_num(0, 0, 0)
+        both = torch.cat([z, u], 1).requires_grad_()
+        values = function(*both.split(sizes, 1)).sum(0)
+        rows = [torch.autograd.grad(each, both, retain_graph=True)[0] for each in values]
+    return torch.stack(rows, 1).nan_to_num(0, 0, 0).split(sizes, 2)

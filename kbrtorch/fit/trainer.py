@@ -32,7 +32,7 @@ _PLATEAU = 2e-3  # an iteration that gains less than this share in training uses
 _ENVELOPE_EVERY = 12  # iterations
 _ENVELOPE_WORK = 3e7  # besides its runs
 _HARMFUL = 2  # the ratio of training errors at which a new envelope is given up
-_WINDOW_ITERATIONS = 3
+_WINDOW_ITERATIONS, _TO_FORGET = 3, 3
 _HOPELESS = 0.5  # an error from which any change is kept
 
 Model = TypeVar("Model", bound=Dynamics)
@@ -48,6 +48,8 @@ class Method:
         autograd: whether derivatives must come from torchdiffeq.
         is_draft: whether the model is a candidate of a search, whose time step will be chosen again.
         penalties: those to add to the ones of the model's state groups.
+        predicts: whether the loss is the prediction error through the model's observer.
+        shrinks_inputs: whether the weights of each input get ridges of their own.
     """
 
     optimiser: str
@@ -55,22 +57,45 @@ class Method:
     autograd: bool = False
     is_draft: bool = False
     penalties: Sequence[Penalty] = ()
+    predicts: bool = False
+    shrinks_inputs: bool = False
 
     @classmethod
     def for_search(cls, model: Dynamics, settings: Settings) -> Method:
-        return cls(
-            default_optimiser(model), settings.seed, settings.sensitivities == "autograd", is_draft=True
-        )
+        autograd, predicts = settings.sensitivities == "autograd", model.observer is not None
+        return cls(default_optimiser(model), settings.seed, autograd, is_draft=True, predicts=predicts)
+
+    def view_of(self, data: Dataset) -> Dataset:
+        """Returns the runs as the loss sees them."""
+        return data.by_one_step if self.predicts else data
 
     def begin(self, model: Dynamics, data: Dataset, damping: float = 1) -> Optimiser:
-        penalties = [*model.states.penalties(), *self.penalties]
+        penalties, data = [*model.states.penalties(), *self.penalties], self.view_of(data)
         if self.optimiser == "lbfgs":
             return LBFGS(OutputError(model, data, self.seed, autograd=True), penalties)
-        return GaussNewton(OutputError(model, data, self.seed, self.autograd), penalties, damping)
+        return GaussNewton(
+            OutputError(model, data, self.seed, self.autograd), penalties, damping, self.shrinks_inputs
+        )
 
 
 def default_optimiser(model: Dynamics) -> str:
     return "lm" if model.is_projected and model.size <= MOST_WEIGHTS else "lbfgs"
+
+
+def validation_view(model: Dynamics, data: Dataset, predicts: bool) -> Dataset:
+    """Returns the runs as iterates are judged on them.
+
+    That is as in the loss, but over its horizon for an unstable model whose observer could hide its errors.
+    """
+    could_hide = math.isfinite(model.prediction_horizon) and model.observer and model.observer.is_trained
+    return data.by_one_step if predicts and not could_hide else data
+
+
+def forget(model: Dynamics, method: Method, data: Dataset, iterations: int, budget: Budget) -> None:
+    """Trains a little on `data`, so that what else the model has seen may count as held out."""
+    optimiser = method.begin(model, data)
+    for _ in range(min(iterations, _TO_FORGET)):
+        optimiser.step(budget)
 
 
 class Trainer(Generic[Model]):
@@ -82,6 +107,7 @@ class Trainer(Generic[Model]):
     """
 
     def __init__(self, model: Model, validation: Dataset, method: Method) -> None:
+        validation = validation_view(model, validation, method.predicts)
         self.model, self.validation, self.method = model, validation, method
         self.best_error = error_of(model, validation) * self._penalty_factor()
         self.history: list[dict[str, float]] = []
@@ -94,7 +120,9 @@ class Trainer(Generic[Model]):
 
     @property
     def is_done(self) -> bool:
-        return self._patience_used >= _PATIENCE or self.best_error < GOOD_ENOUGH
+        # On a fine grid even a poor model predicts one step almost exactly.
+        is_exact = self.best_error < GOOD_ENOUGH and not self.validation.is_one_step
+        return self._patience_used >= _PATIENCE or is_exact
 
     def prices(self, data: Dataset) -> Prices:
         return Prices.of(self.model, data, self._is_compiled)
@@ -103,7 +131,7 @@ class Trainer(Generic[Model]):
         """Goes on until `history` holds `iterations`, the budget is spent, or validation stops improving."""
         self._load(self._latest)
         try:
-            if self._optimiser is None or self._optimiser.loss.data is not data:
+            if self._optimiser is None or self._optimiser.loss.data is not self.method.view_of(data):
                 self._optimiser, self._patience_used = self._make_optimiser(data), 0
                 self._envelope_fitted = -_ENVELOPE_EVERY, math.inf
             while len(self.history) < iterations and budget.left > 0 and not self.is_done:
@@ -120,6 +148,8 @@ class Trainer(Generic[Model]):
 
     def warm_up(self, runs: Dataset, budget: Budget) -> None:
         """Trains on short windows of `runs`, where errors have no time to grow. Kept only if it helps."""
+        if self.method.predicts:  # the observer keeps the errors small
+            return
         has_states = runs.x is not None and self.model.encoder is not None
         shortest, before = 8 if has_states else 2 * START_SAMPLES, error_of(self.model, runs)
         for length in (runs.intervals // 16, runs.intervals // 4):
@@ -135,6 +165,14 @@ class Trainer(Generic[Model]):
                     self._latest, before = self._snapshot(), after
             finally:
                 self._load(self._latest)
+
+    def restart_from(self, other: Trainer[Model], data: Dataset, budget: Budget) -> None:
+        """Goes on from the model of a trainer for another fold, which has the same form."""
+        self.model.load_state_dict(other.model.state_dict())
+        forget(self.model, self.method, data, _TO_FORGET, budget)
+        self._best = self._latest = self._snapshot()
+        self._error_at_last_gain = self.best_error = error_of(self.model, self.validation)
+        self._optimiser, self.model.validation_error = None, self.best_error
 
     def relative_hessian(self, data: Dataset, budget: Budget) -> np.ndarray | None:
         """As `GaussNewton.relative_hessian`, on `data` and at the best model so far."""
@@ -215,7 +253,11 @@ class Trainer(Generic[Model]):
     def _tensors(self) -> list[Tensor]:
         """Returns all that training changes."""
         model = self.model
-        return [*model.parameters(), *model.envelope.buffers()]
+        return [
+            *model.parameters(),
+            *model.envelope.buffers(),
+            *([model.observer.gain] if model.observer else []),
+        ]
 
     def _snapshot(self) -> list[Tensor]:
         return [each.detach().clone() for each in self._tensors()]

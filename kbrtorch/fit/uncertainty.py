@@ -20,7 +20,7 @@ from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.model.uncertainty import Bands
 from kbrtorch.runtime.bands import regressors
 from kbrtorch.runtime.disturbances import noise_levels
-from kbrtorch.runtime.scoring import HeldOut, free_run, scaled_errors
+from kbrtorch.runtime.scoring import HeldOut, can_run_free, free_run, in_horizons, scaled_errors
 from kbrtorch.support.arrays import CPU, evenly_spaced, spread, to_numpy
 from kbrtorch.support.marquardt import cholesky
 
@@ -50,9 +50,15 @@ def add_uncertainty(
 
     The `typical` errors fix the bands' size, and `varied` runs help shape them.
     """
+    is_unstable = not can_run_free(model, training)
+    observed = _finite_runs(model, training.by_one_step) if is_unstable else None
+    if is_unstable:
+        training, typical = in_horizons(model, training), [each.in_horizons(model) for each in typical]
     runs = _finite_runs(model, training)
     if runs is not None:
         add_uncertainty_from(model, _laplace_draws(model, runs, method), training, typical, varied)
+    if observed is not None:
+        model.noise = noise_levels(model, observed.data, observed.z, observed.errors)
 
 
 @torch.no_grad()

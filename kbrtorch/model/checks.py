@@ -13,7 +13,7 @@ from kbrtorch.model.envelope import Envelope
 from kbrtorch.model.expansion import Expansion
 from kbrtorch.model.uncertainty import Bands, NoiseLevels
 
-_BOXES = ("z_region", "u_region", "axes_region", "z_limits")
+_BOXES = ("z_region", "u_region", "axes_region", "z_limits", "u_limits")
 _MAY_BE_INFINITE = (*_BOXES, "max_step")
 
 
@@ -39,6 +39,10 @@ def check(model: Dynamics) -> None:
     _require(len(model.channels.input_names) == m, "input_names", f"are not {m}")
     _require(len(model.channels.output_names) == p, "output_names", f"are not {p}")
     _require(model.validation_error >= 0, "validation_error", "is no size")
+    _require(model.prediction_horizon > 0, "states", "have no positive horizon")
+    if model.observer is not None:
+        _check_shapes(model.observer, "observer", gain=(q, p))
+        _require(0 < model.observer.step < math.inf, "observer.step", "is not positive")
     if model.noise is not None:
         _check_noise(model.noise, q, m, p)
     if model.bands is not None:

@@ -12,7 +12,7 @@ from kbrtorch.model.envelope import Envelope
 from kbrtorch.model.expansion import Expansion
 from kbrtorch.model.storage import storable
 from kbrtorch.model.transforms import OutputTransform
-from kbrtorch.support.arrays import to_numpy
+from kbrtorch.support.arrays import identity, to_numpy
 
 
 @storable
@@ -162,5 +162,14 @@ class Decoder(nn.Module):
 
 def amplitudes(function: Expansion, slope: Tensor, envelope: Envelope, z: Tensor, u: Tensor | None) -> Tensor:
     """g(z, u), continued beyond the limits as the output map is."""
+    if u is not None and function.n_inputs:
+        return envelope.continued(function, slope, input_slope(function, envelope))(z, u)
     inside = envelope.within_limits(z)
-    return function(inside, None if u is None else envelope.scaled_input(u)) + (z - inside) @ slope.T
+    return function(inside) + (z - inside) @ slope.T
+
+
+def input_slope(function: Expansion, envelope: Envelope) -> Tensor:
+    """Returns the slope (k, m) of g beyond the inputs' limits: its mean secant at typical states."""
+    axes = identity(len(envelope.u_shift), envelope.anchors)
+    z, u = envelope.anchors[:, None].expand(-1, len(axes), -1), axes.expand(len(envelope.anchors), -1, -1)
+    return ((function(z, u) - function(z, -u)) / 2).mean(0).T

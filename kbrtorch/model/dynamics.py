@@ -19,6 +19,7 @@ from kbrtorch.model.encoder import Encoder, sizes_taken_by
 from kbrtorch.model.envelope import Envelope
 from kbrtorch.model.expansion import Expansion, Function
 from kbrtorch.model.logarithm import Logarithm, logarithm_of
+from kbrtorch.model.observer import Observer
 from kbrtorch.model.states import States
 from kbrtorch.model.storage import arguments_of
 from kbrtorch.model.transforms import InputTransform, OutputTransform
@@ -49,11 +50,12 @@ class Dynamics(nn.Module):
         channels: the names of the inputs and outputs.
         ridge: the regularisation that the user fixed, which `fine_tune` keeps to.
         validation_error: the relative L2 error in free run, on runs that the latest training held out.
+        observer: the one that it was trained through, if that was by its prediction error.
     """
 
     stored_arguments = (
         *("closure", "output_map", "envelope", "encoder", "decoder", "info", "bands", "noise", "states"),
-        *("input_transform", "output_transform", "channels", "ridge", "validation_error"),
+        *("input_transform", "output_transform", "channels", "ridge", "validation_error", "observer"),
     )
 
     def __init__(
@@ -75,13 +77,14 @@ class Dynamics(nn.Module):
         channels: Channels | None = None,
         ridge: float | None = None,
         validation_error: float = _ASSUMED_ERROR,
+        observer: Observer | None = None,
     ) -> None:
         super().__init__()
         self.closure, self.output_map, self.envelope = closure, output_map, envelope
         self.order = len(envelope.z_rest)
         self.n_inputs, self.n_outputs = len(envelope.u_shift), len(envelope.y_shift)
         self.encoder, self.decoder, self.bands, self.noise = encoder, decoder, bands, noise
-        self.states = states or States.stable_only(self.order)
+        self.states, self.observer = states or States.stable_only(self.order), observer
         self.input_transform = input_transform or dead_time_of(delays)
         self.output_transform = output_transform or logarithm_of(positive)
         self.info, self.ridge, self.validation_error = dict(info or {}), ridge, validation_error
@@ -95,7 +98,7 @@ class Dynamics(nn.Module):
 
     def equations_only(self) -> Self:
         """Returns a copy in float64, without the encoder, the decoder, the error models and the report."""
-        left_out: dict[str, Any] = dict.fromkeys(("encoder", "decoder", "bands", "noise", "info"))
+        left_out: dict[str, Any] = dict.fromkeys(("encoder", "decoder", "bands", "noise", "observer", "info"))
         return type(self)(**copy.deepcopy(arguments_of(self) | left_out)).double()
 
     @property
@@ -149,6 +152,11 @@ class Dynamics(nn.Module):
     def usual_step(self) -> float:
         """The time between the samples that it was trained on."""
         return float(self.envelope.max_step) if self.bands is None else self.bands.time_constants[0]
+
+    @property
+    def prediction_horizon(self) -> float:
+        """How far ahead its reported errors hold. That is infinite, unless the plant is unstable."""
+        return self.states.horizon
 
     @property
     def functions(self) -> tuple[Expansion, Expansion]:
@@ -215,13 +223,8 @@ class Dynamics(nn.Module):
 
     def vector_field(self) -> Function:
         """Returns F(z, u), with its constants worked out once for many calls."""
-        envelope, closure = self.envelope, self.closure.bind()
-
-        def field(z: Tensor, u: Tensor) -> Tensor:
-            inside = envelope.within_limits(z)
-            return closure(inside, envelope.scaled_input(u)) + (z - inside) @ envelope.dynamics_slope.T
-
-        return field
+        envelope = self.envelope
+        return envelope.continued(self.closure.bind(), envelope.dynamics_slope, envelope.dynamics_input_slope)
 
     def forward(self, t: Tensor | float, z: Tensor, u: Tensor | None = None) -> Tensor:
         """Returns ż (..., q) at z (..., q) and u (..., m), by default the rest input. t has no effect."""
@@ -234,10 +237,8 @@ class Dynamics(nn.Module):
     def core_output(self, z: Tensor, u: Tensor | None = None) -> Tensor:
         """Returns H(z, u), which is `output` before the output transform."""
         envelope = self.envelope
-        z, u = self._paired(z, u)
-        inside = envelope.within_limits(z)
-        scaled = self.output_map(inside, envelope.scaled_input(u)) + (z - inside) @ envelope.output_slope.T
-        return envelope.y_shift + envelope.y_scale * scaled
+        scaled = envelope.continued(self.output_map, envelope.output_slope, envelope.output_input_slope)
+        return envelope.y_shift + envelope.y_scale * scaled(*self._paired(z, u))
 
     def _paired(self, z: Tensor, u: Tensor | None) -> tuple[Tensor, Tensor]:
         """Checks z and u, and gives them the same leading axes."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
+from kbrtorch.model.expansion import Function
 from kbrtorch.model.storage import storable
 
 AXES = 8
@@ -14,8 +15,9 @@ AXES = 8
 class Envelope(nn.Module):
     """Buffers only. Inside the model, inputs are (u − u_shift)/u_scale, and likewise outputs.
 
-    Beyond `z_limits` the learned functions are continued linearly from the nearest point within, by
-    `dynamics_slope` and `output_slope`. The first is Hurwitz in the stable states, which so stay bounded.
+    Beyond the limits of z and u, the learned functions are continued from the nearest point within, by the
+    slopes of the best linear model. So their nonlinear part stops growing there, and its share fades.
+    `dynamics_slope` is Hurwitz in the stable states, which so stay bounded.
     """
 
     u_shift: Tensor  # (m,)
@@ -31,6 +33,9 @@ class Envelope(nn.Module):
     z_limits: Tensor  # (2, q)
     dynamics_slope: Tensor  # (q, q)
     output_slope: Tensor  # (p, q)
+    u_limits: Tensor  # (2, m): of the scaled inputs
+    dynamics_input_slope: Tensor  # (q, m): by the scaled inputs
+    output_input_slope: Tensor  # (p, m)
     anchors: Tensor  # (8, q): typical states, from which a search for a start begins
     max_step: Tensor  # longer intervals of t are cut into equal substeps
     stiff: Tensor  # whether steps treat `dynamics_slope` exactly, by an exponential method
@@ -68,6 +73,7 @@ class Envelope(nn.Module):
             z_limits=everything.repeat(1, order),
             dynamics_slope=u_shift.new_zeros(order, order),
             output_slope=u_shift.new_zeros(len(y_shift), order),
+            **no_input_limits(order, u_shift, y_shift),
             anchors=u_shift.new_zeros(8, order),
             max_step=u_shift.new_tensor(torch.inf),
             stiff=u_shift.new_tensor(False, dtype=torch.bool),
@@ -79,6 +85,17 @@ class Envelope(nn.Module):
 
     def within_limits(self, z: Tensor) -> Tensor:
         return torch.clamp(z, self.z_limits[0], self.z_limits[1])
+
+    def continued(self, function: Function, by_states: Tensor, by_inputs: Tensor) -> Function:
+        """Turns a function of z and the scaled u into one of z and u, with those slopes past the limits."""
+        low, high = self.u_limits
+
+        def continuation(z: Tensor, u: Tensor) -> Tensor:
+            u = self.scaled_input(u)
+            inside, held = self.within_limits(z), torch.clamp(u, low, high)
+            return function(inside, held) + (z - inside) @ by_states.T + (u - held) @ by_inputs.T
+
+        return continuation
 
     def widen_region(self, z: Tensor, u: Tensor, margin: float) -> None:
         """Take in the states z (N, q) and the inputs u (N, m), and that share of their range on each side."""
@@ -99,6 +116,15 @@ class Envelope(nn.Module):
     def _bounded(self, z: Tensor, u: Tensor) -> list[tuple[Tensor, Tensor]]:
         combined = torch.cat([z, u], -1).to(self.axes.dtype) @ self.axes
         return [(self.z_region, z), (self.u_region, u), (self.axes_region, combined)]
+
+
+def no_input_limits(order: int, u_shift: Tensor, y_shift: Tensor) -> dict[str, Tensor]:
+    """Buffers that let the learned functions see any input."""
+    return {
+        "u_limits": u_shift.new_tensor([[-torch.inf], [torch.inf]]).repeat(1, len(u_shift)),
+        "dynamics_input_slope": u_shift.new_zeros(order, len(u_shift)),
+        "output_input_slope": u_shift.new_zeros(len(y_shift), len(u_shift)),
+    }
 
 
 def no_axes(size: int, like: Tensor) -> dict[str, Tensor]:

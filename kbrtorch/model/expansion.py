@@ -133,14 +133,18 @@ class Expansion(nn.Module):
         of_terms = sum(each.cost(self.n_columns) for each in self.blocks)
         return 20 + of_terms + len(self.weight) * (self.n_outputs + 1.5)
 
+    @property
+    def is_affine_in_inputs(self) -> bool:
+        reads, factors = (each[:, 1 + self.n_states :] for each in self.dependence())
+        may_be_affine = bool((reads == factors).all() and factors.sum(1).max() <= 1)
+        monomials = self.block(Monomials)
+        has_squares = monomials is not None and any(each[-2] > self.n_states for each in monomials.factors)
+        return may_be_affine and not has_squares
+
     def describe(self) -> str:
         if self.is_affine:
             return "linear"
-        reads, factors = (each[:, 1 + self.n_states :] for each in self.dependence())
-        may_be_affine = self.n_inputs > 0 and (reads == factors).all() and factors.sum(1).max() <= 1
-        monomials = self.block(Monomials)
-        has_squares = monomials is not None and any(each[-2] > self.n_states for each in monomials.factors)
-        form = ", control-affine" if may_be_affine and not has_squares else ""
+        form = ", control-affine" if self.n_inputs and self.is_affine_in_inputs else ""
         return " + ".join(each.describe() for each in self.blocks[1:]) + form
 
     # Its values.

@@ -17,7 +17,7 @@ from kbrtorch.model.channels import REPORTED, Channels
 from kbrtorch.model.dead_time import dead_time_of
 from kbrtorch.model.decoder import Decoder
 from kbrtorch.model.encoder import TransformedMap
-from kbrtorch.model.envelope import no_axes
+from kbrtorch.model.envelope import no_axes, no_input_limits
 from kbrtorch.model.expansion import KernelExpansion
 from kbrtorch.model.logarithm import logarithm_of
 from kbrtorch.model.states import Conserved, Integrating, Stable, States
@@ -32,7 +32,10 @@ def _from_format_1(model: Description, tensors: Tensors) -> None:
     defaults = {"stages": 4, "unbounded": 0, "settling": 0}
     added = {name: torch.tensor(value, device="cpu") for name, value in defaults.items()}
     rest = tensors["envelope.z_rest"]
-    added |= no_axes(len(rest) + len(tensors["envelope.u_rest"]), rest)
+    _add_to_envelope(model, tensors, added | no_axes(len(rest) + len(tensors["envelope.u_rest"]), rest))
+
+
+def _add_to_envelope(model: Description, tensors: Tensors, added: Tensors) -> None:
     for name, values in added.items():
         tensors[f"envelope.{name}"] = values
         model["envelope"]["arguments"][name] = {"tensor": f"envelope.{name}"}
@@ -49,7 +52,10 @@ def _from_format_2(model: Description, tensors: Tensors) -> None:
 
 
 def _from_format_3(model: Description, tensors: Tensors) -> None:
-    """Format 3 had flags in place of blocks, state groups and transforms, and kept settings in `info`."""
+    """Format 3 had flags in place of blocks, state groups and transforms, and kept settings in `info`.
+
+    Its inputs had no limits.
+    """
     info = model["info"]["value"]
     positive = model.pop("positive", {"value": []})["value"]
     parts = {
@@ -62,6 +68,8 @@ def _from_format_3(model: Description, tensors: Tensors) -> None:
     }
     model |= {name: describe(each, {}) for name, each in parts.items()}
     _convert_expansions(model, tensors)
+    rest, *shifts = (tensors[f"envelope.{name}"] for name in ("z_rest", "u_shift", "y_shift"))
+    _add_to_envelope(model, tensors, no_input_limits(len(rest), *shifts))
     if "class" in model["decoder"]:
         model["decoder"]["arguments"]["is_field"] = {"value": "fields" in info}
         _mend_band_of_twin(tensors)

@@ -6,6 +6,7 @@ the property into the form of the dynamics instead, by allowing only the feature
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
@@ -95,6 +96,21 @@ class Stable(StateGroup):
 
 @storable
 @dataclass(frozen=True)
+class Unstable(StateGroup):
+    """States among which some mode grows, so that a model can only predict for a limited time.
+
+    Attributes:
+        horizon: that time. Errors are measured over it, from the states of the model's observer.
+    """
+
+    horizon: float
+
+    def adjust_continuation(self, slope: Tensor, own: slice, horizon: float) -> None:
+        """They go on growing beyond the limits, as the plant's would."""
+
+
+@storable
+@dataclass(frozen=True)
 class Integrating(StateGroup):
     """States that stay where they are once the other states have come to rest, as a position does.
 
@@ -141,15 +157,15 @@ class Conserved(Integrating):
 @storable
 @dataclass(frozen=True)
 class States:
-    """The state groups of a model, in the order of z. The stable states come last, and may be none.
+    """The state groups of a model, in the order of z. The ordinary states come last, and may be none.
 
     Attributes:
         leading: the groups of states that do not return to rest. Those without limits come first.
-        last: the stable states.
+        last: the others, which are stable unless the plant is not.
     """
 
     leading: Sequence[StateGroup]
-    last: Stable
+    last: Stable | Unstable
 
     @classmethod
     def stable_only(cls, order: int) -> States:
@@ -165,6 +181,11 @@ class States:
     @property
     def order(self) -> int:
         return self.n_leading + self.last.size
+
+    @property
+    def horizon(self) -> float:
+        """The time for which a model with these states can predict."""
+        return self.last.horizon if isinstance(self.last, Unstable) else math.inf
 
     @property
     def n_leading(self) -> int:
@@ -225,4 +246,7 @@ class States:
     def describe(self) -> dict[str, str]:
         """Returns lines for the model's summary."""
         count = sum(each.size for each in self.leading if isinstance(each, Integrating))
-        return {"integrators": str(count)} if count else {}
+        lines = {"integrators": str(count)} if count else {}
+        if isinstance(self.last, Unstable):
+            lines["unstable"] = f"errors and bands hold for {self.horizon:.3g} after the last measured output"
+        return lines

@@ -15,7 +15,7 @@ from kbrtorch.report.field import field_figure
 from kbrtorch.report.speed import measure_speed_up
 from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.runtime.scoring import as_dataset, errors_on, first_run
-from kbrtorch.runtime.summary import facts
+from kbrtorch.runtime.summary import facts, horizon_of
 from kbrtorch.support.files import PathLike, write_atomically
 from kbrtorch.support.monitor import percent
 from kbrtorch.systems.adapters import Source
@@ -50,8 +50,10 @@ def write_page(
     summary = facts(model)
     verdict = {
         "order": str(model.order),
-        f"error on {model.info['validated_on']}": percent(model.validation_error),
+        f"error{horizon_of(model)} on {model.info['validated_on']}": percent(model.validation_error),
     }
+    if "best linear model" in summary and "projection_error" not in model.info:
+        verdict["error of the best linear model"] = summary["best linear model"]
     if "projection_error" in model.info:
         projection, worst = (percent(model.info[f"{name}_error"]) for name in ("projection", "worst_entry"))
         verdict[f"error of the field; the POD projection's is {projection}"] = percent(

@@ -23,15 +23,22 @@ _perturbed: weakref.WeakKeyDictionary[object, tuple[Tensor, list[Dynamics]]] = w
 
 
 @torch.no_grad()
-def deviation(model: Dynamics, drive: Drive, y: Tensor, z: Tensor) -> Tensor:
-    """Returns the standard deviation (runs, K + 1, p) of the user's outputs, along a run of the core."""
+def deviation(model: Dynamics, drive: Drive, y: Tensor, z: Tensor, first: int = 0) -> Tensor:
+    """Returns the standard deviation (runs, K + 1, p) of the user's outputs, along a run of the core.
+
+    The run is free from node `first` on. The nodes before get the same value as that one.
+    """
     if model.bands is None:
         raise ValueError(
             "This model has no error bands, as it was saved by an earlier release. "
             "kbr.fine_tune(model, runs) gives it some, even with iterations=0."
         )
-    found = regressors(model, drive.grid.diff(), drive.pieces, drive.nodes, z)
+    first = min(first, z.shape[1] - 2)
+    found = regressors(
+        model, drive.grid[first:].diff(), *(each[:, first:] for each in (drive.pieces, drive.nodes, z))
+    )
     variance = sum(each * weights for each, weights in zip(found, to_numpy(model.bands.weights), strict=True))
+    variance = np.pad(variance, ((0, 0), (first, 0), (0, 0)), "edge")
     # The regressors grow without bound, but the true outputs keep their usual size, whatever the model does.
     widest = torch.hypot(model.envelope.y_scale, y - model.envelope.y_shift)
     std = widest.minimum(model.envelope.y_scale * torch.from_numpy(np.sqrt(variance)).to(z.device))

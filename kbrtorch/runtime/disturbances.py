@@ -2,9 +2,12 @@
 
 The errors are taken for e = C x + v, where x⁺ = F (x + w) + w′ follows the model's mean slopes, and the
 white disturbances w and w′ share a covariance. That and the variance of v maximise Whittle's likelihood.
+An unstable model has no such errors, but their spectrum still follows from its observer's innovations.
 """
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 import scipy.linalg
@@ -29,10 +32,20 @@ _LEAST = 1e-14  # of a relative variance
 
 @torch.no_grad()
 def noise_levels(model: Dynamics, runs: Dataset, z: Tensor, errors: Tensor) -> NoiseLevels:
-    """From the model's states z (runs, K + 1, q), and its `errors` in units of y_scale, NaN where unknown."""
+    """From the model's states z (runs, K + 1, q), and its `errors` in units of y_scale, NaN where unknown.
+
+    They are innovations if the `runs` are predicted by one step.
+    """
     A, C = _slopes(model, runs.horizon)
     series, step = _series(to_numpy(runs.durations), to_numpy(errors))
-    disturbances, rest = _most_likely(scipy.linalg.expm(step * A), C, *_spectrum(series))
+    F, (turns, power, shares) = scipy.linalg.expm(step * A), _spectrum(series)
+    if runs.is_one_step and model.observer is not None:
+        later = (
+            C @ np.linalg.inv(turns[:, None, None] * np.eye(len(F)) - F) @ F @ to_numpy(model.observer.gain)
+        )
+        response = np.eye(len(C)) + later
+        power = response @ power @ response.conj().swapaxes(1, 2)
+    disturbances, rest = _most_likely(F, C, turns, power, shares)
     # Second differences cancel what is smooth, and have six times the variance of what is white.
     # Their median ignores the bursts that follow a step of the input.
     second_differences = np.concatenate(
@@ -58,8 +71,10 @@ def guessed_levels(model: Dynamics) -> NoiseLevels:
 
 
 def _slopes(model: Dynamics, horizon: float) -> tuple[np.ndarray, np.ndarray]:
-    """A and C. Every mode of A decays within the horizon."""
+    """A and C. Every mode of A decays within the horizon, unless the model is unstable."""
     A, C = (to_numpy(each.double()) for each in (model.envelope.dynamics_slope, model.envelope.output_slope))
+    if math.isfinite(model.prediction_horizon):
+        return A, C
     return A - max(np.linalg.eigvals(A).real.max() + 1 / horizon, 0) * np.eye(len(A)), C
 
 

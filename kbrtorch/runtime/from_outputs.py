@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from kbrtorch.backends.c.binding import NOT_FINITE, OUTSIDE
-from kbrtorch.backends.simulation import Simulation
+from kbrtorch.backends.simulation import Simulation, observe, observe_in_torch, run_model
 from kbrtorch.data.drive import Drive
 from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.runtime.initial_states import Solver, Window, differentiable_starts
+from kbrtorch.runtime.observer_gain import with_observer_for
 from kbrtorch.support.arrays import ArrayLike, as_tensor, is_transformed, to_numpy
 
 
@@ -31,6 +34,8 @@ def run_from_outputs(model: Dynamics, solver: Solver, drive: Drive, y_start: Arr
             flags = (flags & NOT_FINITE) | OUTSIDE * _leaves_region(model, z, inputs[2], fitted - first)
         return outputs, z, flags
 
+    if math.isfinite(model.prediction_horizon):
+        return _after_observer(model, solver, drive, y)
     # At first the plant may still answer inputs from before the run. The state is fitted anew after that.
     n_fitted, n_blind = y.shape[1] - 1, 0
     if model.input_transform.memory:
@@ -41,6 +46,27 @@ def run_from_outputs(model: Dynamics, solver: Solver, drive: Drive, y_start: Arr
         return part(0, n_fitted, len(durations))
     (y1, z1, flags1), (y2, z2, flags2) = part(0, n_blind, n_blind), part(n_blind, n_fitted, len(durations))
     return torch.cat([y1[:, :-1], y2], 1), torch.cat([z1[:, :-1], z2], 1), flags2 | (flags1 & NOT_FINITE)
+
+
+def first_free_node(model: Dynamics, drive: Drive, y_start: ArrayLike | None) -> int:
+    """Returns the node from which a run is free. Only an unstable model follows `y_start` up to its end."""
+    if y_start is None or math.isinf(model.prediction_horizon):
+        return 0
+    return _on_grid(model, y_start, drive).shape[1] - 1
+
+
+def _after_observer(model: Dynamics, solver: Solver, drive: Drive, y: Tensor) -> Simulation:
+    """No single start lets an unstable model follow the outputs y for long, so its observer does that."""
+    last, durations = y.shape[1] - 1, drive.grid.diff()
+    window = Window(durations[:last], drive.pieces[:, :last], drive.nodes[:, : last + 1], y)
+    starts = differentiable_starts(model, solver, window.within_horizon(model), model.validation_error)
+    follow = observe if solver is run_model else observe_in_torch
+    followed = follow(with_observer_for(model, float(durations[:last].median())), *window[:3], starts, y)
+    outputs, z, flags = followed
+    if last == len(durations):
+        return outputs, z, flags & NOT_FINITE
+    free = solver(model, durations[last:], drive.pieces[:, last:], drive.nodes[:, last:], z[:, -1])
+    return torch.cat([outputs[:, :-1], free[0]], 1), torch.cat([z[:, :-1], free[1]], 1), free[2]
 
 
 def _leaves_region(model: Dynamics, z: Tensor, u: Tensor, n_fitted: int) -> np.ndarray:

@@ -8,6 +8,7 @@ typical. A first fit has α = 1. If its residuals prove smaller than σ, a secon
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -50,6 +51,14 @@ class Window(NamedTuple):
     def select(self, runs: Tensor) -> Window:
         durations = self.durations if self.durations.ndim == 1 else self.durations[runs]
         return Window(durations, self.pieces[runs], self.nodes[runs], self.y[runs])
+
+    def within_horizon(self, model: Dynamics) -> Window:
+        """Returns as much of it as the model can run free for, and at least an interval for each state."""
+        if math.isinf(model.prediction_horizon):
+            return self
+        count = max(round(model.prediction_horizon / float(self.durations.median())), model.order)
+        durations, pieces, nodes, y = self
+        return Window(durations[..., :count], pieces[:, :count], nodes[:, : count + 1], y[:, : count + 1])
 
 
 @torch.no_grad()

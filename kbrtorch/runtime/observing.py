@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from kbrtorch.model.channels import Channels
-from kbrtorch.model.decoder import Decoder
+from kbrtorch.model.decoder import Decoder, input_slope
 from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.model.uncertainty import Bands
 from kbrtorch.runtime.disturbances import guessed_levels
@@ -18,8 +18,9 @@ from kbrtorch.support.arrays import as_vector, spread
 MOST_OUTPUTS = 4096
 
 _OF_OTHER_OUTPUTS = (
-    *("test_error", "least_squares_test_error", "selection_error", "scatter"),
+    *("test_error", "least_squares_test_error", "selection_error", "held_out_error", "scatter"),
     *("varied_error", "worst_varied_error", "speed_up", "output_errors", "uncorrected_error"),
+    *("linear_error", "input_importance"),
 )
 _ALERTNESS = 1 / 4**2  # of several sensors, one is often two standard deviations off by chance
 _USUAL_NOISE = 0.02  # of a quantity's size
@@ -51,10 +52,14 @@ def observing(model: Model, decoder: Decoder, entries: Tensor, share_scale: bool
     else:
         sizes = sizes.where(moves, spread(rest[None]))
     slope = (modes / sizes).T @ decoder.slope
+    by_inputs = (modes / sizes).T @ input_slope(decoder.function, model.envelope)
     observer = model.with_parts(
+        observer=None,
         closure=copy.deepcopy(model.closure),
         output_map=decoder.function.with_outputs(modes / sizes),
-        envelope=model.envelope.with_buffers(y_shift=rest, y_scale=sizes, output_slope=slope),
+        envelope=model.envelope.with_buffers(
+            y_shift=rest, y_scale=sizes, output_slope=slope, output_input_slope=by_inputs
+        ),
         input_transform=copy.deepcopy(model.input_transform),
         output_transform=decoder.transform_of(entries),
         channels=_channels(model, decoder, entries),

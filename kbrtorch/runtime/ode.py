@@ -24,7 +24,7 @@ from kbrtorch.model.transforms import Start
 from kbrtorch.runtime.bands import deviation
 from kbrtorch.runtime.driven import DrivenODE
 from kbrtorch.runtime.estimator import Estimator
-from kbrtorch.runtime.from_outputs import run_from_outputs
+from kbrtorch.runtime.from_outputs import first_free_node, run_from_outputs
 from kbrtorch.runtime.kalman import Filter
 from kbrtorch.runtime.observing import best_sensors, observing
 from kbrtorch.runtime.stepper import Stepper
@@ -281,7 +281,8 @@ class ReducedODE(Dynamics):
         result = self._prediction(given, drive, outputs, z, flags)
         if not uncertainty:
             return result
-        return replace(result, std=drive.for_user(deviation(self, drive, y, z)).to(dtype))
+        std = deviation(self, drive, y, z, first_free_node(self, drive, y_start))
+        return replace(result, std=drive.for_user(std).to(dtype))
 
     def _prediction(self, given: Drive, drive: Drive, y: Tensor, z: Tensor, flags: np.ndarray) -> Prediction:
         """From results on the grid of `drive`, which is `given` after the input transform."""

@@ -1,4 +1,8 @@
-"""A model's free runs on a dataset, and their errors. All signals here are those of the model's core."""
+"""A model's runs on a dataset, and their errors. All signals here are those of the model's core.
+
+A model runs free, with two exceptions. It predicts a dataset that `is_one_step` through its observer. And the
+model of an unstable plant runs free for only its horizon, and then starts anew from its observer's state.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +16,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kbrtorch.backends.simulation import run_model
+from kbrtorch.backends.simulation import observe, run_model
 from kbrtorch.data.cleaning import cleaned
-from kbrtorch.data.dataset import Dataset, as_recordings
+from kbrtorch.data.dataset import Dataset, as_recordings, in_stretches
 from kbrtorch.data.drive import Drive
 from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.runtime.bands import deviation
 from kbrtorch.runtime.field_runs import field_error, without_field
-from kbrtorch.runtime.initial_states import fit_starts
+from kbrtorch.runtime.initial_states import Window, fit_starts
+from kbrtorch.runtime.observer_gain import with_observer_for
 from kbrtorch.support.arrays import to_numpy
 from kbrtorch.trajectories import Runs, check_same_order
 
@@ -32,6 +37,13 @@ class HeldOut(NamedTuple):
 
     errors: Tensor
     runs: Dataset
+
+    def in_horizons(self, model: Dynamics) -> HeldOut:
+        """Returns the same errors, cut as the function of that name cuts the runs."""
+        stretches = in_horizons(model, self.runs)
+        length, errors = stretches.intervals, self.errors[:, _n_followed(model, self.runs) :]
+        padded = pad(errors, (0, 0, 0, (1 - errors.shape[1]) % length), value=math.nan)
+        return HeldOut(pad(in_stretches(padded, length)[:, 1:], (0, 0, 1, 0), value=math.nan), stretches)
 
 
 def as_dataset(model: Dynamics, runs: Runs, cautions: list[str] | None = None) -> Dataset:
@@ -58,21 +70,62 @@ def as_dataset(model: Dynamics, runs: Runs, cautions: list[str] | None = None) -
 
 def knows_starts(model: Dynamics, data: Dataset) -> bool:
     """Whether the runs hold their initial states, and the model can encode them."""
-    return data.x0 is not None and model.encoder is not None
+    return data.z0 is not None or (data.x0 is not None and model.encoder is not None)
 
 
 @torch.no_grad()
 def starts_of(model: Dynamics, data: Dataset) -> Tensor:
     """Returns z at the first node of each run, (runs, q). If unknown, it is fitted to the first outputs."""
+    if data.z0 is not None:
+        return data.z0
     if data.x0 is not None and model.encoder is not None:
         return model.encode(data.x0)
-    return fit_starts(model, *data.beginning, min(model.validation_error, _MOST_NOISE))
+    beginning = Window(*data.beginning).within_horizon(model)
+    return fit_starts(model, *beginning, min(model.validation_error, _MOST_NOISE))
 
 
 @torch.no_grad()
 def free_run(model: Dynamics, data: Dataset, starts: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Returns y (runs, K + 1, p) and z (runs, K + 1, q)."""
-    return run_model(model, *data.inputs, starts_of(model, data) if starts is None else starts)[:2]
+    starts = starts_of(model, data) if starts is None else starts
+    if data.is_one_step:
+        return observe(with_observer_for(model, data.usual_step), *data.inputs, starts, data.measurements)[:2]
+    if can_run_free(model, data):
+        return run_model(model, *data.inputs, starts)[:2]
+
+    followed, first = free_run(model, data.by_one_step, starts), _n_followed(model, data)
+    y, z = (
+        torch.cat([early[:, : first + 1], later[:, 1:].reshape(len(data), -1, later.shape[2])], 1)
+        for early, later in zip(
+            followed, free_run(model, _from_states(model, data, followed[1])), strict=True
+        )
+    )
+    return y[:, : data.intervals + 1], z[:, : data.intervals + 1]
+
+
+def can_run_free(model: Dynamics, data: Dataset) -> bool:
+    """Whether it needs no observer for these runs. An unstable one needs short runs from known starts."""
+    if math.isinf(model.prediction_horizon) or data.z0 is not None:
+        return True
+    return knows_starts(model, data) and data.horizon < model.prediction_horizon + data.usual_step / 2
+
+
+def in_horizons(model: Dynamics, data: Dataset) -> Dataset:
+    """Returns the runs cut into stretches of the model's horizon, which start at its observer's states."""
+    return _from_states(model, data, free_run(model, data.by_one_step)[1])
+
+
+def _from_states(model: Dynamics, data: Dataset, z: Tensor) -> Dataset:
+    first = _n_followed(model, data)
+    length = min(max(round(model.prediction_horizon / data.usual_step), 1), data.intervals - first)
+    return replace(
+        data.between(first, data.intervals).consecutive(length), z0=z[:, first:-1:length].flatten(0, 1)
+    )
+
+
+def _n_followed(model: Dynamics, data: Dataset) -> int:
+    """Returns the intervals for which the observer settles, before an unstable model first runs free."""
+    return 0 if knows_starts(model, data) else min(data.start_samples, data.intervals) - 1
 
 
 def counted_samples(model: Dynamics, data: Dataset) -> Tensor:
@@ -97,6 +150,8 @@ def errors_by_output(model: Dynamics, parts: Sequence[tuple[Tensor, Dataset]]) -
     for scaled, data in parts:
         errors, y = to_numpy(scaled), (to_numpy(data.y) - shift) / scale
         counted = ~np.isnan(errors)
+        if data.emphasis is not None:
+            errors, y = (each * to_numpy(data.emphasis)[..., None] for each in (errors, y))
         totals += [np.where(counted, each, 0).sum((0, 1)) for each in (errors * errors, y * y, 1)]
     squared_errors, squared_outputs, counts = totals
     return np.sqrt(squared_errors / np.maximum(squared_outputs, _LEAST_SIZE**2 * counts))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
@@ -29,9 +30,13 @@ def facts(model: Dynamics) -> dict[str, str]:
     ranges = zip(names.input_names, *envelope.u_region.tolist(), strict=True)
     lines["valid for"] = ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, low, high in ranges)
     lines["valid for"] = lines["valid for"] or "no inputs"
+    if len(info.get("input_importance", ())) > 1:
+        lines["input importance"] = _by_importance(names.input_names, info["input_importance"])
     lines["outputs"] = _listed(names.output_names)
     lines |= {key: _listed(each) for key, each in model.output_transform.describe(names.output_names).items()}
     lines |= model.input_transform.describe(names.input_names) | model.states.describe()
+    if model.observer is not None:
+        lines["objective"] = "prediction error"
     if "balancing" in info:
         lines["balancing"] = info["balancing"]
     method = f"{'exponential ' if envelope.stiff else ''}RK{int(envelope.stages)}"
@@ -48,15 +53,29 @@ def _origin(model: Dynamics) -> str:
     return "recorded outputs" if model.encoder is None else f"{len(model.encoder.x_rest)} states"
 
 
+def horizon_of(model: Dynamics) -> str:
+    """Returns the words that must follow an error of an unstable model."""
+    return f" up to {model.prediction_horizon:.3g} ahead" if math.isfinite(model.prediction_horizon) else ""
+
+
+def _by_importance(names: list[str], importance: list[float]) -> str:
+    ranked = sorted(zip(names, importance, strict=True), key=lambda pair: -pair[1])
+    return ", ".join(f"{name} {100 * each:.0f} %" for name, each in ranked)
+
+
 def _errors(model: Dynamics) -> dict[str, str]:
-    info, overall = model.info, percent(model.validation_error)
+    info, overall = model.info, percent(model.validation_error) + horizon_of(model)
+    if "held_out_error" in info:
+        overall += f", which is expected under new inputs. It is {percent(info['held_out_error'])}"
     if "validated_on" in info:
-        overall += f", on {info['validated_on']}"
+        overall += f"{'' if 'held_out_error' in info else ','} on {info['validated_on']}"
         if not info.get("trained_on_everything"):
             overall += (
                 ", which chose nothing" if "selection_error" in info else ", which also chose the model"
             )
     lines = {"validation error": overall}
+    if "linear_error" in info and not model.is_linear:
+        lines["best linear model"] = percent(info["linear_error"])
     if len(info.get("output_errors", ())) > 1:
         lines["error of each output"] = _by_output(model.channels.output_names, info["output_errors"])
     return lines

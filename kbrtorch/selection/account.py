@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from kbrtorch.gramians import Samples
@@ -17,7 +18,8 @@ _PICTURE_SIZE = 48
 
 def account_of(selection: Selection, search: Search, searches: list[Search]) -> dict[str, Any]:
     """Returns plain data on how the model was chosen and trained. `search` is the one that it came from."""
-    candidate, fold = selection.candidate, search.folds[0]
+    candidate, fold = selection.candidate, selection.candidate.folds[0]
+    linear_errors = [each.error for each in search.candidates if each.model.is_linear]
     fit, balancing = candidate.least_squares, candidate.recipe.initialisation.balancing
     validated_on = fold.validation.kind + (", by cross-validation" if search.holds_runs_back else "")
     return {
@@ -25,6 +27,11 @@ def account_of(selection: Selection, search: Search, searches: list[Search]) -> 
         "runs": {"training": len(fold.training), "validation": len(fold.validation)},
         "validated_on": validated_on,
         "least_squares_error": fit.error,
+        **(
+            {"linear_error": min(linear_errors)}
+            if math.isfinite(min(linear_errors, default=math.inf))
+            else {}
+        ),
         "ridges": fit.ridges,  # of least squares, for each state
         "fixed_ridge": search.settings.ridge,
         "search": [row for each in searches for row in each.rows()],

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -21,9 +22,10 @@ from kbrtorch.selection.resampling import ResampledInputs
 from kbrtorch.support.monitor import Monitor
 
 ROUND_ITERATIONS = 6  # that it takes to tell candidates apart
-POOR_START = 0.3  # an error from which training begins on short windows
 
 _FEWEST_RUNS = 16
+
+_FAR_BEHIND = 1.5  # a ratio of errors that shows a poorer local minimum
 _SIZE_EXPONENT = 0.02  # a larger model must be better by the ratio of the sizes to this power
 
 
@@ -36,6 +38,11 @@ class Candidate:
     trainers: list[Trainer[ReducedODE]]
     folds: list[Fold]
     resampled: ResampledInputs | None = None  # under which the folds' models should agree
+    records: Dataset | None = None  # in full length, if the folds hold only stretches
+    by_own_objective: bool = False  # whether its error may be a prediction error, as its rivals' are
+    flattery: float = 1  # the ratio by which feedback is thought to lower its error
+    doubt: float = 1  # the ratio by which it must be better, if linear models speak against its states
+    most_spread: float = math.inf  # that counts against it
     series: str = ""  # begins its TensorBoard tags
 
     def __post_init__(self) -> None:
@@ -54,10 +61,18 @@ class Candidate:
     def history(self) -> list[dict[str, float]]:
         return self.trainers[0].history
 
-    @property
+    @cached_property
     def error(self) -> float:
-        """The root mean square of the folds' validation errors."""
-        return math.sqrt(sum(each.best_error**2 for each in self.trainers) / len(self.trainers))
+        """The root mean square of the folds' validation errors in free run, whatever the objective is."""
+        errors = [
+            error_of(each.model, fold.validation)
+            if each.validation.is_one_step
+            and math.isinf(each.model.prediction_horizon)
+            and not self.by_own_objective
+            else each.best_error
+            for each, fold in zip(self.trainers, self.folds, strict=True)
+        ]
+        return math.hypot(*errors) / math.sqrt(len(errors))
 
     @cached_property
     def spread(self) -> float:
@@ -68,19 +83,28 @@ class Candidate:
         return self.resampled.spread(self.models) if self.resampled and len(self.trainers) > 1 else 0
 
     @cached_property
-    def short_start_error(self) -> float:
-        """The median error from initial states fitted to as few samples as in use, if validation has more."""
-        return median(
-            error_of(model, training) if validation.start_samples > training.start_samples else 0
-            for model, (training, validation) in zip(self.models, self.folds, strict=True)
-        )
+    def error_in_use(self) -> float:
+        """The median error over whole records, from starts that are fitted to as few samples as in use.
+
+        It is 0 where the validation is no easier than that.
+        """
+        errors = []
+        for model, (training, validation) in zip(self.models, self.folds, strict=True):
+            is_harder = self.records is not None or validation.start_samples > training.start_samples
+            errors.append(error_of(model, self.records or training) if is_harder else 0)
+        return median(errors)
 
     @property
     def score(self) -> float:
-        """The lowest is the best. The spread counts only halfway, since a rigid but biased model has none."""
-        error = max(self.error, self.short_start_error)
-        expected = math.sqrt(error * math.hypot(error, self.spread))
-        return expected * self.recipe.required_gain * self.model.size**_SIZE_EXPONENT
+        """The lowest is the best: the error that is expected under new inputs, times the priors."""
+        error = self.flattery * (self.error if self.by_own_objective else max(self.error, self.error_in_use))
+        expected = math.hypot(error, min(self.spread, self.most_spread))
+        return expected * self.doubt * self.recipe.required_gain * self.model.size**_SIZE_EXPONENT
+
+    def judged_on(self, fold: Fold) -> Candidate:
+        """Returns a candidate with a copy of the first model, judged on `fold` by its own objective."""
+        trainer = Trainer(copy.deepcopy(self.model), fold.validation, self.trainers[0].method)
+        return Candidate(self.recipe, self.least_squares, [trainer], [fold], by_own_objective=True)
 
     def price(self, runs: int) -> float:
         """Returns the work of one iteration in every fold, on at most that many runs."""
@@ -90,17 +114,31 @@ class Candidate:
 
     def train(self, runs: int, iterations: int, budget: Budget, monitor: Monitor) -> None:
         """Trains on at most that many `runs` of each fold, until each model has had `iterations`."""
-        for cached in ("spread", "short_start_error"):
+        for cached in ("error", "spread", "error_in_use"):
             vars(self).pop(cached, None)
         for k, (trainer, fold) in enumerate(zip(self.trainers, self.folds, strict=True)):
             data = some_runs(fold.training, runs, trainer.model)
             share = budget.share(1 / (len(self.folds) - k))
-            is_untrained = not trainer.history and self.recipe is self.least_squares.recipe
-            if iterations and is_untrained and trainer.best_error > POOR_START:
-                # Windows start from the true states where those are known, and only the subsample has them.
-                with_states = self.recipe.initialisation.subsample.select(slice(len(data)))
-                trainer.warm_up(data if data.x0 is None else with_states, share.share(0.5))
             trainer.train(data, iterations, share, monitor, f"{self.series}fold_{k}_" if k else self.series)
+        if len(self.folds) > 1 and iterations:
+            self._share_the_best_minimum(runs, budget)
+
+    def _share_the_best_minimum(self, runs: int, budget: Budget) -> None:
+        """A model that is far behind another fold's, even on its own training runs, goes on from that one."""
+        leader = min(self.trainers, key=lambda each: each.best_error)
+        for trainer, fold in zip(self.trainers, self.folds, strict=True):
+            if trainer.best_error > _FAR_BEHIND * leader.best_error and _are_alike(
+                trainer.model, leader.model
+            ):
+                data = some_runs(fold.training, runs, trainer.model)
+                own, others = (error_of(each.model, each.method.view_of(data)) for each in (trainer, leader))
+                if own > _FAR_BEHIND * others:
+                    trainer.restart_from(leader, data, budget)
+
+
+def _are_alike(model: ReducedODE, other: ReducedODE) -> bool:
+    first, second = ({name: each.shape for name, each in one.state_dict().items()} for one in (model, other))
+    return first == second
 
 
 def best_first(candidates: Sequence[Candidate]) -> list[Candidate]:
@@ -137,10 +175,16 @@ def successive_halving(
     iterations: int,
     budget: Budget,
     monitor: Monitor,
-) -> Candidate:
-    """Returns the last one left. A round uses as many runs as leave room for `round_iterations`."""
+    n_left: int = 1,
+    to_keep: Callable[[Sequence[Candidate]], list[Candidate]] = lambda _: [],
+) -> list[Candidate]:
+    """Returns the `n_left` last ones, the best first, and any that `to_keep` has chosen in each round.
+
+    A round uses as many runs as leave room for `round_iterations`. Rivals get at least one round.
+    """
     remaining = best_first(candidates)
-    for rounds_left in range(math.ceil(math.log2(len(remaining))), 0, -1):
+    n_rounds = max(math.ceil(math.log2(len(remaining) / n_left)), 1 if len(remaining) > 1 else 0)
+    for rounds_left in range(n_rounds, 0, -1):
         this_round = budget.share(1 / min(rounds_left, 2))  # the first iterations tell the most
         runs = affordable_runs(remaining, this_round.left, round_iterations)
         # A lower order would win by its speed alone, so each order's share of the work follows its price.
@@ -149,5 +193,6 @@ def successive_halving(
         for k, candidate in enumerate(remaining):
             if min(each.error for each in remaining) > GOOD_ENOUGH:
                 candidate.train(runs, iterations, this_round.share(claims[k] / sum(claims[k:])), monitor)
-        remaining = best_first(remaining)[: math.ceil(len(remaining) / 2)]
-    return remaining[0]
+        count = n_left if rounds_left == 1 else max(math.ceil(len(remaining) / 2), n_left)
+        remaining = list(dict.fromkeys(best_first(remaining)[:count] + to_keep(remaining)))
+    return remaining

@@ -4,27 +4,27 @@ from __future__ import annotations
 
 from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.selection.training_data import TrainingData
+from kbrtorch.settings import Settings
 from kbrtorch.support.monitor import percent
 
 _POOR = 0.25
-_WIDE_SPREAD, _NOTABLE_SPREAD = 2, 0.05  # of the ensemble: its ratio to the validation error, and its size
+_WIDE_SPREAD, _NOTABLE_SPREAD = 2, 0.05  # of the ensemble: its ratio to the held-out error, and its size
 _SURPRISING, _NEGLIGIBLE = 4, 1e-3  # of the test error: its ratio to the validation error, and its size
 _MOST_NAMED = 5
-_IF_UNSTABLE = "or a shorter horizon if the system is unstable or chaotic."
+_SERIOUS_FLATTERY = 1.08
+_IF_UNSTABLE = "or a shorter horizon if the system is chaotic, or objective='prediction' if it is unstable."
 
 
 def of_validation(
     model: ReducedODE, data: TrainingData, tol: float | None, training_error: float
 ) -> list[str]:
     """Returns a caution if the model or one of its outputs is poor, or misses `tol`."""
-    error, spread = (
-        max(model.validation_error, model.info.get("field_error", 0)),
-        model.info.get("scatter", 0),
-    )
-    if tol is not None and error > tol:
-        reached = f"The best is order {model.order}, with {percent(error)}"
+    error = max(model.validation_error, model.info.get("field_error", 0))
+    held_out, spread = model.info.get("held_out_error", error), model.info.get("scatter", 0)
+    if tol is not None and held_out > tol:
+        reached = f"The best is order {model.order}, with {percent(held_out)}"
         return [f"No order met tol = {percent(tol)}. {reached}. Try effort='thorough'."]
-    if tol is None and spread > max(_WIDE_SPREAD * error, _NOTABLE_SPREAD):
+    if tol is None and spread > max(_WIDE_SPREAD * held_out, _NOTABLE_SPREAD):
         return [
             f"Models that fit the log equally well differ by {percent(spread)} under other inputs of its "
             "kind. It is too short, or its inputs too alike, to settle the model. Record for longer."
@@ -33,7 +33,7 @@ def of_validation(
     poor = poor_outputs(model, limit) if names_outputs else []
     if error <= limit and not poor:
         return []
-    advice, listed = _advice(model, data, error, training_error), ", ".join(poor[:_MOST_NAMED])
+    advice, listed = _advice(model, data, held_out, training_error), ", ".join(poor[:_MOST_NAMED])
     if not 0 < len(poor) < model.n_outputs:
         by_output = f" ({listed})" if poor else ""
         return [f"The model's validation error is {percent(error)}{by_output}. Do not trust it. {advice}"]
@@ -42,6 +42,17 @@ def of_validation(
     return [
         f"The validation error is {listed}. Do not trust that. {others}. {advice} "
         "output_weights= can favour an output."
+    ]
+
+
+def of_feedback(flattery: float, settings: Settings) -> list[str]:
+    """Returns a caution if feedback has lowered the model's error by that ratio, and the ratio is large."""
+    if flattery < _SERIOUS_FLATTERY:
+        return []
+    remedy = "Try a higher order" if settings.objective != "simulation" else "Leave objective unset"
+    return [
+        "The inputs answer disturbances, as under feedback, and that has biased the model. In open loop its "
+        f"error would be about {flattery:.1f} times the reported one. {remedy}, or log the disturbances too."
     ]
 
 

@@ -14,7 +14,8 @@ from kbrtorch.support.arrays import identity, to_numpy
 from kbrtorch.support.marquardt import LevenbergMarquardt, LocalProblem
 
 _SAMPLES = 1500
-_POOL = 300
+_POOL = 400
+_BATCH = 100  # samples, whose features stay in the processor's cache
 _ROUNDS = 4
 _MOST_ITERATIONS = 12  # in each round
 _MULTIPLY_ADDS = 1e9  # likewise
@@ -47,12 +48,11 @@ def learn_directions(
     values, vectors = torch.linalg.eigh(known.T @ known)
     kept = values > 1e-12 * values[-1]
     problem = _Remainder(affine, known @ (vectors[:, kept] / values[kept].sqrt()), targets)
-    found = affine[:0]
+    found, pool = affine[:0], _Pool(problem, random_directions(affine, _POOL, (0.3, 10), random))
     for done in range(1, _ROUNDS + 1):
         wanted = math.ceil(count * done / _ROUNDS) - len(found)
         if wanted:
-            pool = random_directions(affine, _POOL, (0.3, 10), random)
-            found = problem.refine(torch.cat([found, pool[problem.choose(found, pool, wanted)]]))
+            found = problem.refine(torch.cat([found, pool.best_beside(problem.fit(found), wanted)]))
     return found
 
 
@@ -87,24 +87,6 @@ class _Remainder:
         coefficients = torch.linalg.solve_triangular(root.T, moments, upper=True)
         return _Fit(vectors, orthonormal, coefficients, self.targets - orthonormal @ moments)
 
-    def choose(self, found: Tensor, pool: Tensor, count: int) -> list[int]:
-        """Picks that many of the `pool` to join those `found`, by orthogonal matching pursuit."""
-        _, white, _, residuals = self.fit(found)
-        sections, known = Directions(pool)(self.affine), torch.cat([self.basis, white], 1)
-        # Only these products follow the choices, so that the large matrix is never rewritten.
-        shares, moments = known.T @ sections, residuals.T @ sections
-        sizes, chosen = sections.square().sum(0), list[int]()
-        for _ in range(count):
-            left = (sizes - shares.square().sum(0)).clamp_min(0) + _RIDGE * (sizes + len(sections))
-            gains = (moments.square().sum(0) / left).view(2, -1).sum(0).nan_to_num(0)
-            gains[chosen] = -1
-            chosen.append(int(gains.argmax()))
-            pair = slice(chosen[-1], None, len(pool))
-            new = torch.linalg.qr(sections[:, pair] - known @ shares[:, pair]).Q
-            known, shares = torch.cat([known, new], 1), torch.cat([shares, new.T @ sections])
-            moments = moments - residuals.T @ new @ shares[-2:]
-        return chosen
-
     def refine(self, vectors: Tensor) -> Tensor:
         """Moves the vectors by Levenberg–Marquardt, with the coefficients always at their best."""
         fit, optimiser = self.fit(vectors), LevenbergMarquardt()
@@ -118,6 +100,36 @@ class _Remainder:
             if fit.cost > 0.99 * before:
                 break
         return fit.vectors
+
+
+class _Pool:
+    """Random directions to choose from. Their features take the most time, and so are computed once."""
+
+    def __init__(self, problem: _Remainder, vectors: Tensor) -> None:
+        self._vectors, self._basis = vectors, problem.basis
+        self._features = problem.affine.new_empty(len(problem.affine), 2 * len(vectors))
+        for rows, affine in zip(self._features.split(_BATCH), problem.affine.split(_BATCH), strict=True):
+            rows.copy_(Directions(vectors)(affine))
+        self._sizes = torch.linalg.vector_norm(self._features, dim=0).square()
+        self._in_basis = self._basis.T @ self._features
+
+    def best_beside(self, fit: _Fit, count: int) -> Tensor:
+        """Returns that many vectors to join those of `fit`, by orthogonal matching pursuit."""
+        features, sizes, residuals, chosen = self._features, self._sizes, fit.residuals, list[int]()
+        known = torch.cat([self._basis, fit.orthonormal], 1)
+        # Only these products follow the choices, so that the large matrix is never rewritten.
+        shares, moments = torch.cat([self._in_basis, fit.orthonormal.T @ features]), residuals.T @ features
+        while True:
+            left = (sizes - shares.square().sum(0)).clamp_min(0) + _RIDGE * (sizes + len(features))
+            gains = (moments.square().sum(0) / left).view(2, -1).sum(0).nan_to_num(0)
+            gains[chosen] = -1
+            chosen.append(int(gains.argmax()))
+            if len(chosen) == count:
+                return self._vectors[chosen]
+            pair = slice(chosen[-1], None, len(self._vectors))
+            new = torch.linalg.qr(features[:, pair] - known @ shares[:, pair]).Q
+            known, shares = torch.cat([known, new], 1), torch.cat([shares, new.T @ features])
+            moments = moments - residuals.T @ new @ shares[-2:]
 
 
 class _LocalFit(LocalProblem):

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 from kbrtorch.fit.trainer import Trainer
 from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.runtime.scoring import HeldOut, error_of, pooled_error
-from kbrtorch.selection.candidates import Candidate
+from kbrtorch.selection.candidates import Candidate, best_first
 from kbrtorch.selection.ensemble import Ensemble
+from kbrtorch.selection.feedback import flattery_of, inputs_follow_outputs
+from kbrtorch.selection.resampling import ResampledInputs
 from kbrtorch.selection.search import Search
 
-_MORE_DIRECTIONS = 4
-_ITERATIONS = 40
+_ITERATIONS, _FEW_ITERATIONS = 40, 2
 _REJECTED = 2  # a distilled model that is so much worse on the log itself has had unsound targets
 
 
@@ -25,6 +26,7 @@ class Selection:
     candidate: Candidate  # that it descends from
     held_out: list[HeldOut] | None = None  # by cross-validation, if the model went on to train on all runs
     spread: float = 0  # of the ensemble, under new inputs
+    flattery: float = 1  # the ratio of its error in open loop to that under the feedback of the runs
 
 
 def final_model(search: Search) -> Selection:
@@ -36,21 +38,29 @@ def final_model(search: Search) -> Selection:
     """
     if not search.holds_runs_back and search.best is not None:
         return Selection(search.best.model, search.best)
-    ensemble, settings = Ensemble(search.eligible), search.settings
+    ensemble, settings = Ensemble(search.like_the_best()), search.settings
     best, runs = ensemble.candidates[0], search.data.runs
-    is_distilled = len(best.trainers) > 1 and not best.model.is_linear
-    targets = ensemble.distillation_targets(search.proposals.runs) if is_distilled else search.proposals.runs
+    has_folds, targets = len(best.trainers) > 1, search.proposals.runs
+    is_distilled = has_folds and not search.data.is_unstable
+    fades = not (best.model.is_linear or search.data.outputs_are_coordinates)
+    if is_distilled or (fades and not best.trainers[0].method.predicts):
+        beyond = ResampledInputs.of(search.data, settings.seed, beyond=True) if fades else None
+        targets = ensemble.distillation_targets(targets, beyond, best_first(search.proposals.linear)[0].model)
     nearest = min(best.models, key=lambda each: error_of(each, targets))
     model = copy.deepcopy(nearest)
-    if is_distilled and settings.leaves_size_open:  # a median has kinks that none of its models has
-        form = replace(best.recipe.form, directions=best.recipe.form.directions + _MORE_DIRECTIONS)
-        model = search.proposals.extend(best, model, form)
     search.monitor.stage("Combining the folds", search.budget.progress)
     iterations = min(_ITERATIONS, settings.budget.iterations)
-    trainer = Trainer(model, targets, best.trainers[0].method)
+    if has_folds and not is_distilled:  # nothing is left to stop it before it learns the noise
+        iterations = min(_FEW_ITERATIONS, iterations)
+    method = best.trainers[0].method
+    # The ensemble's predictions have no noise, and so feedback cannot bias a fit to them.
+    trainer = Trainer(model, targets, replace(method, predicts=False) if is_distilled else method)
     trainer.train(targets, iterations, search.budget, search.monitor, "combine/")
-    if error_of(model, runs) > _REJECTED * max(best.error, error_of(nearest, runs)):
+    records = search.data.records or runs
+    if error_of(model, records) > _REJECTED * max(best.error, error_of(nearest, records)):
         model, is_distilled = copy.deepcopy(nearest), False
     held_out = (ensemble if is_distilled else Ensemble([best])).held_out()
     model.validation_error = pooled_error(model, held_out)
-    return Selection(model, best, held_out, ensemble.spread())
+    may_be_biased = search.is_under_feedback and best.recipe.objective == "simulation"
+    flattery = flattery_of(model, runs) if may_be_biased and inputs_follow_outputs(runs) else 1
+    return Selection(model, best, held_out, ensemble.spread() if has_folds else 0, flattery)

@@ -16,6 +16,7 @@ from kbrtorch.fit.region import bound_combinations, widen_region
 from kbrtorch.fit.time_step import fit_envelope
 from kbrtorch.fit.uncertainty import BEYOND_THE_LOG, add_uncertainty
 from kbrtorch.model.uncertainty import Bands
+from kbrtorch.runtime.importance import input_importance
 from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.runtime.scoring import (
     HeldOut,
@@ -33,7 +34,8 @@ from kbrtorch.support.arrays import to_numpy
 
 _HARMFUL = 1.2  # the ratio of errors at which a new envelope is given up
 _NEARLY_STILL = 0.1  # of the usual rates
-_SETTLING_STEPS = 5000
+_SETTLING_STEPS, _REST_ITERATIONS = 5000, 30
+_TO_THE_MEAN = 1e-6  # the weight that picks one among many equilibria
 
 
 @torch.no_grad()
@@ -64,6 +66,11 @@ def finish(model: ReducedODE, selection: Selection, data: TrainingData) -> None:
     add_uncertainty(model, data.runs, held_out, data.varied, candidate.trainers[0].method)
     if model.bands is not None:
         model.bands.weights[Bands.CONSTANT] += selection.spread**2
+    if selection.spread and not data.outputs_are_coordinates:  # a field's error is assessed on its entries
+        _add_to_errors(model, selection.spread)
+    model.info["input_importance"] = input_importance(model, data.runs)
+    if model.observer is not None and not model.observer.is_trained:  # its noise levels give a faster one
+        model.observer = None
     if data.varied is not None:
         single_runs = (data.varied.select(slice(k, k + 1)) for k in range(len(data.varied)))
         model.info["varied_error"] = error_of(model, data.varied)
@@ -74,6 +81,8 @@ def _fit_final_envelope(model: ReducedODE, data: TrainingData, starts: Tensor) -
     """If training has relied on its limits, they stay, and only the region is new."""
     validation = data.folds[0].validation
     trained, before = copy.deepcopy(model.envelope), error_of(model, validation)
+    # Distillation has widened the limits of the inputs.
+    model.envelope.u_limits.copy_(data.blank_envelope(model.order).u_limits)
     fit_envelope(model, data.runs, starts, model.validation_error)
     if error_of(model, validation) > _HARMFUL * before + 1e-6:
         model.envelope = trained.with_buffers(**model.envelope.regions())
@@ -97,6 +106,31 @@ def _report_error(
     return [HeldOut(BEYOND_THE_LOG * errors, runs) for errors, runs in held_out]
 
 
+def _add_to_errors(model: ReducedODE, spread: float) -> None:
+    """Held-out parts of a log are too like the rest of it. The ensemble `spread` stands for new inputs."""
+    info = model.info
+    info["held_out_error"] = model.validation_error
+    model.validation_error = math.hypot(model.validation_error, spread)
+    info["output_errors"] = [
+        None if each is None else math.hypot(each, spread) for each in info["output_errors"]
+    ]
+
+
+def _find_equilibrium(model: ReducedODE) -> None:
+    """An unstable model settles nowhere, so its rest point is the equilibrium nearest to its mean state."""
+    envelope, mean = model.envelope, model.envelope.anchors.mean(0)
+    units = envelope.dynamics_slope.norm(dim=1) + 1 / model.prediction_horizon
+
+    def residuals(offsets: np.ndarray) -> np.ndarray:
+        of_states, of_inputs = mean.new_tensor(offsets).split([model.order, model.n_inputs])
+        rates = model(0.0, mean + of_states, envelope.u_shift + envelope.u_scale * of_inputs)
+        return np.concatenate([to_numpy(rates / units), _TO_THE_MEAN * offsets])
+
+    found = mean.new_tensor(least_squares(residuals, np.zeros(model.order + model.n_inputs)).x)
+    envelope.z_rest.copy_(mean + found[: model.order])
+    envelope.u_rest.copy_(envelope.u_shift + envelope.u_scale * found[model.order :])
+
+
 def _find_rest(model: ReducedODE, runs: Dataset, first_start: Tensor) -> None:
     """For recordings: their start if the model can rest there, or else where it settles at the mean input.
 
@@ -105,6 +139,9 @@ def _find_rest(model: ReducedODE, runs: Dataset, first_start: Tensor) -> None:
     envelope = model.envelope
     if not model.n_inputs:
         envelope.z_rest.copy_(first_start)
+        return
+    if math.isfinite(model.prediction_horizon):
+        _find_equilibrium(model)
         return
     z, seen = free_run(model, runs)[1], runs.observed
     usual_rates = model(0.0, z[seen], runs.nodes[seen]).square().mean(0).sqrt()
@@ -116,7 +153,7 @@ def _find_rest(model: ReducedODE, runs: Dataset, first_start: Tensor) -> None:
         return to_numpy(model(0.0, first_start, unscaled(scaled)) / usual_rates)
 
     bounds = to_numpy(envelope.scaled_input(envelope.u_region)) + np.array([[-1e-6], [1e-6]])
-    stillest = least_squares(drift, bounds.mean(0), bounds=bounds)
+    stillest = least_squares(drift, bounds.mean(0), bounds=bounds, max_nfev=_REST_ITERATIONS)
     is_shared = runs.x0 is not None and len(runs) > 1 and bool((runs.x0 == runs.x0[0]).all())
     if is_shared or model.states.n_leading or abs(stillest.fun).max() < _NEARLY_STILL:
         envelope.z_rest.copy_(first_start)

@@ -17,6 +17,7 @@ from kbrtorch.model.blocks import ColumnChange, Directions
 from kbrtorch.model.closures import ProjectedClosure
 from kbrtorch.model.envelope import no_axes
 from kbrtorch.model.expansion import Expansion
+from kbrtorch.model.observer import Observer
 from kbrtorch.regression.rls import output_scale
 from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.runtime.scoring import free_run
@@ -38,7 +39,8 @@ def with_form(
     `trained` is linear, or else has that form but with fewer directions.
     """
     model, was_linear = copy.deepcopy(trained), trained.is_linear
-    z = free_run(model, projection.subsample)[1][projection.places].nan_to_num(0, 0, 0)
+    runs = projection.subsample if model.observer is None else projection.subsample.by_one_step
+    z = free_run(model, runs)[1][projection.places].nan_to_num(0, 0, 0)
     u = model.envelope.scaled_input(projection.visited[1])
     if was_linear and projection.data.runs.x0 is None:
         z = _whiten(model, z, u)
@@ -90,16 +92,19 @@ def with_order(model: ReducedODE, order: int, horizon: float) -> ReducedODE:
     buffers = {name: getattr(old, name) for name in _BY_STATE}
     buffers = {name: torch.cat([each, each[..., followed]], -1) for name, each in buffers.items()}
     buffers["output_slope"][:, new] = 0
+    buffers["dynamics_input_slope"] = pad(old.dynamics_input_slope, (0, 0, 0, n_new))
     slope = pad(old.dynamics_slope, (0, n_new, 0, n_new))
     slope[new, new], slope[new, followed] = -rates, rates
     assert isinstance(model.encoder, BalancingMap)
-    weights = model.encoder.weights
+    weights, observer = model.encoder.weights, model.observer
     return model.with_parts(
         closure=ProjectedClosure(states.restrict(dynamics)),
         output_map=output,
         envelope=old.with_buffers(dynamics_slope=slope, **buffers, **no_axes(order + model.n_inputs, rates)),
         encoder=model.encoder.with_weights(torch.cat([weights, weights[:, followed]], 1)),
         states=states,
+        observer=observer
+        and Observer(pad(observer.gain, (0, 0, 0, n_new)), observer.step, observer.is_trained),
     )
 
 
@@ -138,4 +143,6 @@ def _whiten(linear: ReducedODE, z: Tensor, u: Tensor) -> Tensor:
         moved = torch.cat([constant + mean @ by_states, root.T @ by_states, by_inputs])
         function.weight.copy_((moved if after is None else moved @ after) / scale)
         function.scale.copy_(scale)
+    if linear.observer is not None:
+        linear.observer.gain.copy_(inverse.T @ linear.observer.gain)
     return (z - mean) @ inverse

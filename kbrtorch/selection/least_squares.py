@@ -11,8 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kbrtorch.fit.observer import give_least_observer, guess_observer
 from kbrtorch.fit.region import fit_region
 from kbrtorch.fit.time_step import guess_step
+from kbrtorch.fit.trainer import validation_view
 from kbrtorch.kernels import Kernel
 from kbrtorch.model.closures import Closure, KernelClosure, ProjectedClosure, TaylorClosure
 from kbrtorch.model.expansion import MOST_CANCELLATION, Expansion
@@ -23,11 +25,12 @@ from kbrtorch.selection.directions import learn_directions
 from kbrtorch.selection.forms import Constraints, Form
 from kbrtorch.selection.projection import Projection
 from kbrtorch.selection.training_data import Initialisation, Sampling
+from kbrtorch.settings import Objective
 
 # Samples along a run are correlated, so leave-one-out asks for too little. Free runs choose among these.
 _RIDGE_FACTORS = (1.0, 1e2, 1e4, 1e6)
 _FASTEST_DECAY, _MOST_GROWTH = 3, 5  # in e-folds: over an interval, and over a run
-_FEEDTHROUGH = 1.03
+_GAIN_PER_COMPLEXITY = 1.08
 
 
 @dataclass(frozen=True)
@@ -40,11 +43,17 @@ class Recipe:
     sampling: Sampling
     from_linear: bool = False  # its features were added at zero weight to a trained linear model
     from_order: int | None = None  # states were added to a trained model of this order
+    objective: Objective = "simulation"
+
+    @property
+    def complexity(self) -> int:
+        """What it assumes beyond the simplest structure. A feedthrough complicates every use of a model."""
+        return self.initialisation.complexity + (1 if self.feedthrough else 0)
 
     @property
     def required_gain(self) -> float:
-        """The ratio of errors by which it must win. Feedthrough complicates every use of a model."""
-        return _FEEDTHROUGH if self.feedthrough else 1
+        """The ratio of errors by which it must beat the simplest structure."""
+        return _GAIN_PER_COMPLEXITY**self.complexity
 
     def describe(self) -> dict[str, str | int | bool]:
         choices = {
@@ -55,13 +64,14 @@ class Recipe:
             **self.sampling._asdict(),
             "from_linear": self.from_linear,
             "from_order": self.from_order,
+            "objective": self.objective,
         }
         return {name: each for name, each in choices.items() if each is not None}
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """A model as least squares left it, and its error in free run."""
+    """A model as least squares left it, and its held-out error as its objective judges that."""
 
     recipe: Recipe
     model: ReducedODE
@@ -102,6 +112,7 @@ def fit(projection: Projection, recipe: Recipe, fold: int = 0) -> Fitted:
 
     direct = u if recipe.feedthrough else u[:, :0]
     output = blank(form.output_kernel, direct, samples.y, form.output_directions, projection.of_outputs)
+    predicts = recipe.objective == "prediction"
     output_fit, output_problem = fit_terms(output, output.terms(z, direct), samples.y, RIDGES, settings.ridge)
     dynamics = blank(form.dynamics_kernel, u, samples.rates, form.dynamics_directions, projection.of_dynamics)
     terms = samples.terms_of(dynamics)
@@ -122,9 +133,12 @@ def fit(projection: Projection, recipe: Recipe, fold: int = 0) -> Fitted:
         _solve(output, output_problem, math.sqrt(factor) * output_fit.chosen)
         _integrate_inputs(dynamics, model.states.n_input_driven, terms, samples.rates)
         if dynamics.is_affine and samples.interval:
-            _to_continuous_time(dynamics, samples.interval, horizon)
+            _to_continuous_time(dynamics, samples.interval, min(horizon, model.prediction_horizon))
         guess_step(model, projection.subsample, fit_region(model, *projection.visited, horizon))
-        return _RidgeTrial(error_of(model, held_out), factor, ridges)
+        if predicts:
+            is_exact = projection.data.is_unstable and not projection.data.cross_validates
+            (give_least_observer if is_exact else guess_observer)(model, held_out)
+        return _RidgeTrial(error_of(model, validation_view(model, held_out, predicts)), factor, ridges)
 
     trials = [try_ridges(1.0)]
     if settings.ridge is None and not dynamics.is_affine:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
+from kbrtorch.selection.last_round import train_best
 from kbrtorch.selection.search import Search
 from kbrtorch.selection.training_data import TrainingData
 from kbrtorch.settings import Settings
@@ -20,9 +21,11 @@ def best_of(searches: list[Search], tol: float | None) -> Search:
     return min(searches, key=lambda each: (each.best is None, max(each.error, tol or 0), each.order))
 
 
-def try_orders(data: TrainingData, settings: Settings, monitor: Monitor, searches: list[Search]) -> None:
+def try_orders(
+    versions: Sequence[TrainingData], settings: Settings, monitor: Monitor, searches: list[Search]
+) -> None:
     """Appends to `searches` as it goes, so that an interruption loses nothing."""
-    tol = settings.tol or 0
+    tol, data = settings.tol or 0, versions[0]
     if settings.order:  # the states that the runs leave no room for are added later, and stay idle
         orders = iter([min(settings.order, max(data.rank, 1))])
     else:
@@ -33,12 +36,14 @@ def try_orders(data: TrainingData, settings: Settings, monitor: Monitor, searche
         lower = min(
             (each for each in searches if each.order < order), key=lambda each: each.error, default=None
         )
-        search = Search(data, order, settings, monitor)
+        search = Search(
+            [each for each in versions if each is data or each.rank >= order], order, settings, monitor
+        )
         searches.append(search)
         search.compare_candidates(None if lower is None else lower.best)
         if tol < search.error < _WITHIN_REACH * tol:
-            search.train_best()
-    best_of(searches, tol).train_best()
+            train_best(search)
+    train_best(best_of(searches, tol))
 
 
 def _orders(searches: list[Search], tol: float, highest: int) -> Iterator[int]:

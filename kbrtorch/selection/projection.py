@@ -69,7 +69,7 @@ class Projection:
         )
         unscaled = initialisation.balancing.truncate(order)
         z = self._gathered(unscaled, self.places)
-        can_align = settings.needs_no_centres and type(unscaled) is BalancingMap
+        can_align = data.is_unstable or (settings.needs_no_centres and type(unscaled) is BalancingMap)
         hypothesis = initialisation.hypothesis if can_align else None
         self.envelope = data.blank_envelope(order, None if hypothesis is None else hypothesis.u_rest)
         self.states = States.stable_only(order) if hypothesis is None else hypothesis.states(order)

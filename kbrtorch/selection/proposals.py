@@ -16,32 +16,25 @@ from kbrtorch.fit.budget import Budget
 from kbrtorch.fit.trainer import Method, Trainer
 from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.selection import growth, least_squares
-from kbrtorch.selection.candidates import (
-    POOR_START,
-    ROUND_ITERATIONS,
-    Candidate,
-    affordable_runs,
-    best_first,
-    some_runs,
-    successive_halving,
-)
+from kbrtorch.selection.candidates import Candidate, best_first
 from kbrtorch.selection.curriculum import Curriculum, emphasised
+from kbrtorch.selection.feedback import LARGEST_FLATTERY
 from kbrtorch.selection.forms import LINEAR, Form, nonlinear_forms
 from kbrtorch.selection.least_squares import Fitted, Recipe
+from kbrtorch.selection.linear_models import trained_linear
 from kbrtorch.selection.projection import Projection
 from kbrtorch.selection.pruning import pruned
 from kbrtorch.selection.resampling import ResampledInputs
 from kbrtorch.selection.training_data import Initialisation, TrainingData
-from kbrtorch.settings import Settings
+from kbrtorch.settings import Objective, Settings
 from kbrtorch.support.monitor import Monitor
 
 _FOLDED_NUMBERS = 150_000  # samples × outputs × order, in all the folds together
 _LINEAR_SHARE = 0.06  # of the work that is left, for the linear model of each kind of states
 _CURRICULUM_SHARE, _FIRST_FORM_SHARE = 0.7, 0.6  # likewise for curricula, and of that for the first form
+_POOR_START = 0.3  # an error from which a curriculum is needed
 _LOWER_ORDERS = (0.7, 0.5)
 _LOWER_ORDER_RATIO, _LINEAR_START_RATIO = 1.5, 2.5  # of first errors, within which those are worth training
-_STABLE_GAIN = 1.1  # the ratio of errors by which a linear model of stable states must beat the other kinds
-_TO_FORGET = 3  # iterations, for a fold's model to forget its held-out part
 
 
 class Structure(NamedTuple):
@@ -60,44 +53,65 @@ class Proposals:
             search can afford three.
         runs: what the final model trains on.
         fits: all least-squares fits on the first fold.
-        linear: the trained linear model of each kind of states.
+        linear: the trained linear models.
     """
 
     def __init__(self, data: TrainingData, order: int, settings: Settings, monitor: Monitor) -> None:
-        self._data, self._order, self._settings, self._monitor = data, order, settings, monitor
+        self.data, self._order, self._settings, self._monitor = data, order, settings, monitor
         needed = math.ceil(_FOLDED_NUMBERS / (order * int(data.runs.known.sum())))
         self.folds, self.runs = data.folds[: min(needed, settings.budget.candidates + 1)], data.runs
         self.fits: list[Fitted] = []
         self.linear: list[Candidate] = []
-        self._resampled = ResampledInputs.of(data, settings.seed) if len(self.folds) > 1 else None
-        self._set_aside: tuple[list[Fitted], Candidate] | None = None
+        can_resample = len(self.folds) > 1 and not data.is_unstable
+        self._resampled = ResampledInputs.of(data, settings.seed) if can_resample else None
+
         self._projection = cache(
             lambda initialisation, order: Projection(data, initialisation, order, settings)
         )
+        self._linear_fits_by_kind: dict[str | None, list[Fitted]] = {}
         self._random = np.random.default_rng(settings.seed)
 
-    def structures(self, budget: Budget, with_lower_orders: bool) -> list[Structure]:
-        """Returns those of this order for each kind of states, and lower orders that start nearly as well."""
+    def structures(self, budget: Budget) -> list[Structure]:
+        """Returns those of this order, for each kind of states."""
+        objective = self._settings.objective or ("prediction" if self.data.is_unstable else "simulation")
         by_kind = self._initialisations_by_kind()
-        fits = {kind: self._linear_fits(each) for kind, each in by_kind.items()}
-        by_curriculum = self._by_curriculum(fits[None][0], by_kind[None], budget) if None in fits else []
-        if by_curriculum:
-            return by_curriculum
-        linear = {kind: self._trained_linear(each, budget) for kind, each in fits.items()}
-        self.linear = list(linear.values())
-        # On one record, a nonlinear model with a slow stable pole can mimic the other kinds, and then fail.
-        least_of_others = min((each.error for kind, each in linear.items() if kind), default=math.inf)
-        if None in linear and least_of_others < _STABLE_GAIN * linear[None].error:
-            self._set_aside = fits[None], linear.pop(None)
-        structures = [each for kind in linear for each in self._starts(fits[kind], linear[kind])]
-        best = best_first([each.first for each in structures])[0]
-        if with_lower_orders and growth.can_grow(best.model):
-            structures += self._lower_orders(fits[best.recipe.initialisation.kind], best.error)
+        fits = {kind: self._linear_fits(each, objective) for kind, each in by_kind.items()}
+        structures = self._by_curriculum(fits[None][0], by_kind[None], budget) if None in fits else []
+        if structures:
+            return structures
+        self._linear_fits_by_kind = fits
+        for kind, own in fits.items():
+            linear = [self._trained_linear(own, budget)]
+            if objective == "simulation" and kind is None:
+                linear += self._fitted_to_denoised(by_kind[kind], budget)
+            self.linear += linear
+            structures += self._starts(own, *linear)
         return structures
 
-    def set_aside(self) -> list[Structure]:
-        """Returns the structures of stable states alone, if the linear models made `structures` omit them."""
-        return [] if self._set_aside is None else self._starts(*self._set_aside)
+    def lower_orders(self, leader: Candidate) -> list[Structure]:
+        """Returns structures like `leader` but of lower orders, for as long as they start nearly as well."""
+        linear_fits, structures = self._linear_fits_by_kind.get(leader.recipe.initialisation.kind), []
+        if not linear_fits or not growth.can_grow(leader.model):
+            return []
+        for order in dict.fromkeys(filter(None, (int(share * self._order) for share in _LOWER_ORDERS))):
+            best = self._starts(self._ranked_fits((each.recipe for each in linear_fits), order))[0]
+            if not (
+                growth.can_grow(best.first.model) and best.first.error < _LOWER_ORDER_RATIO * leader.error
+            ):
+                break
+            structures.append(best)
+        return structures
+
+    def by_prediction(self, kind: str | None, budget: Budget) -> list[Structure]:
+        """Returns structures that train by the prediction error: of that kind of states, and stable."""
+        structures, hopeless = [], LARGEST_FLATTERY * min(each.error for each in self.linear)
+        for own_kind, initialisations in self._initialisations_by_kind().items():
+            if own_kind in (kind, None):
+                fits = self._linear_fits(initialisations, "prediction")
+                self.linear.append(self._trained_linear(fits, budget))
+                if self.linear[-1].error < hopeless:
+                    structures += self._starts(fits, self.linear[-1])[:1]
+        return structures
 
     def other_forms(self, structure: Structure, count: int) -> list[Candidate]:
         """Returns that many candidates in further forms.
@@ -130,12 +144,11 @@ class Proposals:
         recipe = replace(
             parent.recipe, form=form, from_linear=parent.recipe.from_linear or parent.model.is_linear
         )
-        return self._descendant(parent, recipe, [self.extend(parent, each, form) for each in parent.models])
-
-    def extend(self, parent: Candidate, model: ReducedODE, form: Form) -> ReducedODE:
         initialisation = parent.recipe.initialisation
-        order = min(model.order, initialisation.balancing.rank)  # a model may have grown past that
-        return growth.with_form(self._projection(initialisation, order), model, form, self._random)
+        order = min(parent.model.order, initialisation.balancing.rank)  # a model may have grown past that
+        projection = self._projection(initialisation, order)
+        models = [growth.with_form(projection, each, form, self._random) for each in parent.models]
+        return self._descendant(parent, recipe, models)
 
     def pruned(self, parent: Candidate, budget: Budget) -> Candidate | None:
         """Returns `parent`, which has one fold, without the features that seem useless, if there are any."""
@@ -146,9 +159,14 @@ class Proposals:
 
     def may_add_feedthrough(self, structure: Structure) -> bool:
         """Whether feedthrough is in doubt, and can be added at zero weight."""
-        first, is_in_doubt = structure.first, self._data.feedthrough is self._settings.feedthrough is None
+        first, is_in_doubt = structure.first, self.data.feedthrough is self._settings.feedthrough is None
         is_possible = not first.recipe.feedthrough and first.model.output_map.accepts_new_columns
-        return is_in_doubt and is_possible and first is not structure.linear
+        return (
+            first.recipe.objective == "simulation"
+            and is_in_doubt
+            and is_possible
+            and first is not structure.linear
+        )
 
     def with_feedthrough(self, structure: Structure) -> Structure:
         def direct(parent: Candidate) -> Candidate:
@@ -164,7 +182,7 @@ class Proposals:
 
     def grown(self, lower: Candidate) -> Candidate:
         """Returns a candidate of a lower order, with more states."""
-        models = [growth.with_order(each, self._order, self._data.runs.horizon) for each in lower.models]
+        models = [growth.with_order(each, self._order, self.data.runs.horizon) for each in lower.models]
         return self._descendant(lower, replace(lower.recipe, from_order=lower.model.order), models)
 
     @property
@@ -177,14 +195,15 @@ class Proposals:
     def _candidate(
         self, recipe: Recipe, fit: Fitted, models: list[ReducedODE], folds: Sequence[Fold]
     ) -> Candidate:
-        method = Method.for_search(models[0], self._settings)
+        is_logged = self.data.cross_validates and not self.data.outputs_are_coordinates
+        method = replace(Method.for_search(models[0], self._settings), shrinks_inputs=is_logged)
         trainers = [
             Trainer(model, fold.validation, method) for model, fold in zip(models, folds, strict=True)
         ]
-        return Candidate(recipe, fit, trainers, list(folds), self._resampled)
+        return Candidate(recipe, fit, trainers, list(folds), self._resampled, self.data.records)
 
     def _initialisations_by_kind(self) -> dict[str | None, list[Initialisation]]:
-        every, by_kind = self._data.initialisations, dict[str | None, list[Initialisation]]()
+        every, by_kind = self.data.initialisations, dict[str | None, list[Initialisation]]()
         of_enough_rank = [each for each in every if each.balancing.rank >= self._order]
         # If there is none, the one of highest rank explains the refusal.
         for each in of_enough_rank or [max(every, key=lambda each: each.balancing.rank)]:
@@ -193,17 +212,20 @@ class Proposals:
 
     def _forms(self, linear: Candidate) -> list[Form]:
         """A state that only the inputs move shows through a nonlinear output map, so those come first."""
-        forms = nonlinear_forms(self._data, linear.model.order, self._settings)
+        forms = nonlinear_forms(self.data, linear.model.order, self._settings)
         return (
             sorted(forms, key=lambda form: not form.static) if linear.model.states.n_input_driven else forms
         )
 
-    def _linear_fits(self, initialisations: Sequence[Initialisation]) -> list[Fitted]:
+    def _linear_fits(self, initialisations: Sequence[Initialisation], objective: Objective) -> list[Fitted]:
         """Returns the best linear fits by least squares, with and without a feedthrough that is in doubt."""
         stated = self._settings.feedthrough
-        feedthrough = self._data.feedthrough if stated is None else stated
+        feedthrough = self.data.feedthrough if stated is None else stated
+        if objective == "prediction":
+            initialisations = [each for each in initialisations if each.is_unbiased] or initialisations
+            feedthrough = bool(feedthrough)  # under feedback, it could describe the controller
         recipes = (
-            Recipe(each, LINEAR, feedthrough is not False, sampling)
+            Recipe(each, LINEAR, feedthrough is not False, sampling, objective=objective)
             for each in initialisations
             for sampling in each.samplings
         )
@@ -219,16 +241,16 @@ class Proposals:
 
         It tries every initialisation in the first form, and then the other forms in the best of them.
         """
-        data, forms = self._data, nonlinear_forms(self._data, self._order, self._settings)
+        data, forms = self.data, nonlinear_forms(self.data, self._order, self._settings)
         is_possible = data.outputs_are_coordinates and data.has_states and self._settings.budget.iterations
-        if not (is_possible and forms and linear.error > POOR_START):
+        if not (is_possible and forms and linear.error > _POOR_START):
             return []
         first = replace(linear.recipe, form=forms[0], feedthrough=bool(self._settings.feedthrough))
         recipes = (
             replace(first, initialisation=each, sampling=each.samplings[0]) for each in initialisations
         )
         fits = self._ranked_fits(recipes, self._order)
-        if fits[0].error <= POOR_START:
+        if fits[0].error <= _POOR_START:
             return []
         # Each further fold would need a curriculum of its own, and would be one more that may fail.
         self.folds = [Fold(emphasised(self.folds[0].training), self.folds[0].validation)]
@@ -247,29 +269,28 @@ class Proposals:
         train(fits, budget.share(_FIRST_FORM_SHARE))
         best = best_first(trained)[0].recipe
         train(self._ranked_fits((replace(best, form=each) for each in forms[1:]), self._order), budget)
-        self.linear = [self.candidate(linear)]
-        return [Structure(self.linear[0], each, None) for each in best_first(trained)[:2]]
-
-    def _lower_orders(self, linear_fits: Sequence[Fitted], error: float) -> list[Structure]:
-        """Returns structures of lower orders, for as long as their first errors are near to `error`."""
-        structures = []
-        for order in dict.fromkeys(filter(None, (int(share * self._order) for share in _LOWER_ORDERS))):
-            best = self._starts(self._ranked_fits((each.recipe for each in linear_fits), order))[0]
-            if not (growth.can_grow(best.first.model) and best.first.error < _LOWER_ORDER_RATIO * error):
-                break
-            structures.append(best)
-        return structures
+        self.linear.append(self.candidate(linear))
+        return [Structure(self.linear[-1], each, None) for each in best_first(trained)[:2]]
 
     def _starts(self, linear_fits: Sequence[Fitted], *trained: Candidate) -> list[Structure]:
         """Returns the first form by least squares, and added to a linear model, where each is promising."""
+        # Denoised outputs know all the runs, so a fit to them would hold nothing out.
+        linear_fits = [
+            each for each in linear_fits if each.recipe.initialisation.denoised is None
+        ] or linear_fits
         # Training lets a linear model's spare states imitate the nonlinearity, and it may never recover.
         linear = min([self.candidate(linear_fits[0]), *trained], key=lambda each: each.error)
         forms = self._forms(linear)
         if not forms:
             return [Structure(linear, linear, None)]
-        recipes = (replace(each.recipe, form=forms[0]) for each in linear_fits[:4])
-        fit, starts = self._ranked_fits(recipes, linear.model.order)[0], []
-        if not self._can_extend or fit.error <= linear.trainers[0].best_error:
+        # A linear model's error may hide a feedthrough, so the fits with and without one both go on.
+        groups = [[each for each in linear_fits if each.recipe.feedthrough == has] for has in (False, True)]
+        chosen = [each for group in groups for each in group[: 2 if all(groups) else 4]]
+        fits = self._ranked_fits((replace(each.recipe, form=forms[0]) for each in chosen), linear.model.order)
+        fit, starts = min(fits, key=lambda each: each.error * each.recipe.required_gain), []
+        # With an integrator the first error is a drift, which a few iterations remove.
+        is_promising = fit.error <= linear.trainers[0].best_error or linear.model.states.n_leading
+        if is_promising or not self._can_extend:
             starts.append(self.candidate(fit))
         is_far_better = any(_LINEAR_START_RATIO * each.score < linear.score for each in starts)
         if self._can_extend and not is_far_better:
@@ -277,26 +298,34 @@ class Proposals:
         return [Structure(linear, each, fit.recipe) for each in best_first(starts)]
 
     def _trained_linear(self, fits: Sequence[Fitted], budget: Budget) -> Candidate:
-        """Returns the fit that trains to the least error. They have few weights, so nothing is held out."""
-        iterations, has_folds = self._settings.budget.iterations, len(self.folds) > 1
-        if not (iterations and self._can_extend):
+        """Returns the fit that trains to the least error."""
+        if not (self._settings.budget.iterations and self._can_extend):
             return self.candidate(fits[0])
-        budget, runs = budget.share(_LINEAR_SHARE), self._data.runs if has_folds else self.folds[0].training
+        of_folds = [each.training for each in self.folds]
+        return self._trained_on(fits, self.data.runs if len(of_folds) > 1 else of_folds[0], of_folds, budget)
 
-        def judged_on(data: Dataset, fit: Fitted) -> Candidate:
-            return self._candidate(fit.recipe, fit, [copy.deepcopy(fit.model)], [Fold(data, data)])
+    def _fitted_to_denoised(
+        self, initialisations: Sequence[Initialisation], budget: Budget
+    ) -> list[Candidate]:
+        """Returns a linear model for each initialisation that has outputs without noise, trained on those."""
+        found = []
+        for each in initialisations:
+            if each.denoised is not None and self._settings.budget.iterations:
+                of_folds = [each.denoised(k) for k in range(len(self.folds))]
+                runs = each.denoised(None) if len(of_folds) > 1 else of_folds[0]
+                found.append(
+                    self._trained_on(
+                        self._linear_fits([each], "simulation"), runs, of_folds, budget.share(0.5)
+                    )
+                )
+        return found
 
-        count = affordable_runs([judged_on(runs, fits[0])], budget.left, 2 * ROUND_ITERATIONS * len(fits))
-        runs = some_runs(runs, count, fits[0].model)
-        candidates = [judged_on(runs, each) for each in fits]
-        best = successive_halving(candidates, ROUND_ITERATIONS, iterations, budget.share(0.7), Monitor())
-        best.train(count, iterations, budget, Monitor())
-        models = [copy.deepcopy(best.model) for _ in self.folds]
-        if has_folds:
-            for model, fold in zip(models, self.folds, strict=True):
-                optimiser = best.trainers[0].method.begin(model, some_runs(fold.training, count, model))
-                for _ in range(min(iterations, _TO_FORGET)):
-                    optimiser.step(budget)
+    def _trained_on(
+        self, fits: Sequence[Fitted], runs: Dataset, of_folds: Sequence[Dataset], budget: Budget
+    ) -> Candidate:
+        starts = [self._candidate(each.recipe, each, [each.model], self.folds[:1]) for each in fits]
+        iterations = self._settings.budget.iterations
+        best, models = trained_linear(starts, runs, of_folds, iterations, budget.share(_LINEAR_SHARE))
         return self._candidate(best.recipe, best.least_squares, models, self.folds)
 
     def _ranked_fits(self, recipes: Iterable[Recipe], order: int) -> list[Fitted]:

@@ -19,9 +19,10 @@ from kbrtorch.runtime.scoring import starts_of
 from kbrtorch.selection.training_data import TrainingData
 
 _RUNS = 24  # at least, together with the log's own
-_GAINS = (0.7, 1.3)
+_GAINS, _GAINS_BEYOND = (0.7, 1.3), (0.9, 1.8)
 _STEPS, _MOST_REPEATS = 1200, 4  # that a run is lengthened to
 _INPUT_MARGIN, _OUTPUT_MARGIN = 0.15, 1  # shares of the logged ranges, on each side
+_MARGIN_BEYOND = 0.3  # likewise of the inputs. It is a little more than a model's limits
 
 
 @dataclass(frozen=True)
@@ -33,20 +34,33 @@ class ResampledInputs:
     bounds: Tensor  # (2, p): of the outputs that anything is known of
 
     @classmethod
-    def of(cls, data: TrainingData, seed: int) -> ResampledInputs | None:
-        """Returns None for a plant with no inputs."""
+    def of(cls, data: TrainingData, seed: int, beyond: bool = False) -> ResampledInputs | None:
+        """Returns None for a plant with no inputs.
+
+        Those `beyond` the log are larger, and each input follows its own course, so they combine in new ways.
+        """
         runs, random = data.runs, np.random.default_rng(seed)
         if not runs.nodes.shape[2]:
             return None
         count, seen = max(_RUNS - len(runs), len(runs) // 2), runs.observed
+        if beyond:  # several inputs have many combinations, and a model could learn a few runs by heart
+            count = 2 * count if runs.nodes.shape[2] > 1 else count // 2
         logged = runs.select(torch.arange(count, device=seen.device) * len(runs) // count)
         # A model is used for longer than a short log lasts, and slow errors take that long to show.
         repeats = min(max(_STEPS // runs.intervals, 1), _MOST_REPEATS)
         durations = logged.durations.repeat(1, repeats)
         there_and_back = [logged.nodes[:, :-1], logged.nodes[:, 1:].flip(1)] * repeats
         nodes = torch.cat([*there_and_back[:repeats], logged.nodes[:, -1:]], 1)
-        bounds, gains = _widened(runs.nodes[seen], _INPUT_MARGIN), random.uniform(*_GAINS, count)
-        u = similar_inputs(pad(durations[0].cumsum(0), (1, 0)), nodes, bounds, data.u_shift, gains, random)
+        margin, gains = (_MARGIN_BEYOND, _GAINS_BEYOND) if beyond else (_INPUT_MARGIN, _GAINS)
+        t, bounds = pad(durations[0].cumsum(0), (1, 0)), _widened(runs.nodes[seen], margin)
+        parts = []
+        for own in ([k] for k in range(nodes.shape[2])) if beyond else [slice(None)]:
+            examples = nodes[random.permutation(count)] if beyond else nodes
+            sizes = random.uniform(*gains, count)
+            parts.append(
+                similar_inputs(t, examples[..., own], bounds[:, own], data.u_shift[own], sizes, random)
+            )
+        u = torch.cat(parts, 2)
         pieces = torch.stack([u[:, :-1], u.diff(dim=1)][: runs.pieces.shape[2]], 2)
         return cls(logged, (durations, pieces, u), _widened(runs.filled().y[seen], _OUTPUT_MARGIN))
 
@@ -63,10 +77,12 @@ class ResampledInputs:
         deviations = ((y - median) / models[0].envelope.y_scale)[:, self._within_bounds(median)]
         return float(deviations.square().mean(1).sqrt().mean(1).nan_to_num(math.inf).median())
 
-    def as_runs(self, y: Tensor) -> Dataset:
+    def as_runs(self, y: Tensor, emphasis: Tensor | None = None) -> Dataset:
         """Returns these runs with the outputs y, to train on."""
         counted = self._within_bounds(y)
-        runs = Dataset(*self.inputs, y.nan_to_num(0, 0, 0), counted, counted, self.logged.x0)
+        runs = Dataset(
+            *self.inputs, y.nan_to_num(0, 0, 0), counted, counted, self.logged.x0, emphasis=emphasis
+        )
         return runs.select(counted[:, : runs.start_samples + 1].all(1))
 
     def _within_bounds(self, y: Tensor) -> Tensor:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -60,10 +61,17 @@ class Initialisation:
     samplings: list[Sampling]
     hypothesis: StateHypothesis | None = None  # without one, all states are stable
     equations: Equations | None = None  # which give the derivatives, unless the runs hold them
+    is_unbiased: bool = False  # by feedback, so that it is the one to begin a prediction model from
+    # The subsample's outputs without their noise, as estimated without what a fold holds out, or from all.
+    denoised: Callable[[int | None], Dataset] | None = None
+    complexity: int = 0  # how many things it assumes beyond the simplest one
 
     @property
     def kind(self) -> str | None:
         return None if self.hypothesis is None else self.hypothesis.kind
+
+    def more_complex(self, by: int) -> Initialisation:
+        return replace(self, complexity=self.complexity + by)
 
 
 @dataclass(frozen=True)
@@ -82,6 +90,11 @@ class TrainingData:
     work: float = 1  # that training deserves, relative to the effort's
     most_work: float = 8  # the limit of that, at any order
     pinned: bool = False  # the shifts are a true rest point
+    may_be_under_feedback: bool = False  # so that the inputs may have answered the disturbances
+    records: Dataset | None = None  # the same runs in full length, if `runs` are stretches of them
+    choices: dict[str, str] = field(
+        default_factory=dict
+    )  # that the source made, for the account of the search
     linear: bool = False  # only a linear model is called for
     outputs_are_coordinates: bool = False  # of the state, so that a linear output map is enough
     x_start: Tensor | None = None  # where runs begin by default, if the source says
@@ -97,6 +110,12 @@ class TrainingData:
     def rank(self) -> int:
         """The highest order that the balancings allow."""
         return max(each.balancing.rank for each in self.initialisations)
+
+    @property
+    def is_unstable(self) -> bool:
+        """Whether the plant is, so that no model of it can run free for long."""
+        hypothesis = self.initialisations[0].hypothesis
+        return hypothesis is not None and math.isfinite(hypothesis.states(1).horizon)
 
     def blank_envelope(self, order: int, u_shift: Tensor | None = None) -> Envelope:
         """Returns an envelope that has only the units of these runs."""

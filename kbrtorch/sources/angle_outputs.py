@@ -58,6 +58,7 @@ class AngleOutputs(SourceMap):
         )
         envelope.y_shift, envelope.y_scale = restored.y_shift.clone(), scale
         envelope.output_slope, model.n_outputs = combination.T @ envelope.output_slope, len(scale)
+        envelope.output_input_slope = combination.T @ envelope.output_input_slope
         model.channels = self.channels
         model.validation_error = error_of(model, restored.folds[0].validation)
         return restored

@@ -1,4 +1,4 @@
-"""Confirming and refining the first guess at a log's dead times, by quickly trained models."""
+"""Refining the first guess at a log's dead times, by quickly trained models. The search then decides."""
 
 from __future__ import annotations
 
@@ -7,9 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from kbrtorch.fit.budget import Budget
-from kbrtorch.fit.optimisers import GaussNewton
 from kbrtorch.fit.output_error import OutputError
-from kbrtorch.fit.trainer import default_optimiser
+from kbrtorch.fit.trainer import Method, default_optimiser
 from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.selection.forms import SAMPLES_PER_WEIGHT
 from kbrtorch.selection.search import Search
@@ -19,47 +18,44 @@ from kbrtorch.sources.logs import Logs
 from kbrtorch.support.monitor import Monitor
 
 _ORDER_FOR_TOL = 3  # of the models, if the order is left open
-_HELPS = 0.9  # the ratio of the errors with dead time and without
+_HELPS = 0.9  # the ratio of the errors after a round of training and before it
 _MOST_MOVES, _LATER = 12, 3  # samples earlier and later than the first guess
 _ITERATIONS = 4  # in a round of training
-_MORE_ROUNDS = 4  # while each helps
+_MOST_ROUNDS = 5  # while each helps
 _RUNS = 16
 _DAMPING = 0.01  # at first, since the model is already near a minimum
 
 
-def find_dead_times(logs: Logs, settings: Settings, monitor: Monitor) -> tuple[float, ...]:
-    """Returns one for each input, or none.
+def likely_dead_times(logs: Logs, settings: Settings, monitor: Monitor) -> list[tuple[float, ...]]:
+    """Returns what is worth trying: no dead times, and perhaps one for each input.
 
-    The models are nonlinear, since a linear one confuses it with a lag.
+    The models are nonlinear, since a linear one confuses a dead time with a lag.
     """
     if settings.dead_time is not None:
-        return settings.dead_time
-    order, guess, none = settings.order or _ORDER_FOR_TOL, logs.dead_times, [0] * len(logs.dead_times)
+        return [settings.dead_time]
+    order, guess = settings.order or _ORDER_FOR_TOL, logs.dead_times
     spare_states_suffice = 3 * max(guess, default=0) <= order
     if spare_states_suffice or not settings.budget.iterations:
-        return ()
+        return [()]
     monitor.stage("Looking for dead time")
     try:
-        late, prompt = (_quick_model(logs, each, order, settings) for each in (guess, none))
+        model = _quick_model(logs, guess, order, settings)
     except ValueError:  # what a dead time leaves of the runs may be too short for the order
-        return ()
-    if default_optimiser(late) != "lm":
-        return ()
-    samples, error, rounds = _refined(logs, late, settings.seed)
-    without = _retrained(logs, prompt, none, settings.seed, rounds)  # as much training
-    return logs.in_time(samples) if error < _HELPS * without.error else ()
+        return [()]
+    samples = _refined(logs, model, settings.seed) if default_optimiser(model) == "lm" else []
+    return [(), logs.in_time(samples)] if any(samples) else [()]
 
 
 def _quick_model(logs: Logs, samples: Sequence[int], order: int, settings: Settings) -> Dynamics:
     data = logs.training_data(Delays(logs.in_time(samples)))
     brief = replace(settings, effort="quick", time_budget=None)
-    search = Search(replace(data, folds=data.folds[:1]), min(order, data.rank), brief, Monitor())
-    return search.choose_structure(with_lower_orders=False).first.model
+    search = Search([replace(data, folds=data.folds[:1])], min(order, data.rank), brief, Monitor())
+    return search.compare_structures(with_lower_orders=False)[0].model
 
 
-def _refined(logs: Logs, model: Dynamics, seed: int) -> tuple[list[int], float, int]:
-    """Returns the dead times near the first guess that suit the model best, its error, and its rounds."""
-    best, rounds, latest = list(logs.dead_times), 1, max(logs.dead_times) + _LATER
+def _refined(logs: Logs, model: Dynamics, seed: int) -> list[int]:
+    """Returns the dead times near the first guess that suit the model best."""
+    best, latest = list(logs.dead_times), max(logs.dead_times) + _LATER
     kept = _retrained(logs, model, best, seed)
     for k in (k for k, each in enumerate(logs.dead_times) if each):
         moves = [-1, 1]
@@ -68,30 +64,28 @@ def _refined(logs: Logs, model: Dynamics, seed: int) -> tuple[list[int], float, 
             trials = {move: [*best[:k], best[k] + move, *best[k + 1 :]] for move in (0, *moves)}
             allowed = (move for move, each in trials.items() if 0 <= each[k] <= latest)
             trained = {move: _retrained(logs, kept.model, trials[move], seed) for move in allowed}
-            # A model that was led to no dead time step by step may be one that no fresh start can find.
-            move = min(trained, key=lambda each: trained[each].error / (1 if any(trials[each]) else _HELPS))
-            best, kept, moves, rounds = trials[move], trained[move], [move], rounds + 1
+            move = min(trained, key=lambda each: trained[each].error)
+            best, kept, moves = trials[move], trained[move], [move]
             if not move:
                 break
-    return best, kept.error, rounds
+    return best
 
 
-def _retrained(
-    logs: Logs, model: Dynamics, samples: Sequence[int], seed: int, rounds: int = 1
-) -> OutputError:
+def _retrained(logs: Logs, model: Dynamics, samples: Sequence[int], seed: int) -> OutputError:
     """Trains a copy, on the same part of the logs whatever the dead times are. Returns its loss.
 
     It trains until it settles, or the dead times that the model was made for would always seem the best.
     With few samples it does not, as it would only learn the noise.
     """
     runs = logs.runs(Delays(logs.in_time(samples)), skip=logs.step * (max(logs.dead_times) + _LATER))
-    loss = OutputError(copy.deepcopy(model), runs.without_states().select(slice(_RUNS)), seed)
-    optimiser = GaussNewton(loss, model.states.penalties(), _DAMPING)
+    method = Method("lm", seed, predicts=model.observer is not None)
+    optimiser = method.begin(copy.deepcopy(model), runs.without_states().select(slice(_RUNS)), _DAMPING)
+    loss = optimiser.loss
     has_enough_samples = int(loss.data.known.sum()) > SAMPLES_PER_WEIGHT * model.size
-    for done in range(1, 1 + (rounds + _MORE_ROUNDS if has_enough_samples else rounds)):
+    for _ in range(_MOST_ROUNDS if has_enough_samples else 1):
         before = loss.error
         for _ in range(_ITERATIONS):
             optimiser.step(Budget(0))
-        if done >= rounds and loss.error > _HELPS * before:
+        if loss.error > _HELPS * before:
             break
     return loss

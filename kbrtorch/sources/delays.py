@@ -43,6 +43,10 @@ class Delays(SourceMap):
         earlier = None if self.earlier is None else runs.t.new_tensor(self.earlier)
         return runs.with_inputs(runs.drive.delayed(self.delays, earlier))
 
+    def describe(self) -> dict[str, str]:
+        """Returns a column for the account of the search."""
+        return {"dead_time": ", ".join(f"{each:.4g}" for each in self.delays)} if any(self.delays) else {}
+
     def guesses(self) -> list[Delays]:
         """Returns those that keep the beginning, with the usual guesses: inputs that were 0, or constant."""
         return [Delays(self.delays, True, each) for each in ((0.0,) * len(self.delays), None)]
@@ -50,8 +54,7 @@ class Delays(SourceMap):
     def restore(self, model: ReducedODE, training: Training) -> ReducedODE:
         if any(self.delays):
             model.input_transform = dead_time_of(self.delays, self.earlier)
-            listed = {"dead_time": ", ".join(f"{each:.4g}" for each in self.delays)}
-            model.info["search"] = [row | listed for row in model.info["search"]]
+
         return model
 
 

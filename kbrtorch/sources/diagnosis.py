@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from functools import cache
+
+import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.sources.lags import Lags
 from kbrtorch.support.arrays import evenly_spaced, spread, to_numpy
+from kbrtorch.trajectories import Trajectories
 
 _ROWS = 5000
 _FEWEST_MOVES = 3
 _HANKEL_ROWS, _HANKEL_COLUMNS = 400, 40
 _SIGNIFICANT, _RANK_GAP = 0.05, 10  # of a singular value: its share of the first, and its ratio to the next
-_CLEARLY = 0.85
-_UNSTABLE = 20  # e-folds of growth in a run, which only feedback can have held back
+_CLEARLY, _MUCH_BETTER = 0.85, 0.6  # ratios of errors, and of squared errors
+_MEDIAN_SECOND_DIFFERENCE = 0.6745 * 6**0.5  # in size, of white noise with unit variance
+_NOTABLE_NOISE, _ALL_NOISE = 0.08, 0.7  # of an input's spread
+_MEDIAN_SAMPLES, _FEWEST_FOR_A_MEDIAN = 7, 100
 
 
 def poor_excitation(data: Dataset, names: list[str], order: int) -> list[str]:
@@ -60,21 +67,40 @@ def poor_excitation(data: Dataset, names: list[str], order: int) -> list[str]:
     return cautions
 
 
-def instability(lags: Lags, step: float) -> list[str]:
-    growth = lags.growth()
-    if growth * lags.length < _UNSTABLE:
-        return []
-    return [
-        f"The plant seems unstable, with a pole near +{growth / step:.3g}, and held by feedback. Training is "
-        "by free runs, so it cannot learn an unstable plant from logs. Model the closed loop instead, with "
-        "the set point as its input."
-    ]
+def noisy_inputs(recordings: list[Trajectories]) -> list[str]:
+    """Returns a caution for each input whose sensor adds noise that the plant never got.
+
+    The outputs are then better explained once a running median has taken that noise out.
+    """
+    runs, cautions = max(recordings, key=lambda each: each.u.numel()).between(0, _ROWS), []
+    u, before = to_numpy(runs.u), cache(lambda: Lags([runs]).misfit())
+    for k, name in enumerate(runs.input_names if len(runs.t) > _FEWEST_FOR_A_MEDIAN else ()):
+        noise = np.median(np.abs(np.diff(u[..., k], 2))) / _MEDIAN_SECOND_DIFFERENCE
+        if not _NOTABLE_NOISE * u[..., k].std() < noise < _ALL_NOISE * u[..., k].std():
+            continue
+        smooth = u.copy()
+        smooth[..., k] = scipy.ndimage.median_filter(u[..., k], _MEDIAN_SAMPLES, mode="nearest", axes=-1)
+        if Lags([Trajectories(runs.t, smooth, runs.y)]).misfit() < _MUCH_BETTER * before():
+            share = 100 * noise / u[..., k].std()
+            cautions.append(
+                f"{name} has sensor noise of about {share:.0f} % of its spread, which the plant does not "
+                "answer. That biases the model's gains and time constants. Smooth it first, as by a running "
+                "median, or use the command in place of the measurement."
+            )
+    return cautions
+
+
+def instability(pole: float) -> str:
+    """Returns the caution for settings that cannot describe a plant with that unstable pole."""
+    return (
+        f"The plant seems unstable, with a pole near +{pole:.3g}, and held by feedback. No free run can "
+        "follow it. Leave objective and integrators unset, so that it is learned by its prediction error."
+    )
 
 
 def advice(lags: Lags, names: list[str], validation_error: float, training_error: float) -> str:
     """The likeliest cause of a poor model of logs, and its remedy."""
-    if instability(lags, 1):
-        return "The plant seems unstable, and no order can mend that."
+
     found = lags.shift()
     if found is not None:
         name, lag = names[found[0]], found[1]

@@ -89,11 +89,6 @@ class Lags:
         constants = stride / (-np.log(poles.real[real])).clip(1e-9)
         return constants, shapes[:p, real].T.real * self._units[m:]
 
-    def growth(self) -> float:
-        """The e-folds by which the plant's fastest mode would grow in a sample, with its inputs held."""
-        rates = (np.log(abs(self._modes(self._runs, lags)[0]).max(initial=1e-9)) for lags in (2, 4))
-        return float(min(rates))  # a true mode shows at either length
-
     def unexplained(self) -> float:
         """The relative error of a linear model of very high order: a weight for each past input."""
         m = self._m

@@ -1,4 +1,4 @@
-"""Training data from logs. Each sample rate gives its own initialisations, with integrators and without."""
+"""Training data from logs. Each sample rate gives its own initialisations."""
 
 from __future__ import annotations
 
@@ -6,22 +6,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from kbrtorch.data.dataset import Dataset, stack
-from kbrtorch.selection.training_data import Initialisation, TrainingData
+from kbrtorch.selection.training_data import TrainingData
 from kbrtorch.settings import Settings
 from kbrtorch.sources import diagnosis, recorded
 from kbrtorch.sources.delays import Delays, from_shared_start
-from kbrtorch.sources.input_integrals import from_integrals
-from kbrtorch.sources.integrators import SETTLING, Integrators, leading_directions
+from kbrtorch.sources.instability import GROWTH, Instability
 from kbrtorch.sources.knowledge import channels_of
 from kbrtorch.sources.lags import Lags
+from kbrtorch.sources.log_initialisations import LogInitialisations
+from kbrtorch.sources.long_arx import LongARX
 from kbrtorch.sources.spikes import without_spikes
-from kbrtorch.support.arrays import identity, spread
 from kbrtorch.support.memory import check_memory
 from kbrtorch.trajectories import Trajectories
 
@@ -29,8 +28,10 @@ _SHORT = 5000  # samples
 _SHORT_WORK, _LONG_WORK = 1.4, 8
 _SLOW, _SLOW_IF_CLEAN = 0.1, 2  # of a run: a longer time constant may be an integrator's
 _BEGINNING = 400  # intervals of the first run, that show where it began
-_AS_SLOW = 1 / 3  # of the slowest, or of a run: a faster mode is a lag before the integrator
 _TIME_CONSTANTS = 10  # that a stretch lasts at least, so that its free start cannot hide a drift
+_UNSTABLE = 6  # e-folds of growth in a run. By chance, the estimate for an integrator reaches about 3
+_FEWEST_HORIZONS = 10  # in a run of an unstable plant
+_RECORD_STEPS = 60_000  # at most, of the whole records that models are judged on
 _SAME_RATE = 1.3  # steps within this ratio
 _NOISE = 10  # times its estimated variance, which few samples give only roughly
 
@@ -56,6 +57,7 @@ class Logs:
         data = stack([Dataset.of(each).without_states() for each in self._recordings])
         self._check(data)
         self._cautions += diagnosis.poor_excitation(data, self._first.input_names, settings.order or 1)
+        self._cautions += [] if is_clean else diagnosis.noisy_inputs(self._recordings)
         self._is_linear = self._first.x is None and not diagnosis.has_many_levels(data)
         if self._is_linear and not is_clean:
             self._recordings = list(map(_from_steady_state, self._recordings))
@@ -63,10 +65,23 @@ class Logs:
         self._lags = list(map(Lags, self._groups))
         steps = torch.cat([each.t.diff() for each in self._groups[0]])
         self.step = float(f"{steps[(steps / steps.median() - 1).abs() < 0.5].mean():.9g}")
-        self._cautions += diagnosis.instability(self._lags[0], self.step)
+        self._may_be_under_feedback = not is_clean and data.nodes.shape[2] > 0
+        self._instability = self._find_instability() if self._may_be_under_feedback else None
         self.dead_times = self._lags[0].dead_times()
         slowest = max(min(each.slow_modes()[0].max(initial=0), each.length) for each in self._lags)
-        self._shortest = int(_TIME_CONSTANTS * slowest)
+        self._shortest = int(_TIME_CONSTANTS * slowest) if self._instability is None else 0
+
+    def _find_instability(self) -> Instability | None:
+        runs = _subsample(stack([Dataset.of(each).without_states() for each in self._groups[0]]))
+        arx = LongARX.of(runs, self._settings)
+        growth = 0 if arx is None else arx.growth()
+        if growth * self._lags[0].length < _UNSTABLE:
+            return None
+        if self._settings.objective == "simulation" or self._settings.integrators:
+            self._cautions.append(diagnosis.instability(growth / self.step))
+            return None
+        count = round(min(GROWTH / growth, self._lags[0].length / _FEWEST_HORIZONS))
+        return Instability.of_steps(max(count, 1), self.step)
 
     def _check(self, data: Dataset) -> None:
         seen = data.observed
@@ -118,9 +133,15 @@ class Logs:
         groups = list(zip(map(_subsample, _runs_by_rate(data, self._groups)), self._lags, strict=True))
         if origin is None:
             groups = [each for each in groups if recorded.has_windows(each[0], self._settings)] or groups
-        initialisations = [
-            each for group in groups for each in self._initialisations(*group, origin, u_shift)
-        ]
+        n_delayed, initialisations = sum(each > 0 for each in delays.delays), []
+        for subsample, lags in groups:
+            starts = LogInitialisations(subsample, origin, self._settings)
+            own = (
+                starts.unstable(self._instability)
+                if self._instability
+                else starts.stable(lags, self._slow, u_shift)
+            )
+            initialisations += [each.more_complex(n_delayed) for each in own]
         data, work = data.without_states(), _SHORT_WORK if int(seen.sum()) < _SHORT else _LONG_WORK
         channels = channels_of(self._first.input_names, self._first.output_names, self._settings)
         beginning = self._recordings[0].between(0, _BEGINNING)
@@ -141,52 +162,24 @@ class Logs:
             cross_validates=True,
             work=work,
             most_work=work,
+            may_be_under_feedback=self._may_be_under_feedback and self._instability is None,
+            records=self._records(delays, data),
+            choices=delays.describe(),
             linear=self._is_linear,
             cautions=list(self._cautions),
             advice=partial(diagnosis.advice, self._lags[0], self._first.input_names),
             whole_first_run=uncut,
         )
 
-    def _initialisations(
-        self, subsample: Dataset, lags: Lags, origin: Tensor | None, u_mean: Tensor
-    ) -> list[Initialisation]:
-        """Returns some with stable states. A very slow mode is also tried as an integrator of either kind."""
-        settings, (constants, shapes) = self._settings, lags.slow_modes()
-        if origin is None:
-            plain = recorded.from_windows(subsample, settings)
-        else:
-            plain = subsample, recorded.from_states(subsample, origin, settings)
-        slowest = min(constants.max(initial=0), lags.length)
-        is_slow = constants > max(self._slow * lags.length, _AS_SLOW * slowest)
-        stated = settings.integrators  # which overrides what the log suggests
-        found = [] if stated else recorded.initialisations(*plain, None)
-        if stated is None:
-            slow = u_mean.new_tensor(shapes[is_slow])
-        else:
-            slow = u_mean.new_tensor(np.vstack([shapes, np.eye(shapes.shape[1])])[:stated])
-        if not len(slow) or settings.kernel is not None:
-            return found
-        settling = SETTLING / subsample.horizon
-        directions = (
-            _level_shifts(plain[0], slow) if origin is None else _least_influential(subsample, len(slow))
-        )
-        if not stated or len(directions) == stated:
-            found += recorded.initialisations(*plain, Integrators(directions, True, False, settling))
-        low, high = subsample.nodes[subsample.observed].aminmax(dim=0)
-        flows = (low <= 0.05 * (high - low)) & (high >= -0.05 * (high - low))  # inputs that reach zero
-        count = min(len(slow), int(flows.sum()))
-        if count >= (stated or 1):
-            if origin is None:
-                plain = from_integrals(subsample, subsample.nodes[..., flows], count, settings)
-                directions = identity(len(next(iter(plain[1].values())).full_map.x_rest), slow)
-            conserved = Integrators(directions[:count], False, True, settling, u_mean.where(~flows, 0))
-            found += recorded.initialisations(*plain, conserved)
-        if not found:
-            raise ValueError(
-                f"These logs can show {max(len(directions), count)} integrators at most, not {stated}. "
-                "Of a chain, such as a free mass's speed and position, count only the last."
-            )
-        return found
+    def _records(self, delays: Delays, stretches: Dataset) -> Dataset | None:
+        """Returns the longest recordings whole, if they were cut into `stretches`."""
+        longest = max(len(each.t) for each in self._recordings)
+        if longest < 2 * stretches.intervals or self._instability is not None:
+            return None
+        long_ones = [each for each in self._recordings if 2 * len(each.t) > longest]
+        parts = (delays.applied_to(each.between(0, _RECORD_STEPS)) for each in long_ones)
+        whole = Dataset.joined([_dataset(each).without_states() for each in parts])
+        return whole.select(slice(max(_RECORD_STEPS // whole.intervals, 1)))
 
 
 def _share_their_start(data: Dataset, all_states: Tensor) -> bool:
@@ -232,15 +225,6 @@ def _dataset(runs: Trajectories) -> Dataset:
     return replace(data, x0=None) if data.x is None else data
 
 
-def _level_shifts(windows: Dataset, outputs: Tensor) -> Tensor:
-    """Directions in which the whole window of outputs moves along `outputs` (k, p), and the inputs stay."""
-    assert windows.x is not None
-    units = spread(windows.y[windows.observed])
-    moves = leading_directions(outputs / (outputs / units).norm(dim=1, keepdim=True), units, 0)
-    directions = pad(moves, (0, windows.nodes.shape[2]))
-    return directions.repeat_interleave(windows.x.shape[2] // directions.shape[1], 1)
-
-
 def _from_steady_state(run: Trajectories) -> Trajectories:
     """A step test that begins level, with that level drawn out. A few samples would not fix it as a rest."""
     moves = run.u.diff(dim=-2).any(-1)
@@ -254,16 +238,6 @@ def _from_steady_state(run: Trajectories) -> Trajectories:
     u, y = (torch.cat([value.expand(count, -1), each]) for value, each in ((run.u[0], run.u), (level, run.y)))
     interpolation = "linear" if run.drive.pieces.shape[2] == 2 else "hold"
     return Trajectories(torch.cat([earlier, run.t]), u, y, interpolation=interpolation)
-
-
-def _least_influential(subsample: Dataset, count: int) -> Tensor:
-    """The `count` directions of the recorded states on which their changes depend least."""
-    assert subsample.x is not None
-    pairs = subsample.observed[:, 1:] & subsample.observed[:, :-1]
-    x, changes, u = subsample.x[:, :-1][pairs], subsample.x.diff(dim=1)[pairs], subsample.nodes[:, :-1][pairs]
-    causes = torch.cat([x, u], 1)
-    slopes = torch.linalg.pinv((causes - causes.mean(0)) / spread(causes), rtol=1e-6) @ (changes / spread(x))
-    return torch.linalg.svd(slopes[: x.shape[1]].T).Vh[-count:] * spread(x)
 
 
 def _subsample(data: Dataset) -> Dataset:

@@ -6,6 +6,7 @@ time. It then hands over a `SourceMap`, which gives the trained model the part t
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
@@ -51,13 +52,24 @@ class Prepared:
         settings: the user's, with every channel given by its position.
         maps: the changes that led to `data`, in the order in which they are undone.
         search_settings: those for `data`, if they differ from the user's.
+        alternatives: other ways to prepare the same runs. The search chooses.
     """
 
     data: TrainingData
     settings: Settings
     maps: tuple[SourceMap, ...] = ()
     search_settings: Settings | None = None
+    alternatives: tuple[Prepared, ...] = ()
+
+    @classmethod
+    def any_of(cls, versions: Sequence[Prepared]) -> Prepared:
+        return replace(versions[0], alternatives=tuple(versions[1:]))
+
+    @property
+    def versions(self) -> list[Prepared]:
+        return [self, *self.alternatives]
 
     def then(self, *maps: SourceMap) -> Prepared:
         """Returns it with changes that were made earlier, and so are undone later."""
-        return replace(self, maps=(*self.maps, *maps))
+        alternatives = tuple(each.then(*maps) for each in self.alternatives)
+        return replace(self, maps=(*self.maps, *maps), alternatives=alternatives)

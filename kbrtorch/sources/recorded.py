@@ -17,9 +17,8 @@ from kbrtorch import gramians
 from kbrtorch.balancing.methods import Balancing, gradient
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.kernels import Linear, parse
-from kbrtorch.selection.training_data import Initialisation, Sampling, TrainingData
+from kbrtorch.selection.training_data import Initialisation, Sampling, StateHypothesis, TrainingData
 from kbrtorch.settings import Settings
-from kbrtorch.sources.integrators import Integrators
 from kbrtorch.support.arrays import evenly_spaced, identity, spread
 
 WORK = 4  # least-squares models start far worse than with equations
@@ -56,22 +55,23 @@ def subsample_of(training: Dataset) -> Dataset:
 def initialisations(
     subsample: Dataset,
     balancings: dict[str, Balancing],
-    integrators: Integrators | None,
+    hypothesis: StateHypothesis | None,
 ) -> list[Initialisation]:
     # Over several intervals, noise in the states matters less.
     is_possible = {0: subsample.x_dot is not None, 1: True, 4: subsample.intervals > 16}
     samplings = [Sampling(span) for span, possible in is_possible.items() if possible]
-    return [
-        Initialisation(name, each, subsample, samplings, integrators) for name, each in balancings.items()
-    ]
+    return [Initialisation(name, each, subsample, samplings, hypothesis) for name, each in balancings.items()]
 
 
-def from_states(subsample: Dataset, origin: Tensor, settings: Settings) -> dict[str, Balancing]:
+def from_states(
+    subsample: Dataset, origin: Tensor, settings: Settings, horizon: float = math.inf
+) -> dict[str, Balancing]:
+    """Balances the states by their effect on the outputs, within the `horizon` of an unstable plant."""
     assert subsample.x is not None
     units = spread(subsample.x[subsample.observed])
     scalings = {"states in their own units": torch.ones_like(units), "states of equal spread": units}
     length = int(subsample.observed.sum(1).median())
-    future = min(max(2, length // 4), length - 1, 400)
+    future = min(max(2, int(min(length // 4, horizon / subsample.usual_step))), length - 1, 400)
     return {
         f"recorded {name}, ridge {ridge:g}": balancing
         for name, scale in scalings.items()

@@ -76,7 +76,7 @@ def prepare(
     monitor.stage("Balancing")
     balancings = candidate_balancings(system, runs, own_settings, linear_only=kinds[0] is not None)
     initialisations = [
-        Initialisation(name, each, subsample, _samplings(each, settings), kind, system.equations)
+        Initialisation(name, each, subsample, samplings_for(each, settings), kind, system.equations)
         for kind in kinds
         for name, each in balancings.items()
     ]
@@ -87,7 +87,7 @@ def prepare(
         system.u_rest,
         system.y_rest,
         channels_of(system.input_names, system.output_names, own_settings),
-        feedthrough=_has_feedthrough(system, subsample),
+        feedthrough=has_feedthrough(system, subsample),
         has_states=True,
         work=_work(settings),
         pinned=system.can_rest,
@@ -135,7 +135,7 @@ def _checked(system: System, drive: Drive, x0: ArrayLike | None, settings: Setti
     return Given(drive, starts, np.arange(drive.runs))
 
 
-def _samplings(balancing: Balancing, settings: Settings) -> list[Sampling]:
+def samplings_for(balancing: Balancing, settings: Settings) -> list[Sampling]:
     """States are decoded linearly, which suits only a linear map."""
     can_decode = settings.closure == "projected" and isinstance(balancing.kernel, Linear)
     return [Sampling(), Sampling(decoded=True)] if can_decode else [Sampling()]
@@ -259,7 +259,7 @@ def _simulate(simulate: Simulate, plan: Plan, numbers: np.ndarray) -> tuple[Traj
 
 
 @torch.no_grad()
-def _has_feedthrough(system: System, subsample: Dataset) -> bool:
+def has_feedthrough(system: System, subsample: Dataset) -> bool:
     assert subsample.x is not None
     some, equations = evenly_spaced(subsample.observed.numel(), 200, system.device), system.equations
     x, u = subsample.x.flatten(0, 1)[some], subsample.nodes.flatten(0, 1)[some]

@@ -11,6 +11,7 @@ from kbrtorch.data.dataset import Dataset
 from kbrtorch.fit.region import widen_region
 from kbrtorch.fit.uncertainty import add_uncertainty_from
 from kbrtorch.model.uncertainty import Bands
+from kbrtorch.runtime.importance import input_importance
 from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.runtime.scoring import HeldOut, free_run, pooled_error, set_validation_error
 from kbrtorch.support.arrays import identity
@@ -18,8 +19,9 @@ from kbrtorch.twins.correction import Correction
 from kbrtorch.twins.records import Records
 
 _OF_THE_SIMULATOR = (
-    *("test_error", "least_squares_test_error", "selection_error", "varied_error", "worst_varied_error"),
-    *("speed_up", "interrupted"),
+    *("test_error", "least_squares_test_error", "selection_error", "held_out_error"),
+    *("varied_error", "worst_varied_error"),
+    *("speed_up", "interrupted", "linear_error", "input_importance"),
 )
 _STEP_SHARE, _MOST_HALVINGS = 0.1, 4  # of the twin's error, that its time step may add
 
@@ -50,7 +52,8 @@ def assess(correction: Correction, records: Records) -> None:
         twin.bands.weights[Bands.POSTERIOR].clamp_(min=1)
         twin.bands.weights[Bands.CONSTANT] += min(simulators_error, twin.validation_error) ** 2
         twin.noise.prior = twin.noise.prior if prior is None else prior  # the logs may cover little
-    twin.encoder = encoder
+    twin.info["input_importance"] = input_importance(twin, data)
+    twin.encoder, twin.observer = encoder, None
 
 
 def _refine_step(twin: ReducedODE, data: Dataset) -> None:

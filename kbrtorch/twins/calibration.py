@@ -36,6 +36,7 @@ from kbrtorch.twins.correction import CorrectionSearch
 from kbrtorch.twins.records import Records, in_channels_of
 from kbrtorch.twins.substitution import substitute
 
+_MOST_HORIZONS = 5
 _BEYOND = 0.02  # the share of the logs that may lie outside the trained region without a word
 _UNLIKE = 0.8  # an error of the simulator that is hardly better than none
 
@@ -82,6 +83,7 @@ def calibrate(
     def begin() -> tuple[Records, Constants, CorrectionSearch, list[str]]:
         simulator = copy.deepcopy(model).double()
         records = Records(simulator, in_channels_of(simulator, logs, kept), transform, seed)
+        _check_length(simulator, records)
         monitor.stage("Fitting the constants" if places else "Finding where the logs begin")
         constants = fit_constants(simulator, records, places, seed, in_haste=interruption.has_happened)
         uncorrected = substitute(simulator, places, constants.starts.new_tensor(constants.values), transform)
@@ -132,6 +134,15 @@ def _check(model: ReducedODE) -> None:
         raise ValueError(
             f"calibrate needs a projected closure with at most {MOST_WEIGHTS} weights. Reduce with "
             "closure='projected', and a lower order or fewer centres."
+        )
+
+
+def _check_length(model: ReducedODE, records: Records) -> None:
+    longest = _MOST_HORIZONS * model.prediction_horizon
+    if records.data.horizon > longest:
+        raise ValueError(
+            f"The model is unstable, and calibrate runs it free, which cannot follow a log of over "
+            f"{longest:.3g}. Use kbr.fine_tune, which trains it by its prediction error."
         )
 
 

@@ -104,7 +104,16 @@ def settled(model: ReducedODE, u: Tensor | None = None) -> Tensor:
 
 def _without_inputs(old: Envelope, kept: list[int], places: list[int], values: Tensor) -> Envelope:
     q = len(old.z_rest)
-    by_input = {name: getattr(old, name)[..., kept] for name in ("u_shift", "u_scale", "u_rest", "u_region")}
+    names = (
+        "u_shift",
+        "u_scale",
+        "u_rest",
+        "u_region",
+        "u_limits",
+        "dynamics_input_slope",
+        "output_input_slope",
+    )
+    by_input = {name: getattr(old, name)[..., kept] for name in names}
     axes = old.axes[:, : min(q + len(kept), AXES)]
     axes_region = old.axes_region[:, : axes.shape[1]] - values @ axes[q:][places]
     return old.with_buffers(**by_input, axes=torch.cat([axes[:q], axes[q:][kept]]), axes_region=axes_region)

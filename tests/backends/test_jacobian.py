@@ -10,8 +10,10 @@ from conftest import FEW, TWO_INPUTS, T, U
 import kbrtorch as kbr
 from kbrtorch.backends.c import binding
 from kbrtorch.backends.jacobian import gram, linearise
+from kbrtorch.backends.simulation import observe, observe_in_torch
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.fit.objective import Unknowns
+from kbrtorch.model.observer import Observer
 
 
 @pytest.fixture(
@@ -40,6 +42,7 @@ def test_both_ways_to_sensitivities_match_backpropagation(each_form, coupled, ru
     model.envelope.stages.fill_(stages)
     model.envelope.max_step.fill_(0.04)
     model.envelope.z_limits.mul_(0.4)
+    model.envelope.u_limits.mul_(0.4)
     t, u = T[: 23 if runs < 24 else 101], TWO_INPUTS[:runs, : 23 if runs < 24 else 101]
     data = Dataset.of(coupled.simulate(t, u, interpolation="linear", tolerance=1e-3))
     starts = torch.from_numpy(random.normal(size=(runs, 2)))
@@ -65,6 +68,34 @@ def test_both_ways_to_sensitivities_match_backpropagation(each_form, coupled, ru
         ]
         for each in found:
             np.testing.assert_allclose(each, torch.cat(exact), rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize(("runs", "across_runs"), [(2, 10**9), (9, 0)])
+def test_sensitivities_through_an_observer_match_backpropagation(coupled, monkeypatch, runs, across_runs):
+    monkeypatch.setattr(binding, "_STEPS_FOR_A_BUILD", across_runs)
+    model = kbr.reduce(coupled, T, TWO_INPUTS, order=2, iterations=0, directions=2, feedthrough=True, **FEW)
+    model.envelope.max_step.fill_(0.04)
+    model.envelope.u_limits.mul_(0.4)
+    random = np.random.default_rng(runs)
+    data = Dataset.of(coupled.simulate(T[:23], TWO_INPUTS[:runs, :23], tolerance=1e-3))
+    data.y[:, 5:8, 0] = torch.nan
+    starts, gain = (torch.from_numpy(random.normal(0, 0.3, shape)) for shape in ((runs, 2), (2, 2)))
+    model.observer = Observer(gain.requires_grad_(), 0.1)
+    y = observe_in_torch(model, *data.inputs, starts, data.measurements)[0]
+    torch.testing.assert_close(observe(model, *data.inputs, starts, data.measurements)[0], y.detach())
+    weights = data.known[:, 1:].double()
+    residuals = weights * (y - data.y.nan_to_num(0))[:, 1:] / model.envelope.y_scale
+    arrays = [each.detach().numpy() for each in (starts, residuals, weights)]
+    fast, slow = (
+        linearise(model, data.by_one_step, *arrays, np.random.default_rng(0), autograd)
+        for autograd in (False, True)
+    )
+    np.testing.assert_allclose(fast.normal_matrix(), slow.normal_matrix(), rtol=1e-6, atol=1e-7)
+    residuals.square().sum().div(2).backward()
+    parts = [each._base.grad.T if each._is_view() else each.grad for each in model.trained_parameters()]
+    exact = torch.cat([each.flatten() for each in (*parts, gain.grad)])
+    for each in (fast, slow):
+        np.testing.assert_allclose(each.gradient, exact, rtol=1e-6, atol=1e-6)
 
 
 def test_a_jacobian_stays_the_same_while_trial_steps_change_the_model(model, cascade):

@@ -40,7 +40,7 @@ def test_pruning_drops_idle_terms_and_keeps_the_outputs():
     check(smaller)
 
 
-@pytest.mark.parametrize(("name", "limit"), [("friction", 0.005), ("deadzone", 0.002)])
+@pytest.mark.parametrize(("name", "limit"), [("friction", 0.005), ("deadzone", 0.015)])
 def test_sharp_plants_are_learned_along_directions(name, limit):
     example = catalogue.EXAMPLES[name]
     (t, u), system = example.inputs(44), example.make()

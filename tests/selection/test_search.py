@@ -13,17 +13,17 @@ import scipy.stats
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from plants import WHITE, lags, levels, log_of
+from plants import lags, levels, log_of
 
 import kbrtorch as kbr
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.fit.budget import Budget
-from kbrtorch.fit.trainer import Trainer
+from kbrtorch.fit.trainer import GOOD_ENOUGH, Method, Trainer
+from kbrtorch.model.encoder import RefinedMap
 from kbrtorch.runtime.scoring import error_of, free_run, scaled_errors, starts_of
 from kbrtorch.selection.candidates import ROUND_ITERATIONS, Candidate, affordable, successive_halving
 from kbrtorch.selection.distillation import final_model
 from kbrtorch.selection.ensemble import Ensemble, weighted_median
-from kbrtorch.selection.proposals import Structure
 from kbrtorch.selection.search import Search
 from kbrtorch.sources.delays import Delays
 from kbrtorch.sources.logs import Logs
@@ -33,12 +33,12 @@ from kbrtorch.systems.catalogue import EXAMPLES
 
 def search_of(runs, order, **settings):
     settings = kbr.Settings(order, **{"effort": "quick"} | settings)
-    return Search(Logs(runs, settings).training_data(Delays()), order, settings, Monitor())
+    return Search([Logs(runs, settings).training_data(Delays())], order, settings, Monitor())
 
 
 def structures_of(runs, order, **settings):
     search = search_of(runs, order, **settings)
-    return search.proposals.structures(search.budget, with_lower_orders=True)
+    return search.proposals.structures(search.budget)
 
 
 def test_least_squares_alone_finds_lightly_damped_modes_near_the_sampling_limit():
@@ -54,16 +54,9 @@ def test_least_squares_alone_finds_lightly_damped_modes_near_the_sampling_limit(
 def test_lower_orders_are_proposed_only_while_they_start_nearly_as_well():
     u = levels(400, 0)
     t, y = log_of(lambda x, v: [x[1], v - 2 * x[0] - x[1] / 2], lambda x, v: x[0], u, [0, 0], noise=0.02)
-    assert [each.first.model.order for each in structures_of([kbr.Trajectories(t, u, y)], 3)][-2:] == [3, 2]
-
-
-@pytest.mark.parametrize(("leak", "is_offered"), [(0, False), (0.1, True)])
-def test_a_slow_pole_is_offered_beside_an_integrator_only_if_a_linear_model_shows_it(leak, is_offered):
-    u = levels(500, 0)
-    t, y = log_of(lambda x, v: [v - leak * x[0]], lambda x, v: x[0], u, [0], noise=0.01)
-    kinds = {each.first.recipe.initialisation.kind for each in structures_of([kbr.Trajectories(t, u, y)], 1)}
-    assert "unbounded" in kinds
-    assert (None in kinds) == is_offered
+    search = search_of([kbr.Trajectories(t, u, y)], 3)
+    leader = search.proposals.structures(search.budget)[0].first
+    assert [each.first.model.order for each in search.proposals.lower_orders(leader)] == [2]
 
 
 def short_runs(rates, states, noise):
@@ -73,17 +66,12 @@ def short_runs(rates, states, noise):
 
 
 @pytest.mark.parametrize("leak", [0, 0.1])
-@patch("kbrtorch.selection.proposals._STABLE_GAIN", np.inf)
-def test_a_slow_pole_that_no_linear_model_shows_can_still_win_on_other_runs(leak):
+def test_a_slow_pole_must_earn_its_place_beside_an_integrator(leak):
     runs = short_runs(lambda x, v: [v + v**3 / 2 - leak * x[0]], 1, noise=0.005)
     search = search_of(runs, 1, effort="normal", iterations=12)
-    winner = search.choose_structure(with_lower_orders=False).first
-    assert search.proposals.set_aside()
-    assert (
-        (winner.recipe.initialisation.kind is None)
-        == (search.best.recipe.initialisation.kind is None)
-        == bool(leak)
-    )
+    remaining = search.compare_structures(with_lower_orders=False)
+    assert {each.recipe.initialisation.kind for each in search.candidates} >= {None, "unbounded"}
+    assert (remaining[0].recipe.initialisation.kind is None) == bool(leak)
 
 
 def test_a_lag_before_an_integrator_is_no_second_one_even_in_short_runs():
@@ -96,7 +84,7 @@ def test_feedthrough_can_be_added_where_only_the_linear_model_has_it():
     u = levels(300, 0)
     search = search_of([kbr.Trajectories(lags(u)[0], u, lags(u)[1])], 2, iterations=0)
     proposals = search.proposals
-    plain = proposals.structures(search.budget, with_lower_orders=False)[0]
+    plain = proposals.structures(search.budget)[0]
     direct = proposals.with_feedthrough(plain._replace(linear=proposals.with_feedthrough(plain).linear))
     nonlinear = proposals.extended(direct.linear, direct.first.recipe.form).model
     assert nonlinear.output_map.n_inputs == direct.first.model.output_map.n_inputs == 1
@@ -108,8 +96,8 @@ def test_feedthrough_can_be_added_where_only_the_linear_model_has_it():
 def test_a_model_that_has_grown_past_the_rank_of_its_balancing_can_become_nonlinear():
     runs = short_runs(lambda x, v: [v - x[0] - x[0] ** 3, x[0] - x[1]], 2, noise=0.01)
     search = search_of(runs, 2, iterations=0)
-    lower = search.proposals.structures(search.budget, with_lower_orders=False)[0]
-    proposals = Search(search.data, 3, search.settings, Monitor()).proposals
+    lower = search.proposals.structures(search.budget)[0]
+    proposals = Search([search.data], 3, search.settings, Monitor()).proposals
     nonlinear = proposals.extended(proposals.grown(lower.linear), lower.first.recipe.form).model
     assert nonlinear.order == 3 > lower.linear.recipe.initialisation.balancing.rank
     assert error_of(nonlinear, proposals.runs) == pytest.approx(error_of(lower.linear.model, proposals.runs))
@@ -121,7 +109,9 @@ def test_refining_the_encoder_keeps_the_starts_that_training_used(first, allowed
     example = EXAMPLES["nonnormal"]
     runs = example.make().simulate(*example.inputs(8, 0))
     runs = kbr.Trajectories(runs.t[first:], *(each[:, first:] for each in (runs.u, runs.y, runs.x)))
-    encoder = kbr.reduce(runs, order=2, effort="quick", iterations=12, integrators=0).encoder
+    with patch("kbrtorch.selection.encoder.RefinedMap", wraps=RefinedMap) as refits:
+        kbr.reduce(runs, order=2, effort="quick", iterations=12, integrators=0)
+    encoder = RefinedMap(*refits.call_args.args)  # the last that was tried
     assert encoder.correction(encoder.balancing_map(runs.x[:, 0])).norm(dim=1).mean() < allowed
 
 
@@ -173,8 +163,20 @@ class Learner:
 
 def test_halving_finds_a_slow_starter_and_spends_less_on_the_losers():
     candidates = [Learner(0.1, 0.3), Learner(0.1, 0.2), Learner(0.1, 0.4), Learner(2, 0.1)]
-    assert successive_halving(candidates, 1, 99, Budget(40), Monitor()) is candidates[3]
+    assert successive_halving(candidates, 1, 99, Budget(40), Monitor()) == candidates[3:]
     assert [each.work for each in candidates] == [5, 15, 5, 15]
+
+
+def test_halving_keeps_training_a_candidate_that_is_protected():
+    candidates = [Learner(0.1, 0.3), Learner(0.1, 0.2), Learner(0.1, 0.4), Learner(200, 0.1)]
+    left = successive_halving(candidates, 1, 99, Budget(80), Monitor(), to_keep=lambda _: candidates[3:])
+    assert left == candidates[3:]
+    assert (
+        successive_halving(
+            [Learner(0, 0.2), Learner(0, 0.3), Learner(200, 0.1)], 1, 99, Budget(30), Monitor()
+        )[0].floor
+        == 0.2
+    )
 
 
 @given(st.lists(st.integers(1, 5), min_size=1, max_size=6), st.integers(0, 99))
@@ -191,7 +193,8 @@ def test_the_median_ignores_a_model_that_diverges():
 
 def stand_in(errors, spread=0, size=20):
     """A candidate whose trainers have these held-out errors."""
-    trainers = [SimpleNamespace(model=SimpleNamespace(size=size), best_error=each) for each in errors]
+    model, validation = SimpleNamespace(size=size), SimpleNamespace(is_one_step=False)
+    trainers = [SimpleNamespace(model=model, validation=validation, best_error=each) for each in errors]
     resampled = SimpleNamespace(spread=lambda _: spread)
     runs = SimpleNamespace(start_samples=1)
     return Candidate(
@@ -210,7 +213,7 @@ def test_a_gain_on_held_out_parts_must_outweigh_spread_and_size():
     plain = stand_in([0.1] * 5)
     for other in (stand_in([0.05] * 5, spread=0.3), stand_in([0.099] * 5, size=100)):
         assert Ensemble([other, plain]).candidates[0] is plain
-    assert stand_in([0.01] * 5, spread=0.3).score < plain.score  # which is surely wrong, if steadily
+    assert stand_in([0.06] * 5, spread=0.08).score == pytest.approx(plain.score)
 
 
 def test_a_model_that_needs_a_long_lead_in_is_judged_by_a_short_one():
@@ -220,13 +223,10 @@ def test_a_model_that_needs_a_long_lead_in_is_judged_by_a_short_one():
         assert fragile.score == pytest.approx(2 * plain.score)
 
 
-def test_a_lower_order_must_fit_as_well_and_not_only_have_less_spread():
-    search = search_of([kbr.Trajectories(np.arange(200), *WHITE[:, :200])], 2)
-    low, high = stand_in([0.2] * 3), stand_in([0.1] * 3, spread=0.3)
-    low.model.order, high.model.order = 1, 2
-    search.proposals.structures = lambda *_: [Structure(each, each, None) for each in (low, high)]
-    search.candidates, search._halve = [low, high], lambda *_: low
-    assert search.choose_structure(with_lower_orders=True).first is high
+def test_rivals_get_more_say_the_fewer_folds_speak_against_them():
+    one, five = (Ensemble([stand_in([each] * count) for each in (0.1, 0.12)]) for count in (1, 5))
+    assert five.weights[1] == pytest.approx(one.weights[1] ** 5)
+    assert one.weights[1] > 0.5
 
 
 def test_successive_halving_admits_only_as_many_as_it_can_train():
@@ -258,14 +258,36 @@ def test_a_folds_model_never_sees_its_held_out_part(searched):
     assert histories[0] == histories[1] != []
 
 
+def test_a_fold_in_a_poor_minimum_goes_on_from_the_best_one(searched):
+    best = searched.best
+    models = copy.deepcopy(best.models)
+    models[1].closure.regression.weight.data.zero_()
+    trainers = [
+        Trainer(each, fold.validation, best.trainers[0].method)
+        for each, fold in zip(models, best.folds, strict=True)
+    ]
+    assert trainers[1].best_error > 5 * best.error
+    candidate = Candidate(replace(best.recipe), best.least_squares, trainers, best.folds)
+    candidate.train(1, 1, Budget(1e12), Monitor())
+    assert candidate.error < 1.5 * best.error
+
+
 def test_least_squares_leaves_out_a_fold_too():
     t, u = 0.1 * np.arange(400), levels(400, 0)
     x = scipy.signal.lsim(([1], [1, 1]), u, t, interp=False)[1][:, None]
     held = search_of([kbr.Trajectories(t, u, x, x)], 1).folds[0].validation.scored[0, :, None].numpy()
     search = search_of([kbr.Trajectories(t, u, x + held, x)], 1, iterations=0, feedthrough=False)
-    trainers = search.proposals.structures(search.budget, False)[0].linear.trainers
+    trainers = search.proposals.structures(search.budget)[0].linear.trainers
     errors = [abs(each.model.simulate(t, u, x0=[0]).y.numpy() - x).max() for each in trainers]
     assert errors[0] < 0.02 < min(errors[1:])
+
+
+def test_a_tiny_error_one_step_ahead_does_not_end_the_training(searched):
+    model, runs, method = copy.deepcopy(searched.best.model), searched.data.runs, Method("lm", 0)
+    free, one_step = (Trainer(model, runs, method) for _ in range(2))
+    one_step.validation = runs.by_one_step
+    free.best_error = one_step.best_error = GOOD_ENOUGH / 2
+    assert (free.is_done, one_step.is_done) == (True, False)
 
 
 def test_the_spread_is_how_far_models_part_under_new_inputs(searched):
@@ -313,13 +335,16 @@ def test_a_noisy_linear_plant_gets_a_linear_model_and_reports_its_noise():
 
 
 def test_a_log_that_leaves_the_model_open_is_named():
-    u = levels(100, 2, -2, 2)
+    u = levels(100, 4, -2, 2)
     t, y = log_of(lambda x, v: [v - 0.1 * x[0] ** 3, x[0] - x[1]], lambda x, v: np.exp(x[1]), u, [0, 0])
     with pytest.warns(UserWarning, match="differ by .* Record for longer"):
         model = kbr.reduce(kbr.Trajectories(t, u, y), order=2, effort="quick", iterations=8)
     assert "under other inputs" in str(model)
     std = model.simulate(t, u, y_start=y[:10], uncertainty=True).std
     assert std.min() >= model.info["scatter"] * model.envelope.y_scale
+    assert model.validation_error**2 == pytest.approx(
+        model.info["held_out_error"] ** 2 + model.info["scatter"] ** 2
+    )
 
 
 def test_an_order_above_the_rank_of_the_runs_gets_idle_states():

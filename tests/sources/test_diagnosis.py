@@ -29,7 +29,6 @@ def held_upright():
         (WHITE[0], RESPONSE, (0.6, 0.1), "too short"),
         (WHITE[0], RESPONSE, (0.6, 0.5), "higher order"),
         (WHITE[0], RESPONSE + WHITE[1], (0.9, 0.9), "may not explain"),
-        (*held_upright(), (0.6, 0.5), "unstable"),
     ],
 )
 def test_the_advice_fits_the_cause(u, y, errors, words):
@@ -58,7 +57,16 @@ def test_an_input_of_too_few_frequencies_is_named(u, order, words):
     assert [words in each for each in cautions] == ([True] if words else [])
 
 
-def test_an_unstable_pole_is_named_and_reaches_the_user():
-    u, y = held_upright()
+def test_an_unstable_pole_is_named_if_the_objective_cannot_suit_it():
+    log = kbr.Trajectories(0.1 * np.arange(2400), *held_upright())
     with pytest.warns(UserWarning, match=r"unstable, with a pole near \+1\.82"):  # ln 1.2 / 0.1
-        kbr.reduce(kbr.Trajectories(0.1 * np.arange(2400), u, y), order=1, effort="quick", iterations=0)
+        kbr.reduce(log, order=1, effort="quick", iterations=0, objective="simulation")
+
+
+@pytest.mark.parametrize("is_sensors", [True, False])
+def test_noise_on_an_input_is_named_only_if_the_plant_never_got_it(is_sensors):
+    clean = levels(2400, 0)[:, 0]
+    noisy = clean + 0.15 * clean.std() * WHITE[0]
+    y = scipy.signal.lfilter([0.5, -0.4], [1, -0.9], clean if is_sensors else noisy)
+    cautions = diagnosis.noisy_inputs([kbr.Trajectories(K, noisy, y + 1e-3 * WHITE[1])])
+    assert ["sensor noise of about 1" in each for each in cautions] == [True] * is_sensors

@@ -8,7 +8,7 @@ from scipy import signal
 
 import kbrtorch as kbr
 from kbrtorch.settings import Settings
-from kbrtorch.sources.dead_time import find_dead_times
+from kbrtorch.sources.dead_time import likely_dead_times
 from kbrtorch.sources.logs import Logs
 from kbrtorch.sources.spikes import without_spikes
 from kbrtorch.support.monitor import Monitor
@@ -36,11 +36,11 @@ def test_a_first_guess_that_includes_lags_is_cut_to_the_dead_time():
     u = signal.lfilter(*signal.butter(4, 0.45), random.normal(size=len(t)))
     inner = smoothed(np.roll(u, 5), 0.45, False)
     y = smoothed(np.tanh(inner / inner.std() / 1.5), 0.45, True) + 1e-3 * random.normal(size=len(t))
-    settings = Settings(order=4)
+    settings = Settings(order=4, feedthrough=False)
     logs = Logs([kbr.Trajectories(t, u, y)], settings)
     assert logs.dead_times[0] > 5
-    # A state can stand for a sample that is missing, but none can undo a sample too many.
-    assert find_dead_times(logs, settings, Monitor()) in [(4,), (5,)]
+    # A state can stand for a sample that is missing, but only a feedthrough can undo one too many.
+    assert likely_dead_times(logs, settings, Monitor()) in ([(), (4,)], [(), (5,)])
 
 
 def test_a_logged_position_neither_drifts_back_nor_is_flagged_far_away():

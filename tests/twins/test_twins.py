@@ -270,7 +270,7 @@ def test_a_twin_of_a_field_with_a_constant_is_saved_and_has_bands(tmp_path):
     def rates(x, u):
         return 30 * torch.cat([u[..., :1], x, x[..., -1:]], -1).diff(n=2) - u[..., 1:] * x
 
-    rod = kbr.System(rates, lambda x: x[..., -1:], 8, 2, u_rest=[0, 1], input_names=["heater", "loss"])
+    rod = kbr.System(rates, lambda x: x[..., 1::6], 8, 2, u_rest=[0, 1], input_names=["heater", "loss"])
     u = kbr.random_inputs(T[:41], [0, 0.5], [1, 2], runs=10)
     model = kbr.reduce(rod, T[:41], u, order=2, field=True, iterations=2, **QUICK)
     u[..., 1] = 1.3

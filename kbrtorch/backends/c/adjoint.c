@@ -30,10 +30,11 @@ INLINE number total(pack x) {
 #endif
 }
 
-/* Defines name(): from the `seed` on an expansion's outputs, the gradient by z and by the scaled u. */
+/* Defines name(): from the `seed` on an expansion's outputs, the gradient by z, and in place of the scaled u,
+ * that by the input. */
 #define DEFINE_PULL(name, of, outputs, SLOPES)                                                             \
     SINGLE_COPY void name(const struct model *m, const struct part *part, int trains, const pack *z,       \
-                          const pack *restrict list, const number *restrict seed, number *by_z, number *by_u) { \
+                          const pack *restrict list, const number *restrict seed, number *by_z, number *u) { \
         const struct expansion e = of(m);                                                                  \
         const int centres = e.sizes[CENTRE_PACKS], directions = e.sizes[DIRECTION_PACKS];                  \
         const int *pairs = e.sizes + PAIRS;                                                                \
@@ -71,14 +72,14 @@ INLINE number total(pack x) {
             pull[pairs[2 * k]] += own * terms[pairs[2 * k + 1]];                                           \
             pull[pairs[2 * k + 1]] += own * terms[pairs[2 * k]];                                           \
         }                                                                                                  \
-        UNROLLED EACH(j, KBR_ORDER) {                                                                      \
-            const number inside = equal(NUMBERS(z)[j], terms[1 + j]);                                      \
+        UNROLLED EACH(j, AFFINE - 1) {                                                                     \
+            const number inside = equal(j < KBR_ORDER ? NUMBERS(z)[j] : u[j - KBR_ORDER], terms[1 + j]);   \
             number beyond = zero;                                                                          \
             UNROLLED EACH(i, outputs) beyond += REALS(e.beyond + j * PACKS(outputs))[i] * seed[i];         \
-            by_z[j] = inside * (pull[1 + j] + total(sums[1 + j])) + (1 - inside) * beyond;                 \
+            const number both = inside * (pull[1 + j] + total(sums[1 + j])) + (1 - inside) * beyond;       \
+            if (j < KBR_ORDER) by_z[j] = both;                                                             \
+            else u[j - KBR_ORDER] = both * REALS(m->weights->u_gain)[j - KBR_ORDER];                       \
         }                                                                                                  \
-        UNROLLED EACH(i, KBR_INPUTS)                                                                       \
-            by_u[i] = (pull[1 + KBR_ORDER + i] + total(sums[1 + KBR_ORDER + i])) * REALS(m->weights->u_gain)[i]; \
     }
 
 DEFINE_PULL(pull_field, field_of, KBR_ORDER, FIELD_SLOPES)
@@ -89,14 +90,14 @@ INLINE void step_back(const struct model *m, const struct part *part, int trains
                       int count, const number *piece, int terms, number *by_state, number *by_piece) {
     const int stages = (int)STEP(m, STAGES), packs = field_of(m).packs;
     pack points[MOST_STAGES][STATE_PACKS], rates[MOST_STAGES][STATE_PACKS];
-    number u[KBR_INPUTS], by_points[MOST_STAGES][KBR_ORDER];
+    number u[MOST_STAGES][KBR_INPUTS], by_points[MOST_STAGES][KBR_ORDER];
     EACH(s, STATE_PACKS) points[0][s] = z[s];
     IF_KNOWN_UNROLLED EACH(s, stages) {
-        scaled_input(m->weights, piece, terms, (step + method_of(m)->times[s]) / count, u);
+        scaled_input(m->weights, piece, terms, (step + method_of(m)->times[s]) / count, u[s]);
         if (s + 1 == stages) {
-            find_terms(field_of(m), m->weights, points[s], u, 0, part->terms + s * packs, 0, NULL);
+            find_terms(field_of(m), m->weights, points[s], u[s], 0, part->terms + s * packs, 0, NULL);
         } else {
-            field(m, points[s], u, rates[s], part->terms + s * packs);
+            field(m, points[s], u[s], rates[s], part->terms + s * packs);
             stage_point(m, s + 1, h, z, rates, points[s + 1]);
         }
     }
@@ -107,10 +108,10 @@ INLINE void step_back(const struct model *m, const struct part *part, int trains
             if (!STEP(m, IS_EXPONENTIAL)) by_rate[j] += h * method_of(m)->tableau[AT(later, s)] * by_point[j];
             else UNROLLED EACH(i, KBR_ORDER) by_rate[j] += REALS(m->tableau[AT(later, s)][j])[i] * by_point[i];
         }
-        pull_field(m, part, trains, points[s], part->terms + s * packs, by_rate, by_points[s], u);
+        pull_field(m, part, trains, points[s], part->terms + s * packs, by_rate, by_points[s], u[s]);
         real share = 1;
         EACH(d, terms) {
-            EACH(i, KBR_INPUTS) by_piece[d * KBR_INPUTS + i] += share * u[i];
+            EACH(i, KBR_INPUTS) by_piece[d * KBR_INPUTS + i] += share * u[s][i];
             share *= (step + method_of(m)->times[s]) / count;
         }
     }

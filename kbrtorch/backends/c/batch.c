@@ -5,15 +5,22 @@ struct job {
     struct inputs in;
     double *y, *z; /* contiguous */
     unsigned char *flags;
+    struct observer observer; /* may be left out without KBR_OBSERVES */
 };
 
-/* Writes down time k of the runs in hand, and adds to what will set their flags. */
-INLINE void record(const struct model *m, const struct job *job, const long long *run, long long k, const pack *z,
+/* Writes down time k of the runs in hand, and adds to what will set their flags. An observer corrects z first. */
+INLINE void record(const struct model *m, const struct job *job, const long long *run, long long k, pack *z,
                    pack *beyond, number *poison) {
     pack y[OUTPUT_PACKS];
     number u[KBR_INPUTS];
     gather(job->in.nodes + k * job->in.nodes_per_time, job->in.nodes_per_run, run, KBR_INPUTS, u);
     output_at(m, z, u, y);
+    if (KBR_OBSERVES) {
+        pack scaled[OUTPUT_PACKS];
+        number innovations[KBR_OUTPUTS], present[KBR_OUTPUTS];
+        EACH(s, OUTPUT_PACKS) scaled[s] = (y[s] - m->weights->y_shift[s]) / m->weights->y_scale[s];
+        observe(&job->observer, &job->in, run, k, scaled, z, innovations, present);
+    }
     EACH(i, KBR_INPUTS) *poison += 0 * u[i]; /* 0 times anything stays 0, unless that is NaN or infinite */
     EACH(i, KBR_OUTPUTS) *poison += 0 * NUMBERS(y)[i];
     EACH(i, KBR_ORDER) *poison += 0 * NUMBERS(z)[i];

@@ -11,6 +11,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 from functools import cache, partial
 from itertools import chain
 
@@ -23,6 +24,7 @@ from kbrtorch.backends.c.compiler import CompilerError, load_library
 from kbrtorch.backends.c.layout import CORE, Layout, c_text, lay_out
 from kbrtorch.model.algebra import UnsupportedModelError
 from kbrtorch.model.dynamics import Dynamics
+from kbrtorch.support.arrays import to_numpy
 from kbrtorch.support.threads import share_out
 
 OUTSIDE, NOT_FINITE, TOO_COARSE = 1, 2, 4
@@ -179,6 +181,23 @@ def build_for(model: Dynamics, runs: int = 1, steps: int = 0, same_durations: bo
     across_runs = same_durations and (has_work_for_a_build if shared else runs >= LANES)
     shared = shared or (across_runs and runs * steps < _STEPS_FOR_OWN_SIZES)
     return _build(model.order, across_runs, shared, _in_float32.get())
+
+
+def observing_build(model: Dynamics, runs: int, steps: int, same_durations: bool) -> Build:
+    """As `build_for`, for runs through the model's observer. All models of one order share it."""
+    with many_models():
+        return replace(build_for(model, runs, steps, same_durations), observes=True)
+
+
+def observer_arrays(model: Dynamics, measured: Tensor) -> list[np.ndarray]:
+    """Returns `struct observer`, for outputs (runs, K + 1, p) with NaN where they were not `measured`."""
+    assert model.observer is not None
+    envelope = model.envelope
+    scaled = to_numpy((measured - envelope.y_shift) / envelope.y_scale)
+    present = ~np.isnan(scaled)
+    present[:, 0] = False
+    arrays = to_numpy(model.observer.gain), np.where(present, scaled, 0), present
+    return [np.ascontiguousarray(each, float) for each in arrays]
 
 
 def find_runner(

@@ -17,6 +17,7 @@ class Build:
     fixed_sizes: bool = True  # faster, but each size of model needs its own library
     real: str = "double"
     unknown: int = 0  # how many inputs the filter estimates
+    observes: bool = False  # whether measured outputs correct the state, through the model's observer
 
     @property
     def in_pack(self) -> int:

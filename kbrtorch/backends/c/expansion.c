@@ -16,7 +16,8 @@ enum { MONOMIALS, CENTRE_PACKS, COPIES, DIRECTION_PACKS, PINNED, PAIRS };
 struct weights {
     weight step[PACKS(3)]; /* the longest step, whether it is exponential, and its number of stages */
     weight u_shift[PACKS(KBR_INPUTS)], u_gain[PACKS(KBR_INPUTS)], y_shift[OUTPUT_PACKS], y_scale[OUTPUT_PACKS];
-    weight z_limits[2][STATE_PACKS], z_region[2][STATE_PACKS], u_region[2][PACKS(KBR_INPUTS)];
+    weight z_limits[2][STATE_PACKS], u_limits[2][PACKS(KBR_INPUTS)]; /* the second are of the scaled inputs */
+    weight z_region[2][STATE_PACKS], u_region[2][PACKS(KBR_INPUTS)];
     weight axes[AFFINE - 1][AXIS_PACKS], axes_region[2][AXIS_PACKS];
 };
 
@@ -34,7 +35,7 @@ struct model {
 struct expansion {
     const int *sizes;
     int is_field, leaves, sections, ridges, packs; /* the last three count packs of terms */
-    const weight *beyond;       /* the slope outside the limits, a list for each state */
+    const weight *beyond;       /* the slope outside the limits, a list for each state and each input */
     const weight *coefficients; /* a list for each term */
     const weight *curvature;    /* a kernel is a formula in `leaves` quadratics, which share these squares */
     const weight *centres;      /* for each pack and leaf, the AFFINE other weights of its quadratic */
@@ -50,7 +51,7 @@ INLINE struct expansion expansion_at(const weight *start, const int *sizes, int 
     e.ridges = e.sections + sizes[COPIES] * sizes[CENTRE_PACKS];
     e.packs = e.ridges + 2 * sizes[DIRECTION_PACKS];
     e.beyond = start;
-    e.coefficients = e.beyond + KBR_ORDER * width;
+    e.coefficients = e.beyond + (AFFINE - 1) * width;
     e.curvature = e.coefficients + e.packs * IN_PACK * width;
     e.centres = e.curvature + e.leaves * PACKS(AFFINE);
     e.directions = e.centres + sizes[CENTRE_PACKS] * e.leaves * AFFINE;
@@ -90,13 +91,14 @@ INLINE void leaves_at(const struct expansion e, int centre, const number *terms,
     EACH(leaf, e.leaves) a[leaf] = along(e.centres + (centre * e.leaves + leaf) * AFFINE, terms) + squares[leaf];
 }
 
-INLINE int within_limits(const struct weights *w, const pack *z) {
+INLINE int within_limits(const struct weights *w, const pack *z, const number *u) {
     int within = 1;
 #if !KBR_ACROSS_RUNS
     UNROLLED EACH(i, KBR_ORDER)
         within &= (NUMBERS(z)[i] >= REALS(w->z_limits[0])[i]) & (NUMBERS(z)[i] <= REALS(w->z_limits[1])[i]);
+    UNROLLED EACH(i, KBR_INPUTS) within &= (u[i] >= REALS(w->u_limits[0])[i]) & (u[i] <= REALS(w->u_limits[1])[i]);
 #endif
-    return (void)w, (void)z, within;
+    return (void)w, (void)z, (void)u, within;
 }
 
 /* Narrow sums have two chains, as in ADD_UP. */
@@ -116,7 +118,9 @@ INLINE void find_terms(const struct expansion e, const struct weights *w, const 
         const number value = NUMBERS(z)[i];
         affine[1 + i] = shortcuts & WITHIN_LIMITS ? value : clamp(value, REALS(w->z_limits[0])[i], REALS(w->z_limits[1])[i]);
     }
-    UNROLLED EACH(i, KBR_INPUTS) affine[1 + KBR_ORDER + i] = u[i];
+    number *const held = affine + 1 + KBR_ORDER;
+    UNROLLED EACH(i, KBR_INPUTS)
+        held[i] = shortcuts & WITHIN_LIMITS ? u[i] : clamp(u[i], REALS(w->u_limits[0])[i], REALS(w->u_limits[1])[i]);
     UNROLLED EACH(i, AFFINE) terms[i] = affine[i];
     IF_KNOWN_UNROLLED EACH(d, directions) {
         const pack a = along(e.directions + d * AFFINE, affine), square = 1 + a * a, inverse = inverse_root(square);
@@ -138,7 +142,7 @@ INLINE void find_terms(const struct expansion e, const struct weights *w, const 
         if (e.is_field) list[e.sections + c] = FIELD_KERNEL(a);
         else list[e.sections + c] = OUTPUT_KERNEL(a);
     }
-    EACH(i, e.sizes[COPIES] - 1) EACH(c, centres) list[e.sections + (1 + i) * centres + c] = list[e.sections + c] * u[i];
+    EACH(i, e.sizes[COPIES] - 1) EACH(c, centres) list[e.sections + (1 + i) * centres + c] = list[e.sections + c] * held[i];
 }
 
 /* A pinned expansion is zero but for rounding where its PINNED variables are. This factor makes it exactly so. */
@@ -174,6 +178,8 @@ INLINE number unless_resting(const struct expansion e, const number *terms) {
         find_terms(e, m->weights, z, u, by_horner * NO_MONOMIALS, list, KBR_ACROSS_RUNS * width, sum);     \
         UNROLLED EACH(k, KBR_ORDER) UNROLLED EACH(s, width)                                                \
             sum[s] += e.beyond[k * width + s] * (NUMBERS(z)[k] - terms[1 + k]);                            \
+        UNROLLED EACH(k, KBR_INPUTS) UNROLLED EACH(s, width)                                               \
+            sum[width + s] += e.beyond[(KBR_ORDER + k) * width + s] * (u[k] - terms[1 + KBR_ORDER + k]);   \
         if (by_horner) UNROLLED EACH(s, width) sum[s] += POLYNOMIAL(COEFFICIENT, terms);                   \
         else ADD_UP(sum, width, first, e.coefficients[k * width + s] * terms[k]);                          \
         if (last > e.sections)                                                                             \
@@ -193,7 +199,7 @@ DEFINE_EXPANSION(scaled_output, output_of, OUTPUT_PACKS, OUTPUT_TERM_PACKS, OUTP
         pack list[TERM_PACKS], sum[width], copy[STATE_PACKS];                                              \
         const number *terms = NUMBERS(list), *later = NUMBERS(list + e.sections);                          \
         find_terms(e, m->weights, z, u, WITHIN_LIMITS | NO_MONOMIALS, list, 0, NULL);                      \
-        if (__builtin_expect(!within_limits(m->weights, z) || !unless_resting(e, terms), 0)) {             \
+        if (__builtin_expect(!within_limits(m->weights, z, u) || !unless_resting(e, terms), 0)) {          \
             pack found[width];                                                                             \
             memcpy(copy, z, sizeof copy), general(m, copy, u, found, NULL), memcpy(out, found, sizeof found);\
             return;                                                                                        \

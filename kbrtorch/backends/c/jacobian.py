@@ -17,7 +17,7 @@ from kbrtorch.data.dataset import Dataset
 from kbrtorch.model.dynamics import Dynamics
 
 _PROGRAM = ("job.c", "slopes.c", "sensitivities.c")
-_JOB = struct.Struct("qP qP qqP qqP qqq PPPPP")  # what follows the inputs in its struct job
+_JOB = struct.Struct("qP qP qqP qqP qqq PPPPP PPP")  # what follows the inputs in its struct job
 _WORK_PER_THREAD = 2e7  # multiply-adds; fewer are done before a thread has started
 
 
@@ -27,8 +27,9 @@ def sensitivities(
     """As `torch_jacobian.sensitivities`, but by C's own coefficients. Returns None if C cannot do it."""
     durations, pieces, nodes = data.inputs
     runs = len(data)
+    choose_build = binding.observing_build if data.is_one_step else binding.build_for
     with binding.many_models():
-        build = binding.build_for(model, runs, data.intervals, durations.ndim == 1)
+        build = choose_build(model, runs, data.intervals, durations.ndim == 1)
     runner = binding.find_runner(model, build, _PROGRAM)
     if runner is None:
         return None
@@ -41,11 +42,12 @@ def sensitivities(
     inputs = [binding.with_dense_rows(each) for each in (durations, pieces, nodes, torch.from_numpy(starts))]
     arrays = np.ascontiguousarray(signs), np.ascontiguousarray(residuals), rows, gradients, failed
     used = [(len(each.places), each.n_directions, each.places.ctypes.data) for each in layout.functions]
+    observer = binding.observer_arrays(model, data.measurements) if data.is_one_step else [np.empty(0)] * 3
     job = binding.describe_job(inputs, ()) + _JOB.pack(
         *(each for terms, values in polynomials for each in (terms, values.ctypes.data)),
         *(*used[0], *used[1]),
         *(length, rows_per_run, n_columns),
-        *(each.ctypes.data for each in arrays),
+        *(each.ctypes.data for each in (*arrays, *observer)),
     )
     work_per_run = data.intervals * n_columns * 8 * model.order
     binding.work_through(runner, job, runs, int(_WORK_PER_THREAD / work_per_run))

@@ -48,6 +48,25 @@ INLINE void gather(const double *source, long long per_run, const long long *run
     }
 }
 
+/* With KBR_OBSERVES, measurements correct the state at each node: z += gain (measured - y), in scaled outputs. */
+struct observer {
+    const double *gain;               /* (states, outputs) */
+    const double *measured, *present; /* (runs, nodes, outputs). The second is 1, or 0 for no measurement */
+};
+
+#ifndef KBR_OBSERVES
+#define KBR_OBSERVES 0
+#endif
+
+INLINE void observe(const struct observer *observer, const struct inputs *in, const long long *run, long long k,
+                    const pack *y, pack *z, number *innovations, number *present) {
+    const long long per_run = (in->intervals + 1) * KBR_OUTPUTS;
+    gather(observer->measured + k * KBR_OUTPUTS, per_run, run, KBR_OUTPUTS, innovations);
+    gather(observer->present + k * KBR_OUTPUTS, per_run, run, KBR_OUTPUTS, present);
+    EACH(o, KBR_OUTPUTS) innovations[o] = (innovations[o] - NUMBERS(y)[o]) * present[o];
+    EACH(i, KBR_ORDER) EACH(o, KBR_OUTPUTS) NUMBERS(z)[i] += (real)observer->gain[i * KBR_OUTPUTS + o] * innovations[o];
+}
+
 INLINE void gather_piece(const struct inputs *in, const long long *run, long long k, int terms, number *piece) {
     const double *source = in->pieces + k * in->pieces_per_interval;
     EACH(d, terms) gather(source + d * in->pieces_per_term, in->pieces_per_run, run, KBR_INPUTS, piece + d * KBR_INPUTS);

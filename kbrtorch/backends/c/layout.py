@@ -54,7 +54,10 @@ class Layout:
 
     def chain_rule(self) -> ChainRule:
         """Returns that at the model's present parameters."""
-        return ChainRule(*self.functions)
+        dynamics, output = self.functions
+        return ChainRule(
+            dynamics, output, dynamics.n_outputs * output.n_outputs if self.build.observes else 0
+        )
 
     @property
     def source(self) -> str:
@@ -90,6 +93,8 @@ def lay_out(model: Dynamics, build: Build) -> Layout:
     }
     if build.unknown:
         macros["KBR_UNKNOWN"] = build.unknown
+    if build.observes:
+        macros["KBR_OBSERVES"] = 1
     head, *continuations = _envelope_arrays(model.envelope, build)
     parts, of_envelope, trained, sizes = [head], [np.arange(head.size)], [], []
     for prefix, function, packed, continuation in zip(
@@ -117,8 +122,11 @@ def _envelope_arrays(envelope: Envelope, build: Build) -> list[np.ndarray]:
     values = {name: to_numpy(each).astype(float) for name, each in envelope.named_buffers()}
     head = [np.array([values[name] for name in ("max_step", "stiff", "stages")])]
     head += [values["u_shift"], 1 / values["u_scale"], values["y_shift"], values["y_scale"]]
-    head += [values[name] for name in ("z_limits", "z_region", "u_region", "axes", "axes_region")]
-    slopes = (build.padded(values[name].T) for name in ("dynamics_slope", "output_slope"))
+    head += [values[name] for name in ("z_limits", "u_limits", "z_region", "u_region", "axes", "axes_region")]
+    both = (
+        np.hstack([values[f"{name}_slope"], values[f"{name}_input_slope"]]) for name in ("dynamics", "output")
+    )
+    slopes = (build.padded(each.T) for each in both)
     return [np.concatenate([build.padded(each) for each in head], None), *slopes]
 
 

@@ -166,15 +166,17 @@ class ChainRule:
     """Converts between C's derivatives of a whole model and those by its parameter vector θ.
 
     It holds for θ as it was when this was made, since a Jacobian is still used while trial steps change θ.
+    The `n_gains` entries of an observer's gain come last on both sides, and need no conversion.
     """
 
-    def __init__(self, dynamics: PackedFunction, output: PackedFunction) -> None:
-        self.n_derivatives = dynamics.n_derivatives + output.n_derivatives
-        self.n_padded, self.size = dynamics.n_padded + output.n_padded, dynamics.size + output.size
-        self._functions = dynamics, output
+    def __init__(self, dynamics: PackedFunction, output: PackedFunction, n_gains: int = 0) -> None:
+        columns, size = dynamics.n_derivatives + output.n_derivatives, dynamics.size + output.size
+        self.n_derivatives, self.size = columns + n_gains, size + n_gains
+        self.n_padded, self._functions = dynamics.n_padded + output.n_padded, (dynamics, output)
+        self._gain_columns, self._gain_parameters = slice(columns, None), slice(size, None)
         self._parts = (
             (dynamics, dynamics.pinning(), slice(dynamics.n_derivatives), slice(dynamics.size)),
-            (output, output.pinning(), slice(dynamics.n_derivatives, None), slice(dynamics.size, None)),
+            (output, output.pinning(), slice(dynamics.n_derivatives, columns), slice(dynamics.size, size)),
         )
 
     def without_padding(self, padded: np.ndarray) -> np.ndarray:
@@ -188,6 +190,7 @@ class ChainRule:
         result = np.empty((len(derivatives), self.size))
         for function, pinning, columns, parameters in self._parts:
             function.to_parameters(derivatives[:, columns], pinning, result[:, parameters])
+        result[:, self._gain_parameters] = derivatives[:, self._gain_columns]
         return result
 
     def from_parameters(self, step: np.ndarray) -> np.ndarray:
@@ -195,6 +198,7 @@ class ChainRule:
         result = np.zeros(self.n_derivatives)
         for function, pinning, columns, parameters in self._parts:
             function.from_parameters(step[parameters], pinning, result[columns])
+        result[self._gain_columns] = step[self._gain_parameters]
         return result
 
 

@@ -2,13 +2,15 @@
 /* ---- Sensitivities of runs to the coefficients and the directions ----
  * A block of a few steps is taped, and swept backwards with one adjoint for each of ROWS numbers: the block's
  * last state, each output's signed sum, and the sum of the outputs times their residuals. One matrix product
- * then carries the sensitivities of those numbers across the block. */
+ * then carries the sensitivities of those numbers across the block.
+ * Through an observer, the state also depends on the output's weights, and on the gain. */
 #include <stdlib.h>
 
 #define BLOCK 8
 #define TAPE (BLOCK * MOST_STAGES)
 #define SUMS (KBR_OUTPUTS + 1)
 #define ROWS (KBR_ORDER + SUMS)
+#define OBSERVED (KBR_OBSERVES * KBR_ORDER) /* the states that have sensitivities to the output's weights */
 
 /* A tile of the product stays in registers, and the rows are padded to whole tiles. */
 #define TILE_WIDTH (KBR_LANES >> KBR_SINGLE == 8 ? 4 : 2)
@@ -32,6 +34,7 @@ struct job {
     const double *signs, *residuals; /* (runs, intervals, outputs) */
     double *sketch, *gradients;      /* (runs, rows, outputs, columns) and (runs, columns) */
     unsigned char *failed;
+    struct observer observer;
 };
 
 /* One expansion's evaluations in the block, and the sensitivities to its weights. */
@@ -48,6 +51,10 @@ struct tape {
     adjoint field_adjoints[TAPE][KBR_ORDER], output_adjoints[BLOCK][KBR_OUTPUTS], start[KBR_ORDER];
     pack field_slopes[TAPE][KBR_ORDER][STATE_PACKS], output_slopes[BLOCK][KBR_ORDER][OUTPUT_PACKS];
     struct part field, output;
+    struct part gain; /* is treated as an expansion that gives the correction, with the innovations as its terms */
+    adjoint gain_adjoints[BLOCK][KBR_ORDER];
+    number present[BLOCK][KBR_OUTPUTS];
+    const double *gain_values;
     int steps, ends_interval[BLOCK];
     double lengths[BLOCK];
 };
@@ -100,7 +107,31 @@ INLINE void carry_tile(const int states, const int width, const struct tape *t, 
     }
 
 DEFINE_CARRY(field, KBR_ORDER, KBR_ORDER)
-DEFINE_CARRY(output, 0, KBR_OUTPUTS)
+DEFINE_CARRY(output, OBSERVED, KBR_OUTPUTS)
+#if KBR_OBSERVES
+DEFINE_CARRY(gain, KBR_ORDER, KBR_ORDER)
+#else
+#define carry_gain(t)
+#endif
+
+/* Takes the adjoints of the state from after a node to before it, through its outputs and any correction. */
+INLINE void node_back(struct tape *t, int node) {
+    if (!KBR_OBSERVES) {
+        EACH(j, KBR_ORDER) EACH(o, KBR_OUTPUTS) {
+            const number slope = NUMBERS(t->output_slopes[node][j])[o], *seeds = NUMBERS(t->output_adjoints[node][o]);
+            NUMBERS(t->start[j])[KBR_ORDER + o] += seeds[o] * slope;
+            NUMBERS(t->start[j])[ROWS - 1] += seeds[KBR_OUTPUTS] * slope;
+        }
+        return;
+    }
+    memcpy(t->gain_adjoints[node], t->start, sizeof t->start);
+    EACH(o, KBR_OUTPUTS) EACH(i, KBR_ORDER) {
+        const number gain = (real)t->gain_values[i * KBR_OUTPUTS + o] * t->present[node][o];
+        UNROLLED EACH(s, ROW_PACKS) t->output_adjoints[node][o][s] -= gain * t->start[i][s];
+    }
+    EACH(j, KBR_ORDER) EACH(o, KBR_OUTPUTS) UNROLLED EACH(s, ROW_PACKS)
+        t->start[j][s] += NUMBERS(t->output_slopes[node][j])[o] * t->output_adjoints[node][o][s];
+}
 
 /* The adjoints of one step's rates, and of the state before it, from those of the state after it. */
 INLINE void step_back(const struct model *m, struct tape *t, int step) {
@@ -138,15 +169,13 @@ SINGLE_COPY void end_block(const struct model *m, struct tape *t) {
     EACH(j, KBR_ORDER) NUMBERS(t->start[j])[j] = 1 - zero;
     for (int step = t->steps - 1, node = t->output.count; step >= 0; step--) {
         node -= t->ends_interval[step];
-        if (t->ends_interval[step]) EACH(j, KBR_ORDER) EACH(o, KBR_OUTPUTS) {
-            const number slope = NUMBERS(t->output_slopes[node][j])[o], *seeds = NUMBERS(t->output_adjoints[node][o]);
-            NUMBERS(t->start[j])[KBR_ORDER + o] += seeds[o] * slope;
-            NUMBERS(t->start[j])[ROWS - 1] += seeds[KBR_OUTPUTS] * slope;
-        }
+        if (t->ends_interval[step]) node_back(t, node);
         step_back(m, t, step);
     }
     carry_field(t);
     carry_output(t);
+    t->gain.count = t->output.count;
+    carry_gain(t);
     t->steps = t->field.count = t->output.count = 0;
 }
 
@@ -182,9 +211,13 @@ INLINE void tape_interval(struct model *m, struct tape *t, const struct job *job
                   (void *)(t->output.gains + at * t->output.directions * OUTPUT_PACKS));
     gather(job->signs + k * KBR_OUTPUTS, in->intervals * KBR_OUTPUTS, run, KBR_OUTPUTS, signs);
     gather(job->residuals + k * KBR_OUTPUTS, in->intervals * KBR_OUTPUTS, run, KBR_OUTPUTS, residuals);
+    if (KBR_OBSERVES) {
+        observe(&job->observer, in, run, k + 1, y, z, NUMBERS(t->gain.terms + at * OUTPUT_PACKS), t->present[at]);
+        memset(t->output_adjoints[at], 0, sizeof t->output_adjoints[at]);
+    }
     EACH(o, KBR_OUTPUTS) {
-        NUMBERS(t->output_adjoints[at][o])[o] = signs[o];
-        NUMBERS(t->output_adjoints[at][o])[KBR_OUTPUTS] = residuals[o];
+        NUMBERS(t->output_adjoints[at][o])[OBSERVED + o] = signs[o];
+        NUMBERS(t->output_adjoints[at][o])[OBSERVED + KBR_OUTPUTS] = residuals[o];
     }
 }
 
@@ -201,7 +234,7 @@ SINGLE_COPY long long hand_over(pack *matrices, int groups, int rows, int row, i
     return column;
 }
 
-/* The columns: the field's coefficients by output, its directions, and then the same of the output. */
+/* The columns: the field's coefficients by output, its directions, the same of the output, and then any gain. */
 INLINE void hand_over_sum(struct tape *t, int sum, double *first, long long per_run, const long long *run) {
     const struct part *f = &t->field, *h = &t->output;
     double *out[RUNS_IN_HAND];
@@ -210,8 +243,10 @@ INLINE void hand_over_sum(struct tape *t, int sum, double *first, long long per_
     const int row = KBR_ORDER + sum;
     at = hand_over(f->coefficients, KBR_ORDER, ROWS, row, f->e.packs, f->used.terms, f->used.places, out, at);
     at = hand_over(f->by_direction, f->used.directions, ROWS, row, PACKS(AFFINE), AFFINE, NULL, out, at);
-    at = hand_over(h->coefficients, KBR_OUTPUTS, SUMS, sum, h->e.packs, h->used.terms, h->used.places, out, at);
-    hand_over(h->by_direction, h->used.directions, SUMS, sum, PACKS(AFFINE), AFFINE, NULL, out, at);
+    const int rows = OBSERVED + SUMS, own = OBSERVED + sum;
+    at = hand_over(h->coefficients, KBR_OUTPUTS, rows, own, h->e.packs, h->used.terms, h->used.places, out, at);
+    at = hand_over(h->by_direction, h->used.directions, rows, own, PACKS(AFFINE), AFFINE, NULL, out, at);
+    hand_over(t->gain.coefficients, OBSERVED, ROWS, row, OUTPUT_PACKS, KBR_OUTPUTS, NULL, out, at);
 }
 
 /* Lays a part out from `used` packs into `room`, and returns how many are then used. */
@@ -232,7 +267,10 @@ EXPORTED void kbr_work(const struct weights *weights, const int *sizes, const st
     prepare(&m, weights, sizes);
     const size_t head = sizeof(struct tape) / sizeof(pack) + 1;
     const size_t middle = place(&sized, field_of(&m), KBR_ORDER, ROWS, NULL, head);
-    const size_t packs = place(&sized, output_of(&m), KBR_OUTPUTS, SUMS, NULL, middle);
+    const size_t late = place(&sized, output_of(&m), KBR_OUTPUTS, OBSERVED + SUMS, NULL, middle);
+    const int no_features[PAIRS] = {0};
+    const struct expansion innovations = {.sizes = no_features, .packs = OUTPUT_PACKS};
+    const size_t packs = place(&sized, innovations, OBSERVED, ROWS, NULL, late);
     char *memory = malloc((packs + 1) * sizeof(pack));
     if (!memory) {
         *job->failed = 1;
@@ -247,7 +285,9 @@ EXPORTED void kbr_work(const struct weights *weights, const int *sizes, const st
         pack z[STATE_PACKS] = {0};
         memset(room, 0, packs * sizeof(pack));
         place(&t->field, field_of(&m), KBR_ORDER, ROWS, room, head);
-        place(&t->output, output_of(&m), KBR_OUTPUTS, SUMS, room, middle);
+        place(&t->output, output_of(&m), KBR_OUTPUTS, OBSERVED + SUMS, room, middle);
+        place(&t->gain, innovations, OBSERVED, ROWS, room, late);
+        t->gain_values = job->observer.gain;
         t->field.used = job->used[0], t->output.used = job->used[1];
         take_runs(first, last, run);
         gather(job->in.starts, job->in.starts_per_run, run, KBR_ORDER, NUMBERS(z));

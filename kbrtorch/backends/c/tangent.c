@@ -9,7 +9,7 @@ SINGLE_COPY void tangent(const struct expansion e, const struct weights *w, int 
     find_terms(e, w, z, u, 0, terms, 0, NULL);
     d[0] = 0;
     EACH(i, KBR_ORDER) d[1 + i] = terms[1 + i] == z[i] ? dz[i] : 0;
-    EACH(i, KBR_INPUTS) d[1 + KBR_ORDER + i] = du[i];
+    EACH(i, KBR_INPUTS) d[1 + KBR_ORDER + i] = terms[1 + KBR_ORDER + i] == u[i] ? du[i] : 0;
     EACH(k, e.sizes[MONOMIALS]) {
         const int first = pairs[2 * k], second = pairs[2 * k + 1];
         d[AFFINE + k] = d[first] * terms[second] + terms[first] * d[second];
@@ -25,7 +25,8 @@ SINGLE_COPY void tangent(const struct expansion e, const struct weights *w, int 
             change += (e.is_field ? of_field : of_output)[leaf] * slope * d[i];
         }
         d[e.sections + c] = change;
-        EACH(i, e.sizes[COPIES] - 1) d[e.sections + (1 + i) * centres + c] = change * u[i] + kernel * du[i];
+        EACH(i, e.sizes[COPIES] - 1)
+            d[e.sections + (1 + i) * centres + c] = change * terms[1 + KBR_ORDER + i] + kernel * d[1 + KBR_ORDER + i];
     }
     EACH(k, directions) {
         const real length = terms[e.ridges + k] + 1;
@@ -38,6 +39,7 @@ SINGLE_COPY void tangent(const struct expansion e, const struct weights *w, int 
         out[s] = 0;
         EACH(k, e.packs) out[s] += e.coefficients[k * width + s] * d[k];
         EACH(i, KBR_ORDER) out[s] += e.beyond[i * width + s] * (dz[i] - d[1 + i]);
+        EACH(i, KBR_INPUTS) out[s] += e.beyond[(KBR_ORDER + i) * width + s] * (du[i] - d[1 + KBR_ORDER + i]);
     }
 }
 
