@@ -22,7 +22,8 @@ def ours(name: str, folder: Path, seed: int) -> dict[str, Any]:
     model = kbr.reduce(rig.training, order=rig.order, seed=seed)
     seconds, test = processor_seconds() - began, rig.tests[0]
     length = min(max(len(test.t) // _STRETCHES, _SHORTEST), len(test.t))
-    u, y = (each.unfold(0, length, length).mT for each in (test.u, test.y))
+    tests = rig.tests if rig.pools_tests else [test]
+    u, y = (torch.cat([getattr(each, name).unfold(0, length, length).mT for each in tests]) for name in "uy")
     verdicts = trust.judged(model, test.t.diff().median() * torch.arange(length), u, y, rig.start)
     return {
         "errors": rig.errors_of(model),
@@ -38,7 +39,7 @@ def linear(name: str, folder: Path) -> str:
     if others or len(log.t) > _MOST_FOR_LINEAR:
         return ""
     u, y, u_test, y_test = (each.numpy() for each in (log.u, log.y, test.u, test.y))
-    return listed([rig.error(output_error.forecast(u, y, rig.order, u_test, y_test[: rig.start]), test)])
+    return listed([rig.error(output_error.fitted(u, y, rig.order)(u_test, y_test[: rig.start]), test)])
 
 
 def tables(results: dict[str, list[dict[str, Any]]], folder: Path) -> dict[str, str]:

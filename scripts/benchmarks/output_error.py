@@ -1,5 +1,6 @@
 """The linear peer of the logs: subspace starts, trained to the least error in free run, by SciPy alone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -82,11 +83,13 @@ def _trained(A: np.ndarray, C: np.ndarray, u: np.ndarray, y: np.ndarray) -> tupl
     return found.cost, model(found.x)[0]
 
 
-def forecast(u: np.ndarray, y: np.ndarray, order: int, u_test: np.ndarray, y_start: np.ndarray) -> np.ndarray:
-    """The free run under `u_test`, of the model of least training error."""
+def fitted(u: np.ndarray, y: np.ndarray, order: int) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """The model of least training error. It gives its free run, from the inputs and the first outputs."""
     (u_mean, u_std), (y_mean, y_std) = ((each.mean(0), each.std(0)) for each in (u, y))
     u, y = (u - u_mean) / u_std, (y - y_mean) / y_std
     horizons = {max(each, order + 1) for each in _HORIZONS if 3 * each * (u.shape[1] + y.shape[1]) < len(u)}
     fits = [_trained(*_subspace(u, y, order, each), u, y) for each in sorted(horizons)]
     best = min(fits, key=lambda each: each[0])[1]
-    return y_mean + y_std * best.run((u_test - u_mean) / u_std, (y_start - y_mean) / y_std)
+    return lambda inputs, y_start: (
+        y_mean + y_std * best.run((inputs - u_mean) / u_std, (y_start - y_mean) / y_std)
+    )

@@ -1,16 +1,10 @@
-"""A seeded population of small plants and their logs. Time constants and inputs are of the order of one."""
+"""Families of small random plants. Their time constants and their inputs are of the order of one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
-from scipy.signal import lfilter
-
-SIZE = 160
-PLAIN, SLOW = 112, 144  # the cases before these are plain, or else under slow inputs. The rest are large
-TEST_SAMPLES = 1500
-BEYOND = 1.15  # a test's inputs are that much larger than the log's
 
 Random = np.random.Generator
 Function = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -27,27 +21,7 @@ class Plant:
     integrates: bool = False
 
 
-@dataclass(frozen=True)
-class Log:
-    t: np.ndarray  # (T,)
-    u: np.ndarray  # (T, m)
-    y: np.ndarray  # (T, p)
-    true: np.ndarray  # y without the sensor's noise
-
-
-@dataclass(frozen=True)
-class Case:
-    order: int
-    training: Log
-    test: Log
-
-    @property
-    def start(self) -> int:
-        """The test samples that may set the start, and are not scored."""
-        return min(50, len(self.training.t) // 5)
-
-
-def _between(random: Random, low: float, high: float, size: int | None = None) -> np.ndarray:
+def between(random: Random, low: float, high: float, size: int | None = None) -> np.ndarray:
     return np.exp(random.uniform(np.log(low), np.log(high), size))
 
 
@@ -58,7 +32,7 @@ def _linear(A: np.ndarray, B: np.ndarray, C: np.ndarray, order: int) -> Plant:
 def lags(random: Random) -> Plant:
     """A chain of lags. A fast last one may be more than the order allows for."""
     order = int(random.integers(1, 4))
-    rates = np.append(_between(random, 0.5, 3, order), [8.0] * random.integers(2))
+    rates = np.append(between(random, 0.5, 3, order), [8.0] * random.integers(2))
     ends = np.eye(len(rates))
     return _linear(np.diag(rates[1:], -1) - np.diag(rates), rates[0] * ends[:, :1], ends[-1:], order)
 
@@ -66,7 +40,7 @@ def lags(random: Random) -> Plant:
 def structure(random: Random) -> Plant:
     """Lightly damped modes, with several inputs and outputs."""
     modes, inputs, outputs = random.integers([1, 1, 1], [5, 3, 4])
-    speeds, damping = _between(random, 1, 6, modes), _between(random, 0.01, 0.08, modes)
+    speeds, damping = between(random, 1, 6, modes), between(random, 0.01, 0.08, modes)
     A = scipy.linalg.block_diag(
         *(w * np.array([[0, 1], [-1, -2 * d]]) for w, d in zip(speeds, damping, strict=True))
     )
@@ -76,10 +50,10 @@ def structure(random: Random) -> Plant:
 
 def network(random: Random) -> Plant:
     """Heat stores of many sizes, of which the order covers only some."""
-    links = np.triu(_between(random, 0.1, 1, 25).reshape(5, 5), 1)
+    links = np.triu(between(random, 0.1, 1, 25).reshape(5, 5), 1)
     links += links.T
-    sizes, inputs = _between(random, 0.5, 6, 5)[:, None], int(random.integers(2, 4))
-    leaks = _between(random, 0.2, 1, 5) * _between(random, 0.02, 1)  # so a log may be short beside them
+    sizes, inputs = between(random, 0.5, 6, 5)[:, None], int(random.integers(2, 4))
+    leaks = between(random, 0.2, 1, 5) * between(random, 0.02, 1)  # so a log may be short beside them
     A = (links - np.diag(links.sum(1) + leaks)) / sizes
     return _linear(
         A, np.eye(5)[:, :inputs] / sizes, np.eye(5)[: random.integers(1, 3)], int(random.integers(2, 4))
@@ -87,7 +61,7 @@ def network(random: Random) -> Plant:
 
 
 def shaft(random: Random) -> Plant:
-    rate = _between(random, 0.5, 3)
+    rate = between(random, 0.5, 3)
     plant = _linear(np.array([[0, 1], [0, -rate]]), np.array([[0], [rate]]), np.eye(2)[:1], 2)
     return replace(plant, integrates=True)
 
@@ -116,9 +90,9 @@ def sensor(random: Random) -> Plant:
 def spring(random: Random) -> Plant:
     """Duffing's oscillator."""
     speed, damping, hardening = (
-        _between(random, 1.5, 4),
-        _between(random, 0.06, 0.4),
-        _between(random, 0.1, 0.8),
+        between(random, 1.5, 4),
+        between(random, 0.06, 0.4),
+        between(random, 0.1, 0.8),
     )
 
     def rates(x: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -129,7 +103,7 @@ def spring(random: Random) -> Plant:
 
 def tanks(random: Random) -> Plant:
     """Two in a row, that drain by Torricelli's law, and may overflow."""
-    speeds, brim = _between(random, 1, 3, 2), random.uniform(0.8, 2.5)
+    speeds, brim = between(random, 1, 3, 2), random.uniform(0.8, 2.5)
 
     def rates(x: np.ndarray, u: np.ndarray) -> np.ndarray:
         flows = np.sqrt((1 + x).clip(0.01))
@@ -140,7 +114,7 @@ def tanks(random: Random) -> Plant:
 
 def exchanger(random: Random) -> Plant:
     """A flow carries heat through three cells, so an input multiplies the states."""
-    swing, loss = random.uniform(0.4, 0.7), _between(random, 0.3, 1.5)
+    swing, loss = random.uniform(0.4, 0.7), between(random, 0.3, 1.5)
 
     def rates(x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return -2.5 * (1 + swing * np.tanh(u[0])) * np.diff(x, prepend=0) + loss * (1 + 0.5 * u[1] - x)
@@ -150,7 +124,7 @@ def exchanger(random: Random) -> Plant:
 
 def drive(random: Random) -> Plant:
     """A position, against dry and viscous friction."""
-    rate, dry = _between(random, 0.7, 3), random.uniform(0.1, 0.35)
+    rate, dry = between(random, 0.7, 3), random.uniform(0.1, 0.35)
 
     def rates(x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return np.array([x[1], rate * (u[0] - x[1] - dry * np.tanh(12 * x[1]))])
@@ -160,7 +134,7 @@ def drive(random: Random) -> Plant:
 
 def cell(random: Random) -> Plant:
     """A charge with a nonlinear open-circuit voltage, a resistance and a lag."""
-    capacity, rate, knee = random.uniform(4, 10), _between(random, 0.5, 2), random.uniform(1.5, 3)
+    capacity, rate, knee = random.uniform(4, 10), between(random, 0.5, 2), random.uniform(1.5, 3)
 
     def output(x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return 0.6 * x[:1] + 0.3 * np.tanh(knee * (x[:1] + 0.3)) + x[1:] + 0.05 * u
@@ -185,7 +159,7 @@ def tangle(random: Random) -> Plant:
     """A random network of sigmoids, with several inputs and outputs."""
     states, inputs, outputs = random.integers([2, 1, 1], [6, 4, 4])
     turn, inner = random.normal(size=(2, states, states)) / states**0.5
-    A, B = turn - turn.T - np.diag(_between(random, 1, 2.5, states)), random.normal(size=(states, inputs))
+    A, B = turn - turn.T - np.diag(between(random, 1, 2.5, states)), random.normal(size=(states, inputs))
     bias, C = random.normal(0, 0.5, states), random.normal(size=(outputs, states))
 
     def rates(x: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -196,7 +170,7 @@ def tangle(random: Random) -> Plant:
 
 def heater(random: Random) -> Plant:
     """It radiates, and is measured down a pipe."""
-    glow, rate = random.uniform(0.2, 0.8), _between(random, 1, 3)
+    glow, rate = random.uniform(0.2, 0.8), between(random, 1, 3)
 
     def rates(x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return np.array([u[0] - 0.3 * x[0] - glow * ((1 + x[0] / 3) ** 4 - 1), rate * (x[0] - x[1])])
@@ -206,7 +180,7 @@ def heater(random: Random) -> Plant:
 
 def pendulum(random: Random) -> Plant:
     """With quadratic drag, behind a motor's lag."""
-    speed, drag = _between(random, 1.5, 3), _between(random, 0.2, 1)
+    speed, drag = between(random, 1.5, 3), between(random, 0.2, 1)
 
     def rates(x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return speed * np.array(
@@ -219,7 +193,7 @@ def pendulum(random: Random) -> Plant:
 def process(random: Random) -> Plant:
     """Many coupled stores of different speeds, with products of states and inputs, and many outputs."""
     states, inputs, outputs = random.integers([7, 2, 3], [13, 5, 7])
-    speeds, (turn, inner) = _between(random, 0.1, 4, states), random.normal(size=(2, states, states))
+    speeds, (turn, inner) = between(random, 0.1, 4, states), random.normal(size=(2, states, states))
     A = (turn - turn.T) * (random.random((states, states)) < 0.5) / (2 * states**0.5) - np.eye(states)
     B, swing = random.normal(size=(2, states, inputs)) / inputs**0.5
     C, strength = random.normal(size=(outputs, states)), random.uniform(0.2, 0.8)
@@ -231,101 +205,102 @@ def process(random: Random) -> Plant:
     return Plant(rates, lambda x, u: C @ x, states, int(states - random.integers(4)), inputs)
 
 
-LINEAR = (lags, structure, network, shaft, pipe)
-FAMILIES = (*LINEAR, valve, sensor, spring, tanks, exchanger, drive, cell, reactor, tangle, heater, pendulum)
+def inverted(random: Random) -> Plant:
+    """A pendulum that is held upright, perhaps through a motor's lag."""
+    speed, damping, has_motor = between(random, 0.7, 1.5), between(random, 0.02, 0.3), random.random() < 0.5
+
+    def rates(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        torque = x[2] if has_motor else u[0]
+        swing = speed * np.array([x[1], np.sin(x[0]) - damping * x[1] + torque * np.cos(0.5 * x[0])])
+        return np.append(swing, 4 * (u[:1] - x[2:])) if has_motor else swing
+
+    return Plant(rates, lambda x, u: x[:1], 2 + has_motor, 2 + has_motor)
 
 
-def _coloured(random: Random, shape: tuple[int, int], length: float) -> np.ndarray:
-    """Noise of unit variance, that forgets over `length` samples."""
-    kept = np.exp(-1 / length)
-    first = random.normal(size=(1, shape[1]))
-    return lfilter([np.sqrt(1 - kept**2)], [1, -kept], random.normal(size=shape), 0, kept * first)[0]
+def runaway(random: Random) -> Plant:
+    """A temperature that heats itself, behind the lag of its cooling jacket. Both may be measured."""
+    growth, lag, outputs = between(random, 0.3, 1), between(random, 1.5, 4), int(random.integers(1, 3))
+
+    def rates(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return np.array([growth * (x[0] + 0.2 * np.tanh(x[0]) ** 2) + x[1], lag * (u[0] - x[1])])
+
+    return Plant(rates, lambda x, u: x[:outputs], 2, 2)
 
 
-def _excitation(kind: str, t: np.ndarray, inputs: int, random: Random) -> np.ndarray:
-    step = t[1]
-    if kind == "noise":
-        return np.tanh(0.6 * _coloured(random, (len(t), inputs), 0.7 / step))
-    if kind == "weather":  # days, a wander that a log sees only a part of, and something switched by hand
-        days = np.sin(2 * np.pi * (t[:, None] / random.uniform(5, 12) + random.random(inputs)))
-        switched = np.sign(_coloured(random, (len(t), 1), 15 / step)) * (np.arange(inputs) == 0)
-        return np.tanh(0.3 * days + 0.4 * _coloured(random, days.shape, 40 / step) + 0.3 * switched)
-    if kind == "sweeps":
-        periods = random.uniform(0.3, 0.6, inputs) * min(t[-1], 150)
-        speeds = 0.2 * (min(8, 1.5 / step) / 0.2) ** (t[:, None] / periods % 1)
-        return np.sin(step * speeds.cumsum(0) + random.uniform(0, 2 * np.pi, inputs))
-    ends = _between(random, 0.5, 5, len(t) * inputs).reshape(inputs, -1).cumsum(1)
-    return np.stack([random.uniform(-1, 1, len(t))[np.searchsorted(each, t)] for each in ends], 1)
+def flutter(random: Random) -> Plant:
+    """A linear oscillation that grows, beside a lag."""
+    speed, growth, lag = between(random, 1, 3), between(random, 0.15, 0.5), between(random, 0.5, 3)
+    A = scipy.linalg.block_diag([[growth, speed], [-speed, growth]], -lag)
+    return _linear(A, np.array([[0], [speed], [lag]]), np.array([[1, 0, random.uniform(0.3, 1)]]), 3)
 
 
-def _logged(
-    plant: Plant, t: np.ndarray, wanted: np.ndarray, push: np.ndarray, noise: np.ndarray, gain: float
-) -> Log:
-    """Under the input `wanted` − `gain` · y₁, and an unmeasured `push` beside it."""
-    late, substeps = round(plant.dead_time / t[1]), int(np.ceil(t[1] / 0.05))
-    x, u, true, h = np.zeros(plant.states), wanted.copy(), np.empty(noise.shape), t[1] / substeps
-    for k in range(len(t)):
-        u[k, 0] -= gain * (true[k - 1, 0] + noise[k - 1, 0]) if k else 0
-        arriving = u[max(k - late, 0)]
-        true[k], felt = plant.output(x, arriving), arriving + push[k]
-        for _ in range(substeps):
-            first = plant.rates(x, felt)
-            second = plant.rates(x + h / 2 * first, felt)
-            third = plant.rates(x + h / 2 * second, felt)
-            x = x + h / 6 * (first + 2 * second + 2 * third + plant.rates(x + h * third, felt))
-    return Log(t, u, true + noise, true)
+def unit(random: Random) -> Plant:
+    """A process unit with many tags, of which only some act on it, and those unequally."""
+    states, inputs, outputs = random.integers([3, 6, 1], [7, 21, 5])
+    speeds, turn = between(random, 0.2, 3, states), random.normal(size=(states, states))
+    A = (turn - turn.T) / (3 * states**0.5) - np.eye(states)
+    acts = random.permutation(inputs) < max(2, inputs * random.uniform(0.3, 0.7))
+    B = random.normal(size=(states, inputs)) * acts * between(random, 0.2, 1, inputs)
+    B /= np.linalg.norm(B) / states**0.5
+    C, curvature = random.normal(size=(outputs, states)), random.choice([0, 0.3])
+
+    def rates(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return speeds * (A @ x + B @ u + curvature * np.tanh(x) ** 2)
+
+    return Plant(rates, lambda x, u: C @ x, states, states, inputs)
 
 
-def family_of(number: int) -> Callable[[Random], Plant]:
-    return FAMILIES[number % len(FAMILIES)] if number < SLOW else process
+def rectified(random: Random) -> Plant:
+    """Its sensor cannot tell the direction, as one of speed or of power."""
+    plant, curve = [lags, spring][random.integers(2)](random), [np.abs, np.square][random.integers(2)]
+    offset = random.uniform(0, 0.4)
+    return replace(plant, output=lambda x, u: curve(plant.output(x, u) + offset))
 
 
-def case(number: int) -> Case:
-    """The test is logged as the training was, but for longer or shorter, and with larger inputs."""
-    random, family = np.random.default_rng([number, 2010]), family_of(number)
-    plant, is_slow = family(random), PLAIN <= number < SLOW
-    fewest, most = (1000, 20_000) if family is process else (100, 600 if is_slow else 5000)
-    samples = int(_between(random, fewest, most))
-    step = max(float(_between(random, 0.06, 0.25)), 35 / samples)
-    excitation = random.choice(["steps", "steps", "sweeps", "noise", "feedback"])
-    disturbance, level = (
-        random.choice(["white", "coloured", "disturbed"]),
-        float(_between(random, 0.005, 0.15)),
-    )
-    if is_slow:
-        excitation, disturbance = "weather", "drifting" if disturbance == "coloured" else disturbance
-    outputs = len(plant.output(np.zeros(plant.states), np.zeros(plant.inputs)))
-    settling = int(10 / step)  # samples before the logger starts
+def airframe(random: Random) -> Plant:
+    """Many modes with little damping, and a joint that softens."""
+    modes, outputs = random.integers([4, 1], [9, 4])
+    speeds, damping = np.sort(between(random, 1, 7, modes)), between(random, 0.005, 0.03, modes)
+    force, joint = random.normal(size=(2, modes)) / modes**0.5
+    C, softening = random.normal(size=(outputs, modes)), random.uniform(0, 0.1)
 
-    def run(length: int, size: float, gain: float, spreads: np.ndarray) -> Log:
-        t = step * np.arange(settling + length)
-        wanted = size * _excitation(excitation, t, plant.inputs, random)
-        noise = random.normal(size=(len(t), outputs))
-        push = np.zeros_like(wanted)
-        if disturbance == "coloured":
-            noise = 0.3 * noise + _coloured(random, noise.shape, 1.5 / step)
-        if disturbance == "drifting":
-            noise = 0.3 * noise + _coloured(random, noise.shape, 30 / step)
-        if disturbance == "disturbed":
-            noise, push = 0.2 * noise, level * spreads.any() * _coloured(random, wanted.shape, 2 / step)
-            push *= 0.1 if plant.integrates else 0.6
-        log = _logged(plant, t, wanted, push, level * spreads * noise, gain)
-        return Log(t[:length], log.u[settling:], log.y[settling:], log.true[settling:])
+    def rates(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        position, speed = x[:modes], x[modes:]
+        slip = softening * joint * (joint @ position - np.tanh(joint @ position))
+        return np.tile(speeds, 2) * np.append(speed, force * u[0] + slip - position - 2 * damping * speed)
 
-    # An integrator is kept within bounds by a weak loop, as an operator would keep it.
-    gain = (0.1 if family is not cell else 0.3) * plant.integrates
-    trial = run(min(samples, 1000), 1, gain, np.zeros(outputs))
-    if excitation == "feedback" and family is not structure:
-        with_input = np.sign(np.cov(trial.u[:, 0], trial.true[:, 0])[0, 1])
-        gain = 0.5 if plant.integrates else 0.2 * with_input * trial.u[:, 0].std() / trial.true[:, 0].std()
-    training, test = (
-        run(length, size, gain, trial.true.std(0))
-        for length, size in ((samples, 1), (min(3 * samples, TEST_SAMPLES), BEYOND))
-    )
-    order = plant.order + int(random.choice([0, 0, 0, 0, 1, 2]))  # users may ask for more than is needed
-    return Case(order, training, test)
+    return Plant(rates, lambda x, u: C @ x[:modes], 2 * modes, 2 * modes)
 
 
-def half(reports: bool) -> list[int]:
-    """The numbers of the cases that only report, or of those that defaults may be chosen on."""
-    return [k for k in range(SIZE) if (k + k // len(FAMILIES)) % 2 == reports]
+def arm(random: Random) -> Plant:
+    """Several actuators with curves of their own bend one elastic body."""
+    inputs, lag = int(random.integers(2, 5)), between(random, 0.7, 2.5, 2)
+    B, knees = random.normal(size=(2, inputs)), random.uniform(-1, 1, inputs)
+    stiffening, twist = random.uniform(0.05, 0.3), random.normal(0, 0.1, 2)
+
+    def rates(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        forces = B @ (u + 0.3 * np.tanh(2 * (u - knees))) / inputs**0.5
+        return lag * (forces - x * (1 + stiffening * x @ x) + twist * x[::-1] * np.tanh(x))
+
+    return Plant(rates, lambda x, u: x, 2, 2, inputs)
+
+
+FAMILIES = (
+    lags,
+    structure,
+    network,
+    shaft,
+    pipe,
+    valve,
+    sensor,
+    spring,
+    tanks,
+    exchanger,
+    drive,
+    cell,
+    reactor,
+    tangle,
+    heater,
+    pendulum,
+)
+UNSTABLE = (inverted, runaway, flutter)

@@ -1,7 +1,7 @@
 """The public recordings, each split into what trains and what tests."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +18,7 @@ class Rig:
     tests: list[kbr.Trajectories]
     unit: float | None  # of the RMSE, in those of the file. With None it is relative to the test's spread
     start: int = 50  # test samples that may set the start, and are not scored
+    pools_tests: bool = False  # whether only the root mean square of their errors counts
 
     def error(self, predicted: np.ndarray, test: kbr.Trajectories) -> float:
         y = test.y.numpy()[self.start :]
@@ -25,10 +26,11 @@ class Rig:
         return float(np.mean(rmse / (y.std(0) if self.unit is None else self.unit)))
 
     def errors_of(self, model: kbr.ReducedODE) -> list[float]:
-        return [
+        errors = [
             self.error(model.simulate(test.t, test.u, y_start=test.y[: self.start]).y, test)
             for test in self.tests
         ]
+        return [float(np.sqrt(np.mean(np.square(errors))))] if self.pools_tests else errors
 
 
 def listed(errors: Iterable[float]) -> str:
@@ -111,6 +113,60 @@ def dryer(folder: Path) -> Rig:
     return Rig("Dryer", 3, [record.between(0, 500)], [record.between(500, None)], None)
 
 
+def pendulum(folder: Path) -> Rig:
+    """It is unstable, so each test is only 0.2 s long after its start."""
+    training, runs = _packed(folder / "pendulum.npz", 0.002)
+    tests = [run.between(first, first + 150) for run in runs for first in range(2000, 7000, 500)]
+    return Rig("Upright pendulum, rad", 4, training, tests, 1, pools_tests=True)
+
+
+def aircraft(folder: Path) -> Rig:
+    return Rig("F-16 at levels 4 / 6", 20, *_packed(folder / "f16.npz", 1 / 400), None)
+
+
+def drives(folder: Path) -> Rig:
+    path = folder / "drives.csv"
+    records = [kbr.read_trajectories(path, inputs=f"u1{k}", outputs=f"z1{k}", step=0.02) for k in (1, 2)]
+    records = [kbr.Trajectories(each.t, each.u, each.y) for each in records]
+    training, tests = ([each.between(*part) for each in records] for part in ((0, 400), (400, None)))
+    return Rig("Coupled drives, V", 3, training, tests, 1, start=10)
+
+
+def soft_robot(folder: Path) -> Rig:
+    """The last two tests combine the inputs as no training run does."""
+    file = scipy.io.loadmat(folder / "softrobot.mat", simplify_cells=True)
+    training, tests = (
+        [kbr.Trajectories(0.083 * np.arange(len(run["u"])), run["u"], run["y"]) for run in runs]
+        for runs in (file["train"][:8], file["val"])
+    )
+    return Rig("Soft robot", 4, training, tests, 1, start=20)
+
+
+def heaters(folder: Path) -> Rig:
+    record = kbr.read_trajectories(folder / "tclab.txt", inputs=[1, 2], outputs=[3, 4], step=1)
+    return replace(_in_thirds("TCLab", 4, record), start=20)
+
+
+def eastman(folder: Path) -> Rig:
+    record = kbr.read_trajectories(
+        folder / "eastman.csv", inputs=[*range(1, 13)], outputs=[*range(13, 17)], step=360
+    )
+    return Rig("Tennessee Eastman", 8, [record.between(0, 1000)], [record.between(1000, None)], None)
+
+
+def _packed(path: Path, step: float) -> tuple[list[kbr.Trajectories], list[kbr.Trajectories]]:
+    """Returns the training runs and the test runs."""
+    with np.load(path) as file:
+        training, tests = (
+            [
+                kbr.Trajectories(step * np.arange(len(u)), u, y)
+                for u, y in zip(file[f"{part}_u"], file[f"{part}_y"], strict=True)
+            ]
+            for part in ("train", "test")
+        )
+    return training, tests
+
+
 def _in_thirds(title: str, order: int, record: kbr.Trajectories) -> Rig:
     cut = 2 * len(record.t) // 3
     return Rig(title, order, [record.between(0, cut)], [record.between(cut, None)], None)
@@ -119,13 +175,19 @@ def _in_thirds(title: str, order: int, record: kbr.Trajectories) -> Rig:
 RIGS: dict[str, Callable[[Path], Rig]] = {
     load.__name__: load
     for load in (
+        aircraft,
         wiener_hammerstein,
+        soft_robot,
+        pendulum,
         steam,
         emps,
         battery,
         silverbox,
         river,
+        eastman,
         winding,
+        drives,
+        heaters,
         tanks,
         actuator,
         dryer,
