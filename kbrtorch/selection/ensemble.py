@@ -57,23 +57,17 @@ class Ensemble:
         """Returns its predictions under the inputs of `runs`, resampled ones, and those `beyond` the log."""
         best, models, parts = self.candidates[0], self._models, [runs]
         if len(best.trainers) > 1:  # otherwise the log is so long that it needs no help
-            y = weighted_median(
-                torch.stack([free_run(each, runs)[0] for each in models]), self._model_weights
-            )
+            y = self._median(torch.stack([free_run(each, runs)[0] for each in models]))
             parts = [replace(runs, y=y.where(runs.known, torch.nan))]
         if best.resampled is not None:
-            parts.append(
-                best.resampled.as_runs(
-                    weighted_median(best.resampled.predictions(models), self._model_weights)
-                )
-            )
+            parts.append(best.resampled.as_runs(self._median(best.resampled.predictions(models))))
         if beyond is not None:
             parts.append(self._faded(beyond, linear))
         return Dataset.joined([each.with_emphasis() for each in parts])
 
-    @property
-    def _model_weights(self) -> list[float]:
-        return [each for each in self.weights for _ in self.candidates[0].trainers]
+    def _median(self, values: Tensor) -> Tensor:
+        """Returns the weighted median of `values` (models, ...), which hold a row for each fold's model."""
+        return weighted_median(values, [each for each in self.weights for _ in self.candidates[0].trainers])
 
     def _faded(self, inputs: ResampledInputs, linear: Dynamics) -> Dataset:
         """Returns its predictions, drawn to the `linear` model's as far as its models disagree.
@@ -83,15 +77,13 @@ class Ensemble:
         """
         best, durations = self.candidates[0], to_numpy(inputs.inputs[0])
         every, of_linear = inputs.predictions(self._models), inputs.predictions([linear])[0]
-        median, scale = weighted_median(every, self._model_weights), best.model.envelope.y_scale
+        median, scale = self._median(every), best.model.envelope.y_scale
 
         def local_square(values: Tensor) -> Tensor:
             squares = to_numpy((values / scale).square().mean(2, keepdim=True).nan_to_num(1e6).clamp_max(1e6))
             return values.new_tensor(lagged(durations, squares, _SMOOTHING * float(np.median(durations))))
 
-        variance = local_square(
-            _SIGMAS_PER_MEDIAN * weighted_median((every - median).abs(), self._model_weights)
-        )
+        variance = local_square(_SIGMAS_PER_MEDIAN * self._median((every - median).abs()))
         difference = local_square(median - of_linear)
         y = of_linear + (median - of_linear) * difference / (difference + variance + 1e-300)
         # Where the target has faded, it is about as good as the linear model, however large s is.

@@ -263,7 +263,7 @@ class Proposals:
                 if not trained or curriculum.least_work(fit.model) < budget.left:
                     model = copy.deepcopy(fit.model)
                     curriculum.train(model, Method.for_search(model, self._settings), budget, self._monitor)
-                    # A recipe of its own marks the candidate as trained.
+                    # With a copy of the recipe, the fit keeps its own row in the account of the search.
                     trained.append(self._candidate(replace(fit.recipe), fit, [model], self.folds))
 
         train(fits, budget.share(_FIRST_FORM_SHARE))

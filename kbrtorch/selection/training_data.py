@@ -92,9 +92,7 @@ class TrainingData:
     pinned: bool = False  # the shifts are a true rest point
     may_be_under_feedback: bool = False  # so that the inputs may have answered the disturbances
     records: Dataset | None = None  # the same runs in full length, if `runs` are stretches of them
-    choices: dict[str, str] = field(
-        default_factory=dict
-    )  # that the source made, for the account of the search
+    choices: dict[str, str] = field(default_factory=dict)  # the source's, for the account of the search
     linear: bool = False  # only a linear model is called for
     outputs_are_coordinates: bool = False  # of the state, so that a linear output map is enough
     x_start: Tensor | None = None  # where runs begin by default, if the source says
