@@ -19,6 +19,7 @@ from kbrtorch.fit.budget import SECOND, Budget
 from kbrtorch.fit.region import widen_region
 from kbrtorch.fit.trainer import MOST_WEIGHTS, Method, Trainer, default_optimiser
 from kbrtorch.fit.uncertainty import add_uncertainty
+from kbrtorch.model.dynamics import MEASURED_ERRORS
 from kbrtorch.model.penalty import Penalty, as_penalties
 from kbrtorch.runtime.importance import input_importance
 from kbrtorch.runtime.observer_gain import with_observer_for
@@ -34,18 +35,7 @@ from kbrtorch.trajectories import Runs
 
 _WORK = 100 * SECOND
 _WARM_UP_SHARE = 0.3
-_OUTDATED = (
-    *("interrupted", "trained_on_everything", "test_error", "least_squares_test_error"),
-    *(
-        "selection_error",
-        "held_out_error",
-        "scatter",
-        "varied_error",
-        "worst_varied_error",
-        "uncorrected_error",
-        "linear_error",
-    ),
-)
+_OUTDATED = (*MEASURED_ERRORS, "interrupted", "trained_on_everything", "scatter", "uncorrected_error")
 
 
 @torch.inference_mode(False)

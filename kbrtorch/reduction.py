@@ -193,7 +193,7 @@ def _finished(
     for each in prepared.maps:
         model = each.restore(model, Training(data, selection, monitor))
     of_model = cautions.of_validation(model, data, settings.tol, training_error)
-    model.info["cautions"] = data.cautions + cautions.of_feedback(selection.flattery, settings) + of_model
+    model.info["cautions"] = data.cautions + cautions.of_feedback(selection.bias_ratio, settings) + of_model
     return model, data
 
 

@@ -108,7 +108,7 @@ class Dataset:
 
     @property
     def kind(self) -> str:
-        """What it is, as validation data. Stretches flatter a model, as it was trained on their like."""
+        """What it is, as validation data. Stretches understate the error, as training saw their like."""
         return "held-out runs" if self.scored.equal(self.observed) else "stretches of the training runs"
 
     @classmethod
@@ -181,10 +181,8 @@ class Dataset:
         x, x_dot, fold, emphasis, measured = (None if each is None else each[:, rows] for each in optional)
         x0 = self.x0 if first == 0 else None if x is None else x[:, 0].clone()
         observed, scored = (mask[:, rows] & (nodes == rows) for mask in (self.observed, self.scored))
-        inputs, z0 = (
-            (self.durations[:, steps], self.pieces[:, steps], self.nodes[:, rows]),
-            None if first else self.z0,
-        )
+        inputs = self.durations[:, steps], self.pieces[:, steps], self.nodes[:, rows]
+        z0 = None if first else self.z0
         optional = x, x_dot, fold, emphasis, measured
         return Dataset(*inputs, self.y[:, rows], observed, scored, x0, *optional, z0, self.is_one_step)
 

@@ -27,6 +27,16 @@ from kbrtorch.model.uncertainty import Bands, NoiseLevels
 from kbrtorch.support.arrays import ArrayLike, as_tensor
 from kbrtorch.trajectories import channel_names
 
+# The keys of `info` that no longer hold after any change to what the model predicts.
+MEASURED_ERRORS = (
+    "test_error",
+    "least_squares_test_error",
+    "selection_error",
+    "held_out_error",
+    "linear_error",
+    "varied_error",
+    "worst_varied_error",
+)
 _ASSUMED_ERROR = 0.05  # until a model's own has been measured
 
 

@@ -8,9 +8,8 @@ import scipy.linalg
 from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.model.observer import Observer
 from kbrtorch.runtime.disturbances import guessed_levels
-from kbrtorch.support.arrays import to_numpy
+from kbrtorch.support.arrays import are_similar_steps, to_numpy
 
-_SAME_STEP = 1.3  # a gain suits steps within this ratio of its own
 _DOUBLINGS = 16  # of the number of samples that the Riccati recursion has run for
 _LEAST_VARIANCE = 1e-12
 
@@ -36,7 +35,7 @@ def with_observer_for(model: Dynamics, step: float) -> Dynamics:
     """Returns the model, if its observer suits that step. Otherwise a copy gets one from its noise levels."""
     observer = model.observer
     is_in_training = model.noise is None
-    if observer is not None and (is_in_training or 1 / _SAME_STEP < step / observer.step < _SAME_STEP):
+    if observer is not None and (is_in_training or are_similar_steps(step, observer.step)):
         return model
     levels = model.noise or guessed_levels(model)
     variances, rates = to_numpy(levels.states).astype(float)

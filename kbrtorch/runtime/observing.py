@@ -10,18 +10,14 @@ from torch import Tensor
 
 from kbrtorch.model.channels import Channels
 from kbrtorch.model.decoder import Decoder, input_slope
-from kbrtorch.model.dynamics import Dynamics
+from kbrtorch.model.dynamics import MEASURED_ERRORS, Dynamics
 from kbrtorch.model.uncertainty import Bands
 from kbrtorch.runtime.disturbances import guessed_levels
 from kbrtorch.support.arrays import as_vector, spread
 
 MOST_OUTPUTS = 4096
 
-_OF_OTHER_OUTPUTS = (
-    *("test_error", "least_squares_test_error", "selection_error", "held_out_error", "scatter"),
-    *("varied_error", "worst_varied_error", "speed_up", "output_errors", "uncorrected_error"),
-    *("linear_error", "input_importance"),
-)
+_OF_OTHER_OUTPUTS = ("scatter", "speed_up", "output_errors", "uncorrected_error", "input_importance")
 _ALERTNESS = 1 / 4**2  # of several sensors, one is often two standard deviations off by chance
 _USUAL_NOISE = 0.02  # of a quantity's size
 _SAMPLES_AVERAGED = 10  # by a filter, which averages noise away but not the decoder's own error
@@ -67,7 +63,7 @@ def observing(model: Model, decoder: Decoder, entries: Tensor, share_scale: bool
         bands=None,
         noise=None,
     )
-    observer.forget(*_OF_OTHER_OUTPUTS)
+    observer.forget(*MEASURED_ERRORS, *_OF_OTHER_OUTPUTS)
     if errors is None or model.noise is None or model.bands is None:
         return observer
     total, unexplained, white = (

@@ -19,7 +19,7 @@ _PICTURE_SIZE = 48
 def account_of(selection: Selection, search: Search, searches: list[Search]) -> dict[str, Any]:
     """Returns plain data on how the model was chosen and trained. `search` is the one that it came from."""
     candidate, fold = selection.candidate, selection.candidate.folds[0]
-    linear_errors = [each.error for each in search.candidates if each.model.is_linear]
+    linear_error = min((each.error for each in search.candidates if each.model.is_linear), default=math.inf)
     fit, balancing = candidate.least_squares, candidate.recipe.initialisation.balancing
     validated_on = fold.validation.kind + (", by cross-validation" if search.holds_runs_back else "")
     return {
@@ -27,11 +27,7 @@ def account_of(selection: Selection, search: Search, searches: list[Search]) -> 
         "runs": {"training": len(fold.training), "validation": len(fold.validation)},
         "validated_on": validated_on,
         "least_squares_error": fit.error,
-        **(
-            {"linear_error": min(linear_errors)}
-            if math.isfinite(min(linear_errors, default=math.inf))
-            else {}
-        ),
+        **({"linear_error": linear_error} if math.isfinite(linear_error) else {}),
         "ridges": fit.ridges,  # of least squares, for each state
         "fixed_ridge": search.settings.ridge,
         "search": [row for each in searches for row in each.rows()],

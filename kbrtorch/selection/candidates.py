@@ -40,9 +40,9 @@ class Candidate:
     resampled: ResampledInputs | None = None  # under which the folds' models should agree
     records: Dataset | None = None  # in full length, if the folds hold only stretches
     by_own_objective: bool = False  # whether its error may be a prediction error, as its rivals' are
-    flattery: float = 1  # the ratio by which feedback is thought to lower its error
-    doubt: float = 1  # the ratio by which it must be better, if linear models speak against its states
-    most_spread: float = math.inf  # that counts against it
+    bias_ratio: float = 1  # the ratio by which feedback is thought to lower its error
+    drift_penalty: float = 1  # the ratio by which it must be better, if linear models show integrators
+    spread_limit: float = math.inf  # the most of its spread that counts against it
     series: str = ""  # begins its TensorBoard tags
 
     def __post_init__(self) -> None:
@@ -97,9 +97,9 @@ class Candidate:
     @property
     def score(self) -> float:
         """The lowest is the best: the error that is expected under new inputs, times the priors."""
-        error = self.flattery * (self.error if self.by_own_objective else max(self.error, self.error_in_use))
-        expected = math.hypot(error, min(self.spread, self.most_spread))
-        return expected * self.doubt * self.recipe.required_gain * self.model.size**_SIZE_EXPONENT
+        error = self.error if self.by_own_objective else max(self.error, self.error_in_use)
+        expected = math.hypot(self.bias_ratio * error, min(self.spread, self.spread_limit))
+        return expected * self.drift_penalty * self.recipe.required_gain * self.model.size**_SIZE_EXPONENT
 
     def judged_on(self, fold: Fold) -> Candidate:
         """Returns a candidate with a copy of the first model, judged on `fold` by its own objective."""

@@ -11,7 +11,7 @@ _POOR = 0.25
 _WIDE_SPREAD, _NOTABLE_SPREAD = 2, 0.05  # of the ensemble: its ratio to the held-out error, and its size
 _SURPRISING, _NEGLIGIBLE = 4, 1e-3  # of the test error: its ratio to the validation error, and its size
 _MOST_NAMED = 5
-_SERIOUS_FLATTERY = 1.08
+_SERIOUS_BIAS = 1.08
 _IF_UNSTABLE = "or a shorter horizon if the system is chaotic, or objective='prediction' if it is unstable."
 
 
@@ -45,14 +45,15 @@ def of_validation(
     ]
 
 
-def of_feedback(flattery: float, settings: Settings) -> list[str]:
+def of_feedback(bias_ratio: float, settings: Settings) -> list[str]:
     """Returns a caution if feedback has lowered the model's error by that ratio, and the ratio is large."""
-    if flattery < _SERIOUS_FLATTERY:
+    if bias_ratio < _SERIOUS_BIAS:
         return []
     remedy = "Try a higher order" if settings.objective != "simulation" else "Leave objective unset"
     return [
         "The inputs answer disturbances, as under feedback, and that has biased the model. In open loop its "
-        f"error would be about {flattery:.1f} times the reported one. {remedy}, or log the disturbances too."
+        f"error would be about {bias_ratio:.1f} times the reported one. {remedy}, or log the disturbances "
+        "too."
     ]
 
 

@@ -10,7 +10,7 @@ from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.runtime.scoring import HeldOut, error_of, pooled_error
 from kbrtorch.selection.candidates import Candidate, best_first
 from kbrtorch.selection.ensemble import Ensemble
-from kbrtorch.selection.feedback import flattery_of, inputs_follow_outputs
+from kbrtorch.selection.feedback import bias_ratio_of, inputs_follow_outputs
 from kbrtorch.selection.resampling import ResampledInputs
 from kbrtorch.selection.search import Search
 
@@ -26,7 +26,7 @@ class Selection:
     candidate: Candidate  # that it descends from
     held_out: list[HeldOut] | None = None  # by cross-validation, if the model went on to train on all runs
     spread: float = 0  # of the ensemble, under new inputs
-    flattery: float = 1  # the ratio of its error in open loop to that under the feedback of the runs
+    bias_ratio: float = 1  # the ratio of its error in open loop to that under the feedback of the runs
 
 
 def final_model(search: Search) -> Selection:
@@ -62,5 +62,5 @@ def final_model(search: Search) -> Selection:
     held_out = (ensemble if is_distilled else Ensemble([best])).held_out()
     model.validation_error = pooled_error(model, held_out)
     may_be_biased = search.is_under_feedback and best.recipe.objective == "simulation"
-    flattery = flattery_of(model, runs) if may_be_biased and inputs_follow_outputs(runs) else 1
-    return Selection(model, best, held_out, ensemble.spread() if has_folds else 0, flattery)
+    bias_ratio = bias_ratio_of(model, runs) if may_be_biased and inputs_follow_outputs(runs) else 1
+    return Selection(model, best, held_out, ensemble.spread() if has_folds else 0, bias_ratio)

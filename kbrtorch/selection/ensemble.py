@@ -87,8 +87,8 @@ class Ensemble:
         difference = local_square(median - of_linear)
         y = of_linear + (median - of_linear) * difference / (difference + variance + 1e-300)
         # Where the target has faded, it is about as good as the linear model, however large s is.
-        doubt = variance[..., 0].clamp_max(linear.validation_error**2)
-        emphasis = (1 + doubt / (best.error**2 + 1e-300)).rsqrt() * _BEYOND_EMPHASIS
+        target_variance = variance[..., 0].clamp_max(linear.validation_error**2)
+        emphasis = (1 + target_variance / (best.error**2 + 1e-300)).rsqrt() * _BEYOND_EMPHASIS
         return inputs.as_runs(y, emphasis)
 
 

@@ -20,7 +20,7 @@ from kbrtorch.selection.candidates import (
 from kbrtorch.support.monitor import Monitor
 
 _STABLE_GAIN = 1.1  # the ratio of errors by which a linear model shows a slow pole
-_DOUBT_WITH_RUNS, _DOUBT_ON_ONE_RECORD = 1.5, 4.5
+_PENALTY_WITH_RUNS, _PENALTY_ON_ONE_RECORD = 1.5, 4.5
 
 
 def trained_linear(
@@ -43,7 +43,7 @@ def trained_linear(
     return best, models
 
 
-def doubt_of_stable_states(linear: Sequence[Candidate], has_runs_to_spare: bool) -> float:
+def drift_penalty(linear: Sequence[Candidate], has_runs_to_spare: bool) -> float:
     """Returns the ratio of errors by which a model without integrators must beat one with them.
 
     It is 1 if the `linear` models show a slow pole. Otherwise a nonlinear model may use such a pole to mimic
@@ -55,4 +55,4 @@ def doubt_of_stable_states(linear: Sequence[Candidate], has_runs_to_spare: bool)
     )
     if integrating == math.inf or _STABLE_GAIN * stable < integrating:
         return 1
-    return _DOUBT_WITH_RUNS if has_runs_to_spare else _DOUBT_ON_ONE_RECORD
+    return _PENALTY_WITH_RUNS if has_runs_to_spare else _PENALTY_ON_ONE_RECORD

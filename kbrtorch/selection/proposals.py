@@ -18,7 +18,7 @@ from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.selection import growth, least_squares
 from kbrtorch.selection.candidates import Candidate, best_first
 from kbrtorch.selection.curriculum import Curriculum, emphasised
-from kbrtorch.selection.feedback import LARGEST_FLATTERY
+from kbrtorch.selection.feedback import LARGEST_BIAS
 from kbrtorch.selection.forms import LINEAR, Form, nonlinear_forms
 from kbrtorch.selection.least_squares import Fitted, Recipe
 from kbrtorch.selection.linear_models import trained_linear
@@ -104,7 +104,7 @@ class Proposals:
 
     def by_prediction(self, kind: str | None, budget: Budget) -> list[Structure]:
         """Returns structures that train by the prediction error: of that kind of states, and stable."""
-        structures, hopeless = [], LARGEST_FLATTERY * min(each.error for each in self.linear)
+        structures, hopeless = [], LARGEST_BIAS * min(each.error for each in self.linear)
         for own_kind, initialisations in self._initialisations_by_kind().items():
             if own_kind in (kind, None):
                 fits = self._linear_fits(initialisations, "prediction")

@@ -16,9 +16,9 @@ from kbrtorch.selection.candidates import (
     best_first,
     successive_halving,
 )
-from kbrtorch.selection.feedback import LARGEST_FLATTERY, flattery_of
+from kbrtorch.selection.feedback import LARGEST_BIAS, bias_ratio_of
 from kbrtorch.selection.least_squares import Fitted
-from kbrtorch.selection.linear_models import doubt_of_stable_states
+from kbrtorch.selection.linear_models import drift_penalty
 from kbrtorch.selection.proposals import Proposals, Structure
 from kbrtorch.selection.training_data import TrainingData
 from kbrtorch.settings import Settings
@@ -27,7 +27,7 @@ from kbrtorch.support.monitor import Monitor
 _USUAL_ORDER = 5  # above which the work grows with the order to the power 1.5
 _N_FORMS = 8  # a structure gets the work that one of so many forms would
 _FORM_SHARE, _FORM_SHARE_WITH_FOLDS = 0.35, 0.55  # with folds, the ensemble uses more than the best candidate
-_NOTABLE_FLATTERY, _FEEDTHROUGH_IN_A_LOOP = 1.05, 1.15  # ratios of errors
+_NOTABLE_BIAS, _FEEDTHROUGH_IN_A_LOOP = 1.05, 1.15  # ratios of errors
 
 
 class Search:
@@ -44,7 +44,7 @@ class Search:
         self._every = [Proposals(each, order, settings, monitor) for each in versions]
         self.candidates: list[Candidate] = []
         self._structures: dict[Candidate, Structure] = {}
-        self.is_under_feedback, self._flattery = False, 1.0
+        self.is_under_feedback, self._bias_ratio = False, 1.0
         factor = min(versions[0].work * max(1, (order / _USUAL_ORDER) ** 1.5), versions[0].most_work)
         self.budget = Budget.of(SECOND * settings.budget.work * factor, settings.time_budget)
 
@@ -178,19 +178,19 @@ class Search:
     def _shows_feedback(self, candidates: Sequence[Candidate]) -> bool:
         """The first is the best. The errors of a far poorer one are its own, and not the disturbances."""
         proposals = self.proposals_of(candidates[0])
-        near = (each for each in candidates if each.error < LARGEST_FLATTERY * candidates[0].error)
-        ratios = (flattery_of(each.model, proposals.runs) for each in near)
-        return proposals.data.may_be_under_feedback and any(each > _NOTABLE_FLATTERY for each in ratios)
+        near = (each for each in candidates if each.error < LARGEST_BIAS * candidates[0].error)
+        ratios = (bias_ratio_of(each.model, proposals.runs) for each in near)
+        return proposals.data.may_be_under_feedback and any(each > _NOTABLE_BIAS for each in ratios)
 
     def _weigh_the_objectives(self) -> None:
-        """Finds how far feedback flatters the simulation error, from the best candidate that minimises it.
+        """Finds how far feedback lowers the simulation error, from the best candidate that minimises it.
 
         The estimate is rough, so all such candidates share it. A feedthrough would hide it.
         """
         rivals = [each for each in best_first(self.candidates) if each.recipe.objective == "simulation"]
         if self.is_under_feedback and rivals:
             best = next((each for each in rivals if not each.recipe.feedthrough), rivals[0])
-            self._flattery = flattery_of(best.model, self.proposals_of(best).runs)
+            self._bias_ratio = bias_ratio_of(best.model, self.proposals_of(best).runs)
             self.enter([])
 
     def _admit(self, structures: Sequence[Structure]) -> list[Candidate]:
@@ -230,15 +230,15 @@ class Search:
         """
         linear = [each for proposals in self._every for each in proposals.linear]
         simulating = [each for each in linear if each.recipe.objective == linear[0].recipe.objective]
-        doubt = doubt_of_stable_states(simulating, self._every[0].data.runs.has_runs_to_spare)
+        penalty = drift_penalty(simulating, self._every[0].data.runs.has_runs_to_spare)
         least_spread = min((each.spread for each in linear), default=math.inf)
         for each in candidates:
-            each.flattery = self._flattery_of(each)
-            each.doubt = 1 if each.recipe.initialisation.kind else doubt
-            each.most_spread = least_spread if each.model.is_linear else math.inf
+            each.bias_ratio = self._bias_ratio_of(each)
+            each.drift_penalty = 1 if each.recipe.initialisation.kind else penalty
+            each.spread_limit = least_spread if each.model.is_linear else math.inf
 
-    def _flattery_of(self, candidate: Candidate) -> float:
+    def _bias_ratio_of(self, candidate: Candidate) -> float:
         """Under feedback a feedthrough may also describe the controller, and no test can show that."""
         if not self.is_under_feedback or candidate.recipe.objective == "prediction":
             return 1
-        return self._flattery * (_FEEDTHROUGH_IN_A_LOOP if candidate.recipe.feedthrough else 1)
+        return self._bias_ratio * (_FEEDTHROUGH_IN_A_LOOP if candidate.recipe.feedthrough else 1)

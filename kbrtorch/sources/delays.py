@@ -54,7 +54,6 @@ class Delays(SourceMap):
     def restore(self, model: ReducedODE, training: Training) -> ReducedODE:
         if any(self.delays):
             model.input_transform = dead_time_of(self.delays, self.earlier)
-
         return model
 
 

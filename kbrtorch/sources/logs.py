@@ -21,6 +21,7 @@ from kbrtorch.sources.lags import Lags
 from kbrtorch.sources.log_initialisations import LogInitialisations
 from kbrtorch.sources.long_arx import LongARX
 from kbrtorch.sources.spikes import without_spikes
+from kbrtorch.support.arrays import are_similar_steps
 from kbrtorch.support.memory import check_memory
 from kbrtorch.trajectories import Trajectories
 
@@ -32,7 +33,6 @@ _TIME_CONSTANTS = 10  # that a stretch lasts at least, so that its free start ca
 _UNSTABLE = 6  # e-folds of growth in a run. By chance, the estimate for an integrator reaches about 3
 _FEWEST_HORIZONS = 10  # in a run of an unstable plant
 _RECORD_STEPS = 60_000  # at most, of the whole records that models are judged on
-_SAME_RATE = 1.3  # steps within this ratio
 _NOISE = 10  # times its estimated variance, which few samples give only roughly
 
 
@@ -136,11 +136,10 @@ class Logs:
         n_delayed, initialisations = sum(each > 0 for each in delays.delays), []
         for subsample, lags in groups:
             starts = LogInitialisations(subsample, origin, self._settings)
-            own = (
-                starts.unstable(self._instability)
-                if self._instability
-                else starts.stable(lags, self._slow, u_shift)
-            )
+            if self._instability:
+                own = starts.unstable(self._instability)
+            else:
+                own = starts.stable(lags, self._slow, u_shift)
             initialisations += [each.more_complex(n_delayed) for each in own]
         data, work = data.without_states(), _SHORT_WORK if int(seen.sum()) < _SHORT else _LONG_WORK
         channels = channels_of(self._first.input_names, self._first.output_names, self._settings)
@@ -202,7 +201,7 @@ def _by_rate(recordings: list[Trajectories]) -> list[list[Trajectories]]:
     groups: dict[float, list[Trajectories]] = {}
     for each in recordings:
         step = float(each.t.diff().median())
-        alike = (other for other in groups if 1 / _SAME_RATE < step / other < _SAME_RATE)
+        alike = (other for other in groups if are_similar_steps(step, other))
         groups.setdefault(next(alike, step), []).append(each)
     return sorted(groups.values(), key=lambda group: -sum(each.y.numel() for each in group))
 

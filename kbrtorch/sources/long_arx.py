@@ -8,7 +8,6 @@ from functools import reduce
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from kbrtorch import gramians
 from kbrtorch.balancing.methods import gradient
@@ -19,7 +18,7 @@ from kbrtorch.selection.training_data import Initialisation, Sampling
 from kbrtorch.settings import Settings
 from kbrtorch.sources.instability import Instability
 from kbrtorch.sources.integrators import Integrators
-from kbrtorch.support.arrays import CPU, spread, to_numpy
+from kbrtorch.support.arrays import CPU, standardised, to_numpy
 
 _USUAL_LAGS, _MOST_LAGS, _LAGS_PER_STATE = 64, 160, 8
 _LAGS_OF_ALL_OUTPUTS = 400  # at most, since the poles are the eigenvalues of a matrix of that size
@@ -35,25 +34,21 @@ class LongARX:
     def __init__(self, runs: Dataset, n_lags: int, settings: Settings) -> None:
         self._runs, self._settings, self._n_lags = runs, settings, n_lags
         (self._u, _, _), (self._y, self._y_mean, self._y_unit) = (
-            _standardised(each, runs.observed) for each in (runs.nodes, runs.y)
+            standardised(each, runs.observed) for each in (runs.nodes, runs.y)
         )
         self._seen = to_numpy(runs.observed)
         self._regression = regression = KernelARX(self._u, self._y, self._seen, n_lags, _REGRESSORS)
         # Under feedback, a weight on the present input would describe the controller.
         self._predictor = regression.fitted(direct=bool(settings.feedthrough))
-        models = [
-            self._predictor,
-            *([regression.fitted(direct=True)] if settings.feedthrough is None else []),
-        ]
+        models = [self._predictor]
+        if settings.feedthrough is None:
+            models.append(regression.fitted(direct=True))
         y_start = self._y[:, : min(n_lags, runs.start_samples)]
         free_runs = [each.simulate(self._u, y_start) for each in models]
         errors = list(map(self._error_of, free_runs))
         best = int(np.argmin(errors))
-        self._simulator, self._free_run, self._can_run_free = (
-            models[best],
-            free_runs[best],
-            errors[best] < _USELESS,
-        )
+        self._simulator, self._free_run = models[best], free_runs[best]
+        self._can_run_free = errors[best] < _USELESS
 
     @classmethod
     def of(cls, runs: Dataset, settings: Settings) -> LongARX | None:
@@ -118,9 +113,8 @@ class LongARX:
 
     @np.errstate(all="ignore")
     def _error_of(self, free_run: np.ndarray) -> float:
-        return float(
-            np.nan_to_num(np.sqrt(np.square(free_run - self._y)[self._seen].mean(0)).mean(), nan=math.inf)
-        )
+        error = np.sqrt(np.square(free_run - self._y)[self._seen].mean(0)).mean()
+        return float(np.nan_to_num(error, nan=math.inf))
 
     def _applied(self, weights: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Returns (runs, T, steps · p): `weights` (steps, p, m + p, L) times the window up to each sample."""
@@ -148,10 +142,3 @@ class LongARX:
         seen, centre = gramians.Samples(importance.diag(), torch.ones_like(importance)), samples.mean(0)
         balancing = gradient(gramians.states(samples, centre), seen, Linear(), centre)
         return [Initialisation(name, balancing, runs, [Sampling(1)], hypothesis)]
-
-
-def _standardised(signals: Tensor, seen: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Returns them with no mean and unit spread, and that mean and spread."""
-    mean = signals[seen].mean(0)
-    unit = spread(signals[seen] - mean)
-    return to_numpy((signals - mean) / unit), to_numpy(mean), to_numpy(unit)

@@ -10,6 +10,7 @@ from torch import Tensor
 ArrayLike = Tensor | np.ndarray | Sequence[Any] | float
 Device = torch.device | str
 CPU = torch.device("cpu")
+_SIMILAR_STEPS = 1.3  # their ratio, at most
 
 
 def has_float64(device: torch.device) -> bool:
@@ -139,6 +140,11 @@ def even_times(horizon: float, step: float) -> Tensor:
     return step * torch.arange(round(horizon / step) + 1, dtype=torch.float64, device=CPU)
 
 
+def are_similar_steps(first: float, second: float) -> bool:
+    """Whether two times between samples count as one sample rate."""
+    return 1 / _SIMILAR_STEPS < first / second < _SIMILAR_STEPS
+
+
 def as_signal(
     values: ArrayLike,
     name: str,
@@ -215,6 +221,13 @@ def spread(samples: Tensor) -> Tensor:
         return samples.new_zeros(0)
     deviation, size = samples.std(0, correction=0), samples.abs().amax(0)
     return torch.where(deviation > 1e-12 * size, deviation, torch.where(size > 0, size, 1.0))
+
+
+def standardised(signals: Tensor, seen: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Returns (runs, T, d) with no mean and unit spread over the samples `seen`, and that mean and spread."""
+    mean = signals[seen].mean(0)
+    unit = spread(signals[seen] - mean)
+    return to_numpy((signals - mean) / unit), to_numpy(mean), to_numpy(unit)
 
 
 def evenly_spaced(total: int, most: int, device: Device) -> Tensor:

@@ -10,6 +10,7 @@ from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.fit.region import widen_region
 from kbrtorch.fit.uncertainty import add_uncertainty_from
+from kbrtorch.model.dynamics import MEASURED_ERRORS
 from kbrtorch.model.uncertainty import Bands
 from kbrtorch.runtime.importance import input_importance
 from kbrtorch.runtime.ode import ReducedODE
@@ -18,11 +19,7 @@ from kbrtorch.support.arrays import identity
 from kbrtorch.twins.correction import Correction
 from kbrtorch.twins.records import Records
 
-_OF_THE_SIMULATOR = (
-    *("test_error", "least_squares_test_error", "selection_error", "held_out_error"),
-    *("varied_error", "worst_varied_error"),
-    *("speed_up", "interrupted", "linear_error", "input_importance"),
-)
+_OF_THE_SIMULATOR = (*MEASURED_ERRORS, "speed_up", "interrupted", "input_importance")
 _STEP_SHARE, _MOST_HALVINGS = 0.1, 4  # of the twin's error, that its time step may add
 
 
