@@ -8,6 +8,8 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from kbrtorch import balancing, closures, export, gramians, kernels, regression, report, signals, systems
     from kbrtorch.balancing.balance import balance
+    from kbrtorch.control.closed_loop import closed_loop
+    from kbrtorch.control.mpc import MPC
     from kbrtorch.data.excitation import random_inputs
     from kbrtorch.errors import ExtrapolationWarning, SimulationError
     from kbrtorch.fine_tuning import fine_tune
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     from kbrtorch.twins.calibration import calibrate
 
 __all__ = [
+    "MPC",
     "ExtrapolationWarning",
     "Prediction",
     "ReducedODE",
@@ -32,6 +35,7 @@ __all__ = [
     "balance",
     "balancing",
     "calibrate",
+    "closed_loop",
     "closures",
     "export",
     "fine_tune",
@@ -53,6 +57,7 @@ __all__ = [
 # Names are imported on first use, so that `kbrtorch --help` need not wait for torch.
 _HOMES = {
     "ExtrapolationWarning": "errors",
+    "MPC": "control.mpc",
     "Prediction": "runtime.ode",
     "ReducedODE": "runtime.ode",
     "Settings": "settings",
@@ -61,6 +66,7 @@ _HOMES = {
     "Trajectories": "trajectories",
     "balance": "balancing.balance",
     "calibrate": "twins.calibration",
+    "closed_loop": "control.closed_loop",
     "fine_tune": "fine_tuning",
     "load": "runtime.ode",
     "random_inputs": "data.excitation",

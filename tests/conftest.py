@@ -77,6 +77,14 @@ def coupled():
     )
 
 
+@pytest.fixture(scope="session")
+def two_by_two(coupled):
+    """A nonlinear model with a feedthrough."""
+    model = kbr.reduce(coupled, T, TWO_INPUTS, order=2, iterations=3, varied_runs=0, directions=2, **FEW)
+    model.info |= {"input_names": ["heat", "flow"], "output_names": ["level", "purity"]}
+    return model
+
+
 @pytest.fixture
 def model(trained):
     return copy.deepcopy(trained)

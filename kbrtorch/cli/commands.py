@@ -16,7 +16,7 @@ from jsonargparse import Namespace
 from kbrtorch.cli.columns import Layout
 from kbrtorch.data.dataset import START_SAMPLES, as_recordings
 from kbrtorch.export import to_c, to_casadi, to_fmu, to_mesh, to_onnx
-from kbrtorch.export.c import identifier
+from kbrtorch.export.templates import identifier
 from kbrtorch.readers.fields import files_of
 from kbrtorch.readers.recordings import as_columns, read_signals, read_trajectories
 from kbrtorch.runtime.ode import ReducedODE, load

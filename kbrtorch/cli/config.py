@@ -1,4 +1,4 @@
-"""The sections of a training config. Imports nothing heavy, for a quick --help."""
+"""The sections of the configs. Imports nothing heavy, for a quick --help."""
 
 from __future__ import annotations
 
@@ -152,3 +152,93 @@ class RunConfig:
     workers: int = 1
     scheduler: str | None = None
     cache: str | None = None
+
+
+@dataclass
+class ControlConfig:
+    """Where a controller's results go.
+
+    Args:
+        out: The folder for the results. By default a new one under runs/.
+        overwrite: Replace an earlier run in that folder.
+    """
+
+    out: str | None = None
+    overwrite: bool = False
+
+
+@dataclass
+class ControllerConfig:
+    """The arguments of kbr.MPC. Limits are [low, high], or a mapping from channels to such pairs.
+
+    Args:
+        dt: The time between the controller's steps.
+        horizon: The steps that are planned. By default 20.
+        output_weights: Of the squared errors: a number, a list or a mapping. By default 1 / spread².
+        move_weights: Of the squared changes of the inputs, likewise.
+        input_limits: Hard limits. By default the trained range, and with null there are none.
+        move_limits: Hard limits on the change of an input in one step.
+        output_limits: Soft limits.
+        measured: Inputs that the controller is told, and does not set.
+        unknown: Inputs that it estimates.
+        noise: The sensors' standard deviation, as the filter assumes it. By default, what training saw.
+        offset_gain: The share of a new model error that each step takes into the offsets.
+        keep_to_region: Whether the trained region is a soft limit on the states.
+        terminal_cost: Whether the cost of the linear-quadratic regulator follows the horizon.
+        max_iterations: The most Gauss-Newton iterations in a step.
+    """
+
+    dt: float | None = None
+    horizon: int | None = None
+    output_weights: Any = None
+    move_weights: Any = None
+    input_limits: Any = "trained"
+    move_limits: Any = None
+    output_limits: Any = None
+    measured: Columns | None = None
+    unknown: Columns | None = None
+    noise: float | list[float] | None = None
+    offset_gain: float = 0.1
+    keep_to_region: bool = True
+    terminal_cost: bool = True
+    max_iterations: int = 10
+
+
+@dataclass
+class TestConfig:
+    """The run in closed loop. A signal is a number, a formula, or a list of [time, value] steps.
+
+    Args:
+        duration: Its length. By default two horizons past the last step of a signal, and at least six.
+        reference: A mapping from outputs to signals. By default three set points that the model can reach.
+        disturbances: A mapping from the plant's inputs to signals.
+        noise: The standard deviation of the plant's sensors.
+        preview: Whether the controller sees the reference ahead.
+        seed: Of the noise.
+    """
+
+    duration: float | None = None
+    reference: Any = None
+    disturbances: Any = None
+    noise: float | list[float] = 0.0
+    preview: bool = False
+    seed: int = 0
+
+
+@dataclass
+class ExportConfig:
+    """The files that hold the controller.
+
+    Args:
+        name: The prefix of the files, and of the C functions.
+        precision: Of the C code.
+        fmu: Whether an FMU is written too.
+        fmi_version: Of the FMU.
+        platforms: More binaries for the FMU: windows, macos, linux or arm.
+    """
+
+    name: str = "plant"
+    precision: Literal["double", "float"] = "double"
+    fmu: bool = False
+    fmi_version: float = 2.0
+    platforms: list[str] = field(default_factory=list)

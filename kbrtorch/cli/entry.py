@@ -19,12 +19,16 @@ from jsonargparse import ArgumentParser, Namespace
 
 from kbrtorch.cli.config import (
     Columns,
+    ControlConfig,
+    ControllerConfig,
+    ExportConfig,
     FieldsConfig,
     FormatConfig,
     InputsConfig,
     RecordingsConfig,
     RunConfig,
     SystemConfig,
+    TestConfig,
 )
 from kbrtorch.cli.yamlfile import read_config
 from kbrtorch.settings import Settings
@@ -34,9 +38,29 @@ _COMMANDS = {
     "train": "Reduce a system, logs or fields. With no arguments, reduce the paper's system.",
     "simulate": "Run a saved model on the inputs in a file, and write its outputs or its field.",
     "calibrate": "Correct a saved model by logs of the real plant, and write the twin.",
+    "control": "Design a predictive controller on a saved model, test it in closed loop, and export it.",
     "info": "Describe a saved model.",
     "export": "Write a saved model as C source, an FMU, an ONNX graph or a CasADi function.",
 }
+
+# The commands that take a config: the keys at its top, and its sections.
+_CONFIGS: dict[str, tuple[type, dict[str, type]]] = {
+    "train": (
+        RunConfig,
+        {
+            "system": SystemConfig,
+            "inputs": InputsConfig,
+            "recordings": RecordingsConfig,
+            "fields": FieldsConfig,
+            "reduce": Settings,
+        },
+    ),
+    "control": (
+        ControlConfig,
+        {"controller": ControllerConfig, "system": SystemConfig, "test": TestConfig, "export": ExportConfig},
+    ),
+}
+_SWITCHES = ("--overwrite", "--reduce.decoder", "--reduce.field", "--test.preview", "--export.fmu")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -90,12 +114,12 @@ def _termination_as_interrupt() -> Iterator[None]:
 
 def _dispatch(command: str, options: list[str]) -> int:
     parser = make_parser(command)
-    config = _training_config(parser, options) if command == "train" else parser.parse_args(options)
+    config = _with_config(command, parser, options) if command in _CONFIGS else parser.parse_args(options)
     # torch is imported only now, so that --help and mistakes in the flags are answered at once.
-    from kbrtorch.cli import commands, train
+    from kbrtorch.cli import commands, control, train
 
-    if command == "train":
-        return train.run(config)
+    if command in _CONFIGS:
+        return (train if command == "train" else control).run(config)
     getattr(commands, command)(config)
     return 0
 
@@ -107,16 +131,12 @@ class _Parser(ArgumentParser):
 
 def make_parser(command: str) -> ArgumentParser:
     parser = _Parser(prog=f"kbrtorch {command}", description=_COMMANDS[command], usage="%(prog)s [options]")
-    if command == "train":
+    if command in _CONFIGS:
+        top, sections = _CONFIGS[command]
         parser.add_argument("--config", type=str | None, help="A YAML file. Flags override its keys.")
-        parser.add_class_arguments(RunConfig)
-        sections = {
-            "system": SystemConfig,
-            "inputs": InputsConfig,
-            "recordings": RecordingsConfig,
-            "fields": FieldsConfig,
-            "reduce": Settings,
-        }
+        if command == "control":
+            parser.add_argument("--model", type=str | None, help="The model.safetensors file.")
+        parser.add_class_arguments(top)
         for name, section in sections.items():
             parser.add_class_arguments(section, name)
         return parser
@@ -198,16 +218,18 @@ def _add_calibration(parser: ArgumentParser) -> None:
     parser.add_class_arguments(FormatConfig)
 
 
-def _training_config(parser: ArgumentParser, options: list[str]) -> Namespace:
+def _with_config(command: str, parser: ArgumentParser, options: list[str]) -> Namespace:
+    if command == "control" and options and not options[0].startswith("-"):  # as the other commands have it
+        options = ["--model", *options]
     # A switch may stand alone, without "true".
-    switches = ("--overwrite", "--reduce.decoder", "--reduce.field")
     pairs = zip(options, [*options[1:], "--"], strict=False)
     options = [
-        f"{each}=true" if each in switches and after.startswith("--") else each for each, after in pairs
+        f"{each}=true" if each in _SWITCHES and after.startswith("--") else each for each, after in pairs
     ]
     flags = parser.parse_args(options)
-    if flags.config is None and (flags.system.source or flags.recordings.files or flags.fields.files):
+    has_source = command == "control" or flags.system.source or flags.recordings.files or flags.fields.files
+    if flags.config is None and has_source:
         return flags
-    path = Path(flags.config or DEFAULT_CONFIG)
-    content = read_config(path, [key for key in flags.as_flat().__dict__ if key != "config"])
+    known = [key for key in flags.as_flat().__dict__ if key != "config"]
+    content = read_config(Path(flags.config or DEFAULT_CONFIG), known, command)
     return parser.parse_args(options, namespace=parser.parse_string(yaml.safe_dump(content)))

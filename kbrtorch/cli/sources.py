@@ -33,8 +33,8 @@ from kbrtorch.trajectories import Trajectories
 
 def load_system(config: SystemConfig, device: str) -> Source:
     source, options = config.source or "", config.options
-    if source in catalogue.EXAMPLES:
-        return catalogue.EXAMPLES[source].make(**options, device=device)
+    if source.lower() in catalogue.EXAMPLES:
+        return catalogue.EXAMPLES[source.lower()].make(**options, device=device)
     if ".py:" in source or source.endswith(".py"):
         system = _from_python(source, options)
         if system.device.type != torch.device(device).type:

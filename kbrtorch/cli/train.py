@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-import itertools
 import json
 import math
-import os
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import yaml
 from jsonargparse import Namespace
 
-from kbrtorch.cli import sources
+from kbrtorch.cli import results, sources
 from kbrtorch.cli.config import FieldsConfig, InputsConfig, RecordingsConfig, SystemConfig
 from kbrtorch.data.drive import Input
 from kbrtorch.errors import SimulationError
@@ -60,16 +56,10 @@ def run(flags: Namespace) -> int:
     elif choices["order"] is None and (usual := earlier or catalogue.EXAMPLES.get(source)):
         choices["order"] = usual.order
     settings = Settings(**choices)
-    out = _results_folder(
-        flags.out, flags.overwrite, source or ("fields" if flags.fields.files else "recordings")
-    )
-    try:
+    name = source or ("fields" if flags.fields.files else "recordings")
+    name = Path(name.rpartition(":")[0] if ".py:" in name else name).stem
+    with results.folder(flags.out, flags.overwrite, name, _RESULTS) as out:
         return _train(flags, config, settings, earlier, out)
-    finally:
-        if flags.out is None and not any(out.iterdir()):
-            out.rmdir()
-            with suppress(OSError):  # unless it holds other runs
-                out.parent.rmdir()
 
 
 def _train(
@@ -154,36 +144,12 @@ def _resume(model: ReducedODE, problem: _Problem, settings: Settings, events: Pa
 
 def _write_results(model: ReducedODE, problem: _Problem, config: dict[str, Any], out: Path) -> None:
     model.save(out / "model.safetensors")  # first, as it is what the time was spent on
-    # Run again as it stands, the resolved config must not write over this run.
-    resolved = json.loads(json.dumps(config)) | {"out": None, "overwrite": False}
-    del resolved["config"]
-    write_atomically(out / "config.yaml", yaml.safe_dump(resolved, sort_keys=False))
+    results.write_config(config, out)
     pngs = page.pictures(model, problem.test)
     page.write_page(model, out / "report.html", pngs, problem.test, problem.system)
     write_atomically(out / "metrics.json", json.dumps(_metrics(model), indent=1))
     for name, png in pngs.items():
         write_atomically(out / f"{name}.png", png)
-
-
-def _results_folder(out: str | None, overwrite: bool, source: str) -> Path:
-    if out is None:
-        name = Path(source.rpartition(":")[0] if ".py:" in source else source).stem
-        if Path("runs").is_file():
-            raise NotADirectoryError("runs is a file, so the results cannot go there. Pass --out.")
-        for k in itertools.count(1):
-            with suppress(FileExistsError):  # making it claims it, even against a run that starts at once
-                folder = Path("runs", name + (f"-{k}" if k > 1 else ""))
-                folder.mkdir(parents=True)
-                return folder
-    folder = Path(out or "")
-    if not overwrite and (found := [name for name in _RESULTS if (folder / name).exists()]):
-        raise FileExistsError(
-            f"{folder} already holds {found[0]}. Choose another --out, or pass --overwrite."
-        )
-    existing = next(each for each in (folder, *folder.resolve().parents) if each.exists())
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise PermissionError(f"Cannot write results in {existing}. Choose another --out.")
-    return folder
 
 
 def _metrics(model: ReducedODE) -> dict[str, Any]:

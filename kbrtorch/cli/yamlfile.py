@@ -27,7 +27,7 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-def read_config(path: Path, known: list[str]) -> dict[str, Any]:
+def read_config(path: Path, known: list[str], command: str) -> dict[str, Any]:
     """The file's keys, checked against the dotted names `known`. Files are looked for beside it first."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no config file {path}. Check the path.")
@@ -53,14 +53,14 @@ def read_config(path: Path, known: list[str]) -> dict[str, Any]:
             if name.endswith(f".{key.rpartition('.')[2]}") or name.startswith(f"{key}.")
         ]
         close = ending or difflib.get_close_matches(key.lower(), known, 1)
-        hint = f"Did you mean {close[0]!r}?" if close else "See kbrtorch train --help."
+        hint = f"Did you mean {close[0]!r}?" if close else f"See kbrtorch {command} --help."
         raise ValueError(f"{path} has the unknown key {key!r}. {hint}")
     for section, key in _FILE_KEYS:
         if value := content.get(section, {}).get(key):
             beside = [_beside(path.parent, each) for each in (value if isinstance(value, list) else [value])]
             content[section][key] = beside if isinstance(value, list) else beside[0]
-    if content.get("resume"):
-        content["resume"] = _beside(path.parent, content["resume"])
+    for key in content.keys() & {"resume", "model"}:
+        content[key] = _beside(path.parent, content[key])
     return content
 
 

@@ -1,23 +1,22 @@
-"""A model as a C header and source file."""
+"""A model or a controller as a C header and source file."""
 
 from __future__ import annotations
 
-import json
 import math
-import re
-from importlib.resources import files
 from pathlib import Path
-from string import Template
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from kbrtorch.backends.c.build import Build
-from kbrtorch.backends.c.layout import CORE, c_text, lay_out
+from kbrtorch.backends.c.layout import c_text, lay_out
 from kbrtorch.backends.symbolic import Equations, check_weights
+from kbrtorch.control.mpc import MPC
 from kbrtorch.export.c_algebra import Array, Body, literals, table
 from kbrtorch.export.checks import field_entries, warn_of_rounding
+from kbrtorch.export.controller import controller_sources
+from kbrtorch.export.templates import as_comment, identifier, template
 from kbrtorch.model.algebra import UnsupportedModelError
 from kbrtorch.model.dead_time import DeadTime
 from kbrtorch.model.logarithm import Logarithm
@@ -27,13 +26,12 @@ from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.support.arrays import check_choice, to_numpy
 from kbrtorch.support.files import PathLike, write_atomically
 
-_SYSTEM_HEADERS = re.compile(r"math|strings?|std(io|lib|def|int)|float|time|features", re.IGNORECASE)
 _MOST_HISTORY = 4096
 _MOST_FIELD_NUMBERS = 5e6  # which are 120 MB of source
 
 
 def to_c(
-    model: ReducedODE,
+    model: ReducedODE | MPC,
     folder: PathLike,
     *,
     name: str = "model",
@@ -43,17 +41,23 @@ def to_c(
 ) -> list[Path]:
     """Write `name.h` and `name.c`, with the model's step, output and derivative, and a Kalman filter.
 
+    For an `MPC` they hold the controller's step instead.
+
     `name` is made a safe C identifier first. `precision` is "double" or "float". Returns the two paths.
     `field` adds a function that decodes: True for the whole field, or some entries as `at` in `decode`.
     The filter also estimates the `unknown` inputs, as `model.filter` does.
     """
     check_choice(precision, "precision", ["double", "float"])
     name = identifier(name)
-    header, source = c_sources(
-        model, name, precision, field_entries(model, field, _MOST_FIELD_NUMBERS), unknown
-    )
+    if isinstance(model, MPC):
+        if field or np.size(unknown):
+            raise ValueError("A controller takes neither field nor unknown here. Give unknown= to kbr.MPC.")
+        header, source = controller_sources(model.design(), name, precision)
+    else:
+        entries = field_entries(model, field, _MOST_FIELD_NUMBERS)
+        header, source = c_sources(model, name, precision, entries, unknown)
     if precision == "float":
-        warn_of_rounding(model)
+        warn_of_rounding(model.model if isinstance(model, MPC) else model)
     return [
         write_atomically(Path(folder, f"{name}.h"), header),
         write_atomically(Path(folder, f"{name}.c"), f'#include "{name}.h"\n\n{source}'),
@@ -78,8 +82,8 @@ def c_sources(
         "order": model.order,
         "inputs": model.n_inputs,
         "outputs": model.n_outputs,
-        "input_names": _as_comment(model.channels.input_names),
-        "output_names": _as_comment(model.channels.output_names),
+        "input_names": as_comment(model.channels.input_names),
+        "output_names": as_comment(model.channels.output_names),
         "workspace": 10 * model.order**2 if model.envelope.stiff else 1,
         "stack": _stack(model, len(places)) + 8 * numbers,
         "field": declaration,
@@ -89,7 +93,7 @@ def c_sources(
         **_transforms(model, real),
         "unknown": len(places),
         "estimated": model.order + len(places),
-        "unknown_names": _as_comment([model.channels.input_names[k] for k in places]),
+        "unknown_names": as_comment([model.channels.input_names[k] for k in places]),
         "unknown_places": ", ".join(map(str, [*places, 0])),
         "filter_noise": literals(kalman.constants.noise, real),
         "filter_tuning": literals(kalman.constants.tuning, real),
@@ -97,9 +101,8 @@ def c_sources(
         "filter_mismatch": literals(kalman.mismatch, real),
         "filter_prior": literals([*kalman.guess.ravel(), *kalman.covariance.ravel()], real),
     }
-    return template("interface.h").substitute(values), core + template("interface.c").substitute(
-        values
-    ) + decoding
+    header, source = (template(f"interface.{each}").substitute(values) for each in "hc")
+    return header, core + source + decoding
 
 
 def _transforms(model: ReducedODE, real: str) -> dict[str, Any]:
@@ -144,28 +147,3 @@ def _stack(model: ReducedODE, unknown: int) -> int:
     q, p = model.order + unknown, model.n_outputs
     terms = max(len(each.weight) for each in (model.closure.regression, model.output_map))
     return 8 * (max(7 * q * q, 6 * q * q + 3 * p * q) + 50 * (q + p + model.n_inputs) + 4 * terms) + 4096
-
-
-def template(name: str) -> Template:
-    return Template(files("kbrtorch.export").joinpath(name).read_text(encoding="utf-8"))
-
-
-def _fixed_text() -> str:
-    """The source that no name goes into."""
-    own = (template(name).template for name in ("interface.c", "fmi.c", "fmi2.c", "fmi3.c"))
-    return c_text(*CORE, "kalman.c", "tangent.c") + "".join(own)
-
-
-def identifier(name: str) -> str:
-    """`name` as a prefix that is valid C, and clashes with neither the source nor a system header."""
-    safe = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:48] or "model"
-    taken = (
-        rf"\b{safe}_(init|step|output|derivative|state|real|order|inputs|outputs|history|unknown|filter|h)\b"
-    )
-    clashes = _SYSTEM_HEADERS.fullmatch(safe) or re.search(taken, _fixed_text(), re.IGNORECASE)
-    return f"model_{safe}" if clashes or safe[0].isdigit() else safe
-
-
-def _as_comment(names: list[str]) -> str:
-    # ASCII only, and nothing that could end the comment or form a trigraph.
-    return json.dumps(names).replace("*", "\\u002a").replace("?", "\\u003f")

@@ -2,60 +2,21 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping
-from dataclasses import dataclass
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
-from kbrtorch.model.dynamics import Dynamics
-
-_LABEL = re.compile(r"(?P<name>.*\S)\s+\[(?P<unit>[^\]]+)\]", re.DOTALL)
-
-
-@dataclass(frozen=True)
-class _Variable:
-    name: str
-    role: dict[str, str]
-    start: float | None = None
-    unit: str = ""
-    state: int | None = None  # the value reference of which it is the derivative
-
-    def details(self, first: int) -> dict[str, str]:
-        """References count from `first`."""
-        found = {
-            "start": self.start,
-            "unit": self.unit or None,
-            "derivative": self.state and self.state + first,
-        }
-        return {key: str(value) for key, value in found.items() if value is not None}
+from kbrtorch.export.variables import Variable, Variables
 
 
 class Description:
-    """Value references count through the inputs, the outputs, the states, their derivatives, and the time."""
+    """Value references are the places of the variables. In FMI 3 the time follows them."""
 
-    def __init__(self, model: Dynamics, name: str, guid: str, units: Mapping[str, str]) -> None:
-        labels = [*model.channels.input_names, *model.channels.output_names]
-        if unknown := set(units) - set(labels):
-            raise ValueError(f"units names {sorted(unknown)}, but the model's channels are {labels}.")
-        self._name, self._guid, self._is_delayed = name, guid, model.input_transform.memory > 0
-        q, m, p, envelope = model.order, model.n_inputs, model.n_outputs, model.envelope
-        states = [f"z{k + 1}" for k in range(q)]
-        channels = list(_channels(labels, units, {*states, *(f"der({each})" for each in states)}).items())
-        ranges = (f"Trained from {low:.4g} to {high:.4g}" for low, high in envelope.u_region.T.tolist())
-        self._variables = [
-            _Variable(label, {"causality": "input", "description": span}, start, unit)
-            for (label, unit), span, start in zip(channels[:m], ranges, envelope.u_rest.tolist(), strict=True)
-        ]
-        self._variables += [
-            _Variable(label, {"causality": "output"}, None, unit) for label, unit in channels[m:]
-        ]
-        self._variables += map(_Variable, states, [{"initial": "exact"}] * q, envelope.z_rest.tolist())
-        self._variables += [_Variable(f"der({each})", {}, state=m + p + k) for k, each in enumerate(states)]
-        self._outputs, self._rates = range(m, m + p), range(m + p + q, m + p + 2 * q)
-        # Saying that outputs do not depend on the inputs lets importers close loops without iterating.
-        direct = [k for k in range(model.output_map.n_inputs) if model.input_transform.is_direct(k)]
-        self._seen = [*direct, *range(m + p, m + p + q)]
+    def __init__(self, variables: Variables, name: str, guid: str) -> None:
+        self._name, self._guid, self._variables = name, guid, variables.listed
+        self._seen, self._can_exchange, self._step = variables.direct, variables.can_exchange, variables.step
+        places = list(enumerate(self._variables))
+        self._outputs = [k for k, each in places if each.role.get("causality") == "output"]
+        self._rates = [k for k, each in places if each.state is not None]
 
     def for_version(self, major: int) -> bytes:
         root = Element("fmiModelDescription", fmiVersion=f"{major}.0", modelName=self._name)
@@ -67,9 +28,9 @@ class Description:
         )
         state, derivative = ("FMUstate", "Derivative") if major == 2 else ("FMUState", "Derivatives")
         abilities = [f"canGetAndSet{state}", f"canSerialize{state}"]
-        abilities += [f"providesDirectional{derivative}"] * (not self._is_delayed)
+        abilities += [f"providesDirectional{derivative}"] * self._can_exchange
         abilities += ["canNotUseMemoryManagementFunctions" if major == 2 else "needsCompletedIntegratorStep"]
-        for kind in ("ModelExchange", "CoSimulation")[self._is_delayed :]:
+        for kind in ("ModelExchange", "CoSimulation") if self._can_exchange else ("CoSimulation",):
             if kind == "CoSimulation":
                 abilities = [
                     *abilities[: len(abilities) - (major == 3)],
@@ -83,6 +44,8 @@ class Description:
         SubElement(root, "LogCategories").extend(
             Element("Category", name=f"logStatus{status}") for status in ("Warning", "Error")
         )
+        if self._step is not None:
+            SubElement(root, "DefaultExperiment", stepSize=repr(self._step))
         add = self._add_version_2 if major == 2 else self._add_version_3
         add(SubElement(root, "ModelVariables"), SubElement(root, "ModelStructure"))
         return _text(root)
@@ -114,7 +77,7 @@ class Description:
         time = "time"
         while any(each.name == time for each in self._variables):
             time += "_"
-        for k, each in enumerate([*self._variables, _Variable(time, {"causality": "independent"})]):
+        for k, each in enumerate([*self._variables, Variable(time, {"causality": "independent"})]):
             SubElement(
                 variables, "Float64", each.role | each.details(0), name=each.name, valueReference=str(k)
             )
@@ -127,26 +90,11 @@ class Description:
     def _sections(
         self, names: tuple[str, ...], seen: dict[str, str]
     ) -> list[tuple[str, list[int], dict[str, str]]]:
-        outputs, rates = list(self._outputs), list(self._rates)
-        return [(names[0], outputs, seen), (names[1], rates, {}), (names[2], outputs + rates, {})]
+        outputs, rates = self._outputs, self._rates
+        sections = [(names[0], outputs, seen), (names[1], rates, {}), (names[2], outputs + rates, {})]
+        return [each for each in sections if each[1]]
 
 
 def _text(root: Element) -> bytes:
     ElementTree.indent(root)
     return ElementTree.tostring(root, encoding="utf-8", xml_declaration=True)
-
-
-def _channels(labels: list[str], units: Mapping[str, str], taken: set[str]) -> dict[str, str]:
-    """Each channel's unit, by a name that is printable and its own."""
-    channels: dict[str, str] = {}
-    for label in labels:
-        parts = _LABEL.fullmatch(label)
-        name = _printable(parts["name"] if parts else label) or "channel"
-        while name in channels or name in taken:
-            name += "_"
-        channels[name] = _printable(units.get(label, parts["unit"] if parts else ""))
-    return channels
-
-
-def _printable(text: str) -> str:
-    return "".join(character if character.isprintable() else " " for character in text).strip()

@@ -38,8 +38,7 @@ EXPORTED int FMI(GetReal)(instance *c, const unsigned *at, size_t count, double 
 EXPORTED int FMI(SetReal)(instance *c, const unsigned *at, size_t count, const double *values) { return set(c, at, count, values); }
 EXPORTED int FMI(DoStep)(instance *c, double time, double step, int final) { return do_step(c, time, step); }
 
-EXPORTED int FMI(GetDerivatives)(instance *c, double *z_dot, size_t count)
-    FOR_ALL_STATES(${name}_derivative(&c->now.state, c->now.u, z_dot))
+EXPORTED int FMI(GetDerivatives)(instance *c, double *z_dot, size_t count) { return rates_of_states(c, z_dot, count); }
 
 EXPORTED int FMI(GetDirectionalDerivative)(instance *c, const unsigned *unknowns, size_t n_unknowns,
                                            const unsigned *knowns, size_t n_knowns, const double *seed, double *values) {

@@ -51,10 +51,9 @@ EXPORTED int FMI(DoStep)(instance *c, double time, double step, bool final, bool
     return status;
 }
 
-EXPORTED int FMI(GetContinuousStateDerivatives)(instance *c, double *z_dot, size_t count)
-    FOR_ALL_STATES(${name}_derivative(&c->now.state, c->now.u, z_dot))
+EXPORTED int FMI(GetContinuousStateDerivatives)(instance *c, double *z_dot, size_t count) { return rates_of_states(c, z_dot, count); }
 
-EXPORTED int FMI(GetNumberOfContinuousStates)(instance *c, size_t *count) { return *count = KBR_ORDER, FINE; }
+EXPORTED int FMI(GetNumberOfContinuousStates)(instance *c, size_t *count) { return *count = N_STATES, FINE; }
 EXPORTED int FMI(GetNumberOfEventIndicators)(instance *c, size_t *count) { return *count = 0, FINE; }
 
 EXPORTED int FMI(UpdateDiscreteStates)(instance *c, bool *again, bool *terminate, bool *nominals_changed,

@@ -1,4 +1,4 @@
-"""A model as an FMU, for model exchange and co-simulation."""
+"""A model or a controller as an FMU."""
 
 from __future__ import annotations
 
@@ -12,14 +12,19 @@ import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from kbrtorch.backends.c.compiler import compile_library
 from kbrtorch.backends.c.layout import c_text
+from kbrtorch.control.mpc import MPC
 from kbrtorch.errors import import_extra
-from kbrtorch.export.c import c_sources, identifier, template
+from kbrtorch.export.c import c_sources
 from kbrtorch.export.c_algebra import literals
 from kbrtorch.export.checks import warn_of_lost_field
+from kbrtorch.export.controller import controller_sources
 from kbrtorch.export.description import Description
+from kbrtorch.export.templates import identifier, template
+from kbrtorch.export.variables import Variables, variables_of_controller, variables_of_model
 from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.support.arrays import check_choice
 from kbrtorch.support.files import PathLike, write_atomically
@@ -45,7 +50,7 @@ _SUFFIXES = {"windows": ".dll", "darwin": ".dylib", "linux": ".so"}
 
 
 def to_fmu(
-    model: ReducedODE,
+    model: ReducedODE | MPC,
     path: PathLike,
     *,
     units: Mapping[str, str] | None = None,
@@ -55,7 +60,7 @@ def to_fmu(
     """Write an FMU with C sources and a binary for this platform.
 
     Args:
-        model: one with a dead time gets co-simulation alone.
+        model: an `MPC`, or a model with a dead time, gets co-simulation alone.
         path: the file, whose stem names the model.
         units: by channel name. A channel called "speed [m/s]" becomes the variable `speed` with that unit.
         fmi_version: "2.0" or "3.0".
@@ -66,16 +71,18 @@ def to_fmu(
     check_choice(fmi_version, "fmi_version", ["2.0", "3.0"])
     major, name = int(fmi_version[0]), identifier(Path(path).stem)
     targets = _targets([platforms] if isinstance(platforms, str) else platforms)
-    if not model.n_inputs:
-        raise ValueError("A model with no inputs cannot be an FMU. Use to_casadi or to_onnx.")
-    warn_of_lost_field(model)
-    header, source = c_sources(model, name, "double")
-    guid = f"{{{uuid.UUID(bytes=hashlib.sha256((header + source).encode()).digest()[:16])}}}"
-    description = Description(model, name, guid, units or {})
-    values = {"name": name, "NAME": name.upper(), "guid": guid, "major": major}
-    values["u_rest"] = literals(model.envelope.u_rest.tolist(), "double")
-    source = header + source + c_text("tangent.c")
-    source += "".join(template(each).substitute(values) for each in ("fmi.c", f"fmi{major}.c"))
+    unit = (
+        _of_controller(model, name, units or {})
+        if isinstance(model, MPC)
+        else _of_model(model, name, units or {})
+    )
+    guid = f"{{{uuid.UUID(bytes=hashlib.sha256(unit.source.encode()).digest()[:16])}}}"
+    description, starts = Description(unit.variables, name, guid), unit.variables.first_inputs
+    values = unit.values | {"name": name, "NAME": name.upper(), "guid": guid, "major": major}
+    values |= {"n_inputs": len(starts), "first_inputs": literals(starts, "double")}
+    values["can_exchange"] = int(unit.variables.can_exchange)
+    files = "fmi.c", unit.file, f"fmi{major}.c"
+    source = unit.source + "".join(template(each).substitute(values) for each in files)
     flags = "-O2", "-fvisibility=hidden", f"-DFMI{major}_OVERRIDE_FUNCTION_PREFIX"
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -86,6 +93,34 @@ def to_fmu(
         for each, target in ({_host(): None} | targets).items():
             archive.writestr(_place(each, name, major), compile_library(source, *flags, target=target))
     return write_atomically(path, buffer.getvalue())
+
+
+class _Unit(NamedTuple):
+    """What differs between the FMU of a model and that of a controller."""
+
+    source: str
+    variables: Variables
+    file: str  # the template that gets, sets and steps
+    values: dict[str, Any]  # for the templates
+
+
+def _of_model(model: ReducedODE, name: str, units: Mapping[str, str]) -> _Unit:
+    if not model.n_inputs:
+        raise ValueError("A model with no inputs cannot be an FMU. Use to_casadi or to_onnx.")
+    warn_of_lost_field(model, stacklevel=4)
+    source = "".join(c_sources(model, name, "double")) + c_text("tangent.c")
+    values = {"state_type": f"{name}_state", "init": f"{name}_init"}
+    return _Unit(source, variables_of_model(model, units), "fmi_model.c", values)
+
+
+def _of_controller(controller: MPC, name: str, units: Mapping[str, str]) -> _Unit:
+    design = controller.design()
+    model, measured = design.predictor.model, design.specification.measured
+    order = [*measured, *(k for k in range(model.n_inputs) if k not in measured)]
+    values = {"state_type": f"{name}_controller", "init": f"{name}_controller_init"}
+    values["input_order"] = ", ".join(map(str, order))
+    variables = variables_of_controller(model, order, len(measured), controller.dt, units)
+    return _Unit("".join(controller_sources(design, name, "double")), variables, "fmi_controller.c", values)
 
 
 def _host() -> str:

@@ -78,7 +78,7 @@ static int move(${name}_state *state, real *x, covariance P, const real *u, doub
     if (!is_finite(x, KBR_ORDER) || !is_finite(u, KBR_INPUTS)) return -1;
     memcpy(state->z, x, sizeof z);
     remember(state, u, dt);
-    if (P) unfold(&m, unknown_places, x, now, 1, z, used);
+    if (P) unfold(&m, unknown_places, x, 1, now, 1, z, used);
     return beyond_region(m.weights, x, P ? used : now) > 0;
 }
 
@@ -126,10 +126,7 @@ void ${name}_filter_init(${name}_filter *filter, const real *noise) {
 /* The estimates as the filter's steps take them. The first input tells something of them. */
 static void recall_estimates(${name}_filter *filter, const real *u, real *x, covariance P) {
     if (filter->is_fresh && is_finite(u, KBR_INPUTS)) {
-        EACH(j, ESTIMATED) {
-            filter->memory[j] = filter_prior[j];
-            EACH(i, KBR_INPUTS) filter->memory[j] += u[i] * filter_prior[(1 + i) * ESTIMATED + j];
-        }
+        guess_estimates(filter_prior, u, filter->memory);
         if (filter->is_blind) memcpy(filter->state.z, filter->memory, sizeof filter->state.z);
         filter->is_blind = filter->is_fresh = 0;
     }
@@ -167,10 +164,10 @@ int ${name}_filter_correct(${name}_filter *filter, const real *u, const real *y)
     EACH(i, KBR_OUTPUTS) {
         measured[i] = y[i], variances[i] = filter->variances[i];
         if (!is_positive[i]) continue;
-        /* A reading within the noise of zero says only that it is that small. */
-        const real level = LARGER(filter->has_own_noise ? KBR_MATH(sqrt)(variances[i]) : 0, y[i]);
-        measured[i] = level > 0 ? KBR_MATH(log)(level) : NAN;
-        if (filter->has_own_noise) variances[i] = variances[i] / (level * level) + filter_mismatch[i];
+        const real noise = filter->has_own_noise ? KBR_MATH(sqrt)(variances[i]) : 0;
+        real of_logarithm;
+        measured[i] = logarithm_of_reading(y[i], noise, &of_logarithm);
+        if (filter->has_own_noise) variances[i] = of_logarithm + filter_mismatch[i];
     }
     correct(&m, unknown_places, variances, filter_tuning, x, P, now, measured, estimates, spreads);
     if (!is_finite(x, ESTIMATED)) return -1;

@@ -10,12 +10,12 @@ from torch.nn.functional import pad
 
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.model.dynamics import Dynamics
-from kbrtorch.model.envelope import AXES
+from kbrtorch.model.envelope import AXES, REGION_MARGIN
 from kbrtorch.model.expansion import Function
 from kbrtorch.runtime.scoring import free_run
 from kbrtorch.support.arrays import evenly_spaced, spread
 
-_REGION_MARGIN, _LIMIT_MARGIN = 0.1, 0.25  # of the width seen in training, on each side
+_LIMIT_MARGIN = 0.25  # of the width seen in training, on each side
 _ROUNDING_MARGIN = 1e-3
 _LEAST_SLACK = 0.05  # of a unit spread, for a combination that hardly varied
 _LOST = 10  # times the usual error of a run
@@ -30,8 +30,9 @@ def fit_region(model: Dynamics, z: Tensor, u: Tensor, horizon: float) -> float:
     Returns the largest magnitude of the model's poles at those samples.
     """
     envelope, everything = model.envelope, z.new_tensor([[-math.inf], [math.inf]])
-    envelope.z_region.copy_(_box(z, _REGION_MARGIN))
-    envelope.u_region.copy_(_box(u, _REGION_MARGIN))
+    envelope.z_region.copy_(_box(z, REGION_MARGIN))
+    envelope.u_region.copy_(_box(u, REGION_MARGIN))
+    envelope.u_range.copy_(torch.stack(u.aminmax(dim=0)))
     envelope.z_limits.copy_(everything if model.is_linear else _box(z, _LIMIT_MARGIN))
     for box in (envelope.z_region, envelope.z_limits):
         box[:, : model.states.n_unlimited] = everything
@@ -69,7 +70,7 @@ def bound_combinations(model: Dynamics, data: Dataset, is_logged: bool) -> None:
     centred = (samples - samples.mean(0))[:, first:] / units
     axes = torch.linalg.eigh(centred.T @ centred).eigenvectors[:, :AXES] / units[:, None]
     envelope.axes.copy_(pad(axes, (0, envelope.axes.shape[1] - axes.shape[1], first, 0)))
-    margin = 2 * _REGION_MARGIN if is_logged else _REGION_MARGIN
+    margin = 2 * REGION_MARGIN if is_logged else REGION_MARGIN
     slack = samples.new_tensor([[-_LEAST_SLACK], [_LEAST_SLACK]])
     envelope.axes_region.copy_(_box(samples @ envelope.axes, margin) + slack)
 
@@ -80,7 +81,7 @@ def widen_region(model: Dynamics, runs: Dataset, with_margin: bool = False) -> N
     y, z = free_run(model, runs)
     seen = runs.observed & follow_the_original(model, runs, y, 0.1)[:, None] & z.isfinite().all(2)
     if seen.any():
-        margin = _REGION_MARGIN if with_margin else _ROUNDING_MARGIN
+        margin = REGION_MARGIN if with_margin else _ROUNDING_MARGIN
         model.envelope.widen_region(z[seen], runs.nodes[seen], margin)
 
 

@@ -13,7 +13,7 @@ from kbrtorch.model.envelope import Envelope
 from kbrtorch.model.expansion import Expansion
 from kbrtorch.model.uncertainty import Bands, NoiseLevels
 
-_BOXES = ("z_region", "u_region", "axes_region", "z_limits", "u_limits")
+_BOXES = ("z_region", "u_region", "u_range", "axes_region", "z_limits", "u_limits")
 _MAY_BE_INFINITE = (*_BOXES, "max_step")
 
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from kbrtorch.data.drive import Drive
 from kbrtorch.model.algebra import Algebra, Rows
 from kbrtorch.model.storage import storable
-from kbrtorch.model.transforms import Held, InputTransform, OnlineInputs, Start, SymbolicStep
+from kbrtorch.model.transforms import Held, InputTransform, OnlineInputs, Start, StepPart, SymbolicStep
 from kbrtorch.support.arrays import to_numpy
 from kbrtorch.trajectories import Trajectories
 
@@ -92,16 +92,21 @@ class DeadTime(InputTransform):
         def place(channel: int, lag: int) -> int:
             return firsts[channel] + lag - 1 if lag else end + channel
 
-        def arriving(time: float) -> Rows:
-            return algebra.columns(everything, [place(*each) for each in enumerate(self._lags(time, dt))])
+        def arriving(lags: list[int]) -> Rows:
+            return algebra.columns(everything, [place(*each) for each in enumerate(lags)])
 
-        parts = _split_step(dt, (delay % dt for delay in self.delays))
         shifted = [place(channel, lag) for channel, length in enumerate(lengths) for lag in range(length)]
         return SymbolicStep(
-            arriving(_TOLERANCE * dt),
-            [(arriving(middle), length) for middle, length in parts],
+            arriving(lengths),
+            [(arriving(lags), duration) for lags, duration in self.parts_of_step(dt, len(lengths))],
             [algebra.columns(everything, shifted)] if shifted else [],
         )
+
+    def parts_of_step(self, dt: float, n_inputs: int) -> list[StepPart]:
+        if not self.memory:
+            return super().parts_of_step(dt, n_inputs)
+        parts = _split_step(dt, (delay % dt for delay in self.delays))
+        return [StepPart(self._lags(middle, dt), duration) for middle, duration in parts]
 
     def is_direct(self, channel: int) -> bool:
         return not (self.memory and self.delays[channel])

@@ -191,6 +191,11 @@ class Dynamics(nn.Module):
         """Returns what fine-tuning changes. Flattened and joined, these are the parameter vector θ."""
         return [each for function in self.functions for each in function.trained_parameters()]
 
+    def trained_leaves(self) -> list[Tensor]:
+        """Returns the parameters of the module that `trained_parameters` are views of."""
+        trained = {each.data_ptr() for each in self.trained_parameters()}
+        return [each for of in self.functions for each in of.parameters() if each.data_ptr() in trained]
+
     @property
     def encoded_sizes(self) -> list[int]:
         """The sizes of x that `encode` takes."""

@@ -9,6 +9,7 @@ from kbrtorch.model.expansion import Function
 from kbrtorch.model.storage import storable
 
 AXES = 8
+REGION_MARGIN = 0.1  # of the width seen in training, on each side
 
 
 @storable
@@ -28,6 +29,7 @@ class Envelope(nn.Module):
     u_rest: Tensor  # (m,)
     z_region: Tensor  # (2, q): lowest and highest values; a run that goes beyond is flagged
     u_region: Tensor  # (2, m)
+    u_range: Tensor  # (2, m): the inputs' range in training, without the margin of `u_region`
     axes: Tensor  # (q + m, up to AXES): the combinations of z and u that varied least
     axes_region: Tensor  # (2, up to AXES)
     z_limits: Tensor  # (2, q)
@@ -69,6 +71,7 @@ class Envelope(nn.Module):
             u_rest=u_shift,
             z_region=everything.repeat(1, order),
             u_region=everything.repeat(1, len(u_shift)),
+            u_range=everything.repeat(1, len(u_shift)),
             **no_axes(order + len(u_shift), u_shift),
             z_limits=everything.repeat(1, order),
             dynamics_slope=u_shift.new_zeros(order, order),
@@ -99,9 +102,9 @@ class Envelope(nn.Module):
 
     def widen_region(self, z: Tensor, u: Tensor, margin: float) -> None:
         """Take in the states z (N, q) and the inputs u (N, m), and that share of their range on each side."""
-        for region, values in self._bounded(z, u):
+        for region, values in [*self._bounded(z, u), (self.u_range, u)]:
             low, high = values.aminmax(dim=0)
-            room = margin * (high - low)
+            room = 0 if region is self.u_range else margin * (high - low)
             region.copy_(torch.stack([region[0].minimum(low - room), region[1].maximum(high + room)]))
 
     def leaves_region(self, z: Tensor, u: Tensor) -> Tensor:
@@ -110,8 +113,9 @@ class Envelope(nn.Module):
         return torch.cat(beyond, 2).flatten(1).any(1)
 
     def regions(self) -> dict[str, Tensor]:
-        """The buffers that decide which runs are flagged."""
-        return {name: getattr(self, name) for name in ("z_region", "u_region", "axes", "axes_region")}
+        """The buffers that describe the trained region."""
+        names = "z_region", "u_region", "u_range", "axes", "axes_region"
+        return {name: getattr(self, name) for name in names}
 
     def _bounded(self, z: Tensor, u: Tensor) -> list[tuple[Tensor, Tensor]]:
         combined = torch.cat([z, u], -1).to(self.axes.dtype) @ self.axes

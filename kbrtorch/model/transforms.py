@@ -44,6 +44,13 @@ class SymbolicStep(NamedTuple):
     memory: list[Rows]  # the transform's part of the next state
 
 
+class StepPart(NamedTuple):
+    """A part of a step, in which the core's inputs are constant."""
+
+    lags: list[int]  # how many steps ago each of them was sent
+    duration: float
+
+
 @storable
 @dataclass
 class InputTransform:
@@ -80,6 +87,10 @@ class InputTransform:
     def symbolic_step(self, algebra: Algebra, state: Rows, order: int, u: Rows, dt: float) -> SymbolicStep:
         """The exported `state` holds z, of size `order`, and then the transform's memory."""
         return SymbolicStep(u, [(u, dt)], [])
+
+    def parts_of_step(self, dt: float, n_inputs: int) -> list[StepPart]:
+        """Splits a step, in a loop that sends inputs every dt, at the times at which the core's change."""
+        return [StepPart([0] * n_inputs, dt)]
 
     def is_direct(self, channel: int) -> bool:
         """Whether a change of that input reaches the core at once."""

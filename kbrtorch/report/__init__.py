@@ -1,4 +1,4 @@
-"""Showing a model: as figures, or as one HTML page."""
+"""Showing a model or a closed loop: as figures, or as one HTML page."""
 
 from kbrtorch.report.page import figures, to_html
 

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from html import escape
 from importlib.resources import files
 from pathlib import Path
 from string import Template
-from typing import Any
+from typing import Any, NamedTuple
 
-from kbrtorch.report import plots
+from kbrtorch.control.closed_loop import ClosedLoop
+from kbrtorch.control.mpc import MPC
+from kbrtorch.report import loop, plots
 from kbrtorch.report.field import field_figure
 from kbrtorch.report.speed import measure_speed_up
 from kbrtorch.runtime.ode import ReducedODE
@@ -22,9 +24,17 @@ from kbrtorch.systems.adapters import Source
 from kbrtorch.trajectories import Runs
 
 
-def figures(model: ReducedODE, test: Runs | None = None) -> dict[str, plots.Plot]:
-    """Matplotlib figures by name. With `test` runs, "outputs" compares the model with the first of them."""
-    drawn = plots.training_figures(model)
+def figures(model: ReducedODE | MPC, test: Runs | None = None) -> dict[str, plots.Plot]:
+    """Matplotlib figures by name. With `test` runs, "outputs" compares the model with the first of them.
+
+    A `test` from `closed_loop` adds "closed_loop", which is a controller's only figure.
+    """
+    drawn = {"closed_loop": loop.figure(test)} if isinstance(test, ClosedLoop) else {}
+    if isinstance(model, MPC):
+        if not drawn:
+            raise TypeError("A controller's report shows a run. Pass the result of kbr.closed_loop too.")
+        return drawn
+    drawn |= plots.training_figures(model)
     if (field := field_figure(model)) is not None:
         drawn = {"field": field} | drawn
     if test is None:
@@ -33,20 +43,58 @@ def figures(model: ReducedODE, test: Runs | None = None) -> dict[str, plots.Plot
 
 
 def to_html(
-    model: ReducedODE, path: PathLike, test: Runs | None = None, system: Source | None = None
+    model: ReducedODE | MPC, path: PathLike, test: Runs | None = None, system: Source | None = None
 ) -> Path:
-    """Write the report. `test` adds the error on unseen runs, and `system` with it the measured speed-up."""
+    """Write the report. `test` adds the error on unseen runs, and `system` with it the measured speed-up.
+
+    For a controller, `test` is the result of `closed_loop`.
+    """
     return write_page(model, path, pictures(model, test), test, system)
 
 
-def pictures(model: ReducedODE, test: Runs | None) -> dict[str, bytes]:
+def pictures(model: ReducedODE | MPC, test: Runs | None) -> dict[str, bytes]:
     """The `figures` as PNG, which is the slow part of a report."""
     return {name: figure.png() for name, figure in figures(model, test).items()}
 
 
 def write_page(
-    model: ReducedODE, path: PathLike, pngs: dict[str, bytes], test: Runs | None, system: Source | None
+    model: ReducedODE | MPC, path: PathLike, pngs: dict[str, bytes], test: Runs | None, system: Source | None
 ) -> Path:
+    drawn = {name: _image(name, png) for name, png in pngs.items()}
+    if isinstance(model, MPC):
+        assert isinstance(test, ClosedLoop)
+        content = _of_controller(model, drawn, test)
+    else:
+        content = _of_model(model, drawn, test, system)
+    page = Template(files("kbrtorch.report").joinpath("page.html").read_text(encoding="utf-8")).substitute(
+        title=escape(content.title),
+        verdict="".join(
+            f"<div><b>{escape(value)}</b>{escape(name)}</div>" for name, value in content.verdict.items()
+        ),
+        validity=escape(content.validity),
+        sections="\n".join(f"<h2>{name}</h2>\n{html}" for name, html in content.sections.items() if html),
+    )
+    return write_atomically(path, page)
+
+
+class _Content(NamedTuple):
+    title: str
+    verdict: dict[str, str]
+    validity: str
+    sections: dict[str, str]  # HTML by heading
+
+
+def _of_controller(controller: MPC, drawn: dict[str, str], run: ClosedLoop) -> _Content:
+    sections = {
+        "Closed loop": drawn["closed_loop"],
+        "Controller": f"<pre>{escape(repr(controller))}</pre>",
+        "Model": _pairs(facts(controller.model)),
+    }
+    title = f"Controller on a model of order {controller.model.order}"
+    return _Content(title, loop.verdict(run), loop.account_of_flags(run), sections)
+
+
+def _of_model(model: ReducedODE, drawn: dict[str, str], test: Runs | None, system: Source | None) -> _Content:
     summary = facts(model)
     verdict = {
         "order": str(model.order),
@@ -73,26 +121,24 @@ def write_page(
             model.info["speed_up"] = measure_speed_up(model, system, test)
     if "speed_up" in model.info:
         verdict["faster than the original's best solver"] = f"{model.info['speed_up']:,.0f}×"
-    drawn = {name: _image(name, png) for name, png in pngs.items()}
-    validity = f"Valid for {summary['valid for']}."
+    validity = (
+        f"Valid for {summary['valid for']}. Runs that leave this range, the states reached within it, or "
+        "their usual combinations are flagged."
+    )
     validity = " ".join([*model.info.get("cautions", []), validity])
     if "interrupted" in model.info:
         validity = f"Training was interrupted, and this is the best model up to then. {validity}"
-    page = Template(files("kbrtorch.report").joinpath("page.html").read_text(encoding="utf-8")).substitute(
-        title=escape(f"Reduced model of order {summary['order']}"),
-        verdict="".join(
-            f"<div><b>{escape(value)}</b>{escape(name)}</div>" for name, value in verdict.items()
-        ),
-        validity=escape(validity),
-        field=f"<h2>The field</h2>\n{drawn['field']}\n" if "field" in drawn else "",
-        outputs=drawn.get("outputs", "<p>No test runs were given.</p>"),
-        balancing=drawn["singular_values"] + drawn["kernel_matrices"],
-        training=drawn.get("training", "") + drawn["leave_one_out"],
-        model=_pairs(summary),
-        settings=_pairs(model.info["settings"] | model.info["choices"]),
-        search=_table(model.info["search"]),
-    )
-    return write_atomically(path, page)
+    search = f"<summary>Every candidate, with its validation error</summary>{_table(model.info['search'])}"
+    sections = {
+        "The field": drawn.get("field", ""),
+        "Closed loop": drawn.get("closed_loop", ""),
+        "Outputs and errors": drawn.get("outputs", "<p>No test runs were given.</p>"),
+        "Balancing": drawn["singular_values"] + drawn["kernel_matrices"],
+        "Training": drawn.get("training", "") + drawn["leave_one_out"],
+        "Model": _pairs(summary),
+        "Settings": f"{_pairs(model.info['settings'] | model.info['choices'])}\n<details>{search}</details>",
+    }
+    return _Content(f"Reduced model of order {summary['order']}", verdict, validity, sections)
 
 
 def _image(name: str, png: bytes) -> str:
@@ -101,9 +147,7 @@ def _image(name: str, png: bytes) -> str:
 
 
 def _pairs(values: Mapping[str, Any]) -> str:
-    return "".join(
-        f"<tr><th>{escape(name)}</th><td>{escape(str(value))}</td></tr>" for name, value in values.items()
-    )
+    return _rows(f"<th>{escape(name)}</th><td>{escape(str(value))}</td>" for name, value in values.items())
 
 
 def _table(rows: list[dict[str, Any]]) -> str:
@@ -115,4 +159,8 @@ def _table(rows: list[dict[str, Any]]) -> str:
             for name in names
         )
         lines.append("".join(f"<td>{escape(str(cell))}</td>" for cell in cells))
-    return "".join(f"<tr>{line}</tr>" for line in lines)
+    return _rows(lines)
+
+
+def _rows(lines: Iterable[str]) -> str:
+    return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"

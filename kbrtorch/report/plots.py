@@ -14,8 +14,8 @@ from torch import Tensor
 from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.support.arrays import to_numpy
 
-_MOST_OUTPUTS = 4
-_TRUE, _REDUCED, _QUIET = "#222222", "#d95f02", "#1f6fb2"
+MOST_CHANNELS = 4
+TRUE, REDUCED, QUIET = "#222222", "#d95f02", "#1f6fb2"
 
 
 class Plot(Figure):
@@ -31,7 +31,7 @@ def compare(
     model: ReducedODE, t: Tensor, u: Tensor, true: Tensor, predicted: Tensor, std: Tensor | None
 ) -> Plot:
     """One run: its inputs (T, m), the first few outputs (T, p) of both systems, their errors and bands."""
-    time, names = to_numpy(t), model.channels.output_names[:_MOST_OUTPUTS]
+    time, names = to_numpy(t), model.channels.output_names[:MOST_CHANNELS]
     figure = Plot(figsize=(8, 2.8 + 1.8 * len(names)), layout="constrained")
     top, *middle, bottom = figure.subplots(
         len(names) + 2, sharex=True, height_ratios=[1, *[2] * len(names), 1.2]
@@ -42,23 +42,23 @@ def compare(
     )
     top.set_ylabel("inputs, scaled" if several else model.channels.input_names[0], parse_math=False)
     for k, (axes, name) in enumerate(zip(middle, names, strict=True)):
-        axes.plot(time, to_numpy(true[:, k]), color=_TRUE, linewidth=1.6, label="original")
+        axes.plot(time, to_numpy(true[:, k]), color=TRUE, linewidth=1.6, label="original")
         axes.plot(
-            time, to_numpy(predicted[:, k]), "--", color=_REDUCED, linewidth=1.4, label=f"order {model.order}"
+            time, to_numpy(predicted[:, k]), "--", color=REDUCED, linewidth=1.4, label=f"order {model.order}"
         )
         if std is not None:
             low, high = (to_numpy(predicted + side * std)[:, k] for side in (-2, 2))
-            axes.fill_between(time, low, high, color=_REDUCED, alpha=0.2, linewidth=0, label="±2 std")
+            axes.fill_between(time, low, high, color=REDUCED, alpha=0.2, linewidth=0, label="±2 std")
             band = 200 * to_numpy(std / model.envelope.y_scale)[:, k]
             bottom.fill_between(time, -band, band, color=f"C{k}", alpha=0.15, linewidth=0)
         axes.set_ylabel(name, parse_math=False)
     middle[0].legend(ncols=3, frameon=False, loc="lower right", bbox_to_anchor=(1, 0.96))
     bottom.plot(
-        time, 100 * to_numpy((predicted - true) / model.envelope.y_scale)[:, :_MOST_OUTPUTS], linewidth=1
+        time, 100 * to_numpy((predicted - true) / model.envelope.y_scale)[:, :MOST_CHANNELS], linewidth=1
     )
     bottom.set(xlabel="time", ylabel="error, % of RMS")
     figure.align_ylabels()
-    return _tidied(figure)
+    return tidied(figure)
 
 
 def training_figures(model: ReducedODE) -> dict[str, Plot]:
@@ -86,10 +86,10 @@ def _singular_values(values: np.ndarray, order: int) -> Plot:
     figure, axes = _single("Hankel singular values", "index", "value")
     values = values[values > 1e-14 * values[0]]
     index = np.arange(1, len(values) + 1)
-    axes.plot(index[:order], values[:order], "o", color=_REDUCED, label="kept")
-    axes.plot(index[order:], values[order:], ".", color=_QUIET, label="dropped")
+    axes.plot(index[:order], values[:order], "o", color=REDUCED, label="kept")
+    axes.plot(index[order:], values[order:], ".", color=QUIET, label="dropped")
     axes.legend(frameon=False)
-    return _tidied(figure)
+    return tidied(figure)
 
 
 def _kernel_matrices(matrices: dict[str, list[list[float]]]) -> Plot:
@@ -105,25 +105,25 @@ def _kernel_matrices(matrices: dict[str, list[list[float]]]) -> Plot:
 def _leave_one_out(curves: dict[str, dict[str, list[float]]]) -> Plot:
     figure, axes = _single("Leave-one-out error", "ridge λ", "relative mean square")
     axes.set_xscale("log")
-    for (name, curve), colour in zip(curves.items(), (_REDUCED, _QUIET), strict=True):
+    for (name, curve), colour in zip(curves.items(), (REDUCED, QUIET), strict=True):
         axes.plot(curve["ridges"], np.maximum(curve["errors"], 1e-32), ".-", color=colour, label=name)
     axes.legend(frameon=False)
-    return _tidied(figure)
+    return tidied(figure)
 
 
 def _training(history: list[dict[str, float]], before: float) -> Plot:
     figure, axes = _single("Fine-tuning", "iteration", "free-run error, %")
     axes.plot(
-        range(1, len(history) + 1), [100 * row["training"] for row in history], color=_QUIET, label="training"
+        range(1, len(history) + 1), [100 * row["training"] for row in history], color=QUIET, label="training"
     )
     axes.plot(
-        [100 * before, *(100 * row["validation"] for row in history)], color=_REDUCED, label="validation"
+        [100 * before, *(100 * row["validation"] for row in history)], color=REDUCED, label="validation"
     )
     axes.legend(frameon=False)
-    return _tidied(figure)
+    return tidied(figure)
 
 
-def _tidied(figure: Plot) -> Plot:
+def tidied(figure: Plot) -> Plot:
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.2)

@@ -51,6 +51,7 @@ class Filter:
 
     Attributes:
         constants: as C takes them.
+        noise: (p,), as it was given, or None.
         sensors: (p,), the variance of their noise. It is that of the core's outputs.
         mismatch: (p,), likewise that of what no state explains.
         guess: (1 + m, d), from (1, u) to the estimates that are typical under that input.
@@ -63,8 +64,8 @@ class Filter:
         places = places_of(unknown, model.channels.input_names, "unknown")
         self.sensors = _doubles(levels.sensors) * size
         self.mismatch = (_doubles(levels.mismatch) + _LEAST) * size
-        self._noise = None if noise is None else to_numpy(as_vector(noise, "noise", model.n_outputs, CPU))
-        if self._noise is not None and (self._noise < 0).any():
+        self.noise = None if noise is None else to_numpy(as_vector(noise, "noise", model.n_outputs, CPU))
+        if self.noise is not None and (self.noise < 0).any():
             raise ValueError(f"noise is a standard deviation, and cannot be negative, got {noise}.")
         self._shift, self._scale = _doubles(envelope.u_shift), _doubles(envelope.u_scale)
         (variances, rates), ones = _doubles(levels.states), np.eye(len(places))
@@ -144,7 +145,7 @@ class Filter:
     def _to_core(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Returns the measurements as outputs of the model's core, and the sensors' variances there."""
         y, noise = self._model.output_transform.measurements_to_core(
-            np.array(y, float, order="C"), self._noise
+            np.array(y, float, order="C"), self.noise
         )
         return y, np.full(y.shape, self.sensors if noise is None else noise**2)
 

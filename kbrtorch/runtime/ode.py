@@ -23,6 +23,7 @@ from kbrtorch.model.expansion import WHY_FLOAT64
 from kbrtorch.model.transforms import Start
 from kbrtorch.runtime.bands import deviation
 from kbrtorch.runtime.driven import DrivenODE
+from kbrtorch.runtime.equilibrium import SteadyState, steady_state, warn_unless_steady
 from kbrtorch.runtime.estimator import Estimator
 from kbrtorch.runtime.from_outputs import first_free_node, run_from_outputs
 from kbrtorch.runtime.kalman import Filter
@@ -214,13 +215,25 @@ class ReducedODE(Dynamics):
         decoder = self.checked_decoder()
         return best_sensors(self, decoder, k, decoder.entries(slice(None) if among is None else among), noise)
 
+    def steady_state(self, u: Any = None, y: Any = None, *, z0: ArrayLike | None = None) -> SteadyState:
+        """z and u at which the model stays, whether it is stable there or not.
+
+        Args:
+            u: the inputs, (m,) or a mapping of some of them. By default they are at rest.
+            y: the outputs, likewise, or with NaN for any that are free. The inputs that u leaves out are
+                then solved for. If several values would do, those near rest are taken.
+            z0: a guess, which chooses among several equilibria. By default it is in the trained region.
+        """
+        return steady_state(self, u, y, z0)
+
     def linearize(self, z: ArrayLike | None = None, u: ArrayLike | None = None) -> Linearization:
-        """The Jacobians at z (q,) and u (m,), which are those of rest by default."""
+        """The Jacobians at z (q,) and u (m,), by default those of rest. It warns away from an equilibrium."""
         rest = self.envelope.z_rest
         point = (
             as_vector(rest if z is None else z, "z", self.order).to(rest),
             as_vector(self.envelope.u_rest if u is None else u, "u", self.n_inputs).to(rest),
         )
+        warn_unless_steady(self, *point)
         (A, B), (C, D) = torch.func.jacrev(lambda *at: (self(0.0, *at), self.output(*at)), (0, 1))(*point)
         return Linearization(A.detach(), B.detach(), C.detach(), D.detach())
 

@@ -73,6 +73,11 @@ class Stepper:
         self.outside |= bool(flags)
         return self.y
 
+    def output_under(self, u: np.ndarray) -> np.ndarray:
+        """Returns y (p,) at the beginning of a step in which u would be held."""
+        arriving = self._line.now(self.t, u, self.dt)
+        return to_numpy(self._model.output(torch.from_numpy(self._start), torch.from_numpy(arriving)))
+
     def _advance(self, inputs: np.ndarray, duration: float) -> int:
         self._u[:], self._duration[0], self._flags[0] = inputs, duration, 0
         if self._runner is None:

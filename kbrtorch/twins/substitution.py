@@ -104,7 +104,7 @@ def settled(model: ReducedODE, u: Tensor | None = None) -> Tensor:
 
 def _without_inputs(old: Envelope, kept: list[int], places: list[int], values: Tensor) -> Envelope:
     q = len(old.z_rest)
-    names = ["u_shift", "u_scale", "u_rest", "u_region", "u_limits"]
+    names = ["u_shift", "u_scale", "u_rest", "u_region", "u_range", "u_limits"]
     names += ["dynamics_input_slope", "output_input_slope"]
     by_input = {name: getattr(old, name)[..., kept] for name in names}
     axes = old.axes[:, : min(q + len(kept), AXES)]

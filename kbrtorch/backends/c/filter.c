@@ -19,8 +19,7 @@ EXPORTED void kbr_work(const struct weights *weights, const int *sizes, const st
     prepare(&m, weights, sizes);
     for (long long run = first; run < last; run++) {
         real(*P)[ESTIMATED] = (void *)(job->covariances + run * ESTIMATED * ESTIMATED);
-        pack y[OUTPUT_PACKS];
-        real x[REMEMBERED], u[KBR_INPUTS], piece[PIECE];
+        real x[REMEMBERED], y[KBR_OUTPUTS], u[KBR_INPUTS], piece[PIECE];
         gather(in->starts, in->starts_per_run, &run, REMEMBERED, x);
         for (long long k = 0;; k++) {
             const long long row = run * (in->intervals + 1) + k;

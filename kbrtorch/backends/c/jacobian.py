@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import math
 import struct
-from functools import lru_cache
 
 import numpy as np
 import torch
 
 from kbrtorch.backends.c import binding
-from kbrtorch.backends.c.build import Build
-from kbrtorch.backends.c.layout import monomial_tables
-from kbrtorch.backends.c.parameters import ChainRule, PackedFunction
+from kbrtorch.backends.c.layout import polynomial_derivative
+from kbrtorch.backends.c.parameters import ChainRule
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.model.dynamics import Dynamics
 
@@ -34,7 +32,8 @@ def sensitivities(
     if runner is None:
         return None
     layout = binding.layout_of(model, build)
-    polynomials = [_polynomial_derivative(each, model.order, build) for each in layout.functions]
+    derivatives = (polynomial_derivative(each, tuple(range(model.order)), build) for each in layout.functions)
+    polynomials = [(each.shape[1], build.aligned(each)) for each in derivatives]
     chain_rule, rows_per_run = layout.chain_rule(), math.ceil(data.intervals / length)
     n_rows, n_columns = runs * rows_per_run * model.n_outputs, chain_rule.n_derivatives
     rows, gradients = np.empty((n_rows, n_columns)), np.empty((runs, n_columns))
@@ -54,28 +53,3 @@ def sensitivities(
     if failed.any():
         raise MemoryError("There is no room for the sensitivities. Lower the order or centres.")
     return rows, gradients.sum(0, where=np.isfinite(gradients)), chain_rule
-
-
-def _polynomial_derivative(function: PackedFunction, order: int, build: Build) -> tuple[int, np.ndarray]:
-    """Returns `struct derivative`: how many terms it takes, and their coefficients (q, terms, outputs)."""
-    coefficients = np.zeros((function.n_terms, function.n_outputs))
-    coefficients[function.places] = function.coefficients()
-    n_terms, places, powers, sources = _derivative_table(function.factors, function.n_affine, order)
-    values = np.zeros((order * n_terms, build.whole(function.n_outputs)))
-    values[places, : function.n_outputs] = powers * coefficients[sources]
-    return n_terms, build.aligned(values)
-
-
-@lru_cache(64)
-def _derivative_table(
-    monomials: tuple[tuple[int, ...], ...], n_affine: int, order: int
-) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
-    """Returns the derivative's number of terms, and for its nonzero coefficients three more results.
-
-    They are their places in (q, terms), and the power and the polynomial's term that each is the product of.
-    """
-    table = monomial_tables(monomials, n_affine)[1] + [n_affine, 0, 0, 0]
-    of_states = [(j, j, 1, 0) for j in range(1, 1 + order)]
-    sources, columns, powers, divisors = np.vstack([of_states, table[table[:, 1] <= order]]).T
-    n_terms = 1 + int(divisors.max())
-    return n_terms, (columns - 1) * n_terms + divisors, powers[:, None], sources

@@ -1,14 +1,6 @@
 
 /* ---- Runs as Python hands them over ---- */
 
-#if KBR_ACROSS_RUNS
-#define RUNS_IN_HAND KBR_LANES
-#define LANE(x) (x)[lane]
-#else
-#define RUNS_IN_HAND 1
-#define LANE(x) (x)
-#endif
-
 #ifdef _WIN32
 #define EXPORTED __declspec(dllexport)
 #else

@@ -34,18 +34,35 @@ SINGLE_COPY void sigma_points(const real *x, covariance P, covariance L, real po
     }
 }
 
-#define SLOPE(values, i, j) ((NUMBERS(values[j])[i] - NUMBERS(values[ESTIMATED + j])[i]) / 2)
-#define CURVATURE(values, i, j) (NUMBERS(values[j])[i] + NUMBERS(values[ESTIMATED + j])[i] - 2 * NUMBERS(values[POINTS - 1])[i])
+#define SLOPE(values, i, j) ((values[j][i] - values[ESTIMATED + j][i]) / 2)
+#define CURVATURE(values, i, j) (values[j][i] + values[ESTIMATED + j][i] - 2 * values[POINTS - 1][i])
+#define EACH_IN_HAND(first, count) EACH(lane, RUNS_IN_HAND) if ((first) + lane < (count))
 
-/* The state that x holds, and the input `given` with the unknown ones that x holds. */
-INLINE void unfold(const struct model *m, const int *places, const real *x, const real *given, int terms, pack *z,
-                   real *piece) {
-    memset(z, 0, STATE_PACKS * sizeof(pack)), memcpy(z, x, KBR_ORDER * sizeof(real));
-    EACH(i, terms * KBR_INPUTS) piece[i] = given[i];
-    EACH(k, KBR_UNKNOWN) {
-        const int i = places[k];
-        EACH(d, terms) piece[d * KBR_INPUTS + i] = 0;
-        piece[i] = REALS(m->weights->u_shift)[i] + x[KBR_ORDER + k] / REALS(m->weights->u_gain)[i];
+/* The states that the `count` points x hold, and the input `given` with the unknown ones that they hold. It takes
+ * as many points as there are runs in hand. */
+INLINE void unfold(const struct model *m, const int *places, const real *x, int count, const real *given, int terms,
+                   pack *z, number *piece) {
+    memset(z, 0, STATE_PACKS * sizeof(pack));
+    EACH(i, terms * KBR_INPUTS) piece[i] = given[i] - zero;
+    EACH(k, KBR_UNKNOWN) EACH(d, terms) piece[d * KBR_INPUTS + places[k]] = zero;
+    EACH(lane, RUNS_IN_HAND) {
+        const real *point = x + (lane < count ? lane : count - 1) * ESTIMATED;
+        EACH(i, KBR_ORDER) LANE(NUMBERS(z)[i]) = point[i];
+        EACH(k, KBR_UNKNOWN) {
+            const int i = places[k];
+            LANE(piece[i]) = REALS(m->weights->u_shift)[i] + point[KBR_ORDER + k] / REALS(m->weights->u_gain)[i];
+        }
+    }
+}
+
+SINGLE_COPY void outputs_of_points(const struct model *m, const int *places, const real *x, int count,
+                                   const real *given, real *outputs) {
+    for (int first = 0; first < count; first += RUNS_IN_HAND) {
+        pack z[STATE_PACKS], y[OUTPUT_PACKS];
+        number u[LARGER(KBR_INPUTS, 1)];
+        unfold(m, places, x + first * ESTIMATED, count - first, given, 1, z, u);
+        output_at(m, z, u, y);
+        EACH_IN_HAND(first, count) EACH(o, KBR_OUTPUTS) outputs[(first + lane) * KBR_OUTPUTS + o] = LANE(NUMBERS(y)[o]);
     }
 }
 
@@ -53,17 +70,18 @@ INLINE void unfold(const struct model *m, const int *places, const real *x, cons
  * correlations of their disturbances. */
 SINGLE_COPY int predict(struct model *m, const int *places, const real *noise, real *x, covariance P,
                         double duration, const real *given, int terms) {
-    real points[POINTS][ESTIMATED], half[ESTIMATED], piece[4 * LARGER(KBR_INPUTS, 1)];
+    real points[POINTS][ESTIMATED], half[ESTIMATED];
+    number piece[4 * LARGER(KBR_INPUTS, 1)];
     pack z[STATE_PACKS];
     covariance slopes, curvatures;
     const real *correlation = noise + 2 * ESTIMATED;
     EACH(i, ESTIMATED) half[i] = (real)sqrt(-noise[i] * expm1(-2 * noise[ESTIMATED + i] * duration) / 2);
     EACH_PAIR P[i][j] += half[i] * half[j] * correlation[i * ESTIMATED + j];
     sigma_points(x, P, slopes, points);
-    EACH(k, POINTS) {
-        unfold(m, places, points[k], given, terms, z, piece);
+    ROLLED for (int first = 0; first < POINTS; first += RUNS_IN_HAND) {
+        unfold(m, places, (real *)points + first * ESTIMATED, POINTS - first, given, terms, z, piece);
         if (!advance(m, z, duration, piece, terms)) return 0;
-        memcpy(points[k], z, KBR_ORDER * sizeof(real));
+        EACH_IN_HAND(first, POINTS) EACH(i, KBR_ORDER) points[first + lane][i] = LANE(NUMBERS(z)[i]);
     }
     memcpy(x, points[POINTS - 1], sizeof points[0]);
     EACH_PAIR slopes[i][j] = SLOPE(points, i, j), curvatures[i][j] = CURVATURE(points, i, j);
@@ -98,24 +116,39 @@ INLINE void follow_trend(const real *tuning, real move, real before, real *varia
     *variance = LARGER(*variance, step * step < 1 ? step * step : 1), trends[0] = trends[1] = 0;
 }
 
+/* Sets the estimates that are typical under the inputs u. `guess` has a row for 1, and one for each input. */
+INLINE void guess_estimates(const real *guess, const real *u, real *x) {
+    EACH(j, ESTIMATED) {
+        x[j] = guess[j];
+        EACH(i, KBR_INPUTS) x[j] += u[i] * guess[(1 + i) * ESTIMATED + j];
+    }
+}
+
+/* For the reading y of a positive output: its logarithm, and the variance of that if the sensor has this `noise`.
+ * A reading within the noise of zero says only that the output is that small. */
+INLINE real logarithm_of_reading(real y, real noise, real *variance) {
+    const real level = LARGER(noise, y);
+    *variance = level > 0 ? noise * noise / (level * level) : 0;
+    return level > 0 ? KBR_MATH(log)(level) : NAN;
+}
+
 /* Takes in the outputs y, but for any that are NaN, one at a time. Gives their estimates and variances.
  * It works on w, where the estimate is x + L w, and w has the covariance W.
  * The variance that was expected of a surprise is raised to tuning[0] times its square, if it was less. */
 SINGLE_COPY void correct(const struct model *m, const int *places, const real *variances, const real *tuning,
-                         real *x, covariance P, const real *given, const real *y, pack *estimates, real *spreads) {
-    pack z[STATE_PACKS], seen[POINTS][OUTPUT_PACKS];
-    real points[POINTS][ESTIMATED], H[KBR_OUTPUTS][ESTIMATED], u[LARGER(KBR_INPUTS, 1)];
+                         real *x, covariance P, const real *given, const real *y, real *estimates, real *spreads) {
+    real points[POINTS][ESTIMATED], seen[POINTS][KBR_OUTPUTS], H[KBR_OUTPUTS][ESTIMATED];
     real curvatures[ESTIMATED], w[ESTIMATED] = {0}, WH[ESTIMATED], gain[ESTIMATED];
     covariance L, W, LW;
     sigma_points(x, P, L, points);
-    EACH(k, POINTS) unfold(m, places, points[k], given, 1, z, u), output_at(m, z, u, seen[k]);
+    outputs_of_points(m, places, (real *)points, POINTS, given, (real *)seen);
     EACH_PAIR W[i][j] = i == j;
     EACH(o, KBR_OUTPUTS) {
         EACH(j, ESTIMATED) H[o][j] = SLOPE(seen, o, j), curvatures[j] = CURVATURE(seen, o, j);
         spreads[o] = dot(curvatures, curvatures) / 2;
         if (y[o] != y[o]) continue;
         EACH(i, ESTIMATED) WH[i] = dot(W[i], H[o]);
-        const real blur = variances[o] + spreads[o], surprise = y[o] - NUMBERS(seen[POINTS - 1])[o] - dot(H[o], w);
+        const real blur = variances[o] + spreads[o], surprise = y[o] - seen[POINTS - 1][o] - dot(H[o], w);
         admit(tuning[0] * surprise * surprise - dot(H[o], WH) - blur, H[o], L, W);
         EACH(i, ESTIMATED) WH[i] = dot(W[i], H[o]);
         EACH(i, ESTIMATED) gain[i] = WH[i] / (dot(H[o], WH) + blur), w[i] += gain[i] * surprise;
@@ -134,6 +167,6 @@ SINGLE_COPY void correct(const struct model *m, const int *places, const real *v
         follow_trend(tuning, dot(L[i], w), dot(L[i], L[i]), &P[i][i], x + ESTIMATED + 2 * k);
         x[i] = x[i] < tuning[4 + 2 * k] ? tuning[4 + 2 * k] : x[i] > tuning[5 + 2 * k] ? tuning[5 + 2 * k] : x[i];
     }
-    unfold(m, places, x, given, 1, z, u), output_at(m, z, u, estimates);
+    outputs_of_points(m, places, x, 1, given, estimates);
     EACH(o, KBR_OUTPUTS) EACH(i, ESTIMATED) spreads[o] += H[o][i] * dot(W[i], H[o]);
 }

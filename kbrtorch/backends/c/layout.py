@@ -65,8 +65,8 @@ class Layout:
 
 
 @cache
-def c_text(*names: str) -> str:
-    folder = files("kbrtorch.backends.c")
+def c_text(*names: str, package: str = "kbrtorch.backends.c") -> str:
+    folder = files(package)
     return "".join(folder.joinpath(name).read_text(encoding="utf-8") for name in names)
 
 
@@ -109,7 +109,7 @@ def lay_out(model: Dynamics, build: Build) -> Layout:
         sizes += counts
     return Layout(
         build,
-        _defined(macros),
+        defined(macros),
         _step_macros(model.envelope, build),
         np.array(sizes, np.intc),
         (dynamics, output),
@@ -133,10 +133,10 @@ def _envelope_arrays(envelope: Envelope, build: Build) -> list[np.ndarray]:
 def _step_macros(envelope: Envelope, build: Build) -> str:
     if not build.fixed_sizes:
         return ""
-    return _defined({"KBR_EXPONENTIAL": int(envelope.stiff), "KBR_STAGES": int(envelope.stages)})
+    return defined({"KBR_EXPONENTIAL": int(envelope.stiff), "KBR_STAGES": int(envelope.stages)})
 
 
-def _defined(macros: dict[str, object]) -> str:
+def defined(macros: dict[str, object]) -> str:
     return "".join(f"#define {name} {value}\n" for name, value in macros.items())
 
 
@@ -156,6 +156,30 @@ def monomial_tables(monomials: tuple[tuple[int, ...], ...], n_affine: int) -> tu
         for j, n in Counter(each).items()
     ]
     return pairs, np.array(derivatives, int).reshape(-1, 4)
+
+
+def polynomial_derivative(function: PackedFunction, variables: tuple[int, ...], build: Build) -> np.ndarray:
+    """Returns the coefficients (variables, terms, outputs) of `struct derivative`, for places in (z, u)."""
+    coefficients = np.zeros((function.n_terms, function.n_outputs))
+    coefficients[function.places] = function.coefficients()
+    rows, terms, powers, sources = _derivative_table(function.factors, function.n_affine, variables)
+    values = np.zeros((len(variables), 1 + terms.max(), build.whole(function.n_outputs)))
+    values[rows, terms, : function.n_outputs] = powers[:, None] * coefficients[sources]
+    return values
+
+
+@lru_cache(64)
+def _derivative_table(
+    monomials: tuple[tuple[int, ...], ...], n_affine: int, variables: tuple[int, ...]
+) -> np.ndarray:
+    """Returns four rows, with a column for each nonzero coefficient of the derivative.
+
+    They hold its variable, its term, and the power and the polynomial's term that it is the product of.
+    """
+    row_of = {1 + place: row for row, place in enumerate(variables)}
+    of_monomials = (monomial_tables(monomials, n_affine)[1] + [n_affine, 0, 0, 0]).tolist()
+    every = [(j, j, 1, 0) for j in row_of] + of_monomials
+    return np.array([(row_of[j], term, power, source) for source, j, power, term in every if j in row_of]).T
 
 
 def _expansion(

@@ -26,10 +26,14 @@ typedef real pack;
 typedef pack number; /* one value of every run in hand */
 typedef real weight;
 #define IN_PACK 1
+#define RUNS_IN_HAND KBR_LANES
+#define LANE(x) (x)[lane]
 #else
 typedef real number;
 typedef pack weight;
 #define IN_PACK KBR_LANES
+#define RUNS_IN_HAND 1
+#define LANE(x) (x)
 #endif
 
 #define PACKS(count) (((count) + IN_PACK - 1) / IN_PACK)

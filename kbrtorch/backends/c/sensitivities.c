@@ -197,7 +197,7 @@ INLINE void tape_interval(struct model *m, struct tape *t, const struct job *job
             pack *terms = t->field.terms + at * t->field.e.packs;
             scaled_input(m->weights, piece, (int)in->terms, (step + method_of(m)->times[s]) / count, u);
             field(m, s ? point : z, u, rates[s], terms);
-            field_slopes(t->field.e, job->polynomials[0], s ? point : z, terms, t->field_slopes[at],
+            field_slopes(t->field.e, job->polynomials[0], s ? point : z, NULL, terms, t->field_slopes[at],
                          (void *)(t->field.gains + at * t->field.directions * STATE_PACKS));
             stage_point(m, s + 1, h, z, rates, s + 1 < stages ? point : z);
         }
@@ -207,7 +207,7 @@ INLINE void tape_interval(struct model *m, struct tape *t, const struct job *job
     gather(in->nodes + (k + 1) * in->nodes_per_time, in->nodes_per_run, run, KBR_INPUTS, piece);
     scaled_input(m->weights, piece, 1, 0, u);
     scaled_output(m, z, u, y, terms);
-    output_slopes(t->output.e, job->polynomials[1], z, terms, t->output_slopes[at],
+    output_slopes(t->output.e, job->polynomials[1], z, NULL, terms, t->output_slopes[at],
                   (void *)(t->output.gains + at * t->output.directions * OUTPUT_PACKS));
     gather(job->signs + k * KBR_OUTPUTS, in->intervals * KBR_OUTPUTS, run, KBR_OUTPUTS, signs);
     gather(job->residuals + k * KBR_OUTPUTS, in->intervals * KBR_OUTPUTS, run, KBR_OUTPUTS, residuals);

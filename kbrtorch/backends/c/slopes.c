@@ -1,16 +1,27 @@
 
-/* ---- Derivatives of an expansion with respect to z, from its terms ---- */
+/* ---- Derivatives of an expansion with respect to z and some of the scaled inputs, from its terms ---- */
 
-/* The polynomial part's derivative by each state, as coefficients of the first `terms` terms. */
+#ifdef KBR_MANIPULATED
+static const int manipulated[KBR_MANIPULATED] = {MANIPULATED_PLACES};
+#define SLOPED (KBR_ORDER + KBR_MANIPULATED)
+#define SLOPED_PLACE(j) ((j) < KBR_ORDER ? (j) : KBR_ORDER + manipulated[(j) - KBR_ORDER])
+#define SLOPES_FUNCTION INLINE
+#else
+#define SLOPED KBR_ORDER
+#define SLOPED_PLACE(j) (j)
+#define SLOPES_FUNCTION SINGLE_COPY
+#endif
+
+/* The polynomial part's derivative by each of those, as coefficients of the first `terms` terms. */
 struct derivative {
     long long terms;
     const weight *coefficients;
 };
 
-/* Defines name(), which finds slope[j] = d out / d z_j, and gains[d] = d out / d (the argument of direction d). */
+/* Defines name(), which finds slope[j] = d out / d (z, u)_j, and gains[d] = d out / d (the argument of direction d). */
 #define DEFINE_SLOPES(name, width, SLOPES)                                                                 \
-    SINGLE_COPY void name(const struct expansion e, const struct derivative polynomial, const pack *z,     \
-                          const pack *list, pack slope[][width], pack gains[][width]) {                    \
+    SLOPES_FUNCTION void name(const struct expansion e, const struct derivative polynomial, const pack *z, \
+                              const number *u, const pack *list, pack slope[][width], pack gains[][width]) { \
         const int centres = e.sizes[CENTRE_PACKS], directions = e.sizes[DIRECTION_PACKS];                  \
         const int count = (int)polynomial.terms;                                                           \
         const number *terms = NUMBERS(list);                                                               \
@@ -41,9 +52,10 @@ struct derivative {
                     total[leaf][s] += pulls[leaf][c * IN_PACK + i][s] = sum * NUMBERS(by_leaf + leaf)[i];  \
             }                                                                                              \
         }                                                                                                  \
-        EACH(j, KBR_ORDER) {                                                                               \
-            const weight *row = polynomial.coefficients + j * count * width, *beyond = e.beyond + j * width; \
-            const number inside = equal(NUMBERS(z)[j], terms[1 + j]);                                      \
+        EACH(sloped, SLOPED) {                                                                             \
+            const int j = SLOPED_PLACE(sloped), input = j - KBR_ORDER;                                     \
+            const weight *row = polynomial.coefficients + sloped * count * width, *beyond = e.beyond + j * width; \
+            const number inside = equal(input < 0 ? NUMBERS(z)[j] : u[input], terms[1 + j]);               \
             pack sum[width] = {0};                                                                         \
             ADD_UP(sum, width, count, row[k * width + s] * terms[k]);                                      \
             ADD_UP(sum, width, directions * IN_PACK,                                                       \
@@ -55,7 +67,11 @@ struct derivative {
                        pulls[leaf][k][s] * REALS(slopes + k / IN_PACK * e.leaves * AFFINE)[k % IN_PACK]);  \
                 EACH(s, width) sum[s] += total[leaf][s] * (2 * curvature * terms[1 + j]);                  \
             }                                                                                              \
-            EACH(s, width) slope[j][s] = inside * sum[s] + (1 - inside) * beyond[s];                       \
+            if (input >= 0 && input < e.sizes[COPIES] - 1) {                                               \
+                const weight *copy = e.coefficients + (e.sections + (1 + input) * centres) * IN_PACK * width; \
+                ADD_UP(sum, width, centres * IN_PACK, copy[k * width + s] * NUMBERS(list + e.sections)[k]); \
+            }                                                                                              \
+            EACH(s, width) slope[sloped][s] = inside * sum[s] + (1 - inside) * beyond[s];                       \
         }                                                                                                  \
     }
 

@@ -1,0 +1,1 @@
+"""Model-predictive control on a reduced model, and closed-loop runs."""

@@ -1,0 +1,43 @@
+"""Templates of C, and users' text in them."""
+
+from __future__ import annotations
+
+import json
+import re
+from importlib.resources import files
+from string import Template
+
+from kbrtorch.control.design import Status
+
+_SYSTEM_HEADERS = re.compile(r"math|strings?|std(io|lib|def|int)|float|time|features", re.IGNORECASE)
+_ENDINGS = "init|step|output|derivative|state|real|order|inputs|outputs|history|unknown|filter|horizon|dt|h"
+
+
+def template(name: str) -> Template:
+    return Template(files("kbrtorch.export").joinpath(name).read_text(encoding="utf-8"))
+
+
+def identifier(name: str) -> str:
+    """`name` as a prefix that is valid C, and clashes with neither the source nor a system header."""
+    safe = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:48] or "model"
+    taken = rf"\b{safe}_({_ENDINGS}|{'|'.join(Status.__members__)})\b"
+    clashes = _SYSTEM_HEADERS.fullmatch(safe) or re.search(taken, _fixed_text(), re.IGNORECASE)
+    return f"model_{safe}" if clashes or safe[0].isdigit() else safe
+
+
+def as_comment(names: list[str]) -> str:
+    # ASCII only, and nothing that could end the comment or form a trigraph.
+    return json.dumps(names).replace("*", "\\u002a").replace("?", "\\u003f")
+
+
+def _fixed_text() -> str:
+    """The source that no name goes into."""
+    exported = {
+        "backends.c": ["packs", "expansion", "steps", "kalman", "tangent", "slopes"],
+        "control": ["horizon", "cost", "riccati", "optimiser", "controller"],
+        "export": ["interface", "controller", "fmi", "fmi_model", "fmi_controller", "fmi2", "fmi3"],
+    }
+    paths = (
+        files(f"kbrtorch.{package}") / f"{each}.c" for package, names in exported.items() for each in names
+    )
+    return "".join(each.read_text(encoding="utf-8") for each in paths)
