@@ -51,8 +51,13 @@ def regulator(model, w, v):
     size = state.numel() + m
     A, B, C, D = slopes[:size, :size], slopes[:size, size:], slopes[size:, :size], slopes[size:, size:]
     Q, S, R = C.T * w @ C, C.T * w @ D, D.T * w @ D + np.diag(v)
-    discount = 1 - 1e-9  # which gives the equation a solution where inputs outnumber the tracked outputs
-    P = scipy.linalg.solve_discrete_are(discount * A, discount * B, Q, R, s=S)
+    if np.count_nonzero(w) == m and size == model.order + m:
+        P = scipy.linalg.solve_discrete_are(A, B, Q, R, s=S)
+    else:  # SciPy finds no solution with a dead time, or with more inputs than tracked outputs
+        P = Q
+        for _ in range(3000):
+            P = Q + A.T @ P @ A - (A.T @ P @ B + S) @ np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + S.T)
+            P = (P + P.T) / 2
     return -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + S.T), abs(np.linalg.eigvals(A)).max()
 
 
@@ -135,10 +140,10 @@ def test_gradients_match_finite_differences(two_by_two, is_intricate):
     for leaf, gradient in zip(leaves, torch.autograd.grad(loss(), leaves), strict=True):
         direction, losses = leaf.detach() * torch.tensor(random.normal(size=leaf.shape)), []
         with torch.no_grad():
-            for nudge in (1e-5, -2e-5, 1e-5):
+            for nudge in (1e-4, -2e-4, 1e-4):
                 leaf += nudge * direction
                 losses.append(float(loss()))
-        expected = (losses[0] - losses[1]) / 2e-5
+        expected = (losses[0] - losses[1]) / 2e-4
         assert float((gradient * direction).sum()) == pytest.approx(expected, rel=2e-3, abs=1e-4)
 
 
@@ -156,7 +161,7 @@ def test_a_batch_is_its_problems_one_by_one_and_a_plan_is_what_the_model_does(tw
     ("z", "reference", "message"),
     [
         (np.zeros(3), 0, r"z has shape \(3,\)"),
-        (np.full(2, np.nan), 0, "z .*NaN"),
+        (np.full(2, np.nan), 0, "z holds nan"),
         (np.zeros(2), np.zeros((4, 2)), "reference has 4 rows"),
         (np.zeros((HORIZON, 2)), np.zeros((HORIZON, 2)), "may be the steps of the horizon or the problems"),
         (np.zeros((3, 2)), np.zeros((4, 1, 2)), "different numbers of problems"),

@@ -26,6 +26,8 @@ LIBRARY_SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 _FAST = ("-fno-math-errno", "-ffp-contract=fast")
 _NATIVE = "-mcpu=native" if platform.machine().lower() in ("arm64", "aarch64") else "-march=native"
 _UNALIGNED = "-Wa,-muse-unaligned-vector-move"
+# GCC 12 can infer a wrong bound for a loop from an array access that a condition guards.
+_FOR_GCC = ("-fno-aggressive-loop-optimizations",)
 _IS_WINDOWS = sys.platform == "win32"
 _ZIG = (sys.executable, "-m", "ziglang", "cc")
 _REMEDY = "Install gcc or clang, set CC, or install kbrtorch's 'compiler' extra (pip install ziglang)."
@@ -97,7 +99,7 @@ def _compiled(command: tuple[str, ...], source: str, for_windows: bool) -> bytes
 @cache
 def load_library(source: str, level: str = "-O3") -> ctypes.CDLL:
     """`source` built for this processor, from the cache if a sound copy is there."""
-    key = "\n".join([source, level, *_FAST, _compiler_identity(tuple(find_compiler())), _processor()])
+    key = "\n".join([source, level, *_FAST, *_FOR_GCC, _compiler_identity(tuple(find_compiler())), _processor()])
     name = hashlib.sha256(key.encode()).hexdigest()[:32] + LIBRARY_SUFFIX
     content = None
     for find_folder in (_user_cache, _scratch_folder):
@@ -115,11 +117,12 @@ def load_library(source: str, level: str = "-O3") -> ctypes.CDLL:
 
 def _build(source: str, level: str) -> bytes:
     # MinGW's aligned moves would crash, so its assembler writes others, or it goes without wide vectors.
-    is_mingw = _IS_WINDOWS and "Free Software" in _compiler_identity(tuple(find_compiler()))
+    is_gcc = "Free Software" in _compiler_identity(tuple(find_compiler()))
+    flags = level, *_FAST, *_FOR_GCC * is_gcc
     try:
-        return compile_library(source, level, *_FAST, _NATIVE, *[_UNALIGNED] * is_mingw)
+        return compile_library(source, *flags, _NATIVE, *[_UNALIGNED] * (is_gcc and _IS_WINDOWS))
     except CompilerError:
-        return compile_library(source, level, *_FAST)
+        return compile_library(source, *flags)
 
 
 def _is_whole(path: Path) -> bool:

@@ -36,7 +36,7 @@ SINGLE_COPY void sigma_points(const real *x, covariance P, covariance L, real po
 
 #define SLOPE(values, i, j) ((values[j][i] - values[ESTIMATED + j][i]) / 2)
 #define CURVATURE(values, i, j) (values[j][i] + values[ESTIMATED + j][i] - 2 * values[POINTS - 1][i])
-#define EACH_IN_HAND(first, count) EACH(lane, RUNS_IN_HAND) if ((first) + lane < (count))
+#define EACH_IN_HAND(first, count) EACH(lane, (count) - (first) < RUNS_IN_HAND ? (count) - (first) : RUNS_IN_HAND)
 
 /* The states that the `count` points x hold, and the input `given` with the unknown ones that they hold. It takes
  * as many points as there are runs in hand. */
