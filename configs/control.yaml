@@ -9,6 +9,7 @@ controller:
   output_limits: {temperature: [null, 352]}
   move_limits: {wall: 2}
   measured: speed                           # the flow is set elsewhere
+  noise: [1, 0.05]                          # of the sensors, as the filter assumes it
 
 system:                                     # the plant of the test. Without it, the model is its own plant
   source: reactor

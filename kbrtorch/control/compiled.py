@@ -36,12 +36,13 @@ class Library:
     """A design, built for this processor with the intervals of the horizon in the vector lanes."""
 
     def __init__(self, design: Design) -> None:
-        self.design, self.source = design, Source(design, Build(LANES, across_runs=True), "kbr")
+        build = Build(LANES, across_runs=True)
+        self.design, self.source = design, Source(design, build, "kbr")
         self._arrays = self.source.layout.weights(), self.source.constants()
         self.addresses = [each.ctypes.data for each in self._arrays]
         jobs = c_text("job.c") + c_text("jobs.c", package="kbrtorch.control")
         try:
-            self.functions = load_library(self.source.state_type + self.source.text + jobs, "-O2")
+            self.functions = load_library(self.source.state_type + self.source.text + jobs, build.optimisation)
         except CompilerError as error:
             raise CompilerError(f"A controller runs only as compiled C. {error}") from error
 

@@ -280,4 +280,5 @@ class _Built:
 
 
 def _span(limits: np.ndarray) -> str:
-    return f" from {limits[0]:.4g} to {limits[1]:.4g}" if np.isfinite(limits).any() else ""
+    ends = zip(("from", "up to"), limits, strict=True)
+    return "".join(f" {word} {limit:.4g}" for word, limit in ends if np.isfinite(limit))
