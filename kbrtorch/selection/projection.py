@@ -92,8 +92,8 @@ class Projection:
     def _samples(self, sampling: Sampling) -> Samples:
         if sampling.span:
             return self._over_stretches(sampling.span)
-        if sampling.decoded:
-            return self._at_decoded_states()
+        if sampling.displaced:
+            return self._beside_the_runs(sampling.decoded)
         (z, u), x_dot = self.visited, self.subsample.x_dot
         rates = []
         for batch in self._batches():
@@ -102,26 +102,29 @@ class Projection:
             rates.append(self._rates(x, self._velocity(x, u[batch]) if x_dot is None else x_dot[at]))
         return replace(self._scaled(z, u, self.subsample.y[self.places], torch.cat(rates)), fold=self._folds)
 
-    def _at_decoded_states(self) -> Samples:
-        """Samples f and h on the subspace that best explains the runs, near and beside them (re-projection).
+    def _beside_the_runs(self, decoded: bool) -> Samples:
+        """Samples f and h at states that are moved at random within the subspace that best explains the runs.
 
-        There they are functions of z alone, so a rich enough form recovers the projected model exactly.
+        The runs alone may lie near a surface in z, and a fit to them would be arbitrary beside it. `decoded`
+        states lie wholly in that subspace (re-projection). There f and h are functions of z alone, so a rich
+        enough form recovers the projected model exactly.
         """
         (z, u), rest, equations = self.visited, self.map.x_rest, self.initialisation.equations
         assert equations is not None
         inverse, random = torch.linalg.pinv(z), np.random.default_rng(self.settings.seed)
         batches = self._batches()
         basis = sum(inverse[:, b] @ (self._x[self.places[0][b], self.places[1][b]] - rest) for b in batches)
-        z = z + _JITTER * z.new_tensor(random.standard_normal(z.shape))
-        u = u.clone()
-        u[::4] = u[random.permutation(len(u))][::4]
+        moves, u = _JITTER * z.new_tensor(random.standard_normal(z.shape)), u.clone()
+        if decoded:
+            u[::4] = u[random.permutation(len(u))][::4]
         parts = []
         for batch in batches:
-            x = equations.consistent(rest + z[batch] @ basis, u[batch])
+            x = rest + z[batch] @ basis if decoded else self._x[self.places[0][batch], self.places[1][batch]]
+            x = equations.consistent(x + moves[batch] @ basis, u[batch])
             rates = self._rates(x, self._velocity(x, u[batch]))
             parts.append((self.map(x), u[batch], equations.output(x, u[batch]), rates))
         columns = [torch.cat(each) for each in zip(*parts, strict=True)]
-        finite = torch.cat(columns, 1).isfinite().all(1)  # a decoded state may lie where f is not defined
+        finite = torch.cat(columns, 1).isfinite().all(1)  # a moved state may lie where f is not defined
         if 2 * finite.sum() < len(finite):
             return self.samples(Sampling())
         z, u, y, rates = (each[finite] for each in columns)

@@ -26,6 +26,7 @@ class Sampling(NamedTuple):
 
     span: int = 0  # 0 takes derivatives, and more takes the changes over that many intervals
     decoded: bool = False  # whether f is evaluated at decoded states, and not at the true ones
+    displaced: bool = False  # whether each state is first moved a little, at random
 
 
 class StateHypothesis(Protocol):

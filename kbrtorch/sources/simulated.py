@@ -138,7 +138,7 @@ def _checked(system: System, drive: Drive, x0: ArrayLike | None, settings: Setti
 def samplings_for(balancing: Balancing, settings: Settings) -> list[Sampling]:
     """States are decoded linearly, which suits only a linear map."""
     can_decode = settings.closure == "projected" and isinstance(balancing.kernel, Linear)
-    return [Sampling(), Sampling(decoded=True)] if can_decode else [Sampling()]
+    return [Sampling(decoded=each, displaced=True) for each in (False, True)] if can_decode else [Sampling()]
 
 
 def _work(settings: Settings) -> float:

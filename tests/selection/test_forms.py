@@ -58,7 +58,7 @@ def test_samples_at_decoded_states_recover_the_projection_of_a_quadratic_system(
     projection = Projection(data, initialisation, 4, kbr.Settings(4))
     form = Form(Polynomial(2, 4), Linear(), centres=100)
     misfits = [
-        fit(projection, Recipe(initialisation, form, False, Sampling(0, decoded)))
+        fit(projection, Recipe(initialisation, form, False, Sampling(0, decoded, displaced=decoded)))
         .fits["dynamics"]
         .leave_one_out.min(0)
         .values
