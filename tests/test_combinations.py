@@ -171,6 +171,23 @@ def check_against_the_plant(model, plant):
         estimator.predict(held)
 
 
+def check_control(model, u, y):
+    """The controller's filter is the model's, and its plan is what the model then does."""
+    mpc = kbr.MPC(model, STEP, 5, noise=0.005, offset_gain=0)
+    estimator = model.estimator(STEP, noise=0.005)
+    mpc.reset(u=u[0])
+    for last, held, measured in zip([u[0], *u], u[:25], y, strict=False):
+        mpc.step(measured, y[-1], applied=last)
+        estimator.correct(measured, last)
+        z = estimator.z.copy()
+        estimator.predict(held)
+    np.testing.assert_allclose(mpc.z, z, atol=0.02 if model.delays else 1e-6)
+    with torch.no_grad():
+        plan = mpc.plan(model.envelope.z_rest, y[-1])
+    stepper = model.stepper(STEP)
+    np.testing.assert_allclose([stepper.step(each) for each in plan.u], plan.y, atol=1e-6)
+
+
 def check_gradients(model, u):
     direction = np.random.default_rng(0).normal(size=u.shape)
     for start in ({}, {"y_start": model.simulate(T[:12], u[:12]).y * 1.01}):
@@ -199,6 +216,8 @@ def test_every_way_out_agrees_with_simulate_and_the_plant(plant, tmp_path):
     torch.testing.assert_close(vars(model.simulate(T, u, uncertainty=True)), vars(expected))
     check_against_the_plant(model, plant)
     check_gradients(model, u[:20])
+    if plant.dead_time == plant.positive:  # each controller takes seconds to compile
+        check_control(model, u, expected.y.numpy() * 1.002)
 
     stepper, wanted = (
         model.stepper(STEP),

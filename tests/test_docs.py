@@ -43,7 +43,7 @@ def in_a_users_folder(trained, recorded, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "claim"),
     [
-        ("README.md", lambda page: page.model.validation_error < 0.02),
+        ("README.md", lambda page: page.model.validation_error < 0.02 and abs(page.run.y[-1] - 0.1) < 1e-3),
         ("api.md", lambda page: page.fit.leave_one_out.min() < 1e-4),
         ("fields.md", lambda page: kbr.relative_error(page.tracked[:, :5], page.snapshots[0, 10:, :5]) < 0.2),
         ("method.md", lambda page: not page.model.closure.regression.centres.equal(page.centres)),
@@ -71,6 +71,16 @@ def test_the_exports_page_and_its_c_program(trained, tmp_path):
     printed = subprocess.run(["./main"], capture_output=True, check=True).stdout
     expected = trained.simulate(0.01 * np.arange(101), np.full(101, 0.5)).y[-1]
     assert float(printed) == pytest.approx(expected.item(), abs=1e-8)
+
+
+@pytest.mark.usefixtures("in_a_users_folder")
+def test_the_control_page_and_its_c_program(tmp_path):
+    *_, page = run("control.md")
+    assert float(page.run.y[-1]) == pytest.approx(0.3, abs=0.01)
+    assert page.mpc.move_weights.grad.any()
+    (tmp_path / "main.c").write_text(*blocks("control.md", "c"))
+    subprocess.run(["cc", "-Ic", "main.c", "c/plant.c", "-lm", "-o", "main"], check=True)
+    assert float(subprocess.check_output(["./main"])) == pytest.approx(page.u.item(), abs=1e-4)
 
 
 def test_the_block_and_the_penalty_on_the_extending_page(tmp_path, monkeypatch):

@@ -1,42 +1,16 @@
+import re
+
 import pytest
 from conftest import grid
-from examples import (
-    constrained_control,
-    from_a_log,
-    from_a_mesh,
-    inside_a_network,
-    predictive_control,
-    to_a_twin,
-)
+from examples import from_a_log, from_a_mesh, inside_a_network, to_a_controller, to_a_twin
 
 import kbrtorch as kbr
 
 
-@pytest.fixture(scope="module")
-def ladder():
+def test_a_network_learns_through_the_model():
     plant, t = kbr.systems.catalogue.ladder(30), grid(3, 100)
-    return plant, kbr.reduce(plant, t, kbr.random_inputs(t, 0, 1, 24), order=3, effort="quick", iterations=4)
-
-
-def test_predictive_control_beats_the_linearised_design_and_leaves_no_offset_under_a_leak():
-    plant = predictive_control.leaking_ladder(30)
-    model = predictive_control.reduce(plant, 3, iterations=4, extra_runs=0, varied_runs=0)
-    designs = predictive_control.nonlinear, predictive_control.linearised
-    runs = (predictive_control.track(plant, model, design(model), steps=30)[0] for design in designs)
-    ours, linear = map(predictive_control.tracking_error, runs)
-    assert ours < min(0.05, linear)
-    assert predictive_control.steady_offset(plant, model, designs[0](model), 80) < 0.01
-
-
-def test_ipopt_keeps_the_output_within_its_limit(ladder):
-    plant, model = ladder
-    outputs, _ = constrained_control.track(plant, *constrained_control.on_the_model(model), steps=40)
-    assert constrained_control.reference(2.0) > 1.1 * constrained_control.CEILING
-    assert outputs.max() == pytest.approx(constrained_control.CEILING, rel=0.02)
-
-
-def test_a_network_learns_through_the_model(ladder):
-    before, after = inside_a_network.train(*ladder, steps=30)
+    model = kbr.reduce(plant, t, kbr.random_inputs(t, 0, 1, 24), order=3, effort="quick", iterations=4)
+    before, after = inside_a_network.train(plant, model, steps=30)
     assert after < before / 3
 
 
@@ -61,3 +35,12 @@ def test_the_tutorial_goes_from_a_simulator_and_a_log_to_a_twin(tmp_path):
     errors = to_a_twin.main(tmp_path, extra_runs=0, varied_runs=0, iterations=8)
     assert errors["twin"] < errors["simulator"] / 10
     assert (tmp_path / "oven.png").stat().st_size > 10_000
+
+
+def test_the_tutorial_goes_from_a_plant_to_a_tuned_controller_in_c(tmp_path, capsys):
+    run = to_a_controller.main(tmp_path, 10, 2, effort="quick", iterations=2, extra_runs=0, varied_runs=0)
+    before, after = map(float, re.findall(r"criterion (\d+)", capsys.readouterr().out))
+    assert after < before
+    assert float(run.y[:, 1].max()) == pytest.approx(to_a_controller.HOTTEST, abs=0.3)
+    assert float(run.y[-5:, 0].mean()) == pytest.approx(550, abs=3)
+    assert "reactor_controller_step" in (tmp_path / "reactor.h").read_text()

@@ -43,9 +43,7 @@ def run(flags: Namespace) -> int:
     print(controller)
     print(f"Tested against {system.source or 'the model itself'}. {loop.account_of_flags(tested)}")
     print("\n".join(f"  {meaning}: {value}" for meaning, value in loop.verdict(tested).items()))
-    print(
-        f"Results are in {out}: open report.html. The controller is {', '.join(each.name for each in written)}."
-    )
+    print(f"Results are in {out}: report.html, {', '.join(each.name for each in written)}.")
     return 0
 
 

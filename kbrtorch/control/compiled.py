@@ -42,7 +42,9 @@ class Library:
         self.addresses = [each.ctypes.data for each in self._arrays]
         jobs = c_text("job.c") + c_text("jobs.c", package="kbrtorch.control")
         try:
-            self.functions = load_library(self.source.state_type + self.source.text + jobs, build.optimisation)
+            self.functions = load_library(
+                self.source.state_type + self.source.text + jobs, build.optimisation
+            )
         except CompilerError as error:
             raise CompilerError(f"A controller runs only as compiled C. {error}") from error
 

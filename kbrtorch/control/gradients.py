@@ -132,7 +132,7 @@ class _Conditions:
         return torch.cat([(weights * errors + of_limits).flatten(1), last_errors @ terminal], 1)
 
     def _widened_limits(self) -> tuple[Tensor, Tensor]:
-        """Returns (problems, 1, quantities) twice. Those of the states take in the start, as in optimiser.c."""
+        """Returns (problems, 1, quantities) twice. The states' take in the start, as in optimiser.c."""
         limits, first = self._design.limits, self._design.predictor.model.n_outputs
         start = self._V[:, None, self._variables.states[0]]
         margins = first, len(limits.low) - first - start.shape[2]

@@ -6,6 +6,11 @@
 #define VARIABLES (KBR_ORDER + KBR_SLOTS)
 typedef real cost_to_go[VARIABLES + 1][VARIABLES];
 
+#if VARIABLES > 8 /* Unrolled, the loops from here on would take a minute to compile. */
+#undef UNROLLED
+#define UNROLLED
+#endif
+
 static const int first_slots[KBR_MANIPULATED] = {FIRST_SLOTS};
 static const int source_inputs[KBR_SOURCES] = {SOURCE_INPUTS}, source_lags[KBR_SOURCES] = {SOURCE_LAGS};
 

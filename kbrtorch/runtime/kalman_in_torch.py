@@ -13,6 +13,8 @@ from kbrtorch.backends.simulation import run_model
 from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.support.arrays import to_numpy
 
+_MOST_HALVINGS = 4  # of a correction that overshoots
+
 
 class Constants(NamedTuple):
     noise: np.ndarray  # the variance of each estimate, then its rate, and then the disturbances' correlations
@@ -77,6 +79,12 @@ def follow_in_torch(
             gain = W @ h / (h @ W @ h + blur)
             kept = np.eye(d) - np.outer(gain, h)
             w, W = w + gain * surprise, kept @ W @ kept.T + blur * np.outer(gain, gain)
+        blurs, before = (sensors[k] + of_curvature)[present], (measured - expected)[present]
+        for _ in range(_MOST_HALVINGS):
+            after = (measured - to_numpy(seen(k, nodes.new_tensor((x + L @ w)[None]))[0]))[present]
+            if not ((after**2 - before**2) / blurs).sum() > 1:
+                break
+            w /= 2
         x, P[:] = x + L @ w, L @ W @ L.T
         for i in range(q, d) if len(present) else ():
             P[i, i] = _follow_trend(constants.tuning, L[i] @ w, L[i] @ L[i], P[i, i], trends[i - q])

@@ -13,7 +13,7 @@ import kbrtorch as kbr
 from benchmarks import control_peers as peers
 from benchmarks import cortex_m4
 from benchmarks.control_plants import TASKS
-from benchmarks.harness import ROUNDS, Bench, percent, table
+from benchmarks.harness import ROUNDS, Bench, table
 from kbrtorch.control.closed_loop import ClosedLoop
 
 SEEDS = range(3)
@@ -137,7 +137,10 @@ def _cells(result: dict[str, float]) -> dict[str, dict[str, tuple[float, Callabl
     whole, three_digits, two_digits = "{:,.0f}".format, "{:.3f}".format, "{:.1f}".format
     return {
         "control": {
-            **{title: (result[key] / result["cost of IPOPT"], three_digits) for title, key in of_costs.items()},
+            **{
+                title: (result[key] / result["cost of IPOPT"], three_digits)
+                for title, key in of_costs.items()
+            },
             "Offset": (result["offset"], "{:.2%}".format),
             "Beyond a limit": (result["excess"], "{:.1%}".format),
         },

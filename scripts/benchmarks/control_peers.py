@@ -20,7 +20,7 @@ import kbrtorch as kbr
 
 PLAIN = {"terminal_cost": False, "keep_to_region": False}
 _TOLERANCE = 1e-4
-_NUDGE, _SMALL_CHANGE, _MOST_ITERATIONS = 1e-4, 0.03, 10  # the first two are shares of an input's spread
+_NUDGE, _SMALL_CHANGE, _MOST_ITERATIONS = 1e-4, 0.03, 50  # the first two are shares of an input's spread
 _COMPILED = {
     "jit": True,
     "jit_cleanup": False,
@@ -38,7 +38,9 @@ class OnAnotherSolver(kbr.MPC):
         seconds: that the solver took in each step.
     """
 
-    def __init__(self, model: kbr.ReducedODE, dt: float, solver: str, iterations: int, **settings: Any) -> None:
+    def __init__(
+        self, model: kbr.ReducedODE, dt: float, solver: str, iterations: int, **settings: Any
+    ) -> None:
         super().__init__(model, dt, **PLAIN, **settings)
         self._scaled = lambda u: (u - model.envelope.u_shift.numpy()) / model.envelope.u_scale.numpy()
         problem, residuals = self._problem()
@@ -99,12 +101,14 @@ class OnAnotherSolver(kbr.MPC):
         substep = casadi.Function("substep", [z, u], [following])
         output = casadi.Function("output", [z, u], [(y - envelope["y_shift"]) / envelope["y_scale"]])
         z, u = substep.mx_in()
-        return casadi.Function("advance", [z, u], [substep.fold(substeps)(z, casadi.repmat(u, 1, substeps))]), output
+        return casadi.Function(
+            "advance", [z, u], [substep.fold(substeps)(z, casadi.repmat(u, 1, substeps))]
+        ), output
 
     def _settings(
         self, solver: str, iterations: int, problem: dict[str, casadi.MX], residuals: casadi.MX
     ) -> tuple[str, dict[str, casadi.MX], dict[str, Any]]:
-        options: dict[str, Any] = {"print_time": False, "calc_lam_p": False, "no_nlp_grad": True}
+        options: dict[str, Any] = {"print_time": False, "calc_lam_p": False}
         limits = {"print_level": 0, "tol": _TOLERANCE, "max_iter": iterations}
         if solver == "IPOPT":
             return "ipopt", problem, options | {"ipopt": limits | {"sb": "yes"}}
@@ -125,7 +129,7 @@ class OnAnotherSolver(kbr.MPC):
 
 
 def linearised(model: kbr.ReducedODE, y: np.ndarray) -> kbr.ReducedODE:
-    """About the steady state with those outputs. Beyond its limits a model is linear, so they shrink to that."""
+    """About the steady state with those outputs. A model is linear beyond its limits, which shrink to it."""
     z, u = model.steady_state(y=y)
     (A, B, C, D), linear = model.linearize(z, u), copy.deepcopy(model)
     u_scale, y_scale = model.envelope.u_scale, model.envelope.y_scale[:, None]
@@ -157,11 +161,16 @@ def loop_on_the_original(
         return np.concatenate([w * (outputs[:, 1:].numpy() - wanted), v * moves], 2).reshape(len(u), -1)
 
     for wanted in references:
-        for _ in range(_MOST_ITERATIONS):  # of Gauss–Newton, with forward differences
-            found = residuals(plan + _NUDGE * np.eye(len(plan) + 1, len(plan)), wanted)
+        least, change = np.inf, 0 * plan
+        for _ in range(_MOST_ITERATIONS):  # of Gauss–Newton, with forward differences and a line search
+            found = residuals(plan + change + _NUDGE * np.eye(len(plan) + 1, len(plan)), wanted)
+            if (cost := found[-1] @ found[-1]) >= least:
+                change /= 2
+                continue
+            plan, least = plan + change, cost
             change = lsq_linear((found[:-1] - found[-1]).T / _NUDGE, -found[-1], bounds - plan, "bvls").x
-            plan = plan + change
             if abs(change).max() < _SMALL_CHANGE:
+                plan = plan + change
                 break
         u = scale * plan[: len(scale)]
         rows.append((y, u))
@@ -172,6 +181,6 @@ def loop_on_the_original(
 
 
 def silence_c_libraries() -> None:
-    """CasADi makes HPIPM print every problem. On a stream that is open for reading, printf returns at once."""
+    """CasADi makes HPIPM print every problem. On a stream opened for reading, printf returns at once."""
     library = ctypes.CDLL(None)
     library.freopen(os.devnull.encode(), b"r", ctypes.c_void_p.in_dll(library, "stdout"))

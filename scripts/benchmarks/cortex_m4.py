@@ -45,4 +45,6 @@ def replay(mpc: kbr.MPC, y: np.ndarray, references: np.ndarray) -> Replay:
         call("qemu-system-arm", *board, *files, "-kernel", "firmware")
         sent = np.fromfile(Path(folder, "sent"), "<f4").reshape(len(y), mpc.model.n_inputs + 3)
     status, ticks, stack = sent[:, -3:].T.astype(int)
-    return Replay(sent[:, :-3], status, _INSTRUCTIONS_PER_TICK * ticks, code + data, data + variables + stack[-1])
+    return Replay(
+        sent[:, :-3], status, _INSTRUCTIONS_PER_TICK * ticks, code + data, data + variables + stack[-1]
+    )

@@ -140,10 +140,10 @@ def test_simulate_uses_the_columns_and_units_of_training(model, capsys, header, 
 
 def test_a_config_in_a_legacy_code_page_warns_only_if_a_value_depends_on_it(tmp_path, recwarn):
     (path := tmp_path / "config.yaml").write_text("out:\xa0run  # débit", encoding="cp1252")
-    assert (read_config(path, KEYS), len(recwarn)) == ({"out": "run"}, 0)
+    assert (read_config(path, KEYS, "train"), len(recwarn)) == ({"out": "run"}, 0)
     path.write_text("out: débit", encoding="cp1252")
     with pytest.warns(UserWarning, match="save it as UTF-8"):
-        assert read_config(path, KEYS) == {"out": "débit"}
+        assert read_config(path, KEYS, "train") == {"out": "débit"}
 
 
 def test_termination_keeps_the_best_model_so_far(tmp_path, monkeypatch):
@@ -165,11 +165,16 @@ def test_help_does_not_wait_for_torch():
     assert not re.search(r"\| +torch\b", result.stderr)
 
 
-def test_the_shipped_configs_are_valid_and_every_key_is_in_the_reference():
-    for path in (DEFAULT_CONFIG, *(ROOT / "configs").glob("*.yaml")):
-        assert make_parser("train").parse_object(read_config(path, KEYS)).reduce.order
+@pytest.mark.parametrize(
+    "path", [DEFAULT_CONFIG, *(ROOT / "configs").glob("*.yaml")], ids=lambda path: path.name
+)
+def test_the_shipped_configs_are_valid_and_every_key_is_in_the_reference(path):
+    command, needed = ("control", "controller.dt") if path.stem == "control" else ("train", "reduce.order")
+    parser = make_parser(command)
+    keys = list(vars(parser.parse_args([]).as_flat()))
+    assert parser.parse_object(read_config(path, keys, command))[needed]
     reference = (ROOT / "docs" / "config.md").read_text()
-    assert [key for key in KEYS if key != "config" and f"`{key.rpartition('.')[2]}`" not in reference] == []
+    assert [key for key in keys if key != "config" and f"`{key.rpartition('.')[2]}`" not in reference] == []
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")

@@ -8,7 +8,7 @@ import hypothesis
 import numpy as np
 import pytest
 import torch
-from conftest import make_cascade
+from conftest import FEW, make_cascade
 from hypothesis import strategies
 
 import kbrtorch as kbr
@@ -184,3 +184,17 @@ def test_faulty_calls_are_refused_with_their_cause(trained, two_by_two):
         kbr.closed_loop(trained, mpc, TIMES, 0)
     with pytest.warns(kbr.ExtrapolationWarning, match="let 'heat' leave the range"):
         controller(two_by_two, input_limits=(-5, 5))
+
+
+def test_the_filter_is_the_models_own_where_its_points_fill_one_vector_and_part_of_another():
+    random, t = np.random.default_rng(0), TIMES[:40]
+    A, B, C = -np.diag(2.0 ** np.arange(-1, 5)), random.normal(size=(6, 2)), random.normal(size=(3, 6))
+    u = kbr.random_inputs(t, [-1, -1], [1, 1], 6)
+    model = kbr.reduce(kbr.systems.from_matrices(A, B, C), t, u, order=6, iterations=0, varied_runs=0, **FEW)
+    y = model.simulate(t, u[0]).y.numpy() + 0.01 * random.normal(size=(len(t), 3))
+    mpc, last = controller(model, noise=0.01), u[0, 0]
+    mpc.reset(u=last)
+    for measured, held, z in zip(y, u[0], model.filter(t, u[0], y, noise=0.01).z, strict=True):
+        mpc.step(measured, 0, applied=last)
+        np.testing.assert_allclose(mpc.z, z, atol=1e-6)
+        last = held

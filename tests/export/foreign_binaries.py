@@ -1,4 +1,4 @@
-"""An exported FMU's Windows and ARM binaries, under Wine and QEMU. `make binaries` runs this."""
+"""An FMU's Windows and ARM binaries, and a controller's firmware, in emulators. `make binaries` runs this."""
 
 import os
 import shutil
@@ -9,6 +9,7 @@ import zipfile
 import fmpy
 import numpy as np
 import pytest
+from benchmarks import cortex_m4
 from conftest import U_TEST, T
 
 import kbrtorch as kbr
@@ -85,3 +86,18 @@ def test_a_foreign_binary_steps_as_simulate_does(model, tmp_path, tmp_path_facto
     )
     expected = model.simulate(T, U_TEST[0]).y[:, 0]
     np.testing.assert_allclose(np.array(printed.split(), float), expected, rtol=0, atol=1e-10)
+
+
+def test_a_controller_of_order_six_fits_a_cortex_m4_and_agrees_with_python():
+    plant, t = kbr.systems.catalogue.reactor(20), np.arange(120.0)
+    model = kbr.reduce(plant, order=6, input_range=([0.05, 325], [0.15, 355]), horizon=80)
+    mpc = kbr.MPC(model, 1, 20, move_limits=[(-0.02, -3), (0.02, 3)], output_limits={1: (None, 350)})
+    run = kbr.closed_loop(plant, mpc, t, np.where(t[:, None] < 60, [450, 351], [600, 345]))
+    found = cortex_m4.replay(mpc, run.y.numpy(), run.reference.numpy())
+    print(
+        f"{found.flash} bytes of flash, {found.ram} of RAM, {np.median(found.instructions):.0f} instructions"
+    )
+    assert found.flash < 64_000
+    assert found.ram < 32_000
+    assert (abs(found.u - run.u.numpy()) < 0.02 * model.envelope.u_scale.numpy()).all()
+    assert (found.status == run.status).mean() > 0.95

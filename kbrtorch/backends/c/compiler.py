@@ -99,7 +99,9 @@ def _compiled(command: tuple[str, ...], source: str, for_windows: bool) -> bytes
 @cache
 def load_library(source: str, level: str = "-O3") -> ctypes.CDLL:
     """`source` built for this processor, from the cache if a sound copy is there."""
-    key = "\n".join([source, level, *_FAST, *_FOR_GCC, _compiler_identity(tuple(find_compiler())), _processor()])
+    key = "\n".join(
+        [source, level, *_FAST, *_FOR_GCC, _compiler_identity(tuple(find_compiler())), _processor()]
+    )
     name = hashlib.sha256(key.encode()).hexdigest()[:32] + LIBRARY_SUFFIX
     content = None
     for find_folder in (_user_cache, _scratch_folder):

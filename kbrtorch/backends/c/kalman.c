@@ -12,6 +12,7 @@
 #define REMEMBERED (ESTIMATED + 2 * KBR_UNKNOWN) /* the estimates, and then the `trends` */
 #define POINTS (2 * ESTIMATED + 1)
 #define DISTURBANCES (ESTIMATED * (2 + ESTIMATED)) /* the numbers that `predict` takes as `noise` */
+#define MOST_HALVINGS 4
 #define EACH_PAIR EACH(i, ESTIMATED) EACH(j, ESTIMATED)
 
 typedef real covariance[ESTIMATED][ESTIMATED];
@@ -157,7 +158,18 @@ SINGLE_COPY void correct(const struct model *m, const int *places, const real *v
         EACH(i, ESTIMATED) WH[i] = dot(W[i], H[o]);
         EACH_PAIR W[i][j] += (blur * gain[i] - WH[i]) * gain[j];
     }
-    EACH(i, ESTIMATED) x[i] += dot(L[i], w);
+    /* Where the outputs curve, a correction can overshoot. It is halved while it leaves them clearly further off. */
+    for (int halvings = 0;; halvings++) {
+        real gained = 0;
+        EACH(i, ESTIMATED) x[i] = points[POINTS - 1][i] + dot(L[i], w);
+        outputs_of_points(m, places, x, 1, given, estimates);
+        EACH(o, KBR_OUTPUTS) if (y[o] == y[o]) {
+            const real before = y[o] - seen[POINTS - 1][o], after = y[o] - estimates[o];
+            gained += (before * before - after * after) / (variances[o] + spreads[o]);
+        }
+        if (!(gained < -1) || halvings == MOST_HALVINGS) break;
+        EACH(i, ESTIMATED) w[i] /= 2;
+    }
     EACH_PAIR LW[i][j] = dot(L[i], W[j]);
     EACH(i, ESTIMATED) EACH(j, i + 1) P[i][j] = P[j][i] = dot(LW[i], L[j]);
     int is_measured = 0;
@@ -167,6 +179,6 @@ SINGLE_COPY void correct(const struct model *m, const int *places, const real *v
         follow_trend(tuning, dot(L[i], w), dot(L[i], L[i]), &P[i][i], x + ESTIMATED + 2 * k);
         x[i] = x[i] < tuning[4 + 2 * k] ? tuning[4 + 2 * k] : x[i] > tuning[5 + 2 * k] ? tuning[5 + 2 * k] : x[i];
     }
-    outputs_of_points(m, places, x, 1, given, estimates);
+    if (KBR_UNKNOWN) outputs_of_points(m, places, x, 1, given, estimates);
     EACH(o, KBR_OUTPUTS) EACH(i, ESTIMATED) spreads[o] += H[o][i] * dot(W[i], H[o]);
 }
