@@ -6,7 +6,8 @@
 #define VARIABLES (KBR_ORDER + KBR_SLOTS)
 typedef real cost_to_go[VARIABLES + 1][VARIABLES];
 
-#if VARIABLES > 8 /* Unrolled, the loops from here on would take a minute to compile. */
+/* Unrolled, the loops from here on would take a minute to compile, or fill a microcontroller's flash. */
+#if VARIABLES > 8 || KBR_LANES == 1
 #undef UNROLLED
 #define UNROLLED
 #endif

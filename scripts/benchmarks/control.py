@@ -86,25 +86,30 @@ class Trial:
 def costs(name: str, seed: int, folder: str) -> dict[str, float]:
     trial = Trial(name, seed, folder)
     linear, default = peers.linearised(trial.model, trial.references.mean(0)), trial.controller()
-    return {
+    found = {
         "plain": trial.cost_of(trial.controller(**peers.PLAIN)),
         "default": trial.cost_of(default),
         "linearised": trial.cost_of(trial.controller(linear, **peers.PLAIN)),
-        "original": trial.cost(*peers.loop_on_the_original(trial.task.plant, default, trial.references)),
         "offset": trial.offset(),
         "excess": trial.excess(),
     }
+    if seed:  # the original takes minutes
+        return found | {"original": np.nan}
+    run = peers.loop_on_the_original(trial.task.plant, default, trial.references)
+    return found | {"original": trial.cost(*run)}
 
 
 def speeds(name: str, seed: int, folder: str) -> dict[str, float]:
-    trial, found = Trial(name, seed, folder), {}
+    trial, found = Trial(name, seed, folder), dict.fromkeys(_SOLVERS, np.nan)
     peers.silence_c_libraries()
-    for solver in _SOLVERS:
+    for solver in (
+        ("IPOPT", "SQP") if seed else _SOLVERS
+    ):  # Fatrop's second derivatives take minutes to compile
         for iterations in _SQP_ITERATIONS[0 if solver == "SQP" else -1 :]:
             peer = trial.controller(kind=peers.OnAnotherSolver, solver=solver, iterations=iterations)
             found[f"cost of {solver}"], steps = trial.recorded(peer)
             if found[f"cost of {solver}"] <= _SAME_COST * found["cost of IPOPT"]:
-                found[solver] = np.median(trial.replayed(peer, steps))
+                found[solver] = np.median(trial.replayed(peer, steps[: 2 * _HOLD]))
                 break
         else:
             found[solver] = np.inf
@@ -165,7 +170,10 @@ def _table(name: str, by_plant: dict[str, list[dict[str, float]]]) -> str:
     for plant, results in by_plant.items():
         cells = [_cells(each)[name] for each in results]
         ends = [
-            [write(pick(each[title][0] for each in cells)).replace("%", " %") for pick in (min, max)]
+            [
+                write(pick([each[title][0] for each in cells])).replace("%", " %")
+                for pick in (np.nanmin, np.nanmax)
+            ]
             for title, (_, write) in cells[0].items()
         ]
         rows.append([plant.capitalize(), *(" to ".join(dict.fromkeys(each)) for each in ends)])

@@ -31,7 +31,12 @@ def replay(mpc: kbr.MPC, y: np.ndarray, references: np.ndarray) -> Replay:
     with TemporaryDirectory() as folder:
 
         def call(*command: str | Path) -> str:
-            return subprocess.check_output(command, cwd=folder, text=True, timeout=600)
+            done = subprocess.run(
+                command, cwd=folder, capture_output=True, text=True, timeout=600, check=False
+            )
+            if done.returncode:
+                raise RuntimeError(f"{command[0]} failed: {done.stderr}")
+            return done.stdout
 
         kbr.export.to_c(mpc, folder, name="plant", precision="float")
         np.hstack([y, references]).astype("<f4").tofile(Path(folder, "arguments"))

@@ -48,7 +48,7 @@ typedef pack weight;
 #define SINGLE_COPY static
 #endif
 
-#if KBR_LANES > 1
+#if KBR_LANES > 1 || (defined KBR_HORIZON && __GNUC__ >= 8) /* a controller is short of time on any processor */
 #define UNROLLED _Pragma("GCC unroll 32")
 #define ROLLED _Pragma("GCC unroll 1")
 #else
