@@ -171,9 +171,9 @@ def check_against_the_plant(model, plant):
         estimator.predict(held)
 
 
-def check_control(model, u, y):
+def check_control(model, u):
     """The controller's filter is the model's, and its plan is what the model then does."""
-    mpc = kbr.MPC(model, STEP, 5, noise=0.005, offset_gain=0)
+    mpc, y = kbr.MPC(model, STEP, 5, noise=0.005, offset_gain=0), 1.002 * model.simulate(T, u).y.numpy()
     estimator = model.estimator(STEP, noise=0.005)
     mpc.reset(u=u[0])
     for last, held, measured in zip([u[0], *u], u[:25], y, strict=False):
@@ -185,6 +185,7 @@ def check_control(model, u, y):
     with torch.no_grad():
         plan = mpc.plan(model.envelope.z_rest, y[-1])
     stepper = model.stepper(STEP)
+    stepper.assume_earlier(model.envelope.u_rest.numpy())
     np.testing.assert_allclose([stepper.step(each) for each in plan.u], plan.y, atol=1e-6)
 
 
@@ -216,8 +217,8 @@ def test_every_way_out_agrees_with_simulate_and_the_plant(plant, tmp_path):
     torch.testing.assert_close(vars(model.simulate(T, u, uncertainty=True)), vars(expected))
     check_against_the_plant(model, plant)
     check_gradients(model, u[:20])
-    if plant.dead_time == plant.positive:  # each controller takes seconds to compile
-        check_control(model, u, expected.y.numpy() * 1.002)
+    if plant.source.endswith("states"):  # each controller takes seconds to compile
+        check_control(model.observing([0, 2]) if plant.field else model, u)
 
     stepper, wanted = (
         model.stepper(STEP),

@@ -25,19 +25,19 @@ def run(flags: Namespace) -> int:
     if flags.model is None or flags.controller.dt is None:
         raise ValueError("Set model to the file that kbrtorch train wrote, and controller.dt to a time.")
     test, export = TestConfig(**config["test"]), ExportConfig(**config["export"])
-    name = identifier(export.name)
+    name = identifier(export.name or ExportConfig.name)
     files = ["config.yaml", "metrics.json", "report.html", *(name + each for each in (".c", ".h", ".fmu"))]
     with results.folder(flags.out, flags.overwrite, "controller", files) as out:
         controller = MPC(load(flags.model), **config["controller"])
         system = SystemConfig(**config["system"])
         plant = sources.load_system(system, "cpu") if system.source else controller.model
         t, reference, disturbances = scenario.signals_of(test, controller)
-        options = {"preview": test.preview, "noise": test.noise, "seed": test.seed}
+        options: dict[str, Any] = {"preview": test.preview, "noise": test.noise, "seed": test.seed}
         tested = closed_loop(plant, controller, t, reference, disturbances=disturbances, **options)
         written = to_c(controller, out, name=name, precision=export.precision)
         if export.fmu:
-            path = out / f"{name}.fmu"
-            written += [to_fmu(controller, path, fmi_version=export.fmi_version, platforms=export.platforms)]
+            path, version = out / f"{name}.fmu", str(export.fmi_version)
+            written += [to_fmu(controller, path, fmi_version=version, platforms=export.platforms)]
         _write_results(controller, tested, out)
         results.write_config(config | {"model": str(Path(flags.model).resolve())}, out)
     print(controller)

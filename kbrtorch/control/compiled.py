@@ -128,7 +128,7 @@ def _as_array(values: Any, name: str) -> np.ndarray:
     if type(values) is np.ndarray:
         return values
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(float).filled(np.nan)
+        return np.ma.filled(values.astype(float), np.nan)
     try:
         return to_numpy(values.double()) if isinstance(values, Tensor) else np.array(values, float)
     except (TypeError, ValueError) as error:

@@ -97,7 +97,7 @@ class _Conditions:
             linear_model = (
                 predictor.mean_jacobian(run_with_adjoint) if with_parameters else predictor.linear_model
             )
-        self._weights: Weights = scaled_weights(predictor, *self._leaves[2:4], linear_model)
+        self._weights: Weights = scaled_weights(predictor, self._leaves[2], self._leaves[3], linear_model)
         self._sides = variables.active_sides(solutions, V)
         self._penalties = np.where(self._sides, design.limits.penalties.clip(max=_HARD_PENALTY), 0)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from torch import Tensor, nn
@@ -50,7 +50,12 @@ class MPC(nn.Module):
         max_iterations: the most Gauss–Newton iterations in a `step`.
     """
 
-    Status = Status
+    Status: TypeAlias = Status
+    model: ReducedODE
+    _built: _Built
+    _inputs: Chosen
+    _outputs: Chosen
+    _specification: Specification
 
     def __init__(
         self,
@@ -163,7 +168,7 @@ class MPC(nn.Module):
         *numbers, converged = make_plan(
             self._library(), self._weights(), parameters, z, reference, u_last, earlier
         )
-        return Plan(*(each.to(like) for each in numbers), converged.to(like.device))  # type: ignore[call-arg, arg-type]
+        return Plan(*(each.to(like) for each in numbers), converged.to(like.device))  # type: ignore[call-arg]
 
     forward = plan
 

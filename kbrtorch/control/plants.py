@@ -34,7 +34,7 @@ class Plant:
         self.u_rest, self.states = to_numpy(u_rest).astype(float), list[np.ndarray]()
 
     def first_outputs(self, u: np.ndarray) -> np.ndarray:
-        """Returns y at the start, under the input u."""
+        """Returns y at the start, where the input has been u."""
         raise NotImplementedError
 
     def advance(self, time: float, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -90,10 +90,11 @@ class _Model(Plant):
             self._stepper.reset(**{"z0" if is_reduced else "x0": x0})
 
     def first_outputs(self, u: np.ndarray) -> np.ndarray:
+        self._stepper.assume_earlier(u)
         return self._stepper.output_under(u)
 
     def advance(self, time: float, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.first_outputs(u), self._stepper.step(u)
+        return self._stepper.output_under(u), self._stepper.step(u)
 
 
 class _BlackBox(Plant):

@@ -13,10 +13,10 @@ from kbrtorch.backends.c.build import Build
 from kbrtorch.backends.c.layout import c_text, lay_out
 from kbrtorch.backends.symbolic import Equations, check_weights
 from kbrtorch.control.mpc import MPC
-from kbrtorch.export.c_algebra import Array, Body, literals, table
+from kbrtorch.export.c_algebra import Array, Body, literals
 from kbrtorch.export.checks import field_entries, warn_of_rounding
 from kbrtorch.export.controller import controller_sources
-from kbrtorch.export.templates import as_comment, identifier, template
+from kbrtorch.export.templates import as_comment, identifier, shared_values, template
 from kbrtorch.model.algebra import UnsupportedModelError
 from kbrtorch.model.dead_time import DeadTime
 from kbrtorch.model.logarithm import Logarithm
@@ -76,19 +76,10 @@ def c_sources(
     core, weights = "#define KBR_TABLEAU_APART\n" + layout.source + c_text("kalman.c"), layout.weights()
     decoding, declaration, numbers = ("", "", 0) if entries is None else _decoding(model, name, real, entries)
     values = {
-        "name": name,
-        "NAME": name.upper(),
-        "real": real,
-        "order": model.order,
-        "inputs": model.n_inputs,
-        "outputs": model.n_outputs,
-        "input_names": as_comment(model.channels.input_names),
-        "output_names": as_comment(model.channels.output_names),
+        **shared_values(model, name, real, weights),
         "workspace": 10 * model.order**2 if model.envelope.stiff else 1,
         "stack": _stack(model, len(places)) + 8 * numbers,
         "field": declaration,
-        "count": len(weights),
-        "weights": table(weights, real),
         "z_rest": literals(model.envelope.z_rest.tolist(), real),
         **_transforms(model, real),
         "unknown": len(places),

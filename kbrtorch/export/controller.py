@@ -9,36 +9,24 @@ import numpy as np
 from kbrtorch.backends.c.build import Build
 from kbrtorch.backends.c.layout import defined
 from kbrtorch.control.design import Design, Source, Status
-from kbrtorch.export.c_algebra import literals, table
-from kbrtorch.export.templates import as_comment, template
+from kbrtorch.export.c_algebra import literals
+from kbrtorch.export.templates import as_comment, shared_values, template
 
 
 def controller_sources(design: Design, name: str, real: str) -> tuple[str, str]:
     """Returns the header, and the source that follows it."""
-    source, model, specification = (
-        Source(design, Build(real=real), name),
-        design.predictor.model,
-        design.specification,
-    )
+    model, specification = design.predictor.model, design.specification
+    source = Source(design, Build(real=real), name)
     weights, constants, names = source.layout.weights(), source.constants(), model.channels.input_names
     members = (f".{member} = {_initialiser(constants[member])}," for member in constants.dtype.names or ())
     values = {
-        "name": name,
-        "NAME": name.upper(),
-        "real": real,
-        "order": model.order,
-        "inputs": model.n_inputs,
-        "outputs": model.n_outputs,
+        **shared_values(model, name, real, weights),
         "horizon": specification.timing.horizon,
         "dt": repr(specification.timing.dt),
-        "input_names": as_comment(names),
-        "output_names": as_comment(model.channels.output_names),
         "measured_names": as_comment([names[k] for k in specification.measured]),
         "unknown_names": as_comment([names[k] for k in design.predictor.filter.constants.places]),
         "flags": defined({f"{name.upper()}_{each.name}": each.value for each in Status}),
         "state_type": source.state_type,
-        "count": len(weights),
-        "weights": table(weights, real),
         "constants": "\n".join(
             textwrap.fill(
                 each, 120, initial_indent=" " * 4, subsequent_indent=" " * 8, break_on_hyphens=False
@@ -46,9 +34,8 @@ def controller_sources(design: Design, name: str, real: str) -> tuple[str, str]:
             for each in members
         ),
     }
-    return template("controller.h").substitute(values), source.text + template("controller.c").substitute(
-        values
-    )
+    header, functions = (template(f"controller.{each}").substitute(values) for each in "hc")
+    return header, source.text + functions
 
 
 def _initialiser(values: np.ndarray) -> str:

@@ -6,8 +6,13 @@ import json
 import re
 from importlib.resources import files
 from string import Template
+from typing import Any
+
+import numpy as np
 
 from kbrtorch.control.design import Status
+from kbrtorch.export.c_algebra import table
+from kbrtorch.model.dynamics import Dynamics
 
 _SYSTEM_HEADERS = re.compile(r"math|strings?|std(io|lib|def|int)|float|time|features", re.IGNORECASE)
 _ENDINGS = "init|step|output|derivative|state|real|order|inputs|outputs|history|unknown|filter|horizon|dt|h"
@@ -23,6 +28,22 @@ def identifier(name: str) -> str:
     taken = rf"\b{safe}_({_ENDINGS}|{'|'.join(Status.__members__)})\b"
     clashes = _SYSTEM_HEADERS.fullmatch(safe) or re.search(taken, _fixed_text(), re.IGNORECASE)
     return f"model_{safe}" if clashes or safe[0].isdigit() else safe
+
+
+def shared_values(model: Dynamics, name: str, real: str, weights: np.ndarray) -> dict[str, Any]:
+    """Returns what the templates of a model and of a controller both need."""
+    return {
+        "name": name,
+        "NAME": name.upper(),
+        "real": real,
+        "order": model.order,
+        "inputs": model.n_inputs,
+        "outputs": model.n_outputs,
+        "input_names": as_comment(model.channels.input_names),
+        "output_names": as_comment(model.channels.output_names),
+        "count": len(weights),
+        "weights": table(weights, real),
+    }
 
 
 def as_comment(names: list[str]) -> str:

@@ -73,6 +73,11 @@ class Stepper:
         self.outside |= bool(flags)
         return self.y
 
+    def assume_earlier(self, u: np.ndarray) -> None:
+        """Takes u (m,) for the input until now, which a dead time has yet to pass on."""
+        empty = self._model.input_transform.online("other", self._model.envelope.u_rest)
+        self._line = empty.send(self.t - self.dt, u, self.dt)[1]
+
     def output_under(self, u: np.ndarray) -> np.ndarray:
         """Returns y (p,) at the beginning of a step in which u would be held."""
         arriving = self._line.now(self.t, u, self.dt)

@@ -12,6 +12,7 @@ from conftest import FEW, make_cascade
 from hypothesis import strategies
 
 import kbrtorch as kbr
+from kbrtorch.model.dead_time import dead_time_of
 
 STEP, HORIZON = 0.2, 6
 TIMES, Status = STEP * np.arange(120), kbr.MPC.Status
@@ -198,3 +199,13 @@ def test_the_filter_is_the_models_own_where_its_points_fill_one_vector_and_part_
         mpc.step(measured, 0, applied=last)
         np.testing.assert_allclose(mpc.z, z, atol=1e-6)
         last = held
+
+
+def test_a_model_as_the_plant_keeps_its_dead_time_from_any_start(two_by_two):
+    late = copy.deepcopy(two_by_two)
+    late.input_transform = dead_time_of([1.0, 1.0])
+    x = np.array([0.3, 0.1])
+    run = kbr.closed_loop(late, controller(two_by_two), TIMES[:8], 0.5, x0=x, u0=[0.1, 0])
+    undisturbed = two_by_two.simulate(TIMES[:8], np.tile([0.1, 0], (8, 1)), x0=x).y
+    torch.testing.assert_close(run.y[:5], undisturbed[:5])
+    assert (run.y - undisturbed)[-1].abs().max() > 0.01

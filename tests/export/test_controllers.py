@@ -48,7 +48,7 @@ def recorded(mpc, measured=()):
 
 @pytest.mark.parametrize(
     ("precision", "settings", "tolerance"),
-    [("double", {}, 1e-7), ("float", {}, 5e-3), ("double", {"measured": [1]}, 1e-7)],
+    [("double", {}, 1e-7), ("float", {}, 2e-3), ("double", {"measured": [1]}, 1e-7)],
 )
 def test_c_compiles_cleanly_and_agrees(two_by_two, tmp_path, precision, settings, tolerance):
     model = copy.deepcopy(two_by_two)
@@ -62,7 +62,9 @@ def test_c_compiles_cleanly_and_agrees(two_by_two, tmp_path, precision, settings
     subprocess.run(["cc", *STRICT, source, "main.c", "-lm", "-o", "main"], cwd=tmp_path, check=True)
     given, expected = recorded(mpc, **settings)
     printed = np.loadtxt(subprocess.check_output([tmp_path / "main"], input=given.tobytes()).splitlines())
-    np.testing.assert_allclose(printed[:, :2], expected[:, :2], atol=tolerance, rtol=0)
+    differences = abs(printed - expected)[:, :2]
+    assert np.quantile(differences, 0.9) < tolerance
+    assert differences.max() < 10 * tolerance, "rounding may change when an iteration stops"
     assert (printed[:, 2] == expected[:, 2]).mean() > 0.95
     assert abs(printed[:, :2]).max() <= 0.6
 

@@ -79,6 +79,7 @@ def test_a_step_in_casadi_onnx_and_python_control_is_that_of_simulate(stepped, t
 POINTS = [([0.3, -0.4], [0.5, -0.2]), ([0.3, 30.0], [0.1, 0.9])]
 
 
+@pytest.mark.filterwarnings("ignore:This z and u are no equilibrium")
 def test_casadi_has_the_derivatives_of_autograd(each_kind):
     function, z, u = kbr.export.to_casadi(each_kind), casadi.SX.sym("z", 2), casadi.SX.sym("u", 2)
     slopes = casadi.Function(
@@ -101,6 +102,7 @@ def opened(path, kind="CoSimulation", **options):
 
 
 @pytest.mark.parametrize("version", ["2.0", "3.0"])
+@pytest.mark.filterwarnings("ignore:This z and u are no equilibrium")
 def test_an_fmu_is_valid_and_has_exact_derivatives_and_saved_states(each_kind, version, tmp_path):
     path = kbr.export.to_fmu(each_kind, tmp_path / "plant.fmu", fmi_version=version)
     assert validate_fmu(str(path)) == []
@@ -306,6 +308,7 @@ def test_the_command_writes_each_format_and_bands(model, tmp_path, monkeypatch, 
     np.testing.assert_allclose(np.loadtxt("y.csv", delimiter=",", skiprows=1)[:, 2], expected, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:This z and u are no equilibrium")
 def test_python_control_starts_where_simulate_does_whatever_its_defaults(model, monkeypatch):
     monkeypatch.setitem(control.config.defaults, "control.default_dt", True)
     model.envelope.z_rest += 0.5
