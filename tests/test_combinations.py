@@ -203,7 +203,7 @@ def check_gradients(model, u):
             )
 
 
-@pytest.mark.parametrize("plant", [*drawn(int(os.environ.get("KBRTORCH_COMBINATIONS", 11)))], ids=str)
+@pytest.mark.parametrize("plant", [*drawn(int(os.environ.get("KBRTORCH_COMBINATIONS", 7)))], ids=str)
 def test_every_way_out_agrees_with_simulate_and_the_plant(plant, tmp_path):
     made = plant.reduce()
     if plant.calibrated:

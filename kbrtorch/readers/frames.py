@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import warnings
 from collections.abc import Sequence
 from datetime import date, timedelta
 from pathlib import Path
@@ -96,7 +97,8 @@ def sheet_as_text(path: Path, names: Sequence[str]) -> str:
     """The sheet that has all the `names`, or the only one with a table, with tabs between its cells."""
     calamine = import_extra("python_calamine", "tables")
     try:
-        with path.open("rb") as file:
+        # Newer versions warn that they will stop loading merged cells, which we do not use.
+        with path.open("rb") as file, warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             book = calamine.CalamineWorkbook.from_filelike(file)
             sheets = {
                 name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)

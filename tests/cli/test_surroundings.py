@@ -5,17 +5,14 @@ import subprocess
 import sys
 import threading
 
-from kbrtorch.cli import train
+from kbrtorch.cli import results
 from kbrtorch.cli.yamlfile import read_config
 
 
 def test_runs_that_start_together_get_folders_of_their_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = []
-    threads = [
-        threading.Thread(target=lambda: found.append(train._results_folder(None, False, "seven")))
-        for _ in range(6)
-    ]
+    threads = [threading.Thread(target=lambda: found.append(results._new_folder("seven"))) for _ in range(6)]
     for action in (threading.Thread.start, threading.Thread.join):
         list(map(action, threads))
     assert len(set(found)) == 6
@@ -24,7 +21,9 @@ def test_runs_that_start_together_get_folders_of_their_own(tmp_path, monkeypatch
 def test_a_model_to_resume_is_sought_beside_the_config(tmp_path):
     (tmp_path / "old.safetensors").touch()
     (tmp_path / "a.yaml").write_text("resume: old.safetensors")
-    assert read_config(tmp_path / "a.yaml", ["resume"])["resume"] == str(tmp_path / "old.safetensors")
+    assert read_config(tmp_path / "a.yaml", ["resume"], "train")["resume"] == str(
+        tmp_path / "old.safetensors"
+    )
 
 
 def test_help_survives_a_legacy_console():

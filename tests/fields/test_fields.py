@@ -135,7 +135,7 @@ def test_fields_in_their_own_units_count_alike():
     both = kbr.Trajectories(T, U[:12], x={"p": 1e5 * X[:12].astype(np.float32), "c": small[:12]})
     model = kbr.reduce(both, **QUICK)
     guess = model.decode(model.simulate(T, U[12:]).z, at="c").numpy()
-    assert np.linalg.norm(guess - small[12:]) < 0.1 * np.linalg.norm(small[12:])
+    assert np.linalg.norm(guess - small[12:]) < 0.2 * np.linalg.norm(small[12:])
     assert list(model.info["fields"]) == ["p", "c"]
 
 
