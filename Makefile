@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint installations binaries benchmark
+.PHONY: demo test slow lint installations binaries benchmark
 
 demo: .venv/.library
 	$(BIN)/python scripts/train_reduced.py
 
 test: .venv/.dev
 	$(BIN)/pytest --numprocesses 2
+
+slow: .venv/.dev
+	$(BIN)/pytest --numprocesses 2 -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -16,6 +16,7 @@ from kbrtorch.backends.c.binding import many_models
 from kbrtorch.data.dataset import Dataset, stack
 from kbrtorch.fields.refitting import refit_decoder
 from kbrtorch.fit.budget import SECOND, Budget
+from kbrtorch.fit.passive import release_if_changed
 from kbrtorch.fit.region import widen_region
 from kbrtorch.fit.trainer import MOST_WEIGHTS, Method, Trainer, default_optimiser
 from kbrtorch.fit.uncertainty import add_uncertainty
@@ -82,6 +83,11 @@ def fine_tune(
     check_choice(objective or OBJECTIVES[0], "objective", OBJECTIVES)
     if optimiser == "lm" and default_optimiser(model) != "lm":
         raise ValueError(f"'lm' needs a projected closure with at most {MOST_WEIGHTS} weights. Use 'lbfgs'.")
+    release_if_changed(model)
+    if model.passive_form is not None and (optimiser == "lbfgs" or objective == "prediction"):
+        raise ValueError(
+            "A passive model stays so only by 'lm' in free run. Leave method and objective unset."
+        )
     _make_trainable(model)
     how = Method(optimiser, seed, sensitivities == "autograd", penalties=as_penalties(penalties, model))
     cautions: list[str] = []

@@ -22,15 +22,18 @@ from kbrtorch.solvers.workers import dask_client
 from kbrtorch.sources import experiments, logarithms, recorded, simulated, stabilised
 from kbrtorch.sources.dead_time import likely_dead_times
 from kbrtorch.sources.growing_modes import GrowingModes, seem_to_grow
+from kbrtorch.sources.hysteresis import HysteresisAdvice, InputMemory, find_hysteresis
 from kbrtorch.sources.knowledge import by_position
 from kbrtorch.sources.logarithms import Logarithms
 from kbrtorch.sources.logs import Logs
-from kbrtorch.sources.maps import Prepared
+from kbrtorch.sources.maps import Prepared, SourceMap
+from kbrtorch.sources.passivity import LostPassivity
 from kbrtorch.sources.start_encoder import StartsAsStates
 from kbrtorch.support.arrays import CPU, ArrayLike, as_times, as_vector, even_times
 from kbrtorch.support.files import PathLike
 from kbrtorch.support.monitor import Monitor
 from kbrtorch.systems.adapters import Source, sample_step
+from kbrtorch.systems.linear import LinearSystem
 from kbrtorch.systems.simulator import RunsOf, Simulator
 from kbrtorch.systems.system import System
 from kbrtorch.trajectories import Trajectories, channel_names
@@ -54,36 +57,46 @@ def from_recordings(
     recordings: list[Trajectories], settings: Settings, executor: Executor | None, monitor: Monitor
 ) -> Prepared:
     first, cautions = recordings[0], list[str]()
+    may_advise = settings.hysteresis is None and not settings.passive
     settings = by_position(settings, first.input_names, first.output_names)
     if not settings.field:  # a field may have no gaps
         recordings = cleaned(recordings, cautions)
     if settings.positive:
         recordings = logarithms.of_recordings(recordings, settings.positive, cautions)
+    given, of_inputs = list[Trajectories](), list[SourceMap]()
+    if settings.hysteresis:
+        found = find_hysteresis(recordings, settings, monitor)
+        given, of_inputs = recordings, [InputMemory(found)]
+        recordings = [found.applied_to(each) for each in given]
     if is_wide(first, settings):
         recorded.check_settings(settings, is_recorded=True)
         prepared = Compressed.of(recordings, settings, dask_client(executor), monitor).prepare(monitor)
     else:
-        logs = Logs(recordings, settings)
+        logs = Logs(recordings, settings, given=given)
         maps = map(logs.map_for, likely_dead_times(logs, settings, monitor))
         prepared = _with_decoder(
             Prepared.any_of([Prepared(logs.training_data(each), settings, (each,)) for each in maps])
         )
+        if may_advise:
+            prepared = prepared.then(HysteresisAdvice(recordings))
     for each in prepared.versions:
         each.data.cautions.extend(cautions)
     return prepared.then(
-        Logarithms(settings.positive, field_is_outputs=settings.field and not first.n_states)
+        *of_inputs, Logarithms(settings.positive, field_is_outputs=settings.field and not first.n_states)
     )
 
 
 def from_source(source: Source, use: TypicalUse, settings: Settings, monitor: Monitor) -> Prepared:
     if isinstance(source, System):
         settings = by_position(settings, source.input_names, source.output_names)
-        if settings.dead_time and not settings.field:  # its states hold what the dead time is to stand for
+        if (settings.dead_time or settings.hysteresis) and not settings.field:  # its states hold that memory
             return _from_black_box(RunsOf(source, simulated.TOLERANCE), use, settings, monitor)
         drive = make_drive(use.t, use.u, source.n_inputs, use.interpolation, source.device)
         prepared = _from_equations(
             logarithms.of_system(source, settings.positive), drive, use, settings, monitor
         )
+        if isinstance(source, LinearSystem) and not (settings.passive or settings.field):
+            prepared = prepared if prepared.data.is_unstable else prepared.then(LostPassivity(source))
         return prepared.then(Logarithms(settings.positive))
     prepared = _from_black_box(source, use, settings, monitor)
     if use.x0 is None or source.starts_are_states:
@@ -188,7 +201,7 @@ def _from_black_box(source: Simulator, use: TypicalUse, settings: Settings, moni
     if not settings.field:
         first = experiments.run_given(source, drive, use.x0, settings, simulate, monitor)
         n_outputs = first.outcomes[first.given.good[0]].y.shape[1]
-        if not has_many_outputs(n_outputs, settings):
+        if not has_many_outputs(n_outputs, settings) or for_outputs(n_outputs).hysteresis:
             prepared = _with_decoder(
                 experiments.prepare(source, first, for_outputs(n_outputs), simulate, monitor)
             )

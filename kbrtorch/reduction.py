@@ -26,10 +26,13 @@ from kbrtorch.selection.distillation import Selection, final_model
 from kbrtorch.selection.finishing import finish
 from kbrtorch.selection.growth import can_grow, with_order
 from kbrtorch.selection.orders import best_of, try_orders
+from kbrtorch.selection.passive_forms import with_idle_states
 from kbrtorch.selection.search import Search
 from kbrtorch.selection.training_data import TrainingData
 from kbrtorch.settings import ByChannel, ChannelList, Settings, takes_settings
 from kbrtorch.sources.maps import Prepared, Training
+from kbrtorch.sources.output_limits import with_output_limits
+from kbrtorch.sources.passivity import check_for_passivity
 from kbrtorch.support.arrays import ArrayLike
 from kbrtorch.support.files import PathLike
 from kbrtorch.support.interruption import Interruption
@@ -63,6 +66,9 @@ def reduce(
     integrators: int | None = None,
     dead_time: ByChannel | None = None,
     positive: bool | ChannelList | None = None,
+    output_limits: Any = None,
+    passive: bool = False,
+    hysteresis: bool | ChannelList | None = None,
     output_weights: ByChannel | None = None,
     feedthrough: bool | None = None,
     control_affine: bool | None = None,
@@ -127,7 +133,9 @@ def reduce(
             t, u = preparation.typical_inputs(system, t, u, input_range, horizon, seed)
             use = preparation.TypicalUse(t, u, x0, interpolation, executor, cache)
             prepared = preparation.from_source(system, use, settings, monitor)
-        interruption = Interruption(monitor)
+        prepared, interruption = with_output_limits(prepared), Interruption(monitor)
+        if settings.passive:
+            check_for_passivity(prepared)
         selection, account, prepared = _search(prepared, interruption, monitor)
         model, data = interruption.completes(lambda: _finished(selection, account, prepared, monitor))
         model.info["seconds"] = time.monotonic() - began
@@ -171,20 +179,23 @@ def _search(
         each for each in prepared.versions if each.data is search.proposals_of(chosen.candidate).data
     )
     model, order = chosen.model, settings.order or search.order
-    if model.order < order:
+    if model.order < order and model.passive_form is not None:
+        model = interruption.completes(lambda: with_idle_states(chosen.model, order, prepared.data.runs))
+    elif model.order < order:
         if not can_grow(model):
             raise ValueError(
                 f"order is {order}, but the numerical rank of the balancing is {model.order}. Lower it."
             )
         model = interruption.completes(lambda: with_order(chosen.model, order, prepared.data.runs.horizon))
-    return replace(chosen, model=model), account, prepared
+    return replace(chosen, model=model, free_linear_error=search.free_linear_error), account, prepared
 
 
 def _finished(
     selection: Selection, account: dict[str, Any], prepared: Prepared, monitor: Monitor
 ) -> tuple[ReducedODE, TrainingData]:
     """Returns the user's model, and the data that it was assessed on. It changes none of its arguments."""
-    model, data, settings = copy.deepcopy(selection.model), prepared.data, prepared.settings
+    model, settings = copy.deepcopy(selection.model), prepared.settings
+    data = replace(prepared.data, cautions=list(prepared.data.cautions))
     model.info |= account | {"settings": settings.report()}
     for each in prepared.maps:
         data = each.before_assessment(model, data)
@@ -192,7 +203,8 @@ def _finished(
     training_error = error_of(model, data.runs) if data.advice else math.nan
     for each in prepared.maps:
         model = each.restore(model, Training(data, selection, monitor))
-    of_model = cautions.of_validation(model, data, settings.tol, training_error)
+    of_model = cautions.of_passivity(model, data, selection.free_linear_error)
+    of_model = of_model or cautions.of_validation(model, data, settings.tol, training_error)
     model.info["cautions"] = data.cautions + cautions.of_feedback(selection.bias_ratio, settings) + of_model
     return model, data
 

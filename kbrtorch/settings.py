@@ -38,6 +38,8 @@ EFFORTS = {
 SENSITIVITIES = ("compiled", "autograd")
 OBJECTIVES: tuple[Objective, ...] = ("simulation", "prediction")
 
+_OF_A_FREE_FORM = ("kernel", "dynamics_kernel", "output_kernel", "centres", "ridge", "control_affine")
+_MOST_PASSIVE_STATES = 40
 _LEAST_COUNTS = {
     **dict.fromkeys(("refreshes", "centres", "directions", "extra_runs", "varied_runs", "iterations"), 0),
     **{"seed": 0, "integrators": 0, "order": 1, "window": 1, "gramian_samples": 2},
@@ -79,6 +81,9 @@ class Settings:
         positive: The outputs that stay above zero and may span decades. Their logarithms are learned.
         output_weights: How much each output's relative error counts: a list, or a mapping of some.
         objective: Train by the error in free run, or by that of an observer's prediction one sample ahead.
+        output_limits: (low, high), which the outputs never leave and may sit at, or a mapping of some.
+        passive: The model cannot deliver energy, from each input to the output in the same position.
+        hysteresis: The inputs that act through a memory of their path, as with backlash or in a piezo.
     """
 
     order: int | None = None
@@ -111,6 +116,9 @@ class Settings:
     positive: Any = None
     output_weights: Any = None
     objective: Objective | None = None
+    output_limits: Any = None
+    passive: bool = False
+    hysteresis: Any = None
 
     def __post_init__(self) -> None:
         if (self.order is None) == (self.tol is None):
@@ -136,6 +144,12 @@ class Settings:
                 raise ValueError(f"{name} must be a positive number, got {value!r}.")
         if self.integrators:
             self._check_room_for_integrators(self.integrators)
+        if self.field and self.hysteresis is not None and self.hysteresis is not False:
+            raise ValueError(
+                "A hysteresis is learned from a few outputs, not from a field. Leave one of the two unset."
+            )
+        if self.passive:
+            self._check_room_for_passivity()
         for name, value in vars(self).items():
             if isinstance(value, Real) and hasattr(value, "item"):  # JSON cannot hold NumPy's numbers
                 object.__setattr__(self, name, value.item())
@@ -147,6 +161,25 @@ class Settings:
             raise ValueError(
                 "Integrators need the projected closure, a linear map, and no kernels but linear or "
                 "polynomial ones. Leave those settings unset."
+            )
+
+    def _check_room_for_passivity(self) -> None:
+        if self.passive not in (True, False):
+            raise ValueError(f"passive must be True or False, got {self.passive!r}.")
+        given = {name: getattr(self, name) is not None for name in _OF_A_FREE_FORM}
+        given |= {
+            "closure": self.closure != "projected",
+            "method": self.method == "paper",
+            "field": self.field,
+        }
+        given |= {"objective": self.objective == "prediction"}
+        if conflicts := [name for name, is_given in given.items() if is_given]:
+            raise ValueError(
+                f"A passive model has its own form, and trains in free run. Leave {conflicts[0]} unset."
+            )
+        if (self.order or 0) > _MOST_PASSIVE_STATES:
+            raise ValueError(
+                f"A passive model may have {_MOST_PASSIVE_STATES} states at most. Lower the order."
             )
 
     @classmethod

@@ -30,6 +30,9 @@ SUITES = (
     "speed",
     "gradients",
     "control",
+    "passivity",
+    "hysteresis",
+    "spice",
 )
 NEED_DATA = {
     "cost",
@@ -41,6 +44,7 @@ NEED_DATA = {
     "recorded",
     "fields",
     "twins",
+    "passivity",
 }
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 

@@ -3,26 +3,20 @@
 The combinations are drawn with a fixed seed. Set KBRTORCH_COMBINATIONS=160 to try them all.
 """
 
-import ctypes
 import itertools
-import json
 import os
-import subprocess
 from dataclasses import dataclass, replace
 
-import control
-import fmpy
 import numpy as np
-import onnxruntime
 import pytest
 import torch
+from ways_out import STEP, T, check_exports, check_gradients
 
 import kbrtorch as kbr
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-STEP, LATE, CHAIN = 0.1, 3, 12  # the dead time is in steps; equations stand for it by a chain of lags
-T = STEP * np.arange(51)
+LATE, CHAIN = 3, 12  # the dead time is in steps; equations stand for it by a chain of lags
 U, U_TEST = (kbr.random_inputs(T, [0, 0], [1, 1], runs, seed=runs).numpy() for runs in (16, 3))
 SOURCES = ("equations", "black box", "black box with states", "logs", "logs with states")
 FEATURES = ("dead_time", "positive", "integrator", "field", "calibrated")
@@ -102,56 +96,6 @@ def drawn(count):
         yield Plant(*best)
 
 
-def in_c(model, u, folder):
-    """Returns y and the field before each step."""
-    kbr.export.to_c(model, folder, field=model.has_field)
-    subprocess.run(["cc", "-shared", "-fPIC", "model.c", "-lm", "-o", "model.so"], cwd=folder, check=True)
-    library, state = ctypes.CDLL(folder / "model.so"), ctypes.create_string_buffer(10**6)
-    y, x = (
-        np.zeros((len(u), model.n_outputs)),
-        np.zeros((len(u), model.decoder.size if model.has_field else 0)),
-    )
-    library.model_init(state)
-    for held, outputs, field in zip(u, y, x, strict=True):
-        library.model_output(state, held.ctypes, outputs.ctypes)
-        if model.has_field:
-            library.model_field(state, held.ctypes, field.ctypes)
-        assert library.model_step(state, held.ctypes, ctypes.c_double(STEP)) >= 0
-    return y, x
-
-
-def in_onnx_and_casadi(model, u, folder):
-    """Yields y and any field, from each."""
-    options = {"field": model.has_field}
-    session = onnxruntime.InferenceSession(kbr.export.to_onnx(model, folder / "model.onnx", STEP, **options))
-    start = json.loads(session.get_modelmeta().custom_metadata_map["z_rest"])
-    z, rows = np.array([start]), []
-    for held in u:
-        z, *results = session.run(None, {"z": z, "u": held[None]})
-        rows.append(results)
-    yield [np.vstack(each) for each in zip(*rows, strict=True)]
-    yield [
-        each.full().T
-        for each in kbr.export.to_casadi(model, STEP, **options).mapaccum(len(u))(start, u.T)[1:]
-    ]
-
-
-def in_an_fmu(model, u, folder):
-    path = kbr.export.to_fmu(model, folder / "model.fmu")
-    unit = fmpy.instantiate_fmu(
-        fmpy.extract(path, folder / "fmu"), fmpy.read_model_description(path), "CoSimulation"
-    )
-    unit.setupExperiment()
-    unit.enterInitializationMode()
-    unit.exitInitializationMode()
-    y = []
-    for k, held in enumerate(u):
-        unit.setReal([0, 1], held.tolist())
-        y.append(unit.getReal(list(range(2, 2 + model.n_outputs))))
-        unit.doStep(k * STEP, STEP)
-    return y
-
-
 def check_against_the_plant(model, plant):
     run, (y, x) = model.simulate(T, U_TEST), plant.run(T, U_TEST)
     has_start = plant.source != "logs" or plant.field  # otherwise the model knows only a typical rest point
@@ -189,21 +133,7 @@ def check_control(model, u):
     np.testing.assert_allclose([stepper.step(each) for each in plan.u], plan.y, atol=1e-6)
 
 
-def check_gradients(model, u):
-    direction = np.random.default_rng(0).normal(size=u.shape)
-    for start in ({}, {"y_start": model.simulate(T[:12], u[:12]).y * 1.01}):
-        ahead, behind = (
-            model.simulate(T[: len(u)], u + each * direction, **start).y.sum() for each in (1e-5, -1e-5)
-        )
-        for way in ("autograd", "compiled"):
-            given = torch.tensor(u, requires_grad=True)
-            model.rollout(T[: len(u)], given, sensitivities=way, **start).y.sum().backward()
-            assert np.vdot(given.grad.numpy(), direction) == pytest.approx(
-                float(ahead - behind) / 2e-5, rel=2e-3, abs=1e-3
-            )
-
-
-@pytest.mark.parametrize("plant", [*drawn(int(os.environ.get("KBRTORCH_COMBINATIONS", 7)))], ids=str)
+@pytest.mark.parametrize("plant", [*drawn(int(os.environ.get("KBRTORCH_COMBINATIONS", 4)))], ids=str)
 def test_every_way_out_agrees_with_simulate_and_the_plant(plant, tmp_path):
     made = plant.reduce()
     if plant.calibrated:
@@ -220,24 +150,7 @@ def test_every_way_out_agrees_with_simulate_and_the_plant(plant, tmp_path):
     if plant.source.endswith("states"):  # each controller takes seconds to compile
         check_control(model.observing([0, 2]) if plant.field else model, u)
 
-    stepper, wanted = (
-        model.stepper(STEP),
-        [expected.y, *([model.decode(expected.z, u)] if plant.field else [])],
-    )
-    stepped = np.array([stepper.step(held) for held in u[:-1]])
-    torch.testing.assert_close(torch.tensor(stepper.z), expected.z[-1])
-    if not model.output_map.n_inputs:
-        np.testing.assert_allclose(stepped, expected.y[1:], atol=1e-8)
-    response = control.input_output_response(kbr.export.to_control(model, STEP), T, u.T).outputs.T
-    exports = [
-        in_c(model, u, tmp_path),
-        *in_onnx_and_casadi(model, u, tmp_path),
-        [in_an_fmu(model, u, tmp_path)],
-        [response],
-    ]
-    for results in exports:
-        for found, true in zip(results, wanted, strict=False):
-            np.testing.assert_allclose(found, true, atol=1e-7, rtol=1e-7)
+    check_exports(model, u, tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -45,6 +45,10 @@ def in_a_users_folder(trained, recorded, tmp_path, monkeypatch):
     [
         ("README.md", lambda page: page.model.validation_error < 0.02 and abs(page.run.y[-1] - 0.1) < 1e-3),
         ("api.md", lambda page: page.fit.leave_one_out.min() < 1e-4),
+        (
+            "connecting.md",
+            lambda page: page.model.validation_error < 0.01 and page.stored[20] > page.stored[-1] > 0,
+        ),
         ("fields.md", lambda page: kbr.relative_error(page.tracked[:, :5], page.snapshots[0, 10:, :5]) < 0.2),
         ("method.md", lambda page: not page.model.closure.regression.centres.equal(page.centres)),
         ("recordings.md", lambda page: kbr.relative_error(page.y, page.test.y) < 0.1),

@@ -165,6 +165,7 @@ def test_a_pendulum_that_would_fall_is_held_upright_on_request():
     assert model.validation_error < 0.02
 
 
+@pytest.mark.slow
 def test_a_mode_that_no_input_reaches_is_left_out():
     t = np.linspace(0, 10, 51)
     system = kbr.systems.from_matrices(np.diag([1, -1]), [0, 1], [1, 1])

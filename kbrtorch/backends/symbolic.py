@@ -37,9 +37,9 @@ class Equations:
 
     def __init__(self, model: Dynamics, algebra: Algebra, dt: float | None) -> None:
         check_weights(model)
-        if dt is None and model.input_transform.memory:
+        if dt is None and model.input_transform.has_memory:
             raise ValueError(
-                "A model with a dead time has no differential equations of finite order. Pass dt."
+                "A model with a dead time or a hysteresis is no differential equation in z alone. Pass dt."
             )
         if dt is not None and not 0 < dt < math.inf:
             raise ValueError(f"dt must be positive, got {dt}.")
@@ -66,6 +66,8 @@ class Equations:
         slopes = self._envelope["output_slope"], self._envelope["output_input_slope"]
         scaled = self._continued(model.output_map, *slopes, z, u)
         y = scaled * row(self._envelope["y_scale"]) + row(self._envelope["y_shift"])
+        if np.isfinite(self._envelope["y_limits"]).any():
+            y = self._clamped(y, self._envelope["y_limits"])
         return model.output_transform.symbolic(self._algebra, y, model.n_outputs)
 
     def decoded(self, state: Rows, u: Rows, entries: Tensor) -> Rows:

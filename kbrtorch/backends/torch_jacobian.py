@@ -182,7 +182,10 @@ def _differentiate_blocks(
         path = integrate(field, envelope, durations, pieces, starts)[:, 1:]
     output, flat = model.output_map, (path.flatten(0, 1), nodes.flatten(0, 1))
     beyond = envelope.output_slope, envelope.output_input_slope
-    _, slope, at = _linearised(output, output.coefficients(), envelope, beyond, *flat)
+    scaled, slope, at = _linearised(output, output.coefficients(), envelope, beyond, *flat)
+    y = (envelope.y_shift + envelope.y_scale * scaled).unflatten(0, path.shape[:2])
+    is_free = y == y.clamp(*envelope.y_limits)
+    signs, residuals = signs * is_free, residuals * is_free
     slope, at = slope.unflatten(0, path.shape[:2]), at.unflatten(0, path.shape[:2])
 
     ends = [pad(row.expand(len(path), 1, q), (0, 0, path.shape[1] - 1, 0)) for row in identity(q, path)]

@@ -15,7 +15,7 @@ from jsonargparse import Namespace
 
 from kbrtorch.cli.columns import Layout
 from kbrtorch.data.dataset import START_SAMPLES, as_recordings
-from kbrtorch.export import to_c, to_casadi, to_fmu, to_mesh, to_onnx
+from kbrtorch.export import to_c, to_casadi, to_fmu, to_mesh, to_onnx, to_spice
 from kbrtorch.export.templates import identifier
 from kbrtorch.readers.fields import files_of
 from kbrtorch.readers.recordings import as_columns, read_signals, read_trajectories
@@ -25,6 +25,8 @@ from kbrtorch.support.files import write_atomically
 from kbrtorch.support.monitor import percent
 from kbrtorch.trajectories import Trajectories, check_unit
 from kbrtorch.twins import calibration
+
+_SPICE_SUFFIXES = (".cir", ".sub", ".subckt", ".sp", ".spice")
 
 
 def info(flags: Namespace) -> None:
@@ -106,18 +108,29 @@ def calibrate(flags: Namespace) -> None:
 
 def export(flags: Namespace) -> None:
     model, output = load(flags.model), Path(flags.output)
-    if (kind := output.suffix.lower()) in (".fmu", ".onnx", ".casadi"):
+    if (kind := output.suffix.lower()) in (".fmu", ".onnx", ".casadi", *_SPICE_SUFFIXES):
         _check_free(output, flags.overwrite)
         if flags.unknown is not None:
             raise ValueError(
                 "Only the C export has a filter. Give a folder as the output, or leave --unknown out."
             )
+    if flags.ports and kind not in _SPICE_SUFFIXES:
+        raise ValueError("Only a SPICE subcircuit has ports. End the output in .cir, or leave --ports out.")
+    if flags.field and kind in (".fmu", *_SPICE_SUFFIXES):
+        raise ValueError(
+            "An FMU or a subcircuit cannot hold a whole field. Choose some of its entries with --at."
+        )
     unknown = () if flags.unknown is None else flags.unknown
     model = model if flags.at is None else model.observing(flags.at)
     if kind == ".fmu":
-        if flags.field:
-            raise ValueError("An FMU cannot hold a whole field. Choose some of its entries with --at.")
         written = [to_fmu(model, output, fmi_version=flags.fmi_version, platforms=flags.platforms)]
+    elif kind in _SPICE_SUFFIXES:
+        ports = [None if each == "signal" else each for each in flags.ports or ["signal"]]
+        ports_of_inputs = ports[0] if len(ports) == 1 else ports
+        from_rest = not flags.from_operating_point
+        written = [
+            to_spice(model, output, name=flags.name or "rom", ports=ports_of_inputs, from_rest=from_rest)
+        ]
     elif kind == ".onnx":
         written = [to_onnx(model, output, flags.dt, precision=flags.precision, field=flags.field)]
     elif kind == ".casadi":
@@ -126,10 +139,11 @@ def export(flags: Namespace) -> None:
             to_casadi(model, flags.dt, field=flags.field).save(str(draft))
             written = [write_atomically(output, draft.read_bytes())]
     else:
+        name = flags.name or "model"
         for suffix in (".c", ".h"):
-            _check_free(output / (identifier(flags.name) + suffix), flags.overwrite)
+            _check_free(output / (identifier(name) + suffix), flags.overwrite)
         written = to_c(
-            model, output, name=flags.name, precision=flags.precision, field=flags.field, unknown=unknown
+            model, output, name=name, precision=flags.precision, field=flags.field, unknown=unknown
         )
     print("Wrote", " and ".join(map(str, written)))
 

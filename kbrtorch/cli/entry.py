@@ -40,7 +40,7 @@ _COMMANDS = {
     "calibrate": "Correct a saved model by logs of the real plant, and write the twin.",
     "control": "Design a predictive controller on a saved model, test it in closed loop, and export it.",
     "info": "Describe a saved model.",
-    "export": "Write a saved model as C source, an FMU, an ONNX graph or a CasADi function.",
+    "export": "Write a saved model as C source, an FMU, a SPICE subcircuit, or an ONNX or CasADi function.",
 }
 
 # The commands that take a config: the keys at its top, and its sections.
@@ -60,7 +60,14 @@ _CONFIGS: dict[str, tuple[type, dict[str, type]]] = {
         {"controller": ControllerConfig, "system": SystemConfig, "test": TestConfig, "export": ExportConfig},
     ),
 }
-_SWITCHES = ("--overwrite", "--reduce.decoder", "--reduce.field", "--test.preview", "--export.fmu")
+_SWITCHES = (
+    "--overwrite",
+    "--reduce.decoder",
+    "--reduce.field",
+    "--reduce.passive",
+    "--test.preview",
+    "--export.fmu",
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -166,9 +173,19 @@ def make_parser(command: str) -> ArgumentParser:
         _add_calibration(parser)
     if command == "export":
         parser.add_argument(
-            "output", help="A file that ends in .fmu, .onnx or .casadi, or else a folder for the C files."
+            "output",
+            help="A file that ends in .fmu, .onnx, .casadi or .cir, or else a folder for the C files.",
         )
-        parser.add_argument("--name", default="model", help="The prefix of the C files and functions.")
+        parser.add_argument("--name", help="Of the C files and functions (model), or of a subcircuit (rom).")
+        parser.add_argument(
+            "--ports",
+            nargs="+",
+            choices=["current", "voltage", "signal"],
+            help="What a subcircuit's inputs are: one word for all, or one for each.",
+        )
+        parser.add_argument(
+            "--from_operating_point", action="store_true", help="Start a subcircuit there, and not at rest."
+        )
         parser.add_argument(
             "--precision",
             choices=["double", "float"],

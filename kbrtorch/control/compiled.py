@@ -12,10 +12,10 @@ from torch import Tensor
 
 from kbrtorch.backends.c.binding import LANES
 from kbrtorch.backends.c.build import Build
-from kbrtorch.backends.c.compiler import CompilerError, load_library
 from kbrtorch.backends.c.layout import c_text
 from kbrtorch.control.design import Design, Source
 from kbrtorch.support.arrays import to_numpy
+from kbrtorch.support.compiler import CompilerError, load_library
 from kbrtorch.support.threads import share_out
 
 CONVERGED, UNFINISHED, DIVERGED = range(3)  # the outcomes of optimiser.c

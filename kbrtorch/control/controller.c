@@ -26,6 +26,7 @@ static void restart_filter(const design *d, controller *c) {
 static void reset(const design *d, controller *c) {
     memset(c, 0, sizeof *c);
     memcpy(c->applied, d->first_inputs, sizeof c->applied);
+    clear_memory(c->hysteresis, NULL);
     EACH(s, KBR_HORIZON) EACH(o, KBR_OUTPUTS) c->reference[s][o] = NAN;
     restart_filter(d, c);
 }
@@ -38,16 +39,28 @@ static void shift(controller *c) {
     memmove(c->inputs, c->inputs + 1, KBR_PAST * sizeof c->inputs[0]);
 }
 
+/* The scaled input i of the model's core, while c->applied is sent. */
+INLINE real for_the_core(const struct weights *w, const controller *c, int i) {
+    return scaled(w, i, through_hysteresis(c->hysteresis, i, c->applied[i]));
+}
+
+/* The reverse: the user's input i, for that scaled input of the core. */
+INLINE real for_the_user(const struct weights *w, const design *d, const controller *c, int i, real input) {
+    return input_for(c->hysteresis, i, unscaled(w, i, input), d->least_change / w->u_gain[i]);
+}
+
 /* Enters the inputs that were applied, and the measured ones in u. Before the first step, they were the same. */
 static int take_inputs(const struct weights *w, const design *d, controller *c, const real *u) {
     int status = 0;
     EACH(i, KBR_INPUTS) {
         if (!is_plausible(d, scaled(w, i, c->applied[i])))
-            c->applied[i] = unscaled(w, i, c->inputs[KBR_PAST - 1][i]), status = FLAG_BAD_INPUT;
-        c->inputs[KBR_PAST - 1][i] = scaled(w, i, c->applied[i]);
+            c->applied[i] = for_the_user(w, d, c, i, c->inputs[KBR_PAST - 1][i]), status = FLAG_BAD_INPUT;
+        if (!c->has_begun && is_measured[i] && is_plausible(d, scaled(w, i, u[i]))) c->applied[i] = u[i];
+        move_memory(c->hysteresis, i, c->applied[i]);
+        c->inputs[KBR_PAST - 1][i] = for_the_core(w, c, i);
         if (is_measured[i] && is_plausible(d, scaled(w, i, u[i]))) c->applied[i] = u[i];
         else if (is_measured[i]) status = FLAG_BAD_INPUT;
-        c->inputs[KBR_PAST][i] = scaled(w, i, c->applied[i]);
+        c->inputs[KBR_PAST][i] = for_the_core(w, c, i);
         if (!c->has_begun) EACH(time, KBR_PAST) c->inputs[time][i] = c->inputs[KBR_PAST][i];
     }
     return status;
@@ -99,7 +112,7 @@ static int estimate(struct model *parts, const design *d, controller *c, const r
     EACH(o, KBR_OUTPUTS) {
         const real unexplained = (measured[o] - outputs[o]) / w->y_scale[o];
         if (measured[o] == measured[o]) c->output_offsets[o] += gain * (unexplained - c->output_offsets[o]);
-        const real core = outputs[o] + w->y_scale[o] * c->output_offsets[o];
+        const real core = clipped(outputs[o] + w->y_scale[o] * c->output_offsets[o], w->y_limits[0][o], w->y_limits[1][o]);
         c->outputs[o] = is_positive[o] ? KBR_MATH(exp)(core) : core;
         if (!isfinite(c->outputs[o])) status |= FLAG_FAILED;
     }
@@ -122,6 +135,7 @@ static int take_reference(const design *d, controller *c, const real *reference,
             wanted = c->reference[s][o];
         }
         if (wanted != wanted) wanted = (c->outputs[o] - d->output_origins[o]) / d->output_units[o];
+        wanted = clipped(wanted, d->possible_outputs[0][o], d->possible_outputs[1][o]);
         wanted = clipped(wanted, d->low[OUTPUT + o] - FURTHEST_BEYOND, d->high[OUTPUT + o] + FURTHEST_BEYOND);
         c->reference[s][o] = clipped(wanted, -d->largest_signal, d->largest_signal);
     }
@@ -154,13 +168,22 @@ static int apply(const struct weights *w, const design *d, controller *c, int ha
     int status = 0;
     EACH(j, KBR_MANIPULATED) {
         const int i = manipulated[j];
-        const real last = c->applied[i], wanted = has_plan ? unscaled(w, i, c->values[KBR_DELAY][INPUT + j]) : last;
+        const real last = c->applied[i], wanted = has_plan ? for_the_user(w, d, c, i, c->values[KBR_DELAY][INPUT + j]) : last;
         const real lowest = last + d->move_limits[0][j], highest = last + d->move_limits[1][j];
         c->applied[i] = clipped(clipped(wanted, lowest, highest), d->input_limits[0][j], d->input_limits[1][j]);
-        c->inputs[KBR_PAST][i] = scaled(w, i, c->applied[i]);
+        c->inputs[KBR_PAST][i] = for_the_core(w, c, i);
         if (c->applied[i] < lowest || c->applied[i] > highest) status = FLAG_CONFLICTING_LIMITS;
     }
     return status;
+}
+
+/* The limits of an input after its hysteresis are those of the widest loop. It may stay wherever it is now. */
+static void allow_present_inputs(controller *c) {
+    EACH(j, KBR_MANIPULATED) if (widest_lag(manipulated[j]) > 0) {
+        const real present = c->inputs[KBR_PAST - 1][manipulated[j]];
+        if (present < c->low[INPUT + j]) c->low[INPUT + j] = present;
+        if (present > c->high[INPUT + j]) c->high[INPUT + j] = present;
+    }
 }
 
 /* From the measurements y and the measured inputs in u, to all the inputs in u. Returns the status. */
@@ -174,7 +197,7 @@ static int control(const struct weights *w, const design *d, controller *c, cons
     if (!(status & FLAG_FAILED)) {
         status |= take_reference(d, c, reference, rows);
         if (!c->has_begun) hold_everything(d, c, c->estimates);
-        begin_at(d, c, c->estimates);
+        begin_at(d, c, c->estimates), allow_present_inputs(c);
         const enum outcome outcome = optimise(parts, d, c, d->tolerance, d->most_iterations, d->most_passes);
         status |= outcome == DIVERGED ? FLAG_FAILED : diagnose(w, d, c) | (outcome == UNFINISHED ? FLAG_NOT_CONVERGED : 0);
     }

@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kbrtorch.control.compensation import limits_of_the_core, steepest_slopes
 from kbrtorch.control.predictor import Predictor
 from kbrtorch.control.specification import Specification
 from kbrtorch.control.timing import Timing
@@ -52,8 +53,8 @@ def scaled_limits(predictor: Predictor, specification: Specification) -> Limits:
     groups = [
         (to_numpy(predictor.scaled_output(torch.from_numpy(specification.output_limits))), _OUTPUT_PENALTY),
         (to_numpy(model.envelope.z_region) if has_region else anywhere, _REGION_PENALTY),
-        ((specification.input_limits - shift) / scale, math.inf),
-        (specification.move_limits / scale, math.inf),
+        ((limits_of_the_core(model, specification) - shift) / scale, math.inf),
+        (specification.move_limits * steepest_slopes(model)[manipulated] / scale, math.inf),
     ]
     low, high = np.hstack([limits for limits, _ in groups])
     return Limits(low, high, np.concatenate([np.full(each.shape[1], penalty) for each, penalty in groups]))

@@ -15,6 +15,8 @@ from torch import Tensor
 
 from kbrtorch.backends.c.build import Build
 from kbrtorch.backends.c.layout import Layout, c_text, defined, lay_out, polynomial_derivative
+from kbrtorch.backends.c.transforms import elements_of, hysteresis_source
+from kbrtorch.control.compensation import LEAST_CHANGE
 from kbrtorch.control.cost import scaled_limits, scaled_weights
 from kbrtorch.control.predictor import Predictor
 from kbrtorch.control.specification import Specification
@@ -79,6 +81,7 @@ class Source:
         """All that follows `state_type`."""
         shared = f"#define KBR_TABLEAU_APART\n{self._macros()}{self.layout.source}"
         types = f"\ntypedef {self._name}_controller controller;\n\n{self._declaration('design.h')}"
+        shared += hysteresis_source(self._design.predictor.model)
         return shared + c_text("slopes.c", "kalman.c") + types + c_text(*PROGRAM, package="kbrtorch.control")
 
     def new_state(self) -> np.ndarray:
@@ -108,6 +111,7 @@ class Source:
             "terminal": design.weights.terminal,
             "damping": _DAMPING[real],
             "tolerance": np.inf if model.is_linear and not model.positive else _TOLERANCE,
+            "least_change": LEAST_CHANGE,
             "offset_gain": specification.offset_gain,
             "largest_signal": _LARGEST_IF_UNLIMITED if model.states.n_unlimited else _LARGEST_SIGNAL,
             "most_iterations": specification.max_iterations,
@@ -117,6 +121,7 @@ class Source:
             "first_inputs": model.envelope.u_rest,
             "output_origins": predictor.output_origins,
             "output_units": predictor.output_units,
+            "possible_outputs": predictor.scaled_output(model.output_limits),
             "field_derivative": self._derivatives[0],
             "output_derivative": self._derivatives[1],
             "filter_noise": kalman.constants.noise,
@@ -141,6 +146,7 @@ class Source:
             estimated=q + len(kalman.places),
             remembered=q + 3 * len(kalman.places),
             affine_inputs=1 + m,
+            hysteresis=len(elements_of(model)) + m,
             horizon=timing.horizon,
             intervals=timing.intervals,
             rows=timing.intervals + 1,

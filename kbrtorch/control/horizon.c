@@ -63,7 +63,8 @@ SINGLE_COPY void advance_with_tangents(struct model *m, const design *d, int par
     }
 }
 
-/* The scaled outputs, without their offsets, and their derivatives by each column. */
+/* The scaled outputs, without their offsets, and their derivatives by each column. They are not clipped to the model's
+ * limits, since a plan could then never find its way back from one. */
 SINGLE_COPY void output_with_tangents(const struct model *m, const design *d, const number *u, const number *z,
                                       number tangents[COLUMNS][KBR_ORDER], number *y, number by[COLUMNS][KBR_OUTPUTS]) {
     number terms[OUTPUT_TERM_PACKS], gains[OUTPUT_TERM_PACKS][KBR_OUTPUTS], slopes[SLOPED][KBR_OUTPUTS];
@@ -105,7 +106,7 @@ INLINE real clipped(real x, real low, real high) { return x < low ? low : x > hi
 static void linearise(struct model *parts, const design *d, controller *c) {
     EACH(j, KBR_MANIPULATED) {
         /* If no allowed move leads from the last input to an allowed one, the limits of the input win. */
-        const real lowest = d->low[INPUT + j] - d->high[MOVE + j], highest = d->high[INPUT + j] - d->low[MOVE + j];
+        const real lowest = c->low[INPUT + j] - d->high[MOVE + j], highest = c->high[INPUT + j] - d->low[MOVE + j];
         real before = clipped(c->inputs[KBR_PAST - 1][manipulated[j]], lowest, highest);
         EACH_PLANNED(s) {
             c->values[s][MOVE + j] = c->values[s][INPUT + j] - before;

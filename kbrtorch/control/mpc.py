@@ -14,11 +14,12 @@ from kbrtorch.control.compiled import Library, Loop
 from kbrtorch.control.design import Design, Status
 from kbrtorch.control.plan import Plan, make_plan
 from kbrtorch.control.predictor import Predictor, fingerprint, output_units
-from kbrtorch.control.specification import Chosen, Specification
+from kbrtorch.control.specification import Specification
 from kbrtorch.control.timing import Timing
 from kbrtorch.errors import ExtrapolationWarning
 from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.support.arrays import CPU, ArrayLike, as_vector, check_count, to_numpy
+from kbrtorch.support.limits import Chosen, limits_of
 
 _USUAL_MOVE_WEIGHT = 0.1  # of a move by the input's spread, beside an error by the output's
 
@@ -94,7 +95,7 @@ class MPC(nn.Module):
             noise,
             asked.input_limits_of(input_limits, model, self._inputs),
             asked.move_limits_of(move_limits, self._inputs),
-            asked.limits_of(output_limits, self._outputs, "output_limits"),
+            limits_of(output_limits, self._outputs, "output_limits"),
             float(offset_gain),
             keep_to_region,
             terminal_cost,
@@ -161,12 +162,12 @@ class MPC(nn.Module):
             reference: as in `step`, or (problems, p), or (problems, horizon, p).
             u_last: the last inputs, (m,) or (problems, m), by default at rest. Measured and unknown ones
                 keep these values.
-            earlier: for a dead time, the inputs before those, (..., steps, m), the latest last. By default
-                they were the same.
+            earlier: for a dead time or a hysteresis, the inputs before those, (..., steps, m), the latest
+                last. By default they were the same.
         """
-        parameters, like = self.model.trained_leaves(), self.model.envelope.z_rest
+        like = self.model.envelope.z_rest
         *numbers, converged = make_plan(
-            self._library(), self._weights(), parameters, z, reference, u_last, earlier
+            self._library(), self._weights(), self.model, z, reference, u_last, earlier
         )
         return Plan(*(each.to(like) for each in numbers), converged.to(like.device))  # type: ignore[call-arg]
 
@@ -235,7 +236,7 @@ class MPC(nn.Module):
         )
 
     def _warn_of_wide_limits(self) -> None:
-        region = to_numpy(self.model.envelope.u_region)[:, self._inputs.places]
+        region = to_numpy(self.model.input_region)[:, self._inputs.places]
         low, high = self._specification.input_limits
         is_beyond = (np.isfinite(low) & (low < region[0])) | (np.isfinite(high) & (high > region[1]))
         if is_beyond.any() and not self.model.is_linear:

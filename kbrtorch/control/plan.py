@@ -8,9 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from kbrtorch.control.compensation import Compensation
 from kbrtorch.control.compiled import CONVERGED, DIVERGED, Library
 from kbrtorch.control.gradients import Planning
 from kbrtorch.errors import SimulationError
+from kbrtorch.model.dynamics import Dynamics
+from kbrtorch.model.hysteresis import Hysteresis
 from kbrtorch.support.arrays import CPU, ArrayLike, as_tensor
 from kbrtorch.support.memory import check_memory
 
@@ -27,13 +30,13 @@ class Plan(NamedTuple):
 def make_plan(
     library: Library,
     weights: tuple[Tensor, Tensor],
-    parameters: list[Tensor],
+    trained: Dynamics,
     z: ArrayLike,
     reference: ArrayLike,
     u_last: ArrayLike | None,
     earlier: ArrayLike | None,
 ) -> Plan:
-    """As `MPC.plan`. The `weights` and the model's `parameters` are those that the library was built for."""
+    """As `MPC.plan`. The `weights` and the `trained` model are those that the library was built for."""
     predictor, specification = library.design.predictor, library.design.specification
     model, timing = predictor.model, specification.timing
     envelope, manipulated = model.envelope, timing.manipulated
@@ -50,18 +53,28 @@ def make_plan(
     starts = starts.expand(*batch, -1).reshape(count, model.order)
     wanted, sent = (each.expand(*batch, -1, -1).reshape(count, *each.shape[-2:]) for each in (wanted, sent))
 
-    scaled = starts, predictor.scaled_output(wanted), envelope.scaled_input(sent)
-    decisions, outputs, outcomes = Planning.apply(library, *scaled, *weights, *parameters)
+    has_hysteresis = isinstance(model.input_transform, Hysteresis)
+    compensation = Compensation(trained, specification, sent) if has_hysteresis else None
+    of_core = sent[:, -timing.past - 1 :] if compensation is None else compensation.sent
+    scaled = (
+        starts,
+        predictor.scaled_output(wanted.clamp(*model.output_limits)),
+        envelope.scaled_input(of_core),
+    )
+    decisions, outputs, outcomes = Planning.apply(library, *scaled, *weights, *trained.trained_leaves())
     if (outcomes == DIVERGED).any():
         reason = "the model diverged in its plan. Check z and the reference, or shorten the horizon."
         raise SimulationError(reason, int((outcomes == DIVERGED).nonzero()[0]), 0.0)
     chosen = envelope.u_shift[manipulated] + envelope.u_scale[manipulated] * decisions
-    within = chosen.detach().clamp(*torch.from_numpy(specification.input_limits))
-    chosen = within + (chosen - chosen.detach())  # the clamp removes only rounding, and has no gradient
-    u = sent[:, -1:].repeat(1, timing.horizon, 1)
-    u[..., manipulated] = chosen
-    y = predictor.output_origins + predictor.output_units * outputs
-    moves = chosen.diff(dim=1, prepend=sent[:, -1:, manipulated])
+    u = of_core[:, -1:].repeat(1, timing.horizon, 1)
+    if compensation is None:
+        within = chosen.detach().clamp(*torch.from_numpy(specification.input_limits))
+        u[..., manipulated] = within + (chosen - chosen.detach())  # the clamp removes only rounding
+        y = (predictor.output_origins + predictor.output_units * outputs).clamp(*model.output_limits)
+    else:
+        u[..., manipulated] = chosen
+        u, y = compensation.follow(starts, u)
+    moves = u.diff(dim=1, prepend=sent[:, -1:])[..., manipulated]
     cost = ((y - wanted).square() @ weights[0] + moves.square() @ weights[1]).sum(1)
     return Plan(*(each.reshape((*batch, *each.shape[1:])) for each in (u, y, cost, outcomes == CONVERGED)))
 
@@ -74,13 +87,14 @@ def _as_rows(values: ArrayLike, name: str, size: int) -> Tensor:
 
 
 def _sent(last: Tensor, earlier: ArrayLike | None, past: int) -> Tensor:
-    """Returns (..., past + 1, m): the earlier inputs, of which the oldest is repeated, and the last twice."""
+    """Returns the earlier inputs, and the last twice. The oldest is repeated to make `past` + 1 at least."""
     before = last[..., None, :] if earlier is None else as_tensor(earlier, "earlier", CPU)
     if before.ndim < 2 or before.shape[-1] != last.shape[-1]:
         raise ValueError(f"earlier has shape {tuple(before.shape)}, expected (..., steps, {last.shape[-1]}).")
     batch = _common_batch(last.shape[:-1], before.shape[:-2])
     sent = torch.cat([before.expand(*batch, -1, -1), last[..., None, :].expand(*batch, 2, -1)], -2)
-    return sent[..., (torch.arange(-past - 1, 0, device=CPU) + sent.shape[-2]).clamp_min(0), :]
+    count = sent.shape[-2]
+    return sent[..., torch.arange(min(count - past - 1, 0), count, device=CPU).clamp_min(0), :]
 
 
 def _as_references(reference: ArrayLike, horizon: int, n_outputs: int, batch: torch.Size) -> Tensor:

@@ -9,14 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kbrtorch.backends.c.transforms import check_transforms
 from kbrtorch.backends.simulation import Simulation, run_in_torch
 from kbrtorch.backends.symbolic import check_weights
 from kbrtorch.control.specification import Specification
-from kbrtorch.model.algebra import UnsupportedModelError
-from kbrtorch.model.dead_time import DeadTime
 from kbrtorch.model.dynamics import Dynamics
-from kbrtorch.model.logarithm import Logarithm
-from kbrtorch.model.transforms import InputTransform, OutputTransform
 from kbrtorch.runtime.kalman import Filter
 from kbrtorch.support.arrays import CPU, to_numpy
 
@@ -44,7 +41,7 @@ def fingerprint(model: Dynamics) -> bytes:
 class Predictor:
     """The arguments of an interval are z, and then the scaled inputs that arrive in each of its parts.
 
-    Its results are z at its end, and the scaled outputs there.
+    Its results are z at its end, and the scaled outputs there, before they are clipped to any limits.
 
     Attributes:
         model: the copy, in float64 on the CPU.
@@ -55,6 +52,7 @@ class Predictor:
         _check(model)
         with torch.inference_mode(False):
             self.model = model.equations_only().to(CPU)
+            self._unclipped = self.model.without_output_limits()
         self.fingerprint, self.timing = fingerprint(model), specification.timing
         self.filter = Filter(model, specification.noise, specification.unknown)
         self.output_origins, self.output_units = output_units(model)
@@ -68,7 +66,7 @@ class Predictor:
 
     def results(self, arguments: Tensor, solver: Solver) -> Tensor:
         """Returns (..., q + p), from `arguments` (..., q + parts · m)."""
-        model, rows = self.model, arguments.reshape(-1, arguments.shape[-1])
+        model, rows = self._unclipped, arguments.reshape(-1, arguments.shape[-1])
         scaled = rows[:, model.order :].unflatten(1, self.timing.lags.shape)
         u = model.envelope.u_shift + model.envelope.u_scale * scaled
         durations, nodes = torch.from_numpy(self.timing.durations), torch.cat([u, u[:, -1:]], 1)
@@ -97,11 +95,7 @@ class Predictor:
 
 def _check(model: Dynamics) -> None:
     check_weights(model)
-    for transform in (model.input_transform, model.output_transform):
-        if type(transform) not in (InputTransform, DeadTime, OutputTransform, Logarithm):
-            raise UnsupportedModelError(
-                f"{type(transform).__name__} has no C form, which a controller needs. Export to CasADi."
-            )
+    check_transforms(model, "A controller needs one. Export the model to CasADi.")
     if model.n_outputs > _MOST_OUTPUTS:
         raise ValueError(
             f"A controller can have {_MOST_OUTPUTS} outputs, not {model.n_outputs}. Choose some by observing."

@@ -8,10 +8,11 @@ typedef struct {
 
     /* The rest is internal. Inputs and outputs are scaled. */
     int n_measurements, has_begun;
+    $real hysteresis[$hysteresis]; /* its memory, in the user's units, up to the inputs before the latest */
     $real covariance[$estimated][$estimated];
     $real state_offsets[$order], output_offsets[$outputs];
     $real reference[$horizon][$outputs], low[$quantities], high[$quantities];
-    $real inputs[$times][$inputs]; /* as they were sent, and then as they are planned */
+    $real inputs[$times][$inputs]; /* after any hysteresis: as they were sent, and then as they are planned */
     $real values[$rows][$quantities]; /* of the plan */
     $real change[$rows][$quantities], trial[$rows][$quantities]; /* of the values, in a quadratic program */
     signed char sides[$rows][$quantities]; /* -1 or 1 where a limit is active */

@@ -74,7 +74,24 @@ class Drive:
         blur = 1e-3 * float(old.diff().median())  # so that rounding leaves no slivers
         arrivals = (old[:, None] + lags[lags > blur]).unique()
         arrivals = arrivals[(arrivals < old[-1]) & (arrivals.diff(prepend=old[:1]) > blur)]
-        grid = _merged(old, arrivals, blur)
+        return self._resampled(_merged(old, arrivals, blur), lags, blur, before)
+
+    def subdivided(self, step: float) -> Drive:
+        """The same inputs, with each interval cut into equal ones of about that length."""
+        old = self.grid.detach()
+        counts = (old.diff() / step).round().clamp(1, max(_MOST_PIECES // len(old), 1)).long()
+        if (counts == 1).all():
+            return self
+        interval = torch.repeat_interleave(counts)
+        place = torch.arange(len(interval), device=old.device) - (counts.cumsum(0) - counts)[interval]
+        grid = torch.cat([old[interval] + old.diff()[interval] * place / counts[interval], old[-1:]])
+        return self._resampled(
+            grid, old.new_zeros(self.nodes.shape[2]), 1e-3 * float(grid.diff().min()), None
+        )
+
+    def _resampled(self, grid: Tensor, lags: Tensor, blur: float, before: Tensor | None) -> Drive:
+        """Each input after its lag, on a `grid` that holds all the times at which its pieces then begin."""
+        old = self.grid.detach()
         sent = grid[:, None] - lags
         # One more piece at each end holds the input there.
         first = self.nodes[:, :1] if before is None else before.to(self.nodes).expand(self.runs, 1, -1)

@@ -11,16 +11,17 @@ from torch import Tensor
 
 from kbrtorch.backends.c.build import Build
 from kbrtorch.backends.c.layout import c_text, lay_out
+from kbrtorch.backends.c.transforms import check_transforms, elements_of, hysteresis_source
 from kbrtorch.backends.symbolic import Equations, check_weights
 from kbrtorch.control.mpc import MPC
 from kbrtorch.export.c_algebra import Array, Body, literals
 from kbrtorch.export.checks import field_entries, warn_of_rounding
 from kbrtorch.export.controller import controller_sources
 from kbrtorch.export.templates import as_comment, identifier, shared_values, template
-from kbrtorch.model.algebra import UnsupportedModelError
 from kbrtorch.model.dead_time import DeadTime
+from kbrtorch.model.hysteresis import Hysteresis
 from kbrtorch.model.logarithm import Logarithm
-from kbrtorch.model.transforms import InputTransform, OutputTransform
+from kbrtorch.model.transforms import InputTransform
 from kbrtorch.runtime.kalman import Filter
 from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.support.arrays import check_choice, to_numpy
@@ -74,6 +75,7 @@ def c_sources(
     build = Build(real=real, unknown=len(places))
     layout = lay_out(model, build)
     core, weights = "#define KBR_TABLEAU_APART\n" + layout.source + c_text("kalman.c"), layout.weights()
+    core += hysteresis_source(model) if elements_of(model) else ""
     decoding, declaration, numbers = ("", "", 0) if entries is None else _decoding(model, name, real, entries)
     values = {
         **shared_values(model, name, real, weights),
@@ -98,16 +100,15 @@ def c_sources(
 
 def _transforms(model: ReducedODE, real: str) -> dict[str, Any]:
     """Returns what `interface.c` needs for the transforms that it has code for."""
-    inputs, outputs = model.input_transform, model.output_transform
-    for transform in (inputs, outputs, outputs if model.decoder is None else model.decoder.transform):
-        if type(transform) not in (InputTransform, DeadTime, OutputTransform, Logarithm):
-            raise UnsupportedModelError(
-                f"{type(transform).__name__} has no C form. Export to ONNX or CasADi."
-            )
-    before = inputs.inputs_before("rest", model.envelope.u_rest) if isinstance(inputs, DeadTime) else None
+    check_transforms(model, "Export to ONNX or CasADi.")
+    inputs, late, rest = model.input_transform, model.input_transform.late_part, model.envelope.u_rest
+    before = late.inputs_before("rest", rest) if isinstance(late, DeadTime) else None
+    last = inputs.input_before("rest", rest) if isinstance(inputs, Hysteresis) else None
     steps_in_memory = math.ceil(inputs.memory / float(model.envelope.max_step))
     return {
         "before_the_start": literals([] if before is None else before.tolist(), real),
+        "elements": len(elements_of(model)),
+        "before_the_memory": literals([math.nan] * len(rest) if last is None else last.tolist(), real),
         "history": min(64 + 4 * steps_in_memory, _MOST_HISTORY) if inputs.memory else 0,
         "delays": literals(model.delays, "double"),
         "longest_delay": repr(float(inputs.memory)),

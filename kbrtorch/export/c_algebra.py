@@ -13,6 +13,8 @@ import numpy as np
 
 def literals(values: Iterable[float], real: str) -> str:
     def literal(value: float) -> str:
+        if math.isnan(value):
+            return "NAN"
         if math.isinf(value):
             return "INFINITY" if value > 0 else "-INFINITY"
         return repr(float(value)) if real == "double" else f"{value if abs(value) > 1e-37 else 0:.8e}f"

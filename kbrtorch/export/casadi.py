@@ -19,9 +19,9 @@ _MOST_FIELD_NUMBERS = 2e6  # each is a node of the graph
 def to_casadi(model: ReducedODE, dt: float | None = None, *, field: Any = None) -> Any:
     """A symbolic `Function` of columns, (z, u) → (z_dot, y), or with `dt` (z, u) → (z_next, y).
 
-    y belongs to the given z and u. The step is that of `simulate`, with u held. With a dead time, z goes on
-    with each input's earlier values, the latest first. `field` adds a third result, x: True for the whole
-    field, or some entries as `at` in `decode`.
+    y belongs to the given z and u. The step is that of `simulate`, with u held. z goes on with the memory of
+    any hysteresis, and then with a dead time's earlier inputs, the latest first. `field` adds a third result,
+    x: True for the whole field, or some entries as `at` in `decode`.
     """
     casadi = import_extra("casadi", "casadi")
     equations = Equations(model, _Symbols(casadi), dt)

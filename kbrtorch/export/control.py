@@ -20,14 +20,14 @@ def to_control(model: ReducedODE | Linearization, dt: float | None = None) -> An
     """An `nlsys` for a model, or a `StateSpace` for the result of `model.linearize()`.
 
     The state of an `nlsys` is z less its value at rest, so that it begins where `simulate` does. With `dt`
-    the system is in discrete time, as one with a dead time must be.
+    the system is in discrete time, as one with a dead time or a hysteresis must be.
     """
     control = import_extra("control", "control")
     if isinstance(model, Linearization):
         linear = control.ss(*map(to_numpy, model), dt=0)
         return linear if dt is None else linear.sample(dt)
     warn_of_lost_field(model)
-    is_continuous = dt is None and not model.input_transform.memory
+    is_continuous = dt is None and not model.input_transform.has_memory
     rest, update, output = _continuous(model) if is_continuous else _discrete(model, dt)
 
     def labels(names: list[str]) -> list[str] | int:

@@ -87,7 +87,7 @@ EXPORTED int FMI(SetDebugLogging)(instance *c, FLAG on, size_t count, const char
 static instance *instantiate(const char *label, const char *guid, int exchanges, FLAG logging, void (*log)(void),
                              void *environment) {
     const char *refusal = !guid || strcmp(guid, token)     ? "The GUID or token is not that of this FMU."
-                          : exchanges && !$can_exchange ? "A controller, or a model with a dead time, offers only co-simulation."
+                          : exchanges && !$can_exchange ? "A controller, or a model with a dead time or a hysteresis, offers only co-simulation."
                                                            : NULL;
     instance *c = refusal ? NULL : calloc(1, sizeof *c + strlen(label ? label : "") + 1);
     if (!c) {

@@ -40,7 +40,7 @@ static int differentiate(instance *c, const unsigned *unknowns, size_t n_unknown
                          size_t n_knowns, const double *seed, double *values) {
     const struct model m = opened(&c->now.state);
     double du[KBR_INPUTS] = {0}, dz[KBR_ORDER] = {0}, y[KBR_OUTPUTS], all[THE_TIME];
-    if (${NAME}_HISTORY) return fail(c, "A model with a dead time has no directional derivatives.");
+    if (${NAME}_HISTORY || ${NAME}_ELEMENTS) return fail(c, "A model with a dead time or a hysteresis has no directional derivatives.");
     for (size_t k = 0; k < n_knowns; k++) {
         double *at = place(knowns[k], du, dz);
         if (!at) return fail(c, "Derivatives are with respect to inputs and states.");

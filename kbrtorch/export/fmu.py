@@ -14,7 +14,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kbrtorch.backends.c.compiler import compile_library
 from kbrtorch.backends.c.layout import c_text
 from kbrtorch.control.mpc import MPC
 from kbrtorch.errors import import_extra
@@ -27,6 +26,7 @@ from kbrtorch.export.templates import identifier, template
 from kbrtorch.export.variables import Variables, variables_of_controller, variables_of_model
 from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.support.arrays import check_choice
+from kbrtorch.support.compiler import compile_library
 from kbrtorch.support.files import PathLike, write_atomically
 
 # By their names in FMI 3: the older name that FMI 2 keeps for the folder, if any, and Zig's target.
@@ -60,7 +60,7 @@ def to_fmu(
     """Write an FMU with C sources and a binary for this platform.
 
     Args:
-        model: an `MPC`, or a model with a dead time, gets co-simulation alone.
+        model: an `MPC`, or a model with a dead time or a hysteresis, gets co-simulation alone.
         path: the file, whose stem names the model.
         units: by channel name. A channel called "speed [m/s]" becomes the variable `speed` with that unit.
         fmi_version: "2.0" or "3.0".

@@ -21,6 +21,15 @@ static struct model opened(const ${name}_state *state) {
     return (struct model){&stored.named, {NULL, NULL}, state->step, (void *)state->workspace};
 }
 
+#if ${NAME}_ELEMENTS
+static const real before_the_memory[KBR_INPUTS] = {$before_the_memory};
+
+/* Declares v: the inputs after their hysteresis, if u is sent now. */
+#define SENT(state, u, v) real v[KBR_INPUTS]; EACH(i, KBR_INPUTS) v[i] = through_hysteresis((state)->hysteresis, i, u[i])
+#else
+#define SENT(state, u, v) const real *v = u
+#endif
+
 #if ${NAME}_HISTORY
 static const double delays[KBR_INPUTS] = {$delays}, longest_delay = $longest_delay;
 static const real before_the_start[KBR_INPUTS] = {$before_the_start};
@@ -49,11 +58,11 @@ static void remember(${name}_state *s, const real *u, double dt) {
     s->time += dt;
 }
 
-#define INPUTS_NOW(state, u, now) real now[KBR_INPUTS]; arriving(state, u, 0, 1e-9 * longest_delay, 0, now)
+#define INPUTS_NOW(state, u, now) SENT(state, u, sent); real now[KBR_INPUTS]; arriving(state, sent, 0, 1e-9 * longest_delay, 0, now)
 #else
 #define arriving(state, u, after, blur, end, now) (memcpy(now, u, sizeof now), end)
 #define remember(state, u, dt)
-#define INPUTS_NOW(state, u, now) const real *now = u
+#define INPUTS_NOW(state, u, now) SENT(state, u, now)
 #endif
 
 static int is_finite(const real *values, int count) {
@@ -66,9 +75,10 @@ static int move(${name}_state *state, real *x, covariance P, const real *u, doub
     struct model m = opened(state);
     real z[KBR_ORDER], now[KBR_INPUTS], used[KBR_INPUTS];
     double done = 0;
+    SENT(state, u, sent);
     memcpy(x, state->z, sizeof z);
     do {
-        const double end = arriving(state, u, done, 1e-3 * dt, dt, now);
+        const double end = arriving(state, sent, done, 1e-3 * dt, dt, now);
         if (!ready_steps(&m, end - done)) return -1; /* here, so that its stack does not add to the filter's */
         state->step = m.step;
         if (P) predict(&m, unknown_places, filter_noise, x, P, end - done, now, 1);
@@ -77,7 +87,10 @@ static int move(${name}_state *state, real *x, covariance P, const real *u, doub
     } while (done < dt);
     if (!is_finite(x, KBR_ORDER) || !is_finite(u, KBR_INPUTS)) return -1;
     memcpy(state->z, x, sizeof z);
-    remember(state, u, dt);
+    remember(state, sent, dt);
+#if ${NAME}_ELEMENTS
+    EACH(i, KBR_INPUTS) move_memory(state->hysteresis, i, u[i]);
+#endif
     if (P) unfold(&m, unknown_places, x, 1, now, 1, z, used);
     return beyond_region(m.weights, x, P ? used : now) > 0;
 }
@@ -85,6 +98,9 @@ static int move(${name}_state *state, real *x, covariance P, const real *u, doub
 void ${name}_init(${name}_state *state) {
     memset(state, 0, sizeof *state);
     memcpy(state->z, z_rest, sizeof z_rest);
+#if ${NAME}_ELEMENTS
+    clear_memory(state->hysteresis, before_the_memory);
+#endif
 #if ${NAME}_HISTORY
     state->time = -2 * longest_delay;
     remember(state, before_the_start, 2 * longest_delay);
@@ -113,6 +129,9 @@ void ${name}_derivative(const ${name}_state *state, const real *u, real *z_dot) 
 
 void ${name}_filter_init(${name}_filter *filter, const real *noise) {
     ${name}_init(&filter->state);
+#if ${NAME}_ELEMENTS
+    clear_memory(filter->state.hysteresis, NULL);
+#endif
 #if ${NAME}_HISTORY
     filter->state.count = 0; /* the earlier inputs are not known */
 #endif

@@ -15,6 +15,7 @@ extern "C" {
 #define ${NAME}_OUTPUTS $outputs
 #define ${NAME}_UNKNOWN $unknown /* inputs that the filter estimates */
 #define ${NAME}_HISTORY $history /* changes of the input that are kept, if the model has a dead time */
+#define ${NAME}_ELEMENTS $elements /* of its hysteresis */
 #define ${NAME}_STACK $stack /* bytes, that a call needs at most. Keep a large state off the stack too */
 
 typedef $real ${name}_real;
@@ -27,6 +28,9 @@ typedef struct {
     double time, sent_at[${NAME}_HISTORY];
     ${name}_real sent[${NAME}_HISTORY][${NAME}_INPUTS];
     int newest, count;
+#endif
+#if ${NAME}_ELEMENTS
+    ${name}_real hysteresis[${NAME}_ELEMENTS + ${NAME}_INPUTS]; /* their states, and the last inputs */
 #endif
 } ${name}_state;
 

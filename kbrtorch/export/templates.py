@@ -15,7 +15,9 @@ from kbrtorch.export.c_algebra import table
 from kbrtorch.model.dynamics import Dynamics
 
 _SYSTEM_HEADERS = re.compile(r"math|strings?|std(io|lib|def|int)|float|time|features", re.IGNORECASE)
-_ENDINGS = "init|step|output|derivative|state|real|order|inputs|outputs|history|unknown|filter|horizon|dt|h"
+_ENDINGS = (
+    "init|step|output|derivative|state|real|order|inputs|outputs|history|elements|unknown|filter|horizon|dt|h"
+)
 
 
 def template(name: str) -> Template:
@@ -54,7 +56,7 @@ def as_comment(names: list[str]) -> str:
 def _fixed_text() -> str:
     """The source that no name goes into."""
     exported = {
-        "backends.c": ["packs", "expansion", "steps", "kalman", "tangent", "slopes"],
+        "backends.c": ["packs", "expansion", "steps", "kalman", "tangent", "slopes", "hysteresis"],
         "control": ["horizon", "cost", "riccati", "optimiser", "controller"],
         "export": ["interface", "controller", "fmi", "fmi_model", "fmi_controller", "fmi2", "fmi3"],
     }

@@ -47,7 +47,7 @@ def variables_of_model(model: Dynamics, units: Mapping[str, str]) -> Variables:
     q, m, p, envelope = model.order, model.n_inputs, model.n_outputs, model.envelope
     states = [f"z{k + 1}" for k in range(q)]
     channels = _channels(model, units, {*states, *(f"der({each})" for each in states)})
-    ranges = (f"Trained from {low:.4g} to {high:.4g}" for low, high in envelope.u_region.T.tolist())
+    ranges = (f"Trained from {low:.4g} to {high:.4g}" for low, high in model.input_region.T.tolist())
     listed = [
         Variable(name, _INPUT | {"description": span}, start, unit)
         for (name, unit), span, start in zip(channels[:m], ranges, envelope.u_rest.tolist(), strict=True)
@@ -57,7 +57,7 @@ def variables_of_model(model: Dynamics, units: Mapping[str, str]) -> Variables:
     listed += [Variable(f"der({each})", {}, state=m + p + k) for k, each in enumerate(states)]
     # Saying that outputs do not depend on the inputs lets importers close loops without iterating.
     direct = [k for k in range(model.output_map.n_inputs) if model.input_transform.is_direct(k)]
-    return Variables(listed, [*direct, *range(m + p, m + p + q)], not model.input_transform.memory)
+    return Variables(listed, [*direct, *range(m + p, m + p + q)], not model.input_transform.has_memory)
 
 
 def variables_of_controller(

@@ -54,6 +54,10 @@ class Modes(SourceMap):
     field_is_outputs: bool
     keeps_runs = False
 
+    @property
+    def keeps_outputs(self) -> bool:
+        return self.outputs is None and not self.settings.field
+
     @torch.no_grad()
     def restore(self, model: ReducedODE, training: Training) -> ReducedODE:
         training.monitor.stage("Learning the decoder")

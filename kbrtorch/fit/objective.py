@@ -51,6 +51,13 @@ class Unknowns:
                 parameter.copy_(torch.from_numpy(values))
             first += values.size
 
+    def linearise(self) -> None:
+        """Brings `chain` and `to_parameters` up to date, if θ is not linear in x."""
+
+    def to_parameters(self, steps: np.ndarray) -> np.ndarray:
+        """Converts small changes of x, (N, n), to those of θ."""
+        return steps[:, : steps.shape[1] - self.n_others]
+
     def chain(self, by_parameters: np.ndarray) -> np.ndarray:
         """Converts derivatives by θ, (N, size), to derivatives by x."""
         return np.pad(by_parameters, ((0, 0), (0, self.n_others))) if self.n_others else by_parameters
@@ -225,6 +232,7 @@ class Objective:
     @np.errstate(all="ignore")
     def linearise(self) -> LocalObjective | None:
         """Returns None if the loss cannot be lowered from here."""
+        self.unknowns.linearise()
         loss = self.loss.linearise()
         if loss is None:
             return None

@@ -13,6 +13,7 @@ from kbrtorch.data.dataset import FEWEST_TO_HOLD_OUT
 from kbrtorch.fit.budget import Budget, Prices
 from kbrtorch.fit.objective import Objective, Unknowns
 from kbrtorch.fit.output_error import OutputError
+from kbrtorch.fit.passive import PassiveLoss, PassiveUnknowns
 from kbrtorch.fit.priors import Ridges
 from kbrtorch.model.penalty import Penalty
 from kbrtorch.support.marquardt import LevenbergMarquardt
@@ -51,6 +52,11 @@ class GaussNewton(Optimiser):
     ) -> None:
         super().__init__(loss, loss.is_compiled)
         model, self.marquardt, self._n_steps = loss.model, LevenbergMarquardt(damping), 0
+        if model.passive_form is not None:
+            tied = PassiveUnknowns(model)
+            chained = PassiveLoss(loss, tied)
+            self._objective = Objective(tied, chained, chained, penalties)
+            return
         # A few exact runs can be fitted to rounding by a model that is wild just beside them.
         floor = _LEAST_RIDGE * loss.count if len(loss.data) < FEWEST_TO_HOLD_OUT else 0
         unknowns = Unknowns(model, [model.observer.gain] if model.observer and loss.data.is_one_step else [])

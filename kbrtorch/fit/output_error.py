@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from kbrtorch.backends.c import binding
-from kbrtorch.backends.jacobian import linearise
+from kbrtorch.backends.jacobian import Jacobian, linearise
 from kbrtorch.backends.simulation import RepeatedRuns, observe_in_torch, run_in_torch
 from kbrtorch.data.dataset import START_SAMPLES, Dataset
 from kbrtorch.fit.initial_states import FreeStarts
@@ -117,6 +117,11 @@ class OutputError:
         with binding.in_float32(self._in_float32):
             return _LocalOutputError(self, counted, residuals)
 
+    def jacobian(self, residuals: np.ndarray, counted: np.ndarray) -> Jacobian:
+        """Returns the sketch for the `counted` samples, and the gradient for those `residuals`."""
+        weights = counted * self.weights
+        return linearise(self.model, self.data, self.starts, residuals, weights, self.random, self.autograd)
+
     def start_jacobian(self, counted: np.ndarray) -> np.ndarray:
         """Returns the derivatives (runs, K, p, q) of the `counted` residuals by the initial states."""
         return start_jacobian(self.residuals_from, self.starts, self.residuals, slice(None), counted)
@@ -176,9 +181,7 @@ class _LocalOutputError(LocalTerm):
             self._correction = self._free.correction(residuals, self._starts)
             self._residuals = residuals = residuals + self._free.effect(self._correction)
             self.cost += self._free.prior_cost(self._starts)
-        self._jacobian = linearise(
-            loss.model, loss.data, self._starts, residuals, counted * loss.weights, loss.random, loss.autograd
-        )
+        self._jacobian = loss.jacobian(residuals, counted)
         if self._free is not None:
             self._starts_follow = self._free.project(self._jacobian)
         self.gradient, self.hessian = self._jacobian.gradient, self._jacobian.normal_matrix()

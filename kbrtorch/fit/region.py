@@ -33,7 +33,7 @@ def fit_region(model: Dynamics, z: Tensor, u: Tensor, horizon: float) -> float:
     envelope.z_region.copy_(_box(z, REGION_MARGIN))
     envelope.u_region.copy_(_box(u, REGION_MARGIN))
     envelope.u_range.copy_(torch.stack(u.aminmax(dim=0)))
-    envelope.z_limits.copy_(everything if model.is_linear else _box(z, _LIMIT_MARGIN))
+    envelope.z_limits.copy_(_box(z, _LIMIT_MARGIN) if _needs_limits(model) else everything)
     for box in (envelope.z_region, envelope.z_limits):
         box[:, : model.states.n_unlimited] = everything
     envelope.u_limits.copy_(_input_limits(model, u))
@@ -92,10 +92,15 @@ def follow_the_original(model: Dynamics, data: Dataset, y: Tensor, allowed: floa
     return sizes <= (_LOST * sizes.median()).clamp_min(allowed)
 
 
+def _needs_limits(model: Dynamics) -> bool:
+    """A passive model is sound everywhere, and would cease to be passive beyond any limits."""
+    return not model.is_linear and model.passive_form is None
+
+
 def _input_limits(model: Dynamics, u: Tensor) -> Tensor:
     """Returns limits that include the rest input, and any earlier ones. A control-affine model has none."""
     envelope = model.envelope
-    if all(each.is_affine_in_inputs for each in model.functions):
+    if not _needs_limits(model) or all(each.is_affine_in_inputs for each in model.functions):
         return u.new_tensor([[-math.inf], [math.inf]]).expand_as(envelope.u_limits)
     limits = _box(envelope.scaled_input(torch.cat([u, envelope.u_shift[None]])), _LIMIT_MARGIN)
     earlier = envelope.u_limits.where(envelope.u_limits.isfinite(), limits)

@@ -79,7 +79,9 @@ class Method:
 
 
 def default_optimiser(model: Dynamics) -> str:
-    return "lm" if model.is_projected and model.size <= MOST_WEIGHTS else "lbfgs"
+    """Only Levenberg–Marquardt keeps a model passive."""
+    is_small = model.size <= MOST_WEIGHTS or model.passive_form is not None
+    return "lm" if model.is_projected and is_small else "lbfgs"
 
 
 def validation_view(model: Dynamics, data: Dataset, predicts: bool) -> Dataset:
@@ -257,6 +259,7 @@ class Trainer(Generic[Model]):
             *model.parameters(),
             *model.envelope.buffers(),
             *([model.observer.gain] if model.observer else []),
+            *(model.passive_form.parts if model.passive_form else []),
         ]
 
     def _snapshot(self) -> list[Tensor]:

@@ -13,7 +13,7 @@ from kbrtorch.model.envelope import Envelope
 from kbrtorch.model.expansion import Expansion
 from kbrtorch.model.uncertainty import Bands, NoiseLevels
 
-_BOXES = ("z_region", "u_region", "u_range", "axes_region", "z_limits", "u_limits")
+_BOXES = ("z_region", "u_region", "u_range", "axes_region", "z_limits", "u_limits", "y_limits")
 _MAY_BE_INFINITE = (*_BOXES, "max_step")
 
 
@@ -43,6 +43,8 @@ def check(model: Dynamics) -> None:
     if model.observer is not None:
         _check_shapes(model.observer, "observer", gain=(q, p))
         _require(0 < model.observer.step < math.inf, "observer.step", "is not positive")
+    if model.passive_form is not None:
+        _report("passive_form", model.passive_form.fault(q, m, p))
     if model.noise is not None:
         _check_noise(model.noise, q, m, p)
     if model.bands is not None:

@@ -16,10 +16,11 @@ from kbrtorch.model.closures import Closure, ProjectedClosure
 from kbrtorch.model.dead_time import DeadTime, dead_time_of
 from kbrtorch.model.decoder import Decoder
 from kbrtorch.model.encoder import Encoder, sizes_taken_by
-from kbrtorch.model.envelope import Envelope
+from kbrtorch.model.envelope import Envelope, unlimited
 from kbrtorch.model.expansion import Expansion, Function
 from kbrtorch.model.logarithm import Logarithm, logarithm_of
 from kbrtorch.model.observer import Observer
+from kbrtorch.model.port_hamiltonian import PortHamiltonian
 from kbrtorch.model.states import States
 from kbrtorch.model.storage import arguments_of
 from kbrtorch.model.transforms import InputTransform, OutputTransform
@@ -61,11 +62,13 @@ class Dynamics(nn.Module):
         ridge: the regularisation that the user fixed, which `fine_tune` keeps to.
         validation_error: the relative L2 error in free run, on runs that the latest training held out.
         observer: the one that it was trained through, if that was by its prediction error.
+        passive_form: from which the weights of a passive model follow.
     """
 
     stored_arguments = (
         *("closure", "output_map", "envelope", "encoder", "decoder", "info", "bands", "noise", "states"),
         *("input_transform", "output_transform", "channels", "ridge", "validation_error", "observer"),
+        "passive_form",
     )
 
     def __init__(
@@ -88,6 +91,7 @@ class Dynamics(nn.Module):
         ridge: float | None = None,
         validation_error: float = _ASSUMED_ERROR,
         observer: Observer | None = None,
+        passive_form: PortHamiltonian | None = None,
     ) -> None:
         super().__init__()
         self.closure, self.output_map, self.envelope = closure, output_map, envelope
@@ -95,6 +99,7 @@ class Dynamics(nn.Module):
         self.n_inputs, self.n_outputs = len(envelope.u_shift), len(envelope.y_shift)
         self.encoder, self.decoder, self.bands, self.noise = encoder, decoder, bands, noise
         self.states, self.observer = states or States.stable_only(self.order), observer
+        self.passive_form = passive_form
         self.input_transform = input_transform or dead_time_of(delays)
         self.output_transform = output_transform or logarithm_of(positive)
         self.info, self.ridge, self.validation_error = dict(info or {}), ridge, validation_error
@@ -143,11 +148,17 @@ class Dynamics(nn.Module):
     @property
     def delays(self) -> list[float]:
         """The dead time of each input. The list is empty if there is none."""
-        return self.input_transform.delays if isinstance(self.input_transform, DeadTime) else []
+        late = self.input_transform.late_part
+        return late.delays if isinstance(late, DeadTime) else []
 
     @delays.setter
     def delays(self, delays: Sequence[float]) -> None:
-        self.input_transform = dead_time_of(delays)
+        self.input_transform = self.input_transform.with_late_part(dead_time_of(delays))
+
+    @property
+    def input_region(self) -> Tensor:
+        """The least and the largest inputs (2, m) that it is valid for."""
+        return self.input_transform.range_for_user(self.envelope.u_region)
 
     @property
     def positive(self) -> list[int]:
@@ -181,6 +192,28 @@ class Dynamics(nn.Module):
     @property
     def is_linear(self) -> bool:
         return self.is_projected and all(each.is_affine for each in self.functions)
+
+    @property
+    def is_passive(self) -> bool:
+        """Whether it is so by construction. A change of its weights or transforms from outside ends that."""
+        is_plain = not self.input_transform.has_memory and self.output_transform.is_identity
+        return self.passive_form is not None and is_plain and self.passive_form.agrees_with(self.functions)
+
+    def storage(self, z: ArrayLike) -> Tensor:
+        """Returns a passive model's stored energy (...) at z (..., q), in units of u · y · time.
+
+        It is zero at rest, and never grows faster than Σ (u − u_rest)(y − y_rest) over the ports.
+        """
+        if self.passive_form is None or not self.is_passive:
+            cause = "was not made so" if self.passive_form is None else "has been changed from outside"
+            raise ValueError(
+                f"Only a passive model has a storage, and this one {cause}. Reduce with passive=True."
+            )
+        envelope = self.envelope
+        states, _ = self._paired(as_tensor(z, "z", envelope.z_rest.device, dtype=envelope.z_rest.dtype), None)
+        return (envelope.u_scale * envelope.y_scale[: self.n_inputs]).mean() * self.passive_form.energy(
+            states
+        )
 
     @property
     def size(self) -> int:
@@ -250,10 +283,19 @@ class Dynamics(nn.Module):
         return self.output_transform.to_user(self.core_output(z, u))
 
     def core_output(self, z: Tensor, u: Tensor | None = None) -> Tensor:
-        """Returns H(z, u), which is `output` before the output transform."""
+        """Returns H(z, u) within its limits, which is `output` before the output transform."""
         envelope = self.envelope
         scaled = envelope.continued(self.output_map, envelope.output_slope, envelope.output_input_slope)
-        return envelope.y_shift + envelope.y_scale * scaled(*self._paired(z, u))
+        return (envelope.y_shift + envelope.y_scale * scaled(*self._paired(z, u))).clamp(*envelope.y_limits)
+
+    def without_output_limits(self) -> Self:
+        """Returns a model that shares the learned functions. Its outputs keep their slopes everywhere."""
+        return self.with_parts(envelope=self.envelope.with_buffers(y_limits=unlimited(self.envelope.y_shift)))
+
+    @property
+    def output_limits(self) -> Tensor:
+        """The least and the largest outputs that it can give, (2, p)."""
+        return self.output_transform.to_user(self.envelope.y_limits)
 
     def _paired(self, z: Tensor, u: Tensor | None) -> tuple[Tensor, Tensor]:
         """Checks z and u, and gives them the same leading axes."""

@@ -25,6 +25,7 @@ class Envelope(nn.Module):
     u_scale: Tensor
     y_shift: Tensor  # (p,)
     y_scale: Tensor
+    y_limits: Tensor  # (2, p): to which the core's outputs are clipped
     z_rest: Tensor  # (q,)
     u_rest: Tensor  # (m,)
     z_region: Tensor  # (2, q): lowest and highest values; a run that goes beyond is flagged
@@ -67,11 +68,12 @@ class Envelope(nn.Module):
             u_scale=u_scale,
             y_shift=y_shift,
             y_scale=y_scale,
+            y_limits=unlimited(y_shift),
             z_rest=u_shift.new_zeros(order),
             u_rest=u_shift,
             z_region=everything.repeat(1, order),
-            u_region=everything.repeat(1, len(u_shift)),
-            u_range=everything.repeat(1, len(u_shift)),
+            u_region=unlimited(u_shift),
+            u_range=unlimited(u_shift),
             **no_axes(order + len(u_shift), u_shift),
             z_limits=everything.repeat(1, order),
             dynamics_slope=u_shift.new_zeros(order, order),
@@ -122,10 +124,15 @@ class Envelope(nn.Module):
         return [(self.z_region, z), (self.u_region, u), (self.axes_region, combined)]
 
 
+def unlimited(values: Tensor) -> Tensor:
+    """Returns limits (2, c) that never restrict `values` (c,)."""
+    return values.new_tensor([[-torch.inf], [torch.inf]]).repeat(1, len(values))
+
+
 def no_input_limits(order: int, u_shift: Tensor, y_shift: Tensor) -> dict[str, Tensor]:
     """Buffers that let the learned functions see any input."""
     return {
-        "u_limits": u_shift.new_tensor([[-torch.inf], [torch.inf]]).repeat(1, len(u_shift)),
+        "u_limits": unlimited(u_shift),
         "dynamics_input_slope": u_shift.new_zeros(order, len(u_shift)),
         "output_input_slope": u_shift.new_zeros(len(y_shift), len(u_shift)),
     }

@@ -11,6 +11,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+import kbrtorch.model.hysteresis  # noqa: F401, for its storable classes
 from kbrtorch.model.checks import check
 from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.model.migrations import MIGRATIONS

@@ -17,7 +17,7 @@ from kbrtorch.model.channels import REPORTED, Channels
 from kbrtorch.model.dead_time import dead_time_of
 from kbrtorch.model.decoder import Decoder
 from kbrtorch.model.encoder import TransformedMap
-from kbrtorch.model.envelope import REGION_MARGIN, no_axes, no_input_limits
+from kbrtorch.model.envelope import REGION_MARGIN, no_axes, no_input_limits, unlimited
 from kbrtorch.model.expansion import KernelExpansion
 from kbrtorch.model.logarithm import logarithm_of
 from kbrtorch.model.states import Conserved, Integrating, Stable, States
@@ -54,7 +54,7 @@ def _from_format_2(model: Description, tensors: Tensors) -> None:
 def _from_format_3(model: Description, tensors: Tensors) -> None:
     """Format 3 had flags in place of blocks, state groups and transforms, and kept settings in `info`.
 
-    Its inputs had no limits, and their range is known only with the region's margin.
+    Its inputs and outputs had no limits, and the inputs' range is known only with the region's margin.
     """
     info = model["info"]["value"]
     positive = model.pop("positive", {"value": []})["value"]
@@ -69,7 +69,7 @@ def _from_format_3(model: Description, tensors: Tensors) -> None:
     model |= {name: describe(each, {}) for name, each in parts.items()}
     _convert_expansions(model, tensors)
     rest, *shifts = (tensors[f"envelope.{name}"] for name in ("z_rest", "u_shift", "y_shift"))
-    _add_to_envelope(model, tensors, no_input_limits(len(rest), *shifts))
+    _add_to_envelope(model, tensors, no_input_limits(len(rest), *shifts) | {"y_limits": unlimited(shifts[1])})
     low, high = tensors["envelope.u_region"]
     margin = ((high - low) * REGION_MARGIN / (1 + 2 * REGION_MARGIN)).nan_to_num(0, 0, 0)
     _add_to_envelope(model, tensors, {"u_range": torch.stack([low + margin, high - margin])})

@@ -58,8 +58,25 @@ class InputTransform:
 
     @property
     def memory(self) -> float:
-        """The time for which an input from before a run still reaches the core. 0 means no memory at all."""
+        """The time for which an input from before a run is still on its way to the core."""
         return 0.0
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether the core's input depends on earlier ones in any way."""
+        return self.memory > 0
+
+    @property
+    def late_part(self) -> InputTransform:
+        """The part of it that is a dead time, or else the identity."""
+        return self
+
+    def with_late_part(self, late: InputTransform) -> InputTransform:
+        return late
+
+    def range_for_user(self, of_core: Tensor) -> Tensor:
+        """Converts a range (2, m) of the core's inputs."""
+        return of_core
 
     def apply(self, drive: Drive, start: Start, u_rest: Tensor) -> Drive:
         """Returns the core's input along runs that begin in that way."""

@@ -31,7 +31,7 @@ class SteadyState(NamedTuple):
 @torch.no_grad()
 def steady_state(model: Dynamics, u: Any, y: Any, z0: ArrayLike | None) -> SteadyState:
     """As `ReducedODE.steady_state`. It tries starts in turn, until one ends in the trained region."""
-    own, names = model.equations_only().to(CPU), model.channels
+    own, names = model.equations_only().to(CPU).without_output_limits(), model.channels
     envelope = own.envelope
     inputs = envelope.u_rest if u is y is None else _partly_given(u, names.input_names, "u")
     if y is None:
@@ -40,6 +40,12 @@ def steady_state(model: Dynamics, u: Any, y: Any, z0: ArrayLike | None) -> Stead
     targets = own.output_transform.to_core(outputs)
     if (targets.isnan() != outputs.isnan()).any():
         raise ValueError(f"A positive output cannot be {outputs.tolist()}. Give values above zero.")
+    low, high = model.output_limits.to(outputs)
+    if ((outputs < low) | (outputs > high)).any():
+        raise ValueError(
+            f"y = {outputs.tolist()} lies outside the model's output limits, from {low.tolist()} to "
+            f"{high.tolist()}. Give values within them."
+        )
     equations = _Equations(own, inputs, targets)
     starts = [envelope.z_rest, *envelope.anchors] if z0 is None else [as_vector(z0, "z0", own.order, CPU)]
     trials = []

@@ -135,7 +135,7 @@ class Filter:
         u_std[..., places] = self._scale[places] * np.sqrt(spreads[..., model.n_outputs :].clip(0))
         # Of what no state explains, the mismatch is the plant's own, and only the rest is the sensor's.
         share = self.mismatch / variances * ~np.isnan(y)
-        fitted += share * np.nan_to_num(y - fitted)
+        fitted = (fitted + share * np.nan_to_num(y - fitted)).clip(*_doubles(model.envelope.y_limits))
         std = np.sqrt(
             (1 - share) ** 2 * spreads[..., : model.n_outputs].clip(0) + (1 - share) * self.mismatch
         )

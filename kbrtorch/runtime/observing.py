@@ -11,6 +11,7 @@ from torch import Tensor
 from kbrtorch.model.channels import Channels
 from kbrtorch.model.decoder import Decoder, input_slope
 from kbrtorch.model.dynamics import MEASURED_ERRORS, Dynamics
+from kbrtorch.model.envelope import unlimited
 from kbrtorch.model.uncertainty import Bands
 from kbrtorch.runtime.disturbances import guessed_levels
 from kbrtorch.support.arrays import as_vector, spread
@@ -51,10 +52,15 @@ def observing(model: Model, decoder: Decoder, entries: Tensor, share_scale: bool
     by_inputs = (modes / sizes).T @ input_slope(decoder.function, model.envelope)
     observer = model.with_parts(
         observer=None,
+        passive_form=None,
         closure=copy.deepcopy(model.closure),
         output_map=decoder.function.with_outputs(modes / sizes),
         envelope=model.envelope.with_buffers(
-            y_shift=rest, y_scale=sizes, output_slope=slope, output_input_slope=by_inputs
+            y_shift=rest,
+            y_scale=sizes,
+            y_limits=unlimited(rest),
+            output_slope=slope,
+            output_input_slope=by_inputs,
         ),
         input_transform=copy.deepcopy(model.input_transform),
         output_transform=decoder.transform_of(entries),

@@ -94,7 +94,7 @@ class ReducedODE(Dynamics):
             uncertainty: also give `std`, the standard deviation of each sample's error.
         """
         is_from_rest = x0 is z0 is y_start is None
-        has_no_transforms = self.output_transform.is_identity and not self.input_transform.memory
+        has_no_transforms = self.output_transform.is_identity and not self.input_transform.has_memory
         if is_from_rest and has_no_transforms and interpolation == "hold" and not uncertainty:
             times, samples = _shared(t), _shared(u)
             plain = None if times is None or samples is None else run_plain(self, times, samples)
@@ -127,9 +127,10 @@ class ReducedODE(Dynamics):
 
         It is for a policy that closes the loop, and does not warn of leaving the trained region.
         """
-        if self.input_transform.memory:
+        if self.input_transform.has_memory:
             raise ValueError(
-                "A dead time needs the earlier inputs too. Use rollout, or keep them and clear model.delays."
+                "A dead time or a hysteresis needs the earlier inputs too. Use rollout. For a dead time, you "
+                "may also keep them yourself and clear model.delays."
             )
         if not 0 < dt < math.inf:
             raise ValueError(f"dt must be positive, got {dt}.")

@@ -27,14 +27,19 @@ def facts(model: Dynamics) -> dict[str, str]:
     if info.get("scatter"):
         lines["under other inputs"] = f"models that fit the log as well differ by {percent(info['scatter'])}"
     lines |= {f"field {name}": _field(model, each) for name, each in info.get("fields", {}).items() if each}
-    ranges = zip(names.input_names, *envelope.u_region.tolist(), strict=True)
+    ranges = zip(names.input_names, *model.input_region.tolist(), strict=True)
     lines["valid for"] = ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, low, high in ranges)
     lines["valid for"] = lines["valid for"] or "no inputs"
     if len(info.get("input_importance", ())) > 1:
         lines["input importance"] = _by_importance(names.input_names, info["input_importance"])
     lines["outputs"] = _listed(names.output_names)
     lines |= {key: _listed(each) for key, each in model.output_transform.describe(names.output_names).items()}
+    if limited := _limited_outputs(model):
+        lines["output limits"] = _listed(limited)
     lines |= model.input_transform.describe(names.input_names) | model.states.describe()
+    if model.passive_form is not None:
+        ports = [f"{u} with {y}" for u, y in zip(names.input_names, names.output_names, strict=False)]
+        lines["passive"] = _listed(ports) if model.is_passive else "no longer, as it was changed from outside"
     if model.observer is not None:
         lines["objective"] = "prediction error"
     if "balancing" in info:
@@ -45,6 +50,12 @@ def facts(model: Dynamics) -> dict[str, str]:
         "output map": model.output_map.describe(),
         "steps": f"{method}, at most {float(envelope.max_step):.3g} long",
     }
+
+
+def _limited_outputs(model: Dynamics) -> list[str]:
+    is_limited = model.envelope.y_limits.isfinite().any(0).tolist()
+    rows = zip(model.channels.output_names, *model.output_limits.tolist(), is_limited, strict=True)
+    return [f"{name} in [{low:.4g}, {high:.4g}]" for name, low, high, has_limit in rows if has_limit]
 
 
 def _origin(model: Dynamics) -> str:

@@ -12,6 +12,8 @@ _WIDE_SPREAD, _NOTABLE_SPREAD = 2, 0.05  # of the ensemble: its ratio to the hel
 _SURPRISING, _NEGLIGIBLE = 4, 1e-3  # of the test error: its ratio to the validation error, and its size
 _MOST_NAMED = 5
 _SERIOUS_BIAS = 1.08
+_COST_OF_PASSIVITY, _NOTABLE_LOSS = 2, 0.02  # a ratio of errors that passive data never cost, and an error
+_OPPOSED = 0.1  # the correlation of a port's input and output, below zero
 _IF_UNSTABLE = "or a shorter horizon if the system is chaotic, or objective='prediction' if it is unstable."
 
 
@@ -43,6 +45,29 @@ def of_validation(
         f"The validation error is {listed}. Do not trust that. {others}. {advice} "
         "output_weights= can favour an output."
     ]
+
+
+def of_passivity(model: ReducedODE, data: TrainingData, free_linear_error: float) -> list[str]:
+    """Returns a caution if a passive model is poor, and the data show that passivity is the cause."""
+    error, seen = model.info.get("held_out_error", model.validation_error), data.runs.observed
+    if model.passive_form is None or error < _NOTABLE_LOSS:
+        return []
+    u, y = data.runs.nodes[seen], data.runs.y[seen][:, : model.n_inputs]
+    u, y = u - u.mean(0), (y - y.nanmean(0)).nan_to_num(0)
+    opposed = ((u * y).sum(0) < -_OPPOSED * u.norm(dim=0) * y.norm(dim=0)).nonzero()[:, 0].tolist()
+    if opposed and error > _POOR:
+        names = model.channels.output_names[opposed[0]], model.channels.input_names[opposed[0]]
+        return [
+            f"The data are not passive: {names[0]} falls as {names[1]} rises, so that port delivers energy. "
+            f"The passive model's error is {percent(error)}. Change the sign of one, or leave passive unset."
+        ]
+    if error > _COST_OF_PASSIVITY * free_linear_error:
+        return [
+            f"The data do not seem passive. The passive model's error is {percent(error)}, and a linear one "
+            f"that need not be passive has {percent(free_linear_error)}. Check that each input times its "
+            "output is a power, as a force times the velocity at that place is. Or leave passive unset."
+        ]
+    return []
 
 
 def of_feedback(bias_ratio: float, settings: Settings) -> list[str]:

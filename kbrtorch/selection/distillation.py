@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import dataclass, replace
 
 from kbrtorch.fit.trainer import Trainer
@@ -27,6 +28,7 @@ class Selection:
     held_out: list[HeldOut] | None = None  # by cross-validation, if the model went on to train on all runs
     spread: float = 0  # of the ensemble, under new inputs
     bias_ratio: float = 1  # the ratio of its error in open loop to that under the feedback of the runs
+    free_linear_error: float = math.inf  # for a passive model: of the best linear one that need not be so
 
 
 def final_model(search: Search) -> Selection:

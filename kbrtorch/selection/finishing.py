@@ -54,11 +54,11 @@ def finish(model: ReducedODE, selection: Selection, data: TrainingData) -> None:
     bound_combinations(model, data.runs, is_logged=data.cross_validates)
     for each in filter(None, (validation, data.test)):
         widen_region(model, each)
-    if data.x_start is None:
+    if data.x_start is not None:
+        model.envelope.z_rest.copy_(model.encode(data.x_start))
+    elif model.passive_form is None:  # otherwise it rests at z = 0
         whole = min(data.whole_first_run, key=lambda each: error_of(model, each), default=None)
         _find_rest(model, data.runs, (starts if whole is None else starts_of(model, whole))[0])
-    else:
-        model.envelope.z_rest.copy_(model.encode(data.x_start))
     if data.test is not None:
         held_out = [*held_out, HeldOut(scaled_errors(model, data.test), data.test)]
         model.info["selection_error"] = model.validation_error

@@ -69,8 +69,9 @@ def with_form(
 def can_grow(model: ReducedODE) -> bool:
     """Whether `with_order` can add states, which need a stable state to follow."""
     has_stable_states = model.states.n_leading < model.order
+    has_free_weights = model.is_projected and model.passive_form is None
     return (
-        has_stable_states and model.is_projected and all(each.accepts_new_columns for each in model.functions)
+        has_stable_states and has_free_weights and all(each.accepts_new_columns for each in model.functions)
     )
 
 

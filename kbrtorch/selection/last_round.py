@@ -40,7 +40,7 @@ def _train_to_the_end(search: Search, best: Candidate, budget: Budget) -> None:
         search.monitor.advance(_SERIES, step, **errors)
     # Many runs repeat each other, and a part of them takes a model most of the way.
     all_runs, iterations = len(search.data.runs), search.settings.budget.iterations
-    runs = affordable_runs([best], budget.left, _TO_CONVERGE * search.data.work)
+    runs = affordable_runs([best], budget.left, _TO_CONVERGE * search.data.work * search.proposals.slowness)
     if runs < all_runs:
         _train_and_enlarge(search, best, runs, iterations - iterations // 10, budget.share(0.7))
     best = search.best or best

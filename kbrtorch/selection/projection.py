@@ -79,8 +79,9 @@ class Projection:
         self.map: BalancingMap = unscaled.with_weights(unscaled.weights / spread(z))
         self.visited = z / spread(z), subsample.nodes[self.places]
         singular_values = initialisation.balancing.singular_values[:order]
-        self.of_outputs = Constraints(singular_values / singular_values[0], data.pinned, self.states)
-        self.of_dynamics = replace(self.of_outputs, is_dynamics=True)
+        self.of_dynamics = Constraints(singular_values / singular_values[0], data.pinned, self.states, True)
+        are_outputs_pinned = data.pinned and not data.rests_at_a_limit
+        self.of_outputs = replace(self.of_dynamics, pinned=are_outputs_pinned, is_dynamics=False)
         self.samples = cache(self._samples)
         self._folds = None if subsample.fold is None else subsample.fold[self.places]
 

@@ -54,7 +54,10 @@ class Proposals:
         runs: what the final model trains on.
         fits: all least-squares fits on the first fold.
         linear: the trained linear models.
+        slowness: how many times more iterations than usual its candidates need. They get fewer runs for that.
     """
+
+    slowness = 1
 
     def __init__(self, data: TrainingData, order: int, settings: Settings, monitor: Monitor) -> None:
         self.data, self._order, self._settings, self._monitor = data, order, settings, monitor

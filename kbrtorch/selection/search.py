@@ -19,6 +19,7 @@ from kbrtorch.selection.candidates import (
 from kbrtorch.selection.feedback import LARGEST_BIAS, bias_ratio_of
 from kbrtorch.selection.least_squares import Fitted
 from kbrtorch.selection.linear_models import drift_penalty
+from kbrtorch.selection.passive_proposals import PassiveProposals
 from kbrtorch.selection.proposals import Proposals, Structure
 from kbrtorch.selection.training_data import TrainingData
 from kbrtorch.settings import Settings
@@ -41,7 +42,8 @@ class Search:
         self, versions: Sequence[TrainingData], order: int, settings: Settings, monitor: Monitor
     ) -> None:
         self.order, self.settings, self.monitor = order, settings, monitor
-        self._every = [Proposals(each, order, settings, monitor) for each in versions]
+        kind = PassiveProposals if settings.passive else Proposals
+        self._every = [kind(each, order, settings, monitor) for each in versions]
         self.candidates: list[Candidate] = []
         self._structures: dict[Candidate, Structure] = {}
         self.is_under_feedback, self._bias_ratio = False, 1.0
@@ -82,6 +84,12 @@ class Search:
         """The validation error of the best candidate."""
         best = self.best
         return math.inf if best is None else best.error
+
+    @property
+    def free_linear_error(self) -> float:
+        """In a search for a passive model, the error of the best linear one that need not be passive."""
+        proposals = self.proposals
+        return proposals.free_linear_error if isinstance(proposals, PassiveProposals) else math.inf
 
     @property
     def holds_runs_back(self) -> bool:
@@ -209,7 +217,7 @@ class Search:
         self._judge(candidates)
         candidates = affordable(candidates, share * self.budget.left)
         self.enter(candidates)
-        round_iterations = ROUND_ITERATIONS * min(max(self._every[0].data.work, 1), 4)
+        round_iterations = ROUND_ITERATIONS * min(max(self._every[0].data.work, self._every[0].slowness), 4)
         iterations, budget = self.settings.budget.iterations, self.budget.share(share)
         return successive_halving(
             candidates, round_iterations, iterations, budget, self.monitor, n_left, self.of_full_order

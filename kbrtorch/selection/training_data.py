@@ -104,6 +104,12 @@ class TrainingData:
     test: Dataset | None = None  # runs like the others, which decide nothing
     varied: Dataset | None = None  # runs of other kinds, which decide nothing either
     n_states: int | None = None  # of the original, if its equations are known
+    y_limits: Tensor | None = None  # (2, p)
+
+    @property
+    def rests_at_a_limit(self) -> bool:
+        """Whether an output does. Before it is clipped, it may then have any value beyond that limit."""
+        return self.y_limits is not None and bool((self.y_shift == self.y_limits).any())
 
     @property
     def rank(self) -> int:
@@ -124,4 +130,5 @@ class TrainingData:
         if not moves.any():
             raise ValueError("The outputs never change in these runs. Use inputs that excite the system.")
         y_scale = size.where(moves, spread(self.y_shift[None]))
-        return Envelope.blank(order, u_shift, spread(self.runs.nodes[seen] - u_shift), self.y_shift, y_scale)
+        blank = Envelope.blank(order, u_shift, spread(self.runs.nodes[seen] - u_shift), self.y_shift, y_scale)
+        return blank if self.y_limits is None else blank.with_buffers(y_limits=self.y_limits)

@@ -14,6 +14,7 @@ from kbrtorch.data.dataset import Dataset, Fold
 from kbrtorch.kernels import UNSEEN, Kernel, Periodic, Polynomial
 from kbrtorch.model.blocks import Affine, Sections
 from kbrtorch.model.channels import Channels
+from kbrtorch.model.envelope import unlimited
 from kbrtorch.model.expansion import Expansion
 from kbrtorch.regression.rls import RIDGES, fit_terms, output_scale, sections_among
 from kbrtorch.runtime.ode import ReducedODE
@@ -33,6 +34,10 @@ class AngleOutputs(SourceMap):
 
     angle: Angle
     channels: Channels
+
+    @property
+    def keeps_outputs(self) -> bool:
+        return False
 
     @torch.no_grad()
     def before_assessment(self, model: ReducedODE, data: TrainingData) -> TrainingData:
@@ -57,6 +62,7 @@ class AngleOutputs(SourceMap):
             waves.with_outputs(identity(len(scale), z)[angle.periodic])
         )
         envelope.y_shift, envelope.y_scale = restored.y_shift.clone(), scale
+        envelope.y_limits = unlimited(scale)
         envelope.output_slope, model.n_outputs = combination.T @ envelope.output_slope, len(scale)
         envelope.output_input_slope = combination.T @ envelope.output_input_slope
         model.channels = self.channels

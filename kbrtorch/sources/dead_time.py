@@ -17,7 +17,7 @@ from kbrtorch.sources.delays import Delays
 from kbrtorch.sources.logs import Logs
 from kbrtorch.support.monitor import Monitor
 
-_ORDER_FOR_TOL = 3  # of the models, if the order is left open
+ORDER_FOR_TOL = 3  # of the models, if the order is left open
 _HELPS = 0.9  # the ratio of the errors after a round of training and before it
 _MOST_MOVES, _LATER = 12, 3  # samples earlier and later than the first guess
 _ITERATIONS = 4  # in a round of training
@@ -33,9 +33,9 @@ def likely_dead_times(logs: Logs, settings: Settings, monitor: Monitor) -> list[
     """
     if settings.dead_time is not None:
         return [settings.dead_time]
-    order, guess = settings.order or _ORDER_FOR_TOL, logs.dead_times
+    order, guess = settings.order or ORDER_FOR_TOL, logs.dead_times
     spare_states_suffice = 3 * max(guess, default=0) <= order
-    if spare_states_suffice or not settings.budget.iterations:
+    if spare_states_suffice or settings.passive or not settings.budget.iterations:
         return [()]
     monitor.stage("Looking for dead time")
     try:

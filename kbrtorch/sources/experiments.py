@@ -22,6 +22,7 @@ from kbrtorch.settings import Settings
 from kbrtorch.solvers.black_box import Outcome
 from kbrtorch.sources import delays, extra_runs, histories, recorded
 from kbrtorch.sources.extra_runs import Given, Plan, Progress, Rules
+from kbrtorch.sources.hysteresis import InputMemory, find_hysteresis
 from kbrtorch.sources.integrators import Integrators, Kinds, every_kind, leading_directions
 from kbrtorch.sources.knowledge import channels_of
 from kbrtorch.sources.maps import Prepared, SourceMap
@@ -79,8 +80,9 @@ def prepare(
     (given, outcomes), t = first_runs, first_runs.given.drive.grid
     arrival = delays.from_rest(settings.dead_time, source.u_rest.tolist(), float(t[-1] - t[0]))
     recorder = _Recorder(simulate, {k: outcomes[k] for k in given.good.tolist()})
-    # What is on its way through a dead time is among the states, and would only mislead.
-    first = source.collect(given.drive, recorder.outcomes, states=not settings.dead_time or settings.decoder)
+    # The memory of a dead time or a hysteresis is among the states, and would only mislead.
+    has_memory = settings.dead_time or settings.hysteresis
+    first = source.collect(given.drive, recorder.outcomes, states=not has_memory or settings.decoder)
     recorded.check_states(first.x, settings)
     found = _investigate(source, first, given.starts, settings, simulate)
     found = found._replace(x_start=_usual_first_state(source, first, given.starts, simulate))
@@ -105,11 +107,23 @@ def prepare(
             else _offsets(source, plan.starts)[numbers]
         )
         runs.x0 = offsets[:, found.varied]
+    of_inputs: tuple[SourceMap, ...] = ()
+    if settings.hysteresis:
+        memory = find_hysteresis(
+            _without_starts(runs, roles == Role.TRAINS), settings, monitor, source.u_rest
+        )
+        runs, of_inputs = memory.applied_to(runs), (InputMemory(memory),)
     monitor.stage("Balancing")
     step = float(t.diff().median())  # regressions on windows need dead times of whole samples
     in_samples = replace(arrival, delays=tuple(step * round(each / step) for each in arrival.delays))
     data, on_grid = (Dataset.of(each.applied_to(runs)) for each in (arrival, in_samples))
-    return _balanced(source, data, on_grid, roles, found, first.output_names, settings).then(arrival)
+    return _balanced(source, data, on_grid, roles, found, first.output_names, settings).then(
+        arrival, *of_inputs
+    )
+
+
+def _without_starts(runs: Trajectories, chosen: np.ndarray) -> list[Trajectories]:
+    return [Trajectories(runs.t, runs.drive.select(chosen), runs.y[chosen], input_names=runs.input_names)]
 
 
 def successes(outcomes: list[Outcome]) -> np.ndarray:
@@ -180,7 +194,8 @@ def _investigate(
     if len(varied) and usual is not None:
         furthest = offsets.gather(0, offsets.abs().argmax(0, keepdim=True))[0]
         levels = outputs_at_rest(source, t, usual + furthest.diag()[varied], y_scale, simulate) - y_rest
-    may_integrate = settings.integrators != 0
+    # After a pulse, a hysteresis keeps an offset as an integrator does.
+    may_integrate = bool(settings.integrators) if settings.hysteresis else settings.integrators != 0
     rests = ~levels.isnan().any(1) & may_integrate
     left = zero_input_test(source, runs.drive, y_rest, y_scale, simulate) if may_integrate else None
     count = max(int(rests.sum()), 0 if left is None else left.count(y_scale, levels[rests]))

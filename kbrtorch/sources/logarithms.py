@@ -24,7 +24,7 @@ from kbrtorch.systems.system import System
 from kbrtorch.trajectories import Trajectories, channel_names
 
 _MOST_NOT_POSITIVE = 0.2  # of the samples of a logged output
-_REMEDY = "Add a small floor to it, or leave it out of positive."
+_REMEDY = "Add a small floor to it, or use output_limits=(0, None) in place of positive."
 
 
 @dataclass(frozen=True)

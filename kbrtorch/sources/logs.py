@@ -39,12 +39,20 @@ _NOISE = 10  # times its estimated variance, which few samples give only roughly
 class Logs:
     """Recordings without their spikes. Those that are `is_clean` are taken as they come.
 
+    If their inputs have been transformed, it is the `given` ones whose excitation is judged.
+
     Attributes:
         step: the usual time between samples.
         dead_times: a first guess for each input, in samples.
     """
 
-    def __init__(self, recordings: list[Trajectories], settings: Settings, is_clean: bool = False) -> None:
+    def __init__(
+        self,
+        recordings: list[Trajectories],
+        settings: Settings,
+        is_clean: bool = False,
+        given: Sequence[Trajectories] = (),
+    ) -> None:
         recorded.check_settings(settings, is_recorded=True)
         recorded.check_states(recordings[0].x, settings)
         states = sum(each.x.numel() for each in recordings if each.x is not None)
@@ -56,7 +64,8 @@ class Logs:
         ]
         data = stack([Dataset.of(each).without_states() for each in self._recordings])
         self._check(data)
-        self._cautions += diagnosis.poor_excitation(data, self._first.input_names, settings.order or 1)
+        logged = stack([Dataset.of(each).without_states() for each in given]) if given else data
+        self._cautions += diagnosis.poor_excitation(logged, self._first.input_names, settings.order or 1)
         self._cautions += [] if is_clean else diagnosis.noisy_inputs(self._recordings)
         self._is_linear = self._first.x is None and not diagnosis.has_many_levels(data)
         if self._is_linear and not is_clean:

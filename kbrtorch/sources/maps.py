@@ -34,6 +34,11 @@ class SourceMap:
 
     keeps_runs: ClassVar[bool] = True
 
+    @property
+    def keeps_outputs(self) -> bool:
+        """Whether the training data have the user's outputs, channel by channel."""
+        return True
+
     def before_assessment(self, model: ReducedODE, data: TrainingData) -> TrainingData:
         """Changes the model before its errors are measured. Returns the data to measure them on."""
         return data

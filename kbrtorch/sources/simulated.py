@@ -74,7 +74,9 @@ def prepare(
         subsample, validation = stack([subsample]).folds(settings.seed)[0]
         training = subsample.without_states()
     monitor.stage("Balancing")
-    balancings = candidate_balancings(system, runs, own_settings, linear_only=kinds[0] is not None)
+    balancings = candidate_balancings(
+        system, runs, own_settings, linear_only=kinds[0] is not None or settings.passive
+    )
     initialisations = [
         Initialisation(name, each, subsample, samplings_for(each, settings), kind, system.equations)
         for kind in kinds
@@ -171,7 +173,7 @@ def _find_integrators(
     found = integrators_of(system, horizon, starts, typical_runs)
     if stated is not None and (found is None or len(found.directions) < stated):
         return every_kind(slowest_directions(system, horizon, typical_runs()[0], stated)), None
-    if found is not None and found.may_be_angle and settings.allows_integrators:
+    if found is not None and found.may_be_angle and settings.allows_integrators and not settings.passive:
         angle = find_angle(system, found.directions[0], *typical_runs(), settings.output_weights)
         if angle is not None:
             return [replace(found, unbounded=True, conserved=False)], angle

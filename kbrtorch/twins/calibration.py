@@ -16,6 +16,7 @@ from kbrtorch.backends.c.binding import many_models
 from kbrtorch.backends.simulation import run_model
 from kbrtorch.data.dataset import as_recordings
 from kbrtorch.fields.refitting import forget_field_errors, hold_the_field, refit_decoder
+from kbrtorch.fit.passive import release_if_changed
 from kbrtorch.fit.trainer import MOST_WEIGHTS
 from kbrtorch.model.dead_time import dead_time_of
 from kbrtorch.model.penalty import Penalty, as_penalties
@@ -78,15 +79,25 @@ def calibrate(
     kept, labels = [k for k in range(model.n_inputs) if k not in places], [names[k] for k in places]
     transform = model.input_transform.for_inputs(kept)
     if dead_time is not None:
-        transform = dead_time_of(dead_times_of(dead_time, [names[k] for k in kept]))
+        transform = transform.with_late_part(dead_time_of(dead_times_of(dead_time, [names[k] for k in kept])))
+
+    if model.is_passive and (places or transform.memory):
+        raise ValueError(
+            "Each input of a passive model is a port, which can become neither a constant nor late. Leave "
+            "parameters and dead_time unset."
+        )
 
     def begin() -> tuple[Records, Constants, CorrectionSearch, list[str]]:
         simulator = copy.deepcopy(model).double()
+        release_if_changed(simulator)
         records = Records(simulator, in_channels_of(simulator, logs, kept), transform, seed)
         _check_length(simulator, records)
         monitor.stage("Fitting the constants" if places else "Finding where the logs begin")
         constants = fit_constants(simulator, records, places, seed, in_haste=interruption.has_happened)
-        uncorrected = substitute(simulator, places, constants.starts.new_tensor(constants.values), transform)
+        values = constants.starts.new_tensor(constants.values)
+        uncorrected = (
+            simulator if simulator.passive_form else substitute(simulator, places, values, transform)
+        )
         cautions = records.cautions + _beyond_the_model(uncorrected, records, constants.starts)
         own_penalties = as_penalties(penalties, uncorrected)
         search = CorrectionSearch(uncorrected, records, constants.starts, own_penalties, monitor)

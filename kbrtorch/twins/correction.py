@@ -26,6 +26,7 @@ from kbrtorch.support.monitor import Monitor
 from kbrtorch.twins.differences import add_features, differences, n_new_weights
 from kbrtorch.twins.inference import ChiSquared, Posterior
 from kbrtorch.twins.initial_states import Starts, begin_wrongly, states_as_in_the_model
+from kbrtorch.twins.passive_differences import passive_differences
 from kbrtorch.twins.penalties import ChangeElsewhere, NoWorseThanBefore
 from kbrtorch.twins.records import Records
 from kbrtorch.twins.substitution import rests, settled
@@ -53,6 +54,19 @@ class Correction(NamedTuple):
     spread: float  # of the draws' outputs all over the trained range, in units of y_scale
 
 
+def _differences(
+    model: ReducedODE, z: Tensor, u: Tensor, nonlinear: bool, n_fixed: int
+) -> tuple[Unknowns, dict[str, sparse.csr_array]]:
+    """Adds features to the model, among the logged z and u. Returns its parameters, and moves of those."""
+    if model.passive_form is not None:
+        return passive_differences(model, z, u, nonlinear)
+    keeps_rest = n_fixed == model.order and rests(model)
+    n_axes = add_features(
+        model, z, u, nonlinear, model.size + n_new_weights(model.output_map) <= _MOST_UNKNOWNS
+    )
+    return Unknowns(model), differences(model, n_axes, keeps_rest)
+
+
 class _Problem(Unknowns):
     """The unknowns are the sizes of the `differences`, and then those of the starts.
 
@@ -64,17 +78,15 @@ class _Problem(Unknowns):
     ) -> None:
         data, own = records.data, model.equations_only()
         z = run_model(model, *data.inputs, starts)[1]
-        to_outputs = model.size + n_new_weights(model.output_map) <= _MOST_UNKNOWNS
-        n_axes = add_features(own, z[data.observed], data.nodes[data.observed], nonlinear, to_outputs)
+        self._own, kinds = _differences(own, z[data.observed], data.nodes[data.observed], nonlinear, n_fixed)
         super().__init__(own)
         self.records, self.starts, self._n_jacobians = records, Starts(model, records, n_fixed), 0
-        kinds = differences(own, n_axes, keeps_rest=n_fixed == model.order and rests(model))
         self.names, self.moves = list(kinds), sparse.vstack(list(kinds.values()), "csr")
         of_moves = np.repeat(
             Starts.N_GROUPS + np.arange(len(kinds)), [each.shape[0] for each in kinds.values()]
         )
         self.groups = np.concatenate([of_moves, self.starts.groups])
-        self.is_move, self._uncorrected = self.groups >= Starts.N_GROUPS, super().read()
+        self.is_move, self._uncorrected = self.groups >= Starts.N_GROUPS, self._own.read()
         self.origin = self._x = np.concatenate([np.zeros(len(of_moves)), self.starts.unknowns(starts)])
 
     def read(self) -> np.ndarray:
@@ -82,10 +94,17 @@ class _Problem(Unknowns):
 
     def write(self, x: np.ndarray) -> None:
         self._x = x
-        super().write(self._uncorrected + x[self.is_move] @ self.moves)
+        self._own.write(self._uncorrected + x[self.is_move] @ self.moves)
+
+    def linearise(self) -> None:
+        self._own.linearise()
+
+    def to_parameters(self, steps: np.ndarray) -> np.ndarray:
+        return self._own.to_parameters(steps[:, self.is_move] @ self.moves)
 
     def chain(self, by_parameters: np.ndarray) -> np.ndarray:
-        return np.pad((self.moves @ by_parameters.T).T, ((0, 0), (0, len(self.starts.groups))))
+        by_moves = (self.moves @ self._own.chain(by_parameters).T).T
+        return np.pad(by_moves, ((0, 0), (0, len(self.starts.groups))))
 
     def price(self) -> float:
         """Returns the work of an iteration."""
@@ -192,7 +211,7 @@ class CorrectionSearch:
         problem, twin = best.problem, copy.deepcopy(self._model)
         problem.write(point)
         twin.closure, twin.output_map = copy.deepcopy((problem.model.closure, problem.model.output_map))
-        twin.states = problem.model.states
+        twin.states, twin.passive_form = problem.model.states, copy.deepcopy(problem.model.passive_form)
         if helps and rests(self._model):
             twin.envelope.z_rest.copy_(settled(twin))
         kinds = enumerate(problem.names if helps else (), Starts.N_GROUPS)
@@ -260,7 +279,7 @@ class CorrectionSearch:
         draws = posterior_draws(
             prior.posterior_factor(attempt.fit.hessian), N_DRAWS, np.random.default_rng(seed)
         )
-        draws = np.ascontiguousarray(draws[:, problem.is_move] @ problem.moves)
+        draws = np.ascontiguousarray(problem.to_parameters(draws))
         changes = to_numpy(self._elsewhere.jacobian(problem.model)) @ draws.T
         return draws, min(math.sqrt(np.square(changes).sum() / max(changes.size, 1)), 1)
 

@@ -22,12 +22,12 @@ from benchmarks.compiled_opinf import compile_model
 from benchmarks.harness import ROUNDS, Bench, Timer, percent, protocol, saved_model, table
 from benchmarks.scale import numpy_ladder
 from kbrtorch.backends.c.binding import LANES
-from kbrtorch.backends.c.compiler import load_library
 from kbrtorch.backends.jacobian import linearise, row_length
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.model.blocks import Directions
 from kbrtorch.model.expansion import Expansion
 from kbrtorch.runtime.scoring import starts_of
+from kbrtorch.support.compiler import load_library
 from kbrtorch.systems.catalogue import EXAMPLES, ladder
 
 ORDERS, OPINF_ORDERS = (1, 2, 3, 4, 5, 6, 8), (2, 3, 4, 5, 6, 7, 8, 9)

@@ -12,8 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kbrtorch as kbr
-from kbrtorch.backends.c import binding, compiler
+from kbrtorch.backends.c import binding
 from kbrtorch.backends.c.layout import Build
+from kbrtorch.support import compiler
 
 
 def assert_agree(model, t, u, **options):
@@ -152,7 +153,7 @@ def test_without_a_compiler_it_warns_once_and_uses_torch(model, monkeypatch, rec
 
 
 def load_in_processes(cache, count=1):
-    code = "from kbrtorch.backends.c.compiler import load_library\n"
+    code = "from kbrtorch.support.compiler import load_library\n"
     code += "exit(load_library('int f(void){return 7;}').f())"
     environment = os.environ | {"KBRTORCH_CACHE": str(cache)}
     processes = [

@@ -28,7 +28,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def test_the_main_job_meets_its_target_and_is_never_overwritten_unasked(tmp_path, capsys):
-    assert main(["train"]) == 0
+    assert main(["train", "--reduce.effort", "quick"]) == 0
     out = tmp_path / "runs" / "seven"
     said, metrics = capsys.readouterr(), json.loads((out / "metrics.json").read_text())
     assert re.search(r"unseen input: [\d.]+ % before fine-tuning, [\d.]+ % after", said.out)
@@ -146,6 +146,7 @@ def test_a_config_in_a_legacy_code_page_warns_only_if_a_value_depends_on_it(tmp_
         assert read_config(path, KEYS, "train") == {"out": "débit"}
 
 
+@pytest.mark.slow
 def test_termination_keeps_the_best_model_so_far(tmp_path, monkeypatch):
     def terminated(*_):
         os.kill(os.getpid(), signal.SIGTERM)

@@ -72,6 +72,7 @@ def test_fmpy_validates_and_runs_the_fmu(model, tmp_path, kind, tolerance):
     )
 
 
+@pytest.mark.slow
 def test_a_nonlinear_fmu_reduces_as_well_as_its_torch_twin(model, tmp_path):
     imported = kbr.systems.from_fmu(kbr.export.to_fmu(model, tmp_path / "plant.fmu"))
     twin = kbr.System(model.requires_grad_(False).vector_field(), model.output, 2, 1)

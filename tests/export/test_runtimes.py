@@ -191,6 +191,7 @@ def test_an_arm_host_keeps_out_of_the_folders_for_x86(model, tmp_path, monkeypat
     assert [each for each in names if each.startswith("binaries")] == ["binaries/aarch64-linux/plant.so"]
 
 
+@pytest.mark.slow
 def test_binaries_for_other_platforms(model, tmp_path):
     pytest.importorskip("ziglang", reason="needs the compiler extra")
     archive = zipfile.ZipFile(

@@ -153,6 +153,7 @@ def test_inputs_may_change_between_snapshots():
     assert error_of(kbr.reduce(coarse, **QUICK)) < 0.03
 
 
+@pytest.mark.slow
 def test_a_flow_that_leaves_an_unstable_rest_is_learned_from_records():
     """The Stuart–Landau equation, in closed form."""
     t, starts = np.linspace(0, 60, 301), np.random.default_rng(0).uniform([0.01, 0], [0.04, 6], (8, 2))
@@ -175,6 +176,7 @@ def black_box():
     return kbr.systems.from_simulator(run, n_inputs=1)
 
 
+@pytest.mark.slow
 def test_dask_workers_simulate_and_compress_and_the_model_is_one_machines():
     def reduced(client):
         settings = QUICK | {"iterations": 0, "extra_runs": 0, "varied_runs": 3}
@@ -195,6 +197,7 @@ def test_dask_workers_simulate_and_compress_and_the_model_is_one_machines():
     assert error_of(alone, black_box().simulate(T, U[12:]).y.numpy()) < 0.25
 
 
+@pytest.mark.slow
 def test_a_system_gives_its_field_and_keeps_its_outputs():
     system = kbr.systems.catalogue.ladder(30)
     model = kbr.reduce(

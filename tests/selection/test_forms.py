@@ -67,6 +67,7 @@ def test_samples_at_decoded_states_recover_the_projection_of_a_quadratic_system(
     assert misfits[1].max() < 1e-18 < 1e-6 < misfits[0].min()
 
 
+@pytest.mark.slow
 def test_an_order_far_above_the_need_is_no_worse():
     system, t = catalogue.ladder(12), grid(3, 100)
     u, unseen = (kbr.random_inputs(t, 0, 1, runs, seed=runs) for runs in (24, 6))

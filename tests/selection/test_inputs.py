@@ -9,6 +9,7 @@ from plants import WHITE, levels, log_of
 import kbrtorch as kbr
 
 
+@pytest.mark.slow
 def test_the_importance_of_each_input_is_the_share_of_the_output_that_it_causes():
     u = np.hstack([levels(400, seed) for seed in range(6)])
     parts = scipy.signal.lfilter([0, 0.2], [1, -0.8], (u - u.mean(0)) * [2, 0, -1, 0, 0, 0], 0)

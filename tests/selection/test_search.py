@@ -51,6 +51,7 @@ def test_least_squares_alone_finds_lightly_damped_modes_near_the_sampling_limit(
     np.testing.assert_allclose(np.sort(found[found.imag > 0])[::-1], poles, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_lower_orders_are_proposed_only_while_they_start_nearly_as_well():
     u = levels(400, 0)
     t, y = log_of(lambda x, v: [x[1], v - 2 * x[0] - x[1] / 2], lambda x, v: x[0], u, [0, 0], noise=0.02)
@@ -66,6 +67,7 @@ def short_runs(rates, states, noise):
 
 
 @pytest.mark.parametrize("leak", [0, 0.1])
+@pytest.mark.slow
 def test_a_slow_pole_must_earn_its_place_beside_an_integrator(leak):
     runs = short_runs(lambda x, v: [v + v**3 / 2 - leak * x[0]], 1, noise=0.005)
     search = search_of(runs, 1, effort="normal", iterations=12)
@@ -105,6 +107,7 @@ def test_a_model_that_has_grown_past_the_rank_of_its_balancing_can_become_nonlin
 
 @pytest.mark.parametrize(("first", "allowed"), [(0, 1e-9), (2, 0.01)], ids=["shared", "alike"])
 @patch("kbrtorch.selection.encoder._COSTLY", 0)
+@pytest.mark.slow
 def test_refining_the_encoder_keeps_the_starts_that_training_used(first, allowed):
     example = EXAMPLES["nonnormal"]
     runs = example.make().simulate(*example.inputs(8, 0))
@@ -115,6 +118,7 @@ def test_refining_the_encoder_keeps_the_starts_that_training_used(first, allowed
     assert encoder.correction(encoder.balancing_map(runs.x[:, 0])).norm(dim=1).mean() < allowed
 
 
+@pytest.mark.slow
 def test_a_feedthrough_too_small_for_a_linear_model_to_show_is_found():
     u = levels(500, 0, -2, 2)
     t, y = log_of(lambda x, v: [v + 0.3 * v**2 - 2 * x[0]], lambda x, v: x[0] + 0.01 * v, u, [0])
@@ -124,6 +128,7 @@ def test_a_feedthrough_too_small_for_a_linear_model_to_show_is_found():
     assert float(search.best.model.linearize().D) == pytest.approx(0.01, rel=0.25)
 
 
+@pytest.mark.slow
 def test_runs_at_other_sample_rates_do_no_harm():
     def run(step, seed):
         t, u = step * np.arange(400), levels(400, seed)
@@ -325,6 +330,7 @@ def test_a_fold_that_replaces_the_distilled_model_reports_its_own_candidates_err
         torch.testing.assert_close(found, scaled_errors(model, runs), equal_nan=True)
 
 
+@pytest.mark.slow
 def test_a_noisy_linear_plant_gets_a_linear_model_and_reports_its_noise():
     u = levels(600, 2)
     t, y = log_of(lambda x, v: [x[1], v - 2 * x[0] - x[1] / 2], lambda x, v: x[0], u, [0, 0], noise=0.2)

@@ -43,6 +43,7 @@ def test_a_linear_system_is_stepped_exactly(units):
 @pytest.mark.parametrize(
     ("make", "changed"), list(zip([linear, integrating, in_torch, recorded], 2 * UNITS, strict=True))
 )
+@pytest.mark.slow
 def test_the_model_is_the_same(make, changed):
     def forecast(units):
         source, options = make(np.array(units)), {"effort": "quick", "iterations": 0, "order": 3}

@@ -32,6 +32,7 @@ def test_the_result_does_not_depend_on_the_workers(pool):
         assert torch.equal(lag().simulate(T, U, executor=executor).x, lag().simulate(T, U).x)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_the_death_of_a_worker(tmp_path):
     parent, marker = os.getpid(), tmp_path / "killed"
 

@@ -31,6 +31,7 @@ def test_the_inputs_before_a_shared_start_are_found(padding, expected):
     assert earlier == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_log_of_outputs_rests_where_it_began_and_not_where_it_was_cut():
     u, true = runs(12, 0, low=0)
     y = true.x.mean(-1, keepdim=True)
@@ -38,6 +39,7 @@ def test_a_log_of_outputs_rests_where_it_began_and_not_where_it_was_cut():
     assert model.simulate(T, u[0]).y[0].abs() < y[0, LATE] / 4
 
 
+@pytest.mark.slow
 def test_a_field_whose_runs_begin_cold_begins_cold():
     (u, true), (unseen, test) = runs(12, 0), runs(4, 1)
     model = kbr.reduce(

@@ -70,6 +70,7 @@ def test_a_positive_output_of_a_log_or_a_black_box_that_is_not_is_refused():
         kbr.reduce(box, T, U, order=1, positive=[0])
 
 
+@pytest.mark.slow
 def test_weights_choose_the_output_that_one_state_follows_and_the_other_is_named():
     system = kbr.systems.from_matrices(
         np.diag([-0.5, -12]), [[0.5], [12]], np.eye(2), output_names=["slow", "fast"]
@@ -101,6 +102,7 @@ def test_a_stated_dead_time_of_a_simulator_needs_no_states(is_black_box):
     )
 
 
+@pytest.mark.slow
 def test_what_is_said_of_integrators_and_dead_time_overrides_the_search():
     leaking = kbr.systems.from_matrices(*(matrices := ([[-0.02, 1], [0, -3]], [[0], [3]], [[1, 0]])))
     for source in (leaking, kbr.systems.from_simulator(linear_box(*matrices))):
@@ -156,6 +158,7 @@ def test_a_period_is_found_where_there_is_one(period):
         assert (2 * np.pi * angle.direction[0].item(), angle.harmonics) == (pytest.approx(period, 1e-6), 3)
 
 
+@pytest.mark.slow
 def test_an_output_that_is_periodic_in_an_angle_holds_for_any_number_of_turns(tmp_path):
     system = shaft(
         lambda x: torch.cat([x[..., 1:], (1 + x[..., 1:]) * x[..., :1].sin() + (2 * x[..., :1]).cos()], -1)

@@ -28,6 +28,7 @@ def test_a_dead_time_of_forty_samples_is_found_and_kept(tmp_path):
     assert kbr.fine_tune(model, kbr.Trajectories(t, unseen, true), iterations=1).validation_error < 0.03
 
 
+@pytest.mark.slow
 def test_a_first_guess_that_includes_lags_is_cut_to_the_dead_time():
     def smoothed(values, corner, interpolates):
         return signal.lsim(signal.butter(2, corner, analog=True), values, t, interp=interpolates)[1]
@@ -43,6 +44,7 @@ def test_a_first_guess_that_includes_lags_is_cut_to_the_dead_time():
     assert likely_dead_times(logs, settings, Monitor()) in ([(), (4,)], [(), (5,)])
 
 
+@pytest.mark.slow
 def test_a_logged_position_neither_drifts_back_nor_is_flagged_far_away():
     def rates(x, v):
         return [x[1], 2 * v - 2 * x[1] - x[1] ** 3]
@@ -58,6 +60,7 @@ def test_a_logged_position_neither_drifts_back_nor_is_flagged_far_away():
     assert not run.outside
 
 
+@pytest.mark.slow
 def test_a_logged_charge_holds_at_another_load_and_at_zero_input():
     def cell(u):
         rates = lambda x, v: [v / 900, (0.02 * v - x[1]) / 8]  # noqa: E731

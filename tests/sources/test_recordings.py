@@ -17,6 +17,7 @@ def test_runs_with_states(cascade, derivatives):
     assert error_on(kbr.reduce(recorded, order=2, **BRIEF), cascade) < 0.02
 
 
+@pytest.mark.slow
 def test_noisy_runs_of_unequal_length_on_jittering_grids(cascade):
     random, recordings = np.random.default_rng(0), []
     for u in U[:16]:
@@ -70,6 +71,7 @@ def logged(cascade, seed, steps=800):
 
 
 @pytest.mark.parametrize("fault", ["missing", "spikes", "fast input"])
+@pytest.mark.slow
 def test_logs_as_they_are(cascade, fault, recwarn):
     (t, u, y), (_, unseen, true) = logged(cascade, 0), logged(cascade, 1, 300)
     runs = kbr.Trajectories(t[::2], kbr.signals.Sampled(t, u), y[::2])
@@ -116,6 +118,7 @@ def test_a_test_error_far_above_the_validation_error_is_said_and_reported(cascad
     assert "far above the validation error" in kbr.report.to_html(model, tmp_path / "page").read_text()
 
 
+@pytest.mark.slow
 def test_a_short_disturbed_record_gives_no_wild_model():
     def record(seed, samples):
         random = np.random.default_rng(seed)

@@ -197,6 +197,7 @@ def test_a_structure_follows_scipy(damping):
     np.testing.assert_allclose(system.simulate(T[:40], 3 * U[0, :40]).x, expected, atol=3e-5)
 
 
+@pytest.mark.slow
 def test_a_large_structure_reduces():
     K = 2500 * sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(50, 50))
     load = np.ones(50)
@@ -206,6 +207,7 @@ def test_a_large_structure_reduces():
     assert error(kbr.reduce(system, T, U, order=4, extra_runs=0, **FEW), system) < 0.02
 
 
+@pytest.mark.slow
 def test_a_mesh_with_a_parameter_keeps_its_factors(monkeypatch):
     line = sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(45, 45))
     A, B = 3e3 * sp.kronsum(line, line), np.ones((45**2, 1))

@@ -269,6 +269,7 @@ def test_threads_leave_no_trace(make_fmu):
     assert (os.getcwd(), psutil.Process().children()) == before  # noqa: PTH109
 
 
+@pytest.mark.slow
 def test_a_black_box_trains_from_a_config(make_fmu, tmp_path):
     config = f"system:\n  source: {make_fmu('u - x - x * x * x')}\n  options: {{black_box: true}}\n"
     (tmp_path / "my.yaml").write_text(config + "inputs: {horizon: 6, step: 0.1, runs: 16, test_runs: 3}")

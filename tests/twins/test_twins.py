@@ -266,6 +266,7 @@ def test_the_c_export_estimates_it_too(simulated, stepped, tmp_path):
     np.testing.assert_allclose(np.loadtxt(printed.splitlines()).T, [run.u[:, 1], run.u_std[:, 1]], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_twin_of_a_field_with_a_constant_is_saved_and_has_bands(tmp_path):
     def rates(x, u):
         return 30 * torch.cat([u[..., :1], x, x[..., -1:]], -1).diff(n=2) - u[..., 1:] * x
@@ -283,6 +284,7 @@ def test_a_twin_of_a_field_with_a_constant_is_saved_and_has_bands(tmp_path):
     assert ((run.y - true.x[..., 3:4]).abs() <= 3 * run.std).double().mean() > 0.9
 
 
+@pytest.mark.slow
 def test_a_model_of_a_high_order_is_calibrated_in_little_memory():
     rod = kbr.systems.catalogue.ladder(12)
     model = kbr.reduce(

@@ -128,6 +128,7 @@ INLINE void sweep(struct model *m, const struct part *parts, pack (*path)[STATE_
     const struct inputs *in = &job->in;
     const long long nodes = in->intervals + 1;
     const int terms = (int)in->terms, width = terms * KBR_INPUTS, trains = job->columns > 0;
+    const int is_limited = has_output_limits(m->weights);
     number by_state[KBR_ORDER] = {0};
     for (long long k = in->intervals; k >= 0; k--) {
         number piece[PIECE], u[KBR_INPUTS], by_y[KBR_OUTPUTS], by_z[KBR_ORDER];
@@ -159,7 +160,13 @@ INLINE void sweep(struct model *m, const struct part *parts, pack (*path)[STATE_
         EACH(i, KBR_OUTPUTS) by_y[i] *= REALS(m->weights->y_scale)[i];
         gather(in->nodes + k * in->nodes_per_time, in->nodes_per_run, run, KBR_INPUTS, piece);
         scaled_input(m->weights, piece, 1, 0, u);
-        find_terms(output_of(m), m->weights, path[0], u, 0, parts[1].terms, 0, NULL);
+        if (is_limited) {
+            pack y[OUTPUT_PACKS];
+            scaled_output(m, path[0], u, y, parts[1].terms);
+            EACH(o, KBR_OUTPUTS) by_y[o] *= clip_scaled_output(m->weights, o, NUMBERS(y) + o);
+        } else {
+            find_terms(output_of(m), m->weights, path[0], u, 0, parts[1].terms, 0, NULL);
+        }
         pull_output(m, parts + 1, trains, path[0], parts[1].terms, by_y, by_z, u);
         EACH(j, KBR_ORDER) by_state[j] += by_z[j];
         scatter(job->by_nodes + k * KBR_INPUTS, nodes * KBR_INPUTS, run, KBR_INPUTS, u);

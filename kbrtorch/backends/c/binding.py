@@ -20,11 +20,11 @@ import torch
 from torch import Tensor
 
 from kbrtorch.backends.c.build import Build
-from kbrtorch.backends.c.compiler import CompilerError, load_library
 from kbrtorch.backends.c.layout import CORE, Layout, c_text, lay_out
 from kbrtorch.model.algebra import UnsupportedModelError
 from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.support.arrays import to_numpy
+from kbrtorch.support.compiler import CompilerError, load_library
 from kbrtorch.support.threads import share_out
 
 OUTSIDE, NOT_FINITE, TOO_COARSE = 1, 2, 4

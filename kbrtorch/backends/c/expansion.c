@@ -16,6 +16,7 @@ enum { MONOMIALS, CENTRE_PACKS, COPIES, DIRECTION_PACKS, PINNED, PAIRS };
 struct weights {
     weight step[PACKS(3)]; /* the longest step, whether it is exponential, and its number of stages */
     weight u_shift[PACKS(KBR_INPUTS)], u_gain[PACKS(KBR_INPUTS)], y_shift[OUTPUT_PACKS], y_scale[OUTPUT_PACKS];
+    weight y_limits[2][OUTPUT_PACKS];
     weight z_limits[2][STATE_PACKS], u_limits[2][PACKS(KBR_INPUTS)]; /* the second are of the scaled inputs */
     weight z_region[2][STATE_PACKS], u_region[2][PACKS(KBR_INPUTS)];
     weight axes[AFFINE - 1][AXIS_PACKS], axes_region[2][AXIS_PACKS];
@@ -232,11 +233,29 @@ INLINE void scaled_input(const struct weights *w, const number *piece, int terms
     }
 }
 
+INLINE number within_output_limits(const struct weights *w, int o, number y) {
+    return clamp(y, REALS(w->y_limits[0])[o], REALS(w->y_limits[1])[o]);
+}
+
+/* Clips the scaled output o to its limits. Returns the slope of that, which is 0 or 1. */
+INLINE number clip_scaled_output(const struct weights *w, int o, number *scaled) {
+    const number y = REALS(w->y_shift)[o] + REALS(w->y_scale)[o] * *scaled, within = within_output_limits(w, o, y);
+    *scaled += (within - y) / REALS(w->y_scale)[o];
+    return equal(within, y);
+}
+
+INLINE int has_output_limits(const struct weights *w) {
+    int found = 0;
+    EACH(o, KBR_OUTPUTS) found |= REALS(w->y_limits[0])[o] > -INFINITY || REALS(w->y_limits[1])[o] < INFINITY;
+    return found;
+}
+
 INLINE void output_at(const struct model *m, const pack *z, const number *input, pack *y) {
     number u[KBR_INPUTS];
     scaled_input(m->weights, input, 1, 0, u);
     quick_output(m, z, u, y);
     EACH(s, OUTPUT_PACKS) y[s] = m->weights->y_shift[s] + m->weights->y_scale[s] * y[s];
+    EACH(o, KBR_OUTPUTS) NUMBERS(y)[o] = within_output_limits(m->weights, o, NUMBERS(y)[o]);
 }
 
 #define BEYOND(x, low, high) (positive((low) - (x)) + positive((x) - (high)))

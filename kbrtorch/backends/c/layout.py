@@ -122,7 +122,8 @@ def _envelope_arrays(envelope: Envelope, build: Build) -> list[np.ndarray]:
     values = {name: to_numpy(each).astype(float) for name, each in envelope.named_buffers()}
     head = [np.array([values[name] for name in ("max_step", "stiff", "stages")])]
     head += [values["u_shift"], 1 / values["u_scale"], values["y_shift"], values["y_scale"]]
-    head += [values[name] for name in ("z_limits", "u_limits", "z_region", "u_region", "axes", "axes_region")]
+    head += [values[name] for name in ("y_limits", "z_limits", "u_limits")]
+    head += [values[name] for name in ("z_region", "u_region", "axes", "axes_region")]
     both = (
         np.hstack([values[f"{name}_slope"], values[f"{name}_input_slope"]]) for name in ("dynamics", "output")
     )

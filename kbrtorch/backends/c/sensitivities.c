@@ -186,7 +186,7 @@ INLINE void tape_interval(struct model *m, struct tape *t, const struct job *job
     const int count = count_steps(m, duration), stages = (int)STEP(m, STAGES);
     const double h = count > 1 ? duration / count : duration;
     pack rates[MOST_STAGES][STATE_PACKS], point[STATE_PACKS], y[OUTPUT_PACKS];
-    number piece[PIECE], u[KBR_INPUTS], signs[KBR_OUTPUTS], residuals[KBR_OUTPUTS];
+    number piece[PIECE], u[KBR_INPUTS], signs[KBR_OUTPUTS], residuals[KBR_OUTPUTS], is_free[KBR_OUTPUTS];
     if (needs_tableau(m, h)) end_block(m, t), set_step(m, h);
     gather_piece(in, run, k, (int)in->terms, piece);
     EACH(step, count) {
@@ -211,13 +211,15 @@ INLINE void tape_interval(struct model *m, struct tape *t, const struct job *job
                   (void *)(t->output.gains + at * t->output.directions * OUTPUT_PACKS));
     gather(job->signs + k * KBR_OUTPUTS, in->intervals * KBR_OUTPUTS, run, KBR_OUTPUTS, signs);
     gather(job->residuals + k * KBR_OUTPUTS, in->intervals * KBR_OUTPUTS, run, KBR_OUTPUTS, residuals);
+    EACH(o, KBR_OUTPUTS) is_free[o] = clip_scaled_output(m->weights, o, NUMBERS(y) + o);
     if (KBR_OBSERVES) {
         observe(&job->observer, in, run, k + 1, y, z, NUMBERS(t->gain.terms + at * OUTPUT_PACKS), t->present[at]);
+        EACH(o, KBR_OUTPUTS) t->present[at][o] *= is_free[o];
         memset(t->output_adjoints[at], 0, sizeof t->output_adjoints[at]);
     }
     EACH(o, KBR_OUTPUTS) {
-        NUMBERS(t->output_adjoints[at][o])[OBSERVED + o] = signs[o];
-        NUMBERS(t->output_adjoints[at][o])[OBSERVED + KBR_OUTPUTS] = residuals[o];
+        NUMBERS(t->output_adjoints[at][o])[OBSERVED + o] = signs[o] * is_free[o];
+        NUMBERS(t->output_adjoints[at][o])[OBSERVED + KBR_OUTPUTS] = residuals[o] * is_free[o];
     }
 }
 

@@ -46,10 +46,11 @@ SINGLE_COPY void tangent(const struct expansion e, const struct weights *w, int 
 /* The changes in y and in the rates, in the user's units. */
 SINGLE_COPY void directional(const struct model *m, const real *z, const real *input, const real *dz,
                              const real *d_input, real *dy, real *d_rates) {
-    real u[KBR_INPUTS], du[KBR_INPUTS], terms[2][LARGER(FIELD_TERM_PACKS, OUTPUT_TERM_PACKS)];
+    real u[KBR_INPUTS], du[KBR_INPUTS], y[KBR_OUTPUTS], terms[2][LARGER(FIELD_TERM_PACKS, OUTPUT_TERM_PACKS)];
     scaled_input(m->weights, input, 1, 0, u);
     EACH(i, KBR_INPUTS) du[i] = d_input[i] * m->weights->u_gain[i];
     tangent(field_of(m), m->weights, KBR_ORDER, z, u, dz, du, terms[0], terms[1], d_rates);
     tangent(output_of(m), m->weights, KBR_OUTPUTS, z, u, dz, du, terms[0], terms[1], dy);
-    EACH(i, KBR_OUTPUTS) dy[i] *= m->weights->y_scale[i];
+    scaled_output(m, z, u, y, NULL);
+    EACH(o, KBR_OUTPUTS) dy[o] *= m->weights->y_scale[o] * clip_scaled_output(m->weights, o, y + o);
 }

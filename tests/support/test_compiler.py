@@ -2,7 +2,7 @@
 
 import os
 
-from kbrtorch.backends.c import compiler
+from kbrtorch.support import compiler
 
 
 def test_a_broken_compiler_hides_no_other(tmp_path, monkeypatch):
