@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from kbrtorch.backends.jacobian import Jacobian
 from kbrtorch.backends.simulation import RepeatedRuns
@@ -15,6 +14,7 @@ from kbrtorch.fit.objective import Objective, Unknowns
 from kbrtorch.fit.output_error import OutputError
 from kbrtorch.fit.priors import Ridges
 from kbrtorch.model.dynamics import Dynamics
+from kbrtorch.support.arrays import to_numpy
 from kbrtorch.support.marquardt import LevenbergMarquardt
 
 _NUDGE = 1e-5
@@ -34,7 +34,7 @@ class TransformedOutputError(OutputError):
     def __init__(
         self, model: Dynamics, runs_for: Callable[[np.ndarray], Dataset], parameters: np.ndarray, seed: int
     ) -> None:
-        self.parameters, self._runs_for = torch.tensor(parameters, device="cpu"), runs_for
+        self.parameters, self._runs_for = model.envelope.z_rest.new_tensor(parameters), runs_for
         self._applied = parameters.copy()
         super().__init__(model, self._as_seen(model, runs_for(parameters)), seed)
 
@@ -52,8 +52,8 @@ class TransformedOutputError(OutputError):
             local.descend(optimiser, longer_steps=1)
 
     def residuals_from(self, starts: np.ndarray) -> np.ndarray:
-        if not np.array_equal(self._applied, self.parameters.numpy()):
-            self._applied = self.parameters.numpy().copy()
+        if not np.array_equal(self._applied, to_numpy(self.parameters)):
+            self._applied = to_numpy(self.parameters).copy()
             self.data = self._as_seen(self.model, self._runs_for(self._applied))
             self._runs = RepeatedRuns(self.model, *self.data.inputs, self._fed_back)
         return super().residuals_from(starts)
@@ -67,7 +67,7 @@ class TransformedOutputError(OutputError):
         )
 
     def jacobian(self, residuals: np.ndarray, counted: np.ndarray) -> Jacobian:
-        moved = self.parameters.numpy() + _NUDGE * np.eye(len(self.parameters))
+        moved = to_numpy(self.parameters) + _NUDGE * np.eye(len(self.parameters))
         slopes = counted[..., None] * self.slopes_towards(list(map(self._runs_for, moved)), _NUDGE)
         own = super().jacobian(residuals, counted)
         rows = own.to_parameters(own.rows.reshape(-1, own.rows.shape[2])).reshape(*own.rows.shape[:2], -1)

@@ -21,6 +21,7 @@ from kbrtorch.sources.dead_time import ORDER_FOR_TOL, likely_dead_times
 from kbrtorch.sources.delays import Delays
 from kbrtorch.sources.hysteresis_guess import SHARPEST, SOFTEST, span_of, usual_elements
 from kbrtorch.sources.logs import Logs
+from kbrtorch.support.arrays import to_numpy
 from kbrtorch.support.monitor import Monitor
 from kbrtorch.trajectories import Trajectories
 
@@ -63,7 +64,7 @@ class JointProblem:
     def trained(self, hysteresis: Hysteresis, model: Dynamics) -> JointFit:
         loss = self._loss(hysteresis, copy.deepcopy(model))
         loss.train(_ITERATIONS)
-        found, gains = self._with_parameters(hysteresis, loss.parameters.numpy())
+        found, gains = self._with_parameters(hysteresis, to_numpy(loss.parameters))
         loss.model.envelope.u_scale /= gains
         return JointFit(loss.error, found, loss.model)
 
