@@ -36,7 +36,14 @@ from kbrtorch.trajectories import Runs
 
 _WORK = 100 * SECOND
 _WARM_UP_SHARE = 0.3
-_OUTDATED = (*MEASURED_ERRORS, "interrupted", "trained_on_everything", "scatter", "uncorrected_error")
+_OUTDATED = (
+    *MEASURED_ERRORS,
+    "interrupted",
+    "trained_on_everything",
+    "scatter",
+    "uncorrected_error",
+    "cut_short",
+)
 
 
 @torch.inference_mode(False)

@@ -9,7 +9,7 @@ import math
 import re
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, is_dataclass
 from numbers import Integral, Real
 from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
 
@@ -188,9 +188,9 @@ class Settings:
         return cls(**keywords)
 
     def report(self) -> dict[str, Any]:
-        """Returns those that are set, as numbers or text, for `model.info`."""
-        given = {name: each for name, each in vars(self).items() if each is not None}
-        return {name: each if isinstance(each, int | float) else str(each) for name, each in given.items()}
+        """Returns those that are set, as plain data that `reduce` takes again."""
+        given = {name: _plain(each) for name, each in vars(self).items() if each is not None}
+        return given | {"dead_time": 0} if given.get("dead_time") == [] else given
 
     @property
     def needs_no_centres(self) -> bool:
@@ -213,6 +213,21 @@ class Settings:
         effort = EFFORTS[self.effort]
         iterations = effort.iterations if self.iterations is None else self.iterations
         return effort._replace(iterations=iterations)
+
+
+def _plain(value: Any) -> Any:
+    """Returns what JSON can hold. An infinite limit becomes None, and a kernel its formula."""
+    if is_dataclass(value):
+        value = vars(value)
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, int | float):
+        return value if math.isfinite(value) else None
+    return str(value)
 
 
 def takes_settings(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -73,7 +73,10 @@ def _train(
         problem = _from_system(config, executor, earlier) if source else _from_files(config, executor)
         if earlier is None:
             model = reduce(**problem.arguments, test=problem.test, log_dir=events, progress=True, **choices)
-            before = model.info.get("least_squares_test_error")
+            before, made = model.info.get("least_squares_test_error"), model.info["settings"]
+            choices |= {
+                name: made.get(name) for name in ("extra_runs", "varied_runs")
+            }  # the clock may choose
         else:
             model, before = earlier, _resume(earlier, problem, settings, events)
     _write_results(model, problem, config, out)

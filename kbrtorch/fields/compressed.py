@@ -24,7 +24,7 @@ from kbrtorch.settings import Settings
 from kbrtorch.sources.dead_time import likely_dead_times
 from kbrtorch.sources.delays import Delays, from_rest
 from kbrtorch.sources.logs import Logs
-from kbrtorch.sources.maps import Prepared
+from kbrtorch.sources.maps import Prepared, SourceMap
 from kbrtorch.sources.recorded import by_energy
 from kbrtorch.sources.resting import pinned
 from kbrtorch.sources.spikes import without_spikes
@@ -70,6 +70,7 @@ class Compressed:
         has_varied: whether the last of the `recordings` only report.
         n_given_outputs: that the source has. A field with too many for a model keeps none of them.
         field_is_outputs: whether the source shows no states, so that its outputs are the field.
+        maps: those of the source that made the runs.
         outputs: the basis of the outputs, unless they are few and all that matters.
     """
 
@@ -84,6 +85,7 @@ class Compressed:
     has_varied: bool = False
     n_given_outputs: int = 0
     field_is_outputs: bool = False
+    maps: tuple[SourceMap, ...] = ()
     outputs: Basis | None = None
 
     @classmethod
@@ -193,7 +195,7 @@ class Compressed:
             data = self._for_coordinates(data, settings)
         numbered = self._numbered(runs)
         modes = self._modes(logs.runs(delays, of=numbered[training]), delays, runs[-1], numbered[-1])
-        return Prepared(data, self.settings, (delays, modes), settings)
+        return Prepared(data, self.settings, (delays, modes, *self.maps), settings)
 
     def _for_coordinates(self, data: TrainingData, settings: Settings) -> TrainingData:
         most_work = min(max(_WORK, _WORK_PER_ORDER * (settings.order or np.inf) ** 1.5), _MOST_WORK)

@@ -158,7 +158,7 @@ class _Recorder:
         return np.array(list(good)), torch.tensor(self._basis.coordinates[:, :2]).view(runs, times, -1)
 
     def compressed(self, gathered: Gathered) -> Compressed:
-        (plan, is_kept, numbers, roles), source, y = (
+        (plan, is_kept, numbers, roles, counts), source, y = (
             gathered,
             self._source,
             self._y.to(gathered.plan.drive.grid),
@@ -178,6 +178,7 @@ class _Recorder:
             has_varied=len(groups) > 1,
             n_given_outputs=self._example.n_outputs,
             field_is_outputs=self._example.field_is_outputs,
+            maps=(counts,),
         )
 
     def _keep(self, numbers: np.ndarray, condensed: _Condensed, sketches: Any) -> None:

@@ -11,6 +11,7 @@ from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.support.monitor import percent
 
 _MOST_NAMES = 7
+_NOTABLE_GAIN = 10  # per cent
 
 
 def summarise(model: Dynamics) -> str:
@@ -24,6 +25,8 @@ def facts(model: Dynamics) -> dict[str, str]:
     if "varied_error" in info:
         worst = percent(info["worst_varied_error"])
         lines["on varied inputs"] = f"{percent(info['varied_error'])}, and {worst} in the worst run"
+    if "cut_short" in info:
+        lines["extra runs"] = _cut_short(info["cut_short"])
     if info.get("scatter"):
         lines["under other inputs"] = f"models that fit the log as well differ by {percent(info['scatter'])}"
     lines |= {f"field {name}": _field(model, each) for name, each in info.get("fields", {}).items() if each}
@@ -56,6 +59,16 @@ def _limited_outputs(model: Dynamics) -> list[str]:
     is_limited = model.envelope.y_limits.isfinite().any(0).tolist()
     rows = zip(model.channels.output_names, *model.output_limits.tolist(), is_limited, strict=True)
     return [f"{name} in [{low:.4g}, {high:.4g}]" for name, low, high, has_limit in rows if has_limit]
+
+
+def _cut_short(runs: dict[str, Any]) -> str:
+    share = round(100 * (1 - runs["error_ratio"]))
+    gain = (
+        f"might lower the error by about {share} %"
+        if share >= _NOTABLE_GAIN
+        else "would probably gain little"
+    )
+    return f"the time allowed {runs['made']} of {runs['wanted']}; extra_runs={runs['wanted']} {gain}"
 
 
 def _origin(model: Dynamics) -> str:

@@ -95,7 +95,7 @@ def prepare(
         keeps_range=True,
         switches=source.switches,
     )
-    plan, _, numbers, roles = extra_runs.gather(given, rules, recorder, settings, monitor)
+    plan, _, numbers, roles, counts = extra_runs.gather(given, rules, recorder, settings, monitor)
     warn_of_failures(recorder.outcomes, plan)
     runs = source.collect(
         plan.drive, {k: recorder.outcomes[k] for k in numbers.tolist()}, first.x is not None
@@ -118,7 +118,7 @@ def prepare(
     in_samples = replace(arrival, delays=tuple(step * round(each / step) for each in arrival.delays))
     data, on_grid = (Dataset.of(each.applied_to(runs)) for each in (arrival, in_samples))
     return _balanced(source, data, on_grid, roles, found, first.output_names, settings).then(
-        arrival, *of_inputs
+        arrival, *of_inputs, counts
     )
 
 

@@ -18,6 +18,7 @@ from kbrtorch.data.excitation import random_inputs, varied_inputs
 from kbrtorch.data.similar_inputs import comes_near, similar_inputs, varies, within_integrals
 from kbrtorch.settings import Settings
 from kbrtorch.sources.roles import Role, final_roles
+from kbrtorch.sources.run_counts import RunCounts
 from kbrtorch.support.arrays import to_numpy
 from kbrtorch.support.monitor import Monitor
 
@@ -65,6 +66,23 @@ class Plan(NamedTuple):
     roles: np.ndarray
     n_given: int
 
+    @property
+    def n_varied(self) -> int:
+        return int((self.roles == Role.IS_VARIED).sum())
+
+    @property
+    def n_extra(self) -> int:
+        return len(self.roles) - self.n_given - self.n_varied
+
+    def with_first(self, n_varied: int | None, n_extra: int | None) -> Plan:
+        """Returns the plan with only that many of each kind. None keeps them all."""
+        given, varied, extra = np.split(
+            np.arange(len(self.roles)), [self.n_given, self.n_given + self.n_varied]
+        )
+        kept = np.concatenate([given, varied[:n_varied], extra[:n_extra]])
+        starts = None if self.starts is None else self.starts[kept]
+        return Plan(self.drive.select(kept), starts, self.roles[kept], self.n_given)
+
 
 class Recorder(Protocol):
     """Simulates runs of one source, and keeps what training needs of them."""
@@ -83,11 +101,13 @@ class Gathered(NamedTuple):
     is_kept: np.ndarray  # for each run in the recorder's `signals`
     numbers: np.ndarray  # of the kept runs, in the plan
     roles: np.ndarray  # of the kept runs
+    counts: RunCounts
 
 
 def gather(given: Given, rules: Rules, recorder: Recorder, settings: Settings, monitor: Monitor) -> Gathered:
     """Has the recorder simulate runs like the given ones, and varied ones to report on."""
     plan, seconds_per_run = draw(given, rules, settings), given.seconds_per_run
+    n_wanted = plan.n_extra
     if rules.one_batch:
         title = f"Simulating {plan.n_given} given and {len(plan.roles) - plan.n_given} more runs"
         recorder.add(plan, np.arange(len(plan.roles)), monitor.counter(title))
@@ -95,26 +115,31 @@ def gather(given: Given, rules: Rules, recorder: Recorder, settings: Settings, m
         if seconds_per_run is None:
             progress = monitor.counter(f"Simulating {plan.n_given} given runs")
             seconds_per_run = _timed(recorder, plan, np.arange(plan.n_given), progress)
-        _add_while_affordable(recorder, plan, seconds_per_run, settings, monitor)
+        plan = _add_while_affordable(recorder, plan, seconds_per_run, settings, monitor)
+    counts = RunCounts(plan.n_given, plan.n_varied, plan.n_extra, n_wanted)
     numbers, signals = recorder.signals()
     is_kept = _stay_near(signals, numbers < plan.n_given, rules.keeps_range)
     roles = final_roles(plan.roles[numbers[is_kept]], may_report=settings.tol is None)
-    return Gathered(plan, is_kept, numbers[is_kept], roles)
+    return Gathered(plan, is_kept, numbers[is_kept], roles, counts)
 
 
 def draw(given: Given, rules: Rules, settings: Settings) -> Plan:
     """Returns the inputs, starts and roles of all runs.
 
-    Only reporting runs resemble given ones that report.
+    Fewer runs than usual are the first of the usual ones. So stating how many the clock allowed repeats them.
     """
-    (drive, starts, good, _), random = given, np.random.default_rng(settings.seed)
-    n_given, n_extra = drive.runs, _count(given, rules, settings)
-    n_varied = _VARIED_RUNS if settings.varied_runs is None else settings.varied_runs
-    kept = held = good
+    n_varied = max(_VARIED_RUNS, settings.varied_runs or 0) if len(rules.u_rest) else 0
+    plan = _drawn(given, rules, n_varied, _count(given, rules, settings), settings.seed)
+    return plan.with_first(settings.varied_runs, settings.extra_runs)
+
+
+def _drawn(given: Given, rules: Rules, n_varied: int, n_extra: int, seed: int) -> Plan:
+    """Only reporting runs resemble given ones that report."""
+    (drive, starts, good, _), random = given, np.random.default_rng(seed)
+    n_given, kept, held = drive.runs, good, good
     if len(good) >= FEWEST_TO_HOLD_OUT:
-        kept, held = (good[each] for each in fold_runs(len(good), settings.seed)[0])
-    counts = n_given, n_varied if len(rules.u_rest) else 0, n_extra
-    roles = np.repeat([Role.TRAINS, Role.IS_VARIED, Role.TRAINS], counts)
+        kept, held = (good[each] for each in fold_runs(len(good), seed)[0])
+    roles = np.repeat([Role.TRAINS, Role.IS_VARIED, Role.TRAINS], [n_given, n_varied, n_extra])
     roles[np.setdiff1d(held, kept)] = Role.REPORTS
     if n_extra >= FEWEST_TO_HOLD_OUT:  # spread evenly, since only the first few may be affordable
         place = 0.618034 * np.arange(n_extra) % 1
@@ -144,12 +169,10 @@ def draw(given: Given, rules: Rules, settings: Settings) -> Plan:
 
 
 def _count(given: Given, rules: Rules, settings: Settings) -> int:
-    """Returns how many extra runs to draw. The clock may stop short of them."""
+    """Returns how many extra runs to draw. The user or the clock may stop short of them."""
     drive, starts, steps = given.drive, given.starts, settings.budget.steps
     if not len(rules.u_rest) and (starts is None or (starts == starts[0]).all()):  # all would be the same
         return 0
-    if settings.extra_runs is not None:
-        return settings.extra_runs
     if rules.is_linear:  # its model has few weights to fit
         steps //= 4
     elif settings.order and settings.effort != "quick" and rules.is_vectorised:
@@ -157,29 +180,37 @@ def _count(given: Given, rules: Rules, settings: Settings) -> int:
         factor = _USUAL_SIZE / (max(settings.order, 2) ** 2 * (1 + drive.nodes.shape[2]))
         steps = max(steps, min(int(factor * steps), _CHEAP_NUMBERS // rules.state_cost))
     wanted = max(min(steps, _SIMULATED_NUMBERS // rules.state_cost) // len(drive.grid), 3 * _FEW_RUNS)
-    return min(max(wanted - drive.runs, 0), _MOST_RUNS)
+    return max(min(wanted - drive.runs, _MOST_RUNS), settings.extra_runs or 0)
 
 
 def _add_while_affordable(
     recorder: Recorder, plan: Plan, seconds_per_run: float, settings: Settings, monitor: Monitor
-) -> None:
-    """Simulates in growing batches while there is time. Only the clock can tell what a simulator costs."""
-    varied = np.flatnonzero(plan.roles == Role.IS_VARIED)
-    extra = np.arange(plan.n_given + len(varied), len(plan.roles))
+) -> Plan:
+    """Simulates in growing batches while there is time, and returns the part of the plan that was made.
+
+    Only the clock can tell what a simulator costs. Runs in one batch share their time steps, so the clock
+    may shorten only the last batch. Stating the number of runs then gives the same batches.
+    """
     if settings.varied_runs is None:
-        varied = varied[: max(_FEWEST_VARIED, int(settings.budget.work / max(seconds_per_run, 1e-9)))]
-    if len(varied):
-        recorder.add(plan, varied, monitor.counter(f"Simulating {len(varied)} varied runs"))
-    if not len(extra):
-        return
-    progress, done = monitor.counter(f"Simulating up to {len(extra)} extra runs"), 0
+        affordable = int(settings.budget.work / max(seconds_per_run, 1e-9))
+        plan = plan.with_first(max(affordable, _FEWEST_VARIED), None)
+    first_extra = plan.n_given + plan.n_varied
+    if plan.n_varied:
+        progress = monitor.counter(f"Simulating {plan.n_varied} varied runs")
+        recorder.add(plan, np.arange(plan.n_given, first_extra), progress)
+    if not plan.n_extra:
+        return plan
+    progress, done, count = monitor.counter(f"Simulating up to {plan.n_extra} extra runs"), 0, plan.n_extra
     left = _ALLOWANCE * settings.budget.work if settings.extra_runs is None else np.inf
-    while done < len(extra) and min(_FEW_RUNS, len(extra) - done) * seconds_per_run <= left:
-        size = int(min(max(_FEW_RUNS, 2 * done), len(extra) - done, left / max(seconds_per_run, 1e-9) + 0.5))
-        seconds_per_run = _timed(
-            recorder, plan, extra[done : done + size], part_of(progress, size / len(extra))
-        )
+    while done < count and min(_FEW_RUNS, count - done) * seconds_per_run <= left:
+        size = min(max(_FEW_RUNS, 2 * done), count - done)
+        if size * seconds_per_run > left:
+            size = int(left / seconds_per_run)
+            count = done + size
+        numbers = first_extra + done + np.arange(size)
+        seconds_per_run = _timed(recorder, plan, numbers, part_of(progress, size / plan.n_extra))
         done, left = done + size, left - size * seconds_per_run
+    return plan.with_first(None, done)
 
 
 def part_of(progress: Progress, share: float) -> Progress:

@@ -65,8 +65,8 @@ def prepare(
     if angle is not None:
         maps = (AngleOutputs(angle, channels_of(system.input_names, system.output_names, settings)),)
         system, own_settings = angle.system_with_angle, replace(settings, output_weights=angle.weights)
-    recorder = _Recorder(partial(system.simulate, **options))
-    gathered = extra_runs.gather(given, rules_for(system, kinds[0]), recorder, settings, monitor)
+    recorder, rules = _Recorder(partial(system.simulate, **options)), rules_for(system, kinds[0])
+    gathered = extra_runs.gather(given, rules, recorder, settings, monitor)
     (data, runs), roles = recorder.runs(gathered), gathered.roles
     subsample, training = Dataset.of(runs), data.select(roles == Role.TRAINS)
     validation = of_role(data, roles, Role.VALIDATES)
@@ -99,7 +99,7 @@ def prepare(
         test=of_role(data, roles, Role.REPORTS),
         varied=of_role(data, roles, Role.IS_VARIED),
     )
-    return Prepared(training_data, settings, maps)
+    return Prepared(training_data, settings, maps if rules.one_batch else (*maps, gathered.counts))
 
 
 def rules_for(system: System, integrators: Integrators | None) -> Rules:

@@ -19,7 +19,7 @@ from kbrtorch.support.arrays import identity
 from kbrtorch.twins.correction import Correction
 from kbrtorch.twins.records import Records
 
-_OF_THE_SIMULATOR = (*MEASURED_ERRORS, "speed_up", "interrupted", "input_importance")
+_OF_THE_SIMULATOR = (*MEASURED_ERRORS, "speed_up", "interrupted", "input_importance", "cut_short")
 _STEP_SHARE, _MOST_HALVINGS = 0.1, 4  # of the twin's error, that its time step may add
 
 
