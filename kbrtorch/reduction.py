@@ -29,7 +29,7 @@ from kbrtorch.selection.orders import best_of, try_orders
 from kbrtorch.selection.passive_forms import with_idle_states
 from kbrtorch.selection.search import Search
 from kbrtorch.selection.training_data import TrainingData
-from kbrtorch.settings import ByChannel, ChannelList, Settings, takes_settings
+from kbrtorch.settings import ByChannel, ChannelList, Limits, Settings, takes_settings
 from kbrtorch.sources.maps import Prepared, Training
 from kbrtorch.sources.output_limits import with_output_limits
 from kbrtorch.sources.passivity import check_for_passivity
@@ -66,7 +66,7 @@ def reduce(
     integrators: int | None = None,
     dead_time: ByChannel | None = None,
     positive: bool | ChannelList | None = None,
-    output_limits: Any = None,
+    output_limits: Limits | None = None,
     passive: bool = False,
     hysteresis: bool | ChannelList | None = None,
     output_weights: ByChannel | None = None,

@@ -19,6 +19,7 @@ Result = TypeVar("Result")
 ChannelList = str | int | Sequence[str | int]  # one channel or several, each by its name or its position
 # One number for all channels, one for each, or some by channel.
 ByChannel = float | Sequence[float] | Mapping[Any, float]
+Limits = Sequence[Any] | Mapping[Any, Sequence[Any]]  # (low, high) for all channels, or for some by channel
 Objective = Literal["simulation", "prediction"]
 
 

@@ -104,6 +104,7 @@ def test_the_block_and_the_penalty_on_the_extending_page(tmp_path, monkeypatch):
     assert page.steady_state_error(kbr.fine_tune(page.model, page.logs, validation=page.logs)).abs() > 3
 
 
+@pytest.mark.slow
 def test_every_source_on_the_systems_page_is_the_same_system(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scipy.io.savemat("plant.mat", {"a": [[-1, 0], [2, -2]], "b": [[1], [0]], "c": [[0, 1]]})
@@ -115,6 +116,7 @@ def test_every_source_on_the_systems_page_is_the_same_system(tmp_path, monkeypat
     assert page.model.validation_error < 0.01
 
 
+@pytest.mark.slow
 def test_the_config_in_the_reference_trains(tmp_path):
     (tmp_path / "plant.py").write_text(blocks("systems.md", "python")[0] + "make = lambda: system")
     (tmp_path / "my.yaml").write_text(*blocks("config.md", "yaml"))

@@ -16,6 +16,7 @@ def test_a_network_learns_through_the_model():
     assert after < before / 3
 
 
+@pytest.mark.slow
 def test_the_tutorial_goes_from_a_raw_log_to_a_checked_model(tmp_path):
     with pytest.warns(UserWarning, match="spikes in its outputs at samples 310, 905"):
         model = from_a_log.main(tmp_path, "quick")
@@ -42,6 +43,7 @@ def test_the_tutorial_goes_from_a_simulator_and_a_log_to_a_twin(tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
+@pytest.mark.slow
 def test_the_tutorial_goes_from_a_netlist_to_a_subcircuit(tmp_path, monkeypatch):
     monkeypatch.setattr(to_a_subcircuit, "T", to_a_subcircuit.T[:201:2])
     assert to_a_subcircuit.main(tmp_path, 2, 12, order=2, effort="quick", varied_runs=0)["error"] < 0.03

@@ -18,7 +18,7 @@ from kbrtorch.fit.passive import PassiveUnknowns
 from kbrtorch.model.closures import ProjectedClosure
 from kbrtorch.model.envelope import Envelope
 from kbrtorch.model.port_hamiltonian import N_SHAPES, Parts, Pattern, PortHamiltonian
-from kbrtorch.selection.positive_real import energy_coordinates
+from kbrtorch.selection.linear_passivity import energy_coordinates
 from kbrtorch.support.arrays import flattened
 
 T = grid(12, 120)
@@ -134,6 +134,7 @@ def test_radiation_is_learned_from_a_black_box_with_one_more_output():
     assert error_of(model, system, U_TEST.abs()) < 0.01 and least_dissipation(model) > -1e-9
 
 
+@pytest.mark.slow
 def test_a_noisy_log_gives_a_model_that_rests_at_zero_input():
     t = grid(100, 1000)
     run = oscillator().simulate(t, kbr.random_inputs(t, -1.5, 2.5, 3, hold=(0.5, 3))[2])

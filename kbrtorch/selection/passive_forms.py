@@ -23,7 +23,7 @@ from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.runtime.scoring import free_run
 from kbrtorch.selection.directions import random_directions
 from kbrtorch.selection.forms import Form
-from kbrtorch.selection.positive_real import energy_coordinates
+from kbrtorch.selection.linear_passivity import energy_coordinates
 from kbrtorch.support.arrays import evenly_spaced, identity, spread, to_numpy
 
 _SAMPLES = 2000

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from kbrtorch.runtime.ode import ReducedODE
-from kbrtorch.selection.positive_real import frequencies_for, least_resistance, responses
+from kbrtorch.selection.linear_passivity import frequencies_for, least_resistance, responses
 from kbrtorch.sources.maps import Prepared, SourceMap, Training
 from kbrtorch.support.arrays import to_numpy
 from kbrtorch.systems.linear import LinearSystem

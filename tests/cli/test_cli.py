@@ -67,6 +67,7 @@ def test_a_config_names_the_users_own_system(tmp_path, source):
     )
 
 
+@pytest.mark.slow
 def test_training_from_a_file_of_recordings(cascade, tmp_path):
     for k, u in enumerate(U[:8]):
         np.savetxt(f"log{k}.dat", np.column_stack([T, u, cascade.simulate(T, u, tolerance=1e-4).x]))

@@ -187,6 +187,7 @@ def test_faulty_calls_are_refused_with_their_cause(trained, two_by_two):
         controller(two_by_two, input_limits=(-5, 5))
 
 
+@pytest.mark.slow
 def test_the_filter_is_the_models_own_where_its_points_fill_one_vector_and_part_of_another():
     random, t = np.random.default_rng(0), TIMES[:40]
     A, B, C = -np.diag(2.0 ** np.arange(-1, 5)), random.normal(size=(6, 2)), random.normal(size=(3, 6))

@@ -80,6 +80,7 @@ def test_a_wrapped_angle_is_unwrapped(seed, turn, below_zero):
     assert f"wraps around every {turn:.4g}" in caution
 
 
+@pytest.mark.slow
 def test_training_testing_and_fine_tuning_all_leave_false_readings_out():
     y = noisy(0)
     y[150:190], y[400:440] = y[150], -9999

@@ -296,6 +296,7 @@ def test_arrays_get_their_mesh_when_written_and_drawn(model, sizes, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_command_goes_from_result_files_to_a_series(model, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for k in range(7):

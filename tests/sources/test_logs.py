@@ -14,6 +14,7 @@ from kbrtorch.sources.spikes import without_spikes
 from kbrtorch.support.monitor import Monitor
 
 
+@pytest.mark.slow
 def test_a_dead_time_of_forty_samples_is_found_and_kept(tmp_path):
     def late(u):
         return np.vstack([np.full((40, 1), 0.3), u])[: len(u)]

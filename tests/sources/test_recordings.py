@@ -31,6 +31,7 @@ def test_noisy_runs_of_unequal_length_on_jittering_grids(cascade):
 
 
 @pytest.mark.parametrize(("steps", "limit"), [(500, 0.06), (2500, 0.03)])
+@pytest.mark.slow
 def test_one_run_of_inputs_and_outputs(cascade, steps, limit):
     t = grid(0.1 * steps, steps)
     run = cascade.simulate(t, kbr.signals.RandomLevels(-1.5, 1.5, (0.3, 2), 0.1 * steps)(t), tolerance=1e-4)
