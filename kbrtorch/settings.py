@@ -82,7 +82,7 @@ class Settings:
         positive: The outputs that stay above zero and may span decades. Their logarithms are learned.
         output_weights: How much each output's relative error counts: a list, or a mapping of some.
         objective: Train by the error in free run, or by that of an observer's prediction one sample ahead.
-        output_limits: (low, high), which the outputs never leave and may sit at, or a mapping of some.
+        output_limits: The (low, high) that outputs never leave and may sit at, or a mapping of some.
         passive: The model cannot deliver energy, from each input to the output in the same position.
         hysteresis: The inputs that act through a memory of their path, as with backlash or in a piezo.
     """
