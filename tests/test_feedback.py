@@ -41,6 +41,7 @@ def test_feedback_does_not_bias_the_gain():
         biased = kbr.reduce(log, objective="simulation", output_kernel="linear", **settings)
     chosen = kbr.reduce(log, output_kernel="linear", **settings)
     assert "objective: prediction error" in str(chosen)
+    assert not any("hysteresis" in each for model in (biased, chosen) for each in model.info["cautions"])
     assert abs(static_gain(chosen) - 2) < 0.2 < (2 - static_gain(biased)) / 2
     bias = 2 - static_gain(biased)
     kbr.fine_tune(biased, log, validation=log, objective="prediction", iterations=10)

@@ -52,6 +52,9 @@ class HysteresisAdvice(SourceMap):
         if model.validation_error < _NEGLIGIBLE or len(some[0].t) < _SHORTEST_RUN or n_samples < _FEWEST:
             return model
         lags = [round(each / model.usual_step) for each in model.delays] or [0] * model.n_inputs
+        if not training.selection.candidate.recipe.feedthrough:
+            # Under feedback, a weight on the present input would describe the controller.
+            lags = [max(each, 1) for each in lags]
         if max(lags, default=0) > len(some[0].t) // 2:
             return model
         moving = (k for k in range(model.n_inputs) if span_of(some, k))
