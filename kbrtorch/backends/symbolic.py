@@ -17,6 +17,8 @@ from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.model.expansion import Expansion
 from kbrtorch.support.arrays import CPU, to_numpy
 
+UNLIMITED = 1e30  # stands for an infinite limit
+
 MOST_SUBSTEPS = 200  # in one exported step, since each adds to the graph
 
 
@@ -140,5 +142,5 @@ class Equations:
         return function.symbolic(algebra, algebra.joined([inside, held])) + beyond
 
     def _clamped(self, values: Rows, limits: np.ndarray) -> Rows:
-        low, high = map(self._algebra.row, limits.clip(-1e30, 1e30))
+        low, high = map(self._algebra.row, limits.clip(-UNLIMITED, UNLIMITED))
         return self._algebra.minimum(self._algebra.maximum(values, low), high)

@@ -74,9 +74,8 @@ def _train(
         if earlier is None:
             model = reduce(**problem.arguments, test=problem.test, log_dir=events, progress=True, **choices)
             before, made = model.info.get("least_squares_test_error"), model.info["settings"]
-            choices |= {
-                name: made.get(name) for name in ("extra_runs", "varied_runs")
-            }  # the clock may choose
+            # The clock may have limited these, and the saved config must repeat the model.
+            choices |= {name: made.get(name) for name in ("extra_runs", "varied_runs")}
         else:
             model, before = earlier, _resume(earlier, problem, settings, events)
     _write_results(model, problem, config, out)

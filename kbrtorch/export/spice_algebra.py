@@ -13,11 +13,12 @@ from functools import partial, partialmethod
 
 import numpy as np
 
+from kbrtorch.backends.symbolic import UNLIMITED
+
 # An affine form: the weight of each expression. The constant is the weight of the expression "1".
 Sum = dict[str, float]
 
 _ONE = "1"
-_UNLIMITED = 1e30  # as `Equations` writes an infinite limit
 _NODE_VOLTAGE = re.compile(r"v\((\w+)\)")
 
 
@@ -127,7 +128,7 @@ class Netlist:
     def _limited(self, function: str, rows: Expressions, limits: Expressions) -> Expressions:
         found = []
         for entry, limit in zip(rows.entries, limits.entries, strict=True):
-            is_unlimited = abs(_constant(limit) or 0) >= _UNLIMITED
+            is_unlimited = abs(_constant(limit) or 0) >= UNLIMITED
             found.append(
                 entry if is_unlimited else {f"{function}({self.text(entry)}, {self.text(limit)})": 1.0}
             )

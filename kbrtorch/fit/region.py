@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.model.dynamics import Dynamics
-from kbrtorch.model.envelope import AXES, REGION_MARGIN
+from kbrtorch.model.envelope import AXES, REGION_MARGIN, unlimited
 from kbrtorch.model.expansion import Function
 from kbrtorch.runtime.scoring import free_run
 from kbrtorch.support.arrays import evenly_spaced, spread
@@ -101,7 +101,7 @@ def _input_limits(model: Dynamics, u: Tensor) -> Tensor:
     """Returns limits that include the rest input, and any earlier ones. A control-affine model has none."""
     envelope = model.envelope
     if not _needs_limits(model) or all(each.is_affine_in_inputs for each in model.functions):
-        return u.new_tensor([[-math.inf], [math.inf]]).expand_as(envelope.u_limits)
+        return unlimited(envelope.u_shift)
     limits = _box(envelope.scaled_input(torch.cat([u, envelope.u_shift[None]])), _LIMIT_MARGIN)
     earlier = envelope.u_limits.where(envelope.u_limits.isfinite(), limits)
     return torch.stack([limits[0].minimum(earlier[0]), limits[1].maximum(earlier[1])])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -54,9 +55,8 @@ class PassiveProposals(Proposals):
 
     def candidate(self, fit: Fitted) -> Candidate:
         passive = self._passive(fit)
-        return self._candidate(
-            fit.recipe, passive, [self._passive(fit).model for _ in self.folds], self.folds
-        )
+        copies = [copy.deepcopy(passive.model) for _ in self.folds]
+        return self._candidate(fit.recipe, passive, copies, self.folds)
 
     def extended(self, parent: Candidate, form: Form) -> Candidate:
         assert isinstance(form, PassiveForm)

@@ -49,14 +49,11 @@ def guesses(recordings: Sequence[Trajectories], channel: int, dead_times: Sequen
     m, p = recordings[0].u.shape[-1], recordings[0].y.shape[-1]
     u, y, h = np.split(windows, [m, m + p], 1)
     u, y = (_standardised(each) for each in (u, y))
-    own, powers = (
-        windows[:, channel],
-        [each[..., :3] ** k for each in (u[:, [channel]], y[..., 1:]) for k in (2, 3)],
-    )
+    own = windows[:, channel]
+    powers = [each[..., :3] ** k for each in (u[:, [channel]], y[..., 1:]) for k in (2, 3)]
     parts = [np.ones((len(u), 1)), y[..., 1:], *powers, np.delete(u, channel, 1)]
-    others = np.hstack([each.reshape(len(u), -1) for each in parts])[
-        :, : min(_MOST_OTHER_COLUMNS, len(u) // 4)
-    ]
+    n_others = min(_MOST_OTHER_COLUMNS, len(u) // 4)
+    others = np.hstack([each.reshape(len(u), -1) for each in parts])[:, :n_others]
     columns = np.hstack([y[..., 0], own, h.reshape(len(h), -1)])
     columns -= others @ np.linalg.lstsq(others, columns, rcond=1e-9)[0]
     gram, n_lags = columns.T @ columns, own.shape[1]
@@ -89,9 +86,8 @@ def _windows(
         count = max(_ROWS // u.shape[1], 1)
         h = to_numpy(element_states(elements, torch.from_numpy(u[:count])))
         signals = np.nan_to_num(np.concatenate([u[:count], y[:count], h], 2))
-        shifted = np.stack([np.roll(signals[..., k], lag, 1) for k, lag in enumerate(lags)], 2)[
-            :, max(lags) :
-        ]
+        rolled = [np.roll(signals[..., k], lag, 1) for k, lag in enumerate(lags)]
+        shifted = np.stack(rolled, 2)[:, max(lags) :]
         if shifted.shape[1] > _LAGS and n_rows < _ROWS:
             found.append(
                 sliding_window_view(shifted, 1 + _LAGS, 1)[..., ::-1].reshape(-1, len(lags), 1 + _LAGS)
