@@ -19,6 +19,7 @@ SUITES = (
     "linear",
     "scale",
     "large",
+    "parametric",
     "simulators",
     "population",
     "measured",
@@ -37,6 +38,7 @@ SUITES = (
 NEED_DATA = {
     "cost",
     "large",
+    "parametric",
     "simulators",
     "linear",
     "measured",

@@ -96,6 +96,7 @@ def calibrate(flags: Namespace) -> None:
         logs,
         parameters=parameters,
         dead_time=flags.dead_time,
+        extra_states=flags.extra_states,
         test=test or None,
         seed=flags.seed,
         log_dir=flags.log_dir,

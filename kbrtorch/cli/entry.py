@@ -230,6 +230,7 @@ def _add_calibration(parser: ArgumentParser) -> None:
         type=float | list[float] | dict[str, float] | None,
         help="The plant's, if it is not the model's.",
     )
+    parser.add_argument("--extra_states", type=int | None, help="How many states the twin may gain (2).")
     parser.add_argument("--seed", type=int, default=0, help="Fixes every random choice.")
     parser.add_argument("--log_dir", type=str | None, help="A folder for TensorBoard events.")
     parser.add_class_arguments(FormatConfig)

@@ -170,6 +170,13 @@ class Dataset:
         """With an emphasis of 1 if it has none, so that `joined` keeps that of other runs."""
         return self if self.emphasis is not None else replace(self, emphasis=torch.ones_like(self.y[..., 0]))
 
+    def holding(self, places: Sequence[int], values: Tensor) -> Dataset:
+        """With those inputs held at the `values`, (k,) or (runs, k). The outputs stay as they are."""
+        pieces, nodes, columns = self.pieces.clone(), self.nodes.clone(), list(places)
+        pieces[..., columns] = 0
+        pieces[:, :, 0, columns] = nodes[..., columns] = values[..., None, :]
+        return replace(self, pieces=pieces, nodes=nodes)
+
     def without_states(self) -> Dataset:
         return replace(self, x=None, x_dot=None)
 
@@ -222,9 +229,9 @@ class Dataset:
         parts = (self.observed & (numbers == k) for k in range(_FOLDS))
         return [without(held) for held in parts if held.any()]
 
-    def fold_numbers(self, seed: int) -> Tensor:
-        """(runs, K + 1): which of the `folds` holds each sample out, or −1."""
-        if self.has_runs_to_spare:
+    def fold_numbers(self, seed: int, whole_runs: bool = False) -> Tensor:
+        """(runs, K + 1): which of the `folds` holds each sample out, or −1. `whole_runs` stay in one."""
+        if whole_runs or self.has_runs_to_spare:
             numbers = torch.empty_like(self.observed, dtype=torch.long)
             for k, (_, held) in enumerate(fold_runs(len(self), seed)):
                 numbers[held] = k

@@ -20,6 +20,8 @@ from kbrtorch.model.channels import Channels
 from kbrtorch.model.encoder import RefinedMap
 from kbrtorch.runtime.observing import observing
 from kbrtorch.runtime.ode import ReducedODE
+from kbrtorch.selection.training_data import TrainingData
+from kbrtorch.selection.varied_errors import varied_errors
 from kbrtorch.settings import Settings
 from kbrtorch.sources.maps import SourceMap, Training
 from kbrtorch.support.arrays import spread, to_numpy
@@ -114,7 +116,10 @@ class Modes(SourceMap):
             Trial(each, data.runs.fold == k) for k, each in enumerate(training.selection.candidate.models)
         ]
         search = DecoderSearch(Targets(data.runs, numbers, basis), trials, reads_inputs, kernel, data.pinned)
-        return _Learned(search, model, None if self.varied is None else Targets(*self.varied, basis))
+        learned = _Learned(search, model)
+        if self.varied is not None:
+            learned.assess_on(Targets(*self.varied, basis), model, data)
+        return learned
 
 
 @dataclass(frozen=True)
@@ -138,24 +143,32 @@ class StateDecoder(SourceMap):
             Targets(runs.without_states(), numbers, basis),
             Trial(model, runs.fold_numbers(self.seed) == 0),
         )
-        model.decoder = _Learned(
-            DecoderSearch(targets, [trial], False, None, training.data.pinned), model, None
-        ).decoder
+        search = DecoderSearch(targets, [trial], False, None, training.data.pinned)
+        model.decoder = _Learned(search, model).decoder
         return model
 
 
 class _Learned:
     """The decoder of one basis, and its errors."""
 
-    def __init__(self, search: DecoderSearch, model: ReducedODE, varied: Targets | None) -> None:
+    def __init__(self, search: DecoderSearch, model: ReducedODE) -> None:
         self.search, self._basis, self.assessment = search, search.targets.basis, Assessment(search)
-        fitted = search.fit(model)
-        self.varied_errors = (
-            {} if varied is None else _varied_errors(errors_in_free_run(model, fitted, varied), varied)
-        )
+        self._fitted = fitted = search.fit(model)
+        self.varied_errors: dict[str, Any] = {}
         self.decoder, self._to_modes = search.decoder(model, fitted)
         if model.bands is not None:
             self.decoder.errors = self.assessment.entry_errors(model, fitted.slope)
+
+    def assess_on(self, varied: Targets, model: ReducedODE, data: TrainingData) -> None:
+        """Sets the `varied_errors`."""
+        errors = to_numpy(errors_in_free_run(model, self._fitted, varied).nan_to_num(torch.inf))
+        numbers, run = to_numpy(varied.numbers[varied.known]), to_numpy(varied.known.nonzero()[:, 0])
+
+        def error_on(some: np.ndarray) -> float:
+            chosen = np.isin(run, some)
+            return field_error(varied.basis, numbers[chosen], errors[chosen])
+
+        self.varied_errors = varied_errors(data, varied.runs, error_on)
 
     def leading_modes(self, count: int) -> Basis:
         """Returns a basis for the amplitudes of that many of the decoder's modes."""
@@ -171,13 +184,6 @@ def _with_outputs(model: ReducedODE, learned: _Learned, channels: Channels) -> R
     model = observing(model, learned.decoder, every, share_scale=channels.outputs_are_modes)
     model.channels = channels
     return model
-
-
-def _varied_errors(errors: Tensor, targets: Targets) -> dict[str, float]:
-    numbers, found = to_numpy(targets.numbers[targets.known]), to_numpy(errors.nan_to_num(torch.inf))
-    run = to_numpy(targets.known.nonzero()[:, 0])
-    by_run = (field_error(targets.basis, numbers[run == k], found[run == k]) for k in np.unique(run))
-    return {"varied_error": field_error(targets.basis, numbers, found), "worst_varied_error": max(by_run)}
 
 
 def _from_snapshots(basis: Basis, count: int, inner: nn.Module) -> BalancingMap | RefinedMap:

@@ -31,12 +31,12 @@ def fit_region(model: Dynamics, z: Tensor, u: Tensor, horizon: float) -> float:
     """
     envelope, everything = model.envelope, z.new_tensor([[-math.inf], [math.inf]])
     envelope.z_region.copy_(_box(z, REGION_MARGIN))
-    envelope.u_region.copy_(_box(u, REGION_MARGIN))
+    envelope.u_region.copy_(_box(u, REGION_MARGIN).clamp(*_stable_ranges(model)))
     envelope.u_range.copy_(torch.stack(u.aminmax(dim=0)))
     envelope.z_limits.copy_(_box(z, _LIMIT_MARGIN) if _needs_limits(model) else everything)
     for box in (envelope.z_region, envelope.z_limits):
         box[:, : model.states.n_unlimited] = everything
-    envelope.u_limits.copy_(_input_limits(model, u))
+    envelope.u_limits.copy_(_input_limits(model, u).clamp(*envelope.scaled_input(_stable_ranges(model))))
     few = z[:: 1 + len(z) // _MOST_SORTED]
     quantiles = evenly_spaced(10 * len(few), len(envelope.anchors), z.device) // 10
     envelope.anchors.copy_(few[few[:, 0].argsort()[quantiles]])
@@ -50,6 +50,11 @@ def fit_region(model: Dynamics, z: Tensor, u: Tensor, horizon: float) -> float:
     envelope.dynamics_input_slope.copy_(by_inputs.mean(0))
     envelope.output_slope.copy_(of_outputs[0].mean(0))
     envelope.output_input_slope.copy_(of_outputs[1].mean(0))
+    if (
+        model.states.parameters is not None
+    ):  # their effect is a factor of the state, and no mean slope has that
+        for slopes in (envelope.dynamics_input_slope, envelope.output_input_slope):
+            slopes[:, list(model.states.parameters.places)] = 0
     return max(float(torch.linalg.eigvals(jacobians).abs().max()), 1 / horizon)
 
 
@@ -83,6 +88,7 @@ def widen_region(model: Dynamics, runs: Dataset, with_margin: bool = False) -> N
     if seen.any():
         margin = REGION_MARGIN if with_margin else _ROUNDING_MARGIN
         model.envelope.widen_region(z[seen], runs.nodes[seen], margin)
+        model.envelope.u_region.clamp_(*_stable_ranges(model))
 
 
 def follow_the_original(model: Dynamics, data: Dataset, y: Tensor, allowed: float) -> Tensor:
@@ -98,13 +104,21 @@ def _needs_limits(model: Dynamics) -> bool:
 
 
 def _input_limits(model: Dynamics, u: Tensor) -> Tensor:
-    """Returns limits that include the rest input, and any earlier ones. A control-affine model has none."""
+    """Returns limits that include the rest input, and any earlier ones. An affine model needs none."""
     envelope = model.envelope
-    if not _needs_limits(model) or all(each.is_affine_in_inputs for each in model.functions):
+    if not _needs_limits(model) or all(each.is_affine_in_each_input for each in model.functions):
         return unlimited(envelope.u_shift)
     limits = _box(envelope.scaled_input(torch.cat([u, envelope.u_shift[None]])), _LIMIT_MARGIN)
     earlier = envelope.u_limits.where(envelope.u_limits.isfinite(), limits)
     return torch.stack([limits[0].minimum(earlier[0]), limits[1].maximum(earlier[1])])
+
+
+def _stable_ranges(model: Dynamics) -> Tensor:
+    """Returns the inputs (2, m) between which the model is kept stable. Only parameters have such ends."""
+    parameters, ranges = model.states.parameters, unlimited(model.envelope.u_shift)
+    if parameters is not None:
+        ranges[:, list(parameters.places)] = ranges.new_tensor([parameters.low, parameters.high])
+    return ranges
 
 
 def _box(samples: Tensor, margin: float) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.fit.region import fit_region, follow_the_original
 from kbrtorch.model.dynamics import Dynamics
+from kbrtorch.model.parameters import Parameters
 from kbrtorch.runtime.scoring import free_run
 from kbrtorch.support.arrays import evenly_spaced
 
@@ -51,6 +52,8 @@ def fit_envelope(
             even = evenly_spaced(len(data), _TRIAL_RUNS, z.device)
             some = torch.cat([even, _most_fragile(model, data, starts)]).unique()
             data, starts = data.select(some), starts[some]
+        if model.states.parameters is not None and not is_draft:
+            data, starts = _with_corners(data, starts, model.states.parameters)
         allowed = min(max(_STEP_SHARE * error, 1e-7), 2e-3)
         _try_steps(model, data, starts, interval, rate, allowed, is_draft)
 
@@ -98,6 +101,14 @@ def _try_steps(
                 _set_step(model, longest, stiff, stages)
                 return
     _set_step(model, interval / _CHOICES[-1][0], stiff=True)
+
+
+def _with_corners(data: Dataset, starts: Tensor, parameters: Parameters) -> tuple[Dataset, Tensor]:
+    """Adds copies of some runs with the parameters at their corners, where the poles are fastest."""
+    corners = parameters.corners(_TRIAL_RUNS // 2)
+    some = torch.arange(len(corners), device=starts.device) % len(data)
+    copies = data.select(some).holding(parameters.places, starts.new_tensor(corners))
+    return Dataset.joined([data, copies]), torch.cat([starts, starts[some]])
 
 
 def _most_fragile(model: Dynamics, data: Dataset, starts: Tensor) -> Tensor:

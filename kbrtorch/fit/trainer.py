@@ -18,7 +18,8 @@ from kbrtorch.fit.optimisers import LBFGS, GaussNewton, Optimiser
 from kbrtorch.fit.output_error import OutputError
 from kbrtorch.fit.time_step import fit_envelope, rescue_lost_runs
 from kbrtorch.model.dynamics import Dynamics
-from kbrtorch.model.penalty import Penalty
+from kbrtorch.model.penalty import Penalty, penalty_factor
+from kbrtorch.model.settling import SlowModes
 from kbrtorch.runtime.scoring import error_of, knows_starts
 from kbrtorch.settings import Settings
 from kbrtorch.support.monitor import Monitor
@@ -244,13 +245,14 @@ class Trainer(Generic[Model]):
     def _penalty_factor(self) -> float:
         """Returns the factor by which the penalties raise the validation error.
 
-        Those of the state groups count only in a search on a simulator's runs. No run is long enough to show
-        a drift, but for a log it is only a guess that the plant settles.
+        `SlowModes` count only in a search on a simulator's runs. No run is long enough to show a drift, but
+        for a log it is only a guess that the plant settles.
         """
-        penalties = list(self.method.penalties)
-        if self.method.is_draft and knows_starts(self.model, self.validation):
-            penalties += self.model.states.penalties()
-        return math.sqrt(1 + sum(float(each.value(self.model)) for each in penalties))
+        is_sure_to_settle = self.method.is_draft and knows_starts(self.model, self.validation)
+        of_states = (
+            e for e in self.model.states.penalties() if is_sure_to_settle or not isinstance(e, SlowModes)
+        )
+        return penalty_factor([*self.method.penalties, *of_states], self.model)
 
     def _tensors(self) -> list[Tensor]:
         """Returns all that training changes."""

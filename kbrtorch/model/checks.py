@@ -34,6 +34,8 @@ def check(model: Dynamics) -> None:
     _check_function(model.output_map, "output_map", q, m, p)
     are_counts = all(type(group.size) is int and group.size >= 0 for group, _ in model.states.groups)
     _require(are_counts and model.states.order == q, "states", f"are not {q}")
+    if model.states.parameters is not None:
+        _report("states", model.states.parameters.fault(m))
     _report("input_transform", model.input_transform.fault(m))
     _report("output_transform", model.output_transform.fault(p))
     _require(len(model.channels.input_names) == m, "input_names", f"are not {m}")

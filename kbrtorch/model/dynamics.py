@@ -37,6 +37,7 @@ MEASURED_ERRORS = (
     "linear_error",
     "varied_error",
     "worst_varied_error",
+    "worst_corner",
 )
 _ASSUMED_ERROR = 0.05  # until a model's own has been measured
 

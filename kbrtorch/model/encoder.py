@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor, nn
 
 from kbrtorch.balancing.maps import BalancingMap
@@ -80,10 +81,32 @@ class TransformedMap(nn.Module):
         return self.then(transformed)
 
 
-Encoder = BalancingMap | RefinedMap | StartMap | TransformedMap
+@storable
+class ExtendedMap(nn.Module):
+    """Encodes for a twin that has gained states. They are taken to have settled, at (1, z) · `weights`."""
+
+    weights: Tensor
+
+    def __init__(self, first: Encoder, weights: Tensor) -> None:
+        super().__init__()
+        self.first = first
+        self.register_buffer("weights", weights)
+
+    @property
+    def x_rest(self) -> Tensor:
+        return self.first.x_rest
+
+    def forward(self, x: Tensor) -> Tensor:
+        z = self.first(x)
+        return torch.cat([z, self.weights[0] + z @ self.weights[1:]], -1)
+
+
+Encoder = BalancingMap | RefinedMap | StartMap | TransformedMap | ExtendedMap
 
 
 def sizes_taken_by(encoder: Encoder) -> list[int]:
     """Returns the sizes of x that it accepts, the usual one first."""
+    if isinstance(encoder, ExtendedMap):
+        return sizes_taken_by(encoder.first)
     size = len(encoder.x_rest)
     return [len(encoder.usual), size] if isinstance(encoder, StartMap) else [size]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -135,11 +135,17 @@ class Expansion(nn.Module):
 
     @property
     def is_affine_in_inputs(self) -> bool:
+        n_factors = self.dependence().factors[:, 1 + self.n_states :].sum(1)
+        return self.is_affine_in_each_input and bool(n_factors.max() <= 1)
+
+    @property
+    def is_affine_in_each_input(self) -> bool:
+        """Whether it is so while the other inputs are held."""
         reads, factors = (each[:, 1 + self.n_states :] for each in self.dependence())
-        may_be_affine = bool((reads == factors).all() and factors.sum(1).max() <= 1)
         monomials = self.block(Monomials)
-        has_squares = monomials is not None and any(each[-2] > self.n_states for each in monomials.factors)
-        return may_be_affine and not has_squares
+        neighbours = [pair for each in monomials.factors for pair in pairwise(each)] if monomials else []
+        has_squares = any(first == second > self.n_states for first, second in neighbours)
+        return bool((reads == factors).all()) and not has_squares
 
     def describe(self) -> str:
         if self.is_affine:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -91,6 +92,11 @@ class _FunctionPenalty(Penalty):
         if not isinstance(values, Tensor):
             raise TypeError(f"A penalty must return a tensor of residuals, got {type(values).__name__}.")
         return values.flatten()
+
+
+def penalty_factor(penalties: Iterable[Penalty], model: Dynamics) -> float:
+    """Returns the factor by which they raise an error, if each is weighted by the loss."""
+    return math.sqrt(1 + sum(float(each.value(model)) for each in penalties))
 
 
 def as_penalties(given: object, model: Dynamics) -> list[Penalty]:

@@ -1,4 +1,4 @@
-"""The penalty that keeps a model with integrators from acquiring more of them.
+"""The penalties on a model's poles: against further integrators, and for stability at any parameters.
 
 Within one run, a very slow stable pole fits as well as an integrator does, and then makes the outputs drift
 under the rest input. Where the original is known to settle at some rate, training pays for every stable mode
@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from kbrtorch.model.parameters import Parameters
 from kbrtorch.model.penalty import Penalty
 from kbrtorch.support.arrays import identity, to_numpy
 
@@ -26,6 +27,7 @@ _LEVELS = np.linspace(-0.1, 1.1, 16)  # of a conserved state, as shares of the r
 _STEPS_TO_REST = 4
 _RETURN_STEPS, _STEPS_PER_TIME_CONSTANT = 8, 2  # of a return from a driven state
 _SLOW_RETURN = 0.1  # a return is slow if this share of the way is left after those steps
+_CORNERS, _INNER_POINTS = 64, 16  # of the parameters' ranges, at which the poles are checked
 _RETURN_WEIGHT = 0.3  # relative to a mode, since each return is checked at several points
 
 
@@ -94,11 +96,37 @@ class SlowModes(Penalty):
         return torch.stack(path[1:])
 
 
-def _stable_dynamics(model: Dynamics, points: Tensor) -> tuple[Tensor, Tensor]:
-    """Returns the rates (N, r) of the r stable states under the rest input, and their Jacobians (N, r, r)."""
+class UnstableModes(Penalty):
+    """The residuals are 1 + Re λ/`rate`, for the poles λ at rest, all over the ranges of the `parameters`.
+
+    A positive one grows only as its logarithm, since `rate` is tiny and it would otherwise dwarf the loss.
+    """
+
+    one_sided = True
+
+    def __init__(self, parameters: Parameters, rate: float) -> None:
+        self._places, self._rate = list(parameters.places), rate
+        self._values = np.vstack([parameters.corners(_CORNERS), parameters.design(_INNER_POINTS, seed=0)])
+
+    def residuals(self, model: Dynamics) -> Tensor:
+        envelope = model.envelope
+        u = envelope.u_rest.repeat(len(self._values), 1)
+        u[:, self._places] = u.new_tensor(self._values)
+        held = envelope.scaled_input(u).clamp(*envelope.u_limits)
+        jacobians = _stable_dynamics(model, envelope.z_rest.expand(len(u), -1), held)[1]
+        excess = 1 + torch.linalg.eigvals(jacobians).real.sort().values.flatten() / self._rate
+        return excess.where(excess < 0, excess.relu().log1p())
+
+
+def _stable_dynamics(model: Dynamics, points: Tensor, u: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Returns the rates (N, r) of the r stable states, and their Jacobians (N, r, r).
+
+    u (N, m) are the scaled inputs, which are zero by default.
+    """
     stable = model.states.stable
     steps = _DIFFERENCE_STEP * identity(model.order, points)[stable]
     z = points[:, None] + torch.stack([steps, -steps])[:, None]
-    ahead, behind = model.closure.regression(z, z.new_zeros(*z.shape[:-1], model.n_inputs))[..., stable]
+    inputs = z.new_zeros(model.n_inputs) if u is None else u[:, None]
+    ahead, behind = model.closure.regression(z, inputs.expand(*z.shape[:-1], -1))[..., stable]
     jacobians = (ahead - behind).mT / (2 * _DIFFERENCE_STEP)
     return (ahead + behind).mean(1) / 2, jacobians.nan_to_num(0, 0, 0)

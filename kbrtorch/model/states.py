@@ -18,12 +18,14 @@ from torch import Tensor
 
 from kbrtorch.model.blocks import Dependence
 from kbrtorch.model.expansion import Expansion
+from kbrtorch.model.parameters import Parameters
 from kbrtorch.model.penalty import Penalty
-from kbrtorch.model.settling import SlowModes
+from kbrtorch.model.settling import SlowModes, UnstableModes
 from kbrtorch.model.storage import storable
 from kbrtorch.support.arrays import identity
 
 _LEAST_DECAY = 0.2  # of the linear continuation of stable states, in e-folds over a training run
+_BARELY_STABLE = 0.003  # likewise, of the slowest mode at any parameters
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,23 @@ class Stable(StateGroup):
     def penalties(self, states: States) -> list[Penalty]:
         applies = self.settling_rate > 0 and 0 < self.size < states.order
         return [SlowModes(self.settling_rate)] if applies else []
+
+
+@storable
+@dataclass(frozen=True, kw_only=True)
+class StableAtAnyParameters(Stable):
+    """Stable states whose poles depend on some `parameters`, and must decay at the `least_rate` for any."""
+
+    parameters: Parameters
+    least_rate: float
+
+    def penalties(self, states: States) -> list[Penalty]:
+        of_parameters = [UnstableModes(self.parameters, self.least_rate)] if self.size else []
+        return [*super().penalties(states), *of_parameters]
+
+    def for_inputs(self, kept: Sequence[int]) -> Stable:
+        left = self.parameters.for_inputs(kept)
+        return Stable(self.size, self.settling_rate) if left is None else replace(self, parameters=left)
 
 
 @storable
@@ -188,6 +207,11 @@ class States:
         return self.last.horizon if isinstance(self.last, Unstable) else math.inf
 
     @property
+    def parameters(self) -> Parameters | None:
+        """Those on which the poles depend, with the ranges in which the model must be stable."""
+        return self.last.parameters if isinstance(self.last, StableAtAnyParameters) else None
+
+    @property
     def n_leading(self) -> int:
         """The number of states that do not return to rest, and so keep any error."""
         return sum(each.size for each in self.leading)
@@ -233,6 +257,21 @@ class States:
     def with_order(self, order: int) -> States:
         """Returns the same groups, with as many stable states as make up that order."""
         return replace(self, last=replace(self.last, size=order - self.n_leading))
+
+    def stable_at_any(self, parameters: Parameters, horizon: float) -> States:
+        """Returns the groups for a model that depends on those, and trains on runs of that length."""
+        if not isinstance(self.last, Stable):
+            return self
+        size, settling_rate, least_rate = self.last.size, self.last.settling_rate, _BARELY_STABLE / horizon
+        last = StableAtAnyParameters(
+            size, settling_rate, parameters=parameters.widened(), least_rate=least_rate
+        )
+        return replace(self, last=last)
+
+    def for_inputs(self, kept: Sequence[int]) -> States:
+        """Returns the groups for a model that has only those of its inputs."""
+        last = self.last
+        return replace(self, last=last.for_inputs(kept)) if isinstance(last, StableAtAnyParameters) else self
 
     def relaxed(self) -> States:
         return replace(self, leading=[each.relaxed() for each in self.leading])

@@ -115,6 +115,8 @@ def _of_model(model: ReducedODE, drawn: dict[str, str], test: Runs | None, syste
     if "varied_error" in model.info:
         worst = percent(model.info["worst_varied_error"])
         verdict[f"error on varied inputs, and {worst} at worst"] = percent(model.info["varied_error"])
+    if "worst_corner" in model.info:
+        verdict["error in the parameters' worst corner"] = percent(model.info["worst_corner"]["error"])
     if test is not None:
         verdict["error on unseen inputs"] = percent(errors_on(model, test)["test_error"])
         if system is not None:

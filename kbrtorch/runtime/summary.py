@@ -25,6 +25,8 @@ def facts(model: Dynamics) -> dict[str, str]:
     if "varied_error" in info:
         worst = percent(info["worst_varied_error"])
         lines["on varied inputs"] = f"{percent(info['varied_error'])}, and {worst} in the worst run"
+    if "worst_corner" in info:
+        lines["worst corner"] = _worst_corner(info["worst_corner"])
     if "cut_short" in info:
         lines["extra runs"] = _cut_short(info["cut_short"])
     if info.get("scatter"):
@@ -59,6 +61,11 @@ def _limited_outputs(model: Dynamics) -> list[str]:
     is_limited = model.envelope.y_limits.isfinite().any(0).tolist()
     rows = zip(model.channels.output_names, *model.output_limits.tolist(), is_limited, strict=True)
     return [f"{name} in [{low:.4g}, {high:.4g}]" for name, low, high, has_limit in rows if has_limit]
+
+
+def _worst_corner(corner: dict[str, Any]) -> str:
+    values = ", ".join(f"{name} = {value:.4g}" for name, value in corner["at"].items())
+    return f"{percent(corner['error'])} at {values}, of {corner['tried']} that were tried"
 
 
 def _cut_short(runs: dict[str, Any]) -> str:
@@ -118,6 +125,11 @@ def _of_a_twin(info: dict[str, Any]) -> dict[str, str]:
     if "uncorrected_error" in info:
         gain = f"without it the error is {percent(info['uncorrected_error'])}"
         lines["correction"] = gain if info["correction"] else "none, as none did better on held-out parts"
+    if info.get("new_states"):
+        lags = (
+            f"a lag of {each['time_constant']:.3g} behind {each['follows']}" for each in info["new_states"]
+        )
+        lines["new states"] = ", ".join(lags)
     for name, estimate in info.get("parameters", {}).items():
         lines[f"constant {name}"] = f"{estimate['value']:.5g} ± {estimate['std']:.2g}"
         if any(name in group for group in info["undetermined"]):

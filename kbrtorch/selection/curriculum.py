@@ -9,6 +9,9 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import torch
+from torch import Tensor
+
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.fit.budget import Budget, Prices
 from kbrtorch.fit.trainer import Method, Trainer
@@ -19,6 +22,7 @@ from kbrtorch.support.monitor import Monitor
 _WINDOWS = (32, 12, 4, 2, 1)  # in a run, at each stage
 _ITERATIONS = (3, 6)  # in a stage, at least and at most
 _FLOOR = 0.02  # of the outputs' size, below which samples count alike
+_SMALLEST_RUN = 0.1  # likewise for whole runs
 
 
 class Curriculum:
@@ -48,6 +52,17 @@ class Curriculum:
 def _windows(runs: Dataset, count: int) -> Dataset:
     windows = runs.windows(max(math.ceil(runs.intervals / count), 4), keep_states=False)
     return windows.select(windows.scored[:, 1:].any(1))
+
+
+def favouring_small_runs(runs: Dataset, y_rest: Tensor) -> Dataset:
+    """Parameters can make one response far smaller than another, and so small runs get more weight.
+
+    It is the geometric mean of the weights that the absolute and the relative error would give them.
+    """
+    squares = (runs.y - y_rest).square().where(runs.known, torch.nan).nanmean(1)
+    squares = (squares / squares.nanmean(0) + _SMALLEST_RUN**2).log().nanmean(1).exp().nan_to_num(1)
+    emphasis = squares.pow(-0.25)[:, None].expand_as(runs.observed)
+    return replace(runs, emphasis=emphasis / (squares[:, None] * emphasis.square()).mean().sqrt())
 
 
 def emphasised(runs: Dataset) -> Dataset:

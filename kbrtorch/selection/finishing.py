@@ -30,6 +30,7 @@ from kbrtorch.runtime.scoring import (
 from kbrtorch.selection.distillation import Selection
 from kbrtorch.selection.encoder import refit_encoder
 from kbrtorch.selection.training_data import TrainingData
+from kbrtorch.selection.varied_errors import varied_errors
 from kbrtorch.support.arrays import to_numpy
 
 _HARMFUL = 1.2  # the ratio of errors at which a new envelope is given up
@@ -71,10 +72,8 @@ def finish(model: ReducedODE, selection: Selection, data: TrainingData) -> None:
     model.info["input_importance"] = input_importance(model, data.runs)
     if model.observer is not None and not model.observer.is_trained:  # its noise levels give a faster one
         model.observer = None
-    if data.varied is not None:
-        single_runs = (data.varied.select(slice(k, k + 1)) for k in range(len(data.varied)))
-        model.info["varied_error"] = error_of(model, data.varied)
-        model.info["worst_varied_error"] = max(error_of(model, each) for each in single_runs)
+    if (varied := data.varied) is not None:
+        model.info |= varied_errors(data, varied, lambda some: error_of(model, varied.select(some)))
 
 
 def _fit_final_envelope(model: ReducedODE, data: TrainingData, starts: Tensor) -> None:

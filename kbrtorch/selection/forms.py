@@ -13,6 +13,7 @@ from torch import Tensor
 from kbrtorch.kernels import Gaussian, Kernel, Linear, Polynomial, parse
 from kbrtorch.model.blocks import Affine, Directions, FeatureBlock, Monomials
 from kbrtorch.model.expansion import Expansion
+from kbrtorch.model.parameters import Parameters
 from kbrtorch.model.states import States
 from kbrtorch.regression.rls import output_scale, sections_among
 from kbrtorch.selection.training_data import TrainingData
@@ -62,6 +63,13 @@ class Form:
     directions: int = 0
     static: bool = False  # the dynamics are linear, and all directions go to the output map: a Wiener model
     linear_outputs: bool = False  # no direction goes to the output map
+    nonlinear_states: int | None = None  # the monomials read only so many of the first states, and no input
+    # With these, the kernels are polynomials in them alone, which multiply the states and the other inputs.
+    parameters: Parameters | None = None
+
+    def states_for(self, states: States, horizon: float) -> States:
+        """Returns the state groups of a model in this form, which trains on runs of that length."""
+        return states if self.parameters is None else states.stable_at_any(self.parameters, horizon)
 
     @property
     def dynamics_directions(self) -> int:
@@ -80,7 +88,10 @@ class Form:
         return has_kernels and settings.directions in (None, self.directions)
 
     def describe(self) -> dict[str, str | int | bool]:
-        chosen = {name: each for name, each in vars(self).items() if name != "linear_outputs"}
+        chosen = {
+            name: each for name, each in vars(self).items() if name not in ("linear_outputs", "parameters")
+        }
+        chosen |= {} if self.parameters is None else {"parametric": True}
         return {name: str(each) if isinstance(each, Kernel) else each for name, each in chosen.items()}
 
     def blank(
@@ -97,10 +108,16 @@ class Form:
         """Returns the kernel's features: its monomials, or else its sections among the samples z and u."""
         if not isinstance(kernel, Polynomial):
             return sections_among(z, u, kernel, self.centres, self.control_affine)
+        if self.parameters is not None:
+            columns = [1 + z.shape[1] + each for each in self.parameters.places]
+            n_columns = 1 + z.shape[1] + u.shape[1]
+            return Monomials.of_parameters(kernel.degree, columns, n_columns, z) if u.shape[1] else None
         n_linear_inputs = u.shape[1] if self.control_affine else 0
         scales = 1 / kernel.scaled(z.new_ones(z.shape[1] + u.shape[1] - n_linear_inputs)).detach()
         costs = [1 - 0.3 * math.log10(each) for each in constraints.importance.tolist()] + [1.0] * u.shape[1]
         costs[: constraints.states.n_unlimited] = [math.inf] * constraints.states.n_unlimited
+        if self.nonlinear_states is not None:
+            costs[self.nonlinear_states :] = [math.inf] * (len(costs) - self.nonlinear_states)
         return Monomials.leading(kernel.degree, scales, costs, self.centres, n_linear_inputs)
 
     def with_directions(
@@ -112,7 +129,8 @@ class Form:
         find: Callable[[Tensor], Tensor],
     ) -> Expansion:
         """Adds the directions that `find` gives, for samples of those affine terms that they may read."""
-        n_unread, n_inputs = constraints.n_unread, 0 if self.control_affine else function.n_inputs
+        reads_inputs = not self.control_affine and self.parameters is None
+        n_unread, n_inputs = constraints.n_unread, function.n_inputs if reads_inputs else 0
         readable = torch.cat([z[:, n_unread:], u[:, :n_inputs]], 1)
         if not readable.shape[1]:
             return function
@@ -145,6 +163,8 @@ _TABLE = (
     _Row(2, 999, 0, 0),
     _Row(5, 60, 0, 0),
 )
+_PARAMETRIC = ((1, 0), (2, 0), (3, 0), (1, 8))  # the degree in the parameters, and the directions
+_MOST_PARAMETRIC = 3000  # weights
 
 
 def nonlinear_forms(data: TrainingData, order: int, settings: Settings) -> list[Form]:
@@ -158,8 +178,32 @@ def nonlinear_forms(data: TrainingData, order: int, settings: Settings) -> list[
     else:
         rows = [row for row in _TABLE if not (row.static and data.outputs_are_coordinates)]
         forms = [_sized(row, data, order, n_weights, settings) for row in rows]
+        parametric = _parametric(data, order, min(_MOST_PARAMETRIC, n_samples / SAMPLES_PER_WEIGHT), settings)
+        if parametric and data.bilinear and settings.output_kernel is None:
+            forms = parametric[
+                :1
+            ]  # any other may fit a little better, but fails just beyond the given values
+        else:
+            forms[1:1] = parametric
     as_asked = (_as_asked(form, settings) for form in forms)
     return list({str(form): form for form in as_asked}.values())
+
+
+def _parametric(data: TrainingData, order: int, most_weights: float, settings: Settings) -> list[Form]:
+    """Returns forms that are linear in the states, with coefficients that depend on the parameters."""
+    parameters, forms = data.parameters, list[Form]()
+    if parameters is None or settings.control_affine or settings.centres is not None:
+        return forms
+    n_parameters = len(parameters.places)
+    for degree, n_directions in _PARAMETRIC:
+        n_monomials = math.comb(n_parameters + degree, degree) * (
+            1 + order + len(data.u_shift) - n_parameters
+        )
+        if order * n_monomials <= most_weights:
+            kernel = Polynomial(degree)
+            form = Form(kernel, kernel, centres=n_monomials, directions=n_directions, parameters=parameters)
+            forms.append(replace(form, linear_outputs=data.outputs_are_coordinates))
+    return forms
 
 
 def _sized(row: _Row, data: TrainingData, order: int, n_weights: float, settings: Settings) -> Form:

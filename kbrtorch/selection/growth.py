@@ -15,7 +15,7 @@ from kbrtorch.fit.region import fit_region
 from kbrtorch.kernels import Kernel
 from kbrtorch.model.blocks import ColumnChange, Directions
 from kbrtorch.model.closures import ProjectedClosure
-from kbrtorch.model.envelope import no_axes
+from kbrtorch.model.envelope import Envelope, no_axes
 from kbrtorch.model.expansion import Expansion
 from kbrtorch.model.observer import Observer
 from kbrtorch.regression.rls import output_scale
@@ -27,7 +27,6 @@ from kbrtorch.selection.projection import Projection
 from kbrtorch.support.arrays import identity
 
 _SHARPNESS = (0.5, 2.0)  # of new directions, as the spread of their arguments
-_BY_STATE = ("z_rest", "z_region", "z_limits", "output_slope", "anchors")  # buffers with a column for each
 
 
 @torch.no_grad()
@@ -60,6 +59,7 @@ def with_form(
         return form.with_directions(function, z, u, constraints, find) if missing > 0 else function
 
     dynamics, output = model.functions
+    model.states = form.states_for(model.states, projection.subsample.horizon)
     dynamics = extended(dynamics, form.dynamics_kernel, form.dynamics_directions, projection.of_dynamics)
     model.closure = ProjectedClosure(dynamics)
     model.output_map = extended(output, form.output_kernel, form.output_directions, projection.of_outputs)
@@ -78,34 +78,67 @@ def can_grow(model: ReducedODE) -> bool:
 @torch.no_grad()
 def with_order(model: ReducedODE, order: int, horizon: float) -> ReducedODE:
     """Returns a copy with more states: first-order lags of the old ones, on which nothing depends yet."""
-    q, n_new, old, states = model.order, order - model.order, model.envelope, model.states.with_order(order)
-    pole_sizes = torch.linalg.eigvals(old.dynamics_slope).abs().clamp_min(1 / horizon)
+    q, n_new, envelope = model.order, order - model.order, model.envelope
+    pole_sizes = torch.linalg.eigvals(envelope.dynamics_slope).abs().clamp_min(1 / horizon)
     rates = pole_sizes.log().quantile((torch.arange(n_new).to(pole_sizes) + 0.5) / n_new).exp()
-    rates = rates.minimum(1 / old.max_step)  # so that the steps stay stable
-    numbers, first_stable = torch.arange(n_new, device=rates.device), model.states.n_leading
-    new, followed = q + numbers, first_stable + numbers % (q - first_stable)
-
-    dynamics, output = (_with_states(each, order) for each in model.functions)
-    dynamics = dynamics.with_outputs(pad(identity(q, rates), (0, n_new)), torch.cat([dynamics.scale, rates]))
-    by_states = dynamics.weight[dynamics.affine.state_features]
-    by_states[new, new], by_states[followed, new] = -1, 1
-
-    buffers = {name: getattr(old, name) for name in _BY_STATE}
-    buffers = {name: torch.cat([each, each[..., followed]], -1) for name, each in buffers.items()}
-    buffers["output_slope"][:, new] = 0
-    buffers["dynamics_input_slope"] = pad(old.dynamics_input_slope, (0, 0, 0, n_new))
-    slope = pad(old.dynamics_slope, (0, n_new, 0, n_new))
-    slope[new, new], slope[new, followed] = -rates, rates
+    rates = rates.minimum(1 / envelope.max_step)  # so that the steps stay stable
+    first_stable = model.states.n_leading
+    followed = first_stable + torch.arange(n_new, device=rates.device) % (q - first_stable)
+    grown = with_lags(model, identity(q + model.n_inputs, rates)[followed], rates)
     assert isinstance(model.encoder, BalancingMap)
-    weights, observer = model.encoder.weights, model.observer
+    weights = model.encoder.weights
+    grown.encoder = model.encoder.with_weights(torch.cat([weights, weights[:, followed]], 1))
+    return grown
+
+
+@torch.no_grad()
+def with_lags(model: ReducedODE, sources: Tensor, rates: Tensor) -> ReducedODE:
+    """Returns a copy with the further states ẇ = rates (sources · (z, scaled u) − w), which nothing reads.
+
+    `sources` is (count, q + m). The encoder, the decoder and the error models are left to the caller.
+    """
+    q, n_new, observer = model.order, len(rates), model.observer
+    states = model.states.with_order(q + n_new)
+    of_states, of_inputs = sources.tensor_split([q], 1)
+    of_all = torch.cat([of_states, -identity(n_new, rates), of_inputs], 1)
+
+    dynamics, output = (with_states(each, q + n_new) for each in model.functions)
+    dynamics = dynamics.with_outputs(pad(identity(q, rates), (0, n_new)), torch.cat([dynamics.scale, rates]))
+    dynamics.weight[dynamics.affine.state_features.start : dynamics.affine.size, q:] = of_all.T
     return model.with_parts(
         closure=ProjectedClosure(states.restrict(dynamics)),
         output_map=output,
-        envelope=old.with_buffers(dynamics_slope=slope, **buffers, **no_axes(order + model.n_inputs, rates)),
-        encoder=model.encoder.with_weights(torch.cat([weights, weights[:, followed]], 1)),
+        envelope=_envelope_with_lags(model.envelope, sources, rates[:, None] * of_all),
         states=states,
         observer=observer
         and Observer(pad(observer.gain, (0, 0, 0, n_new)), observer.step, observer.is_trained),
+    )
+
+
+def _envelope_with_lags(old: Envelope, sources: Tensor, slopes: Tensor) -> Envelope:
+    """Each new state has the range of its source. `slopes` are those of their rates by (z, w, scaled u)."""
+    q, n_new, u_rest = len(old.z_rest), len(sources), old.scaled_input(old.u_rest)
+
+    def at_rest(z: Tensor) -> Tensor:
+        return torch.cat([z, z @ sources[:, :q].T + sources[:, q:] @ u_rest], -1)
+
+    def box(of_states: Tensor, of_inputs: Tensor) -> Tensor:
+        ends = (torch.cat([of_states, of_inputs], 1)[:, None] * sources).where(sources != 0, 0)
+        return torch.cat([of_states, torch.stack(ends.aminmax(dim=0)).sum(2)], 1)
+
+    unbounded = no_axes(q + n_new + len(u_rest), sources)
+    n_axes = old.axes.shape[1]
+    unbounded["axes"][:q, :n_axes], unbounded["axes"][q + n_new :, :n_axes] = old.axes.tensor_split([q])
+    unbounded["axes_region"][:, :n_axes] = old.axes_region
+    return old.with_buffers(
+        z_rest=at_rest(old.z_rest),
+        anchors=at_rest(old.anchors),
+        z_region=box(old.z_region, old.scaled_input(old.u_region)),
+        z_limits=box(old.z_limits, old.u_limits),
+        dynamics_slope=torch.cat([pad(old.dynamics_slope, (0, n_new)), slopes[:, : q + n_new]]),
+        dynamics_input_slope=torch.cat([old.dynamics_input_slope, slopes[:, q + n_new :]]),
+        output_slope=pad(old.output_slope, (0, n_new)),
+        **unbounded,
     )
 
 
@@ -118,7 +151,8 @@ def with_feedthrough(model: ReducedODE, control_affine: bool) -> ReducedODE:
     return model
 
 
-def _with_states(function: Expansion, order: int) -> Expansion:
+def with_states(function: Expansion, order: int) -> Expansion:
+    """Returns the same function with `order` states among its arguments. It ignores the new ones."""
     places: list[int | None] = [
         *range(1 + function.n_states),
         *(1 + order + k for k in range(function.n_inputs)),

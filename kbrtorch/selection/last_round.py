@@ -98,4 +98,4 @@ def _may_resize(search: Search, candidate: Candidate) -> bool:
 def _may_enlarge(search: Search, candidate: Candidate, runs: int, budget: Budget) -> bool:
     has_data = SAMPLES_PER_WEIGHT * candidate.model.size < int(candidate.folds[0].training.known.sum())
     has_work = budget.left > ROUND_ITERATIONS * candidate.price(runs)
-    return _may_resize(search, candidate) and has_data and has_work
+    return _may_resize(search, candidate) and has_data and has_work and not search.data.bilinear

@@ -18,6 +18,7 @@ from kbrtorch.fit.trainer import validation_view
 from kbrtorch.kernels import Kernel
 from kbrtorch.model.closures import Closure, KernelClosure, ProjectedClosure, TaylorClosure
 from kbrtorch.model.expansion import MOST_CANCELLATION, Expansion
+from kbrtorch.model.penalty import penalty_factor
 from kbrtorch.regression.rls import RIDGES, Fit, RidgeProblem, fit_terms
 from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.runtime.scoring import error_of
@@ -123,7 +124,7 @@ def fit(projection: Projection, recipe: Recipe, fold: int = 0) -> Fitted:
         copy.deepcopy(projection.envelope),
         projection.map,
         info={"balancing": recipe.initialisation.name},
-        states=projection.states,
+        states=form.states_for(projection.states, horizon),
         channels=projection.data.channels,
         ridge=settings.ridge,
     )
@@ -138,7 +139,10 @@ def fit(projection: Projection, recipe: Recipe, fold: int = 0) -> Fitted:
         if predicts:
             is_exact = projection.data.is_unstable and not projection.data.cross_validates
             (give_least_observer if is_exact else guess_observer)(model, held_out)
-        return _RidgeTrial(error_of(model, validation_view(model, held_out, predicts)), factor, ridges)
+        error = error_of(model, validation_view(model, held_out, predicts))
+        # No held-out run need show that a model is unstable at some parameters.
+        penalties = [] if form.parameters is None else model.states.penalties()
+        return _RidgeTrial(error * penalty_factor(penalties, model), factor, ridges)
 
     trials = [try_ridges(1.0)]
     if settings.ridge is None and not dynamics.is_affine:

@@ -17,7 +17,7 @@ from kbrtorch.fit.trainer import Method, Trainer
 from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.selection import growth, least_squares
 from kbrtorch.selection.candidates import Candidate, best_first
-from kbrtorch.selection.curriculum import Curriculum, emphasised
+from kbrtorch.selection.curriculum import Curriculum, emphasised, favouring_small_runs
 from kbrtorch.selection.feedback import LARGEST_BIAS
 from kbrtorch.selection.forms import LINEAR, Form, nonlinear_forms
 from kbrtorch.selection.least_squares import Fitted, Recipe
@@ -63,6 +63,11 @@ class Proposals:
         self.data, self._order, self._settings, self._monitor = data, order, settings, monitor
         needed = math.ceil(_FOLDED_NUMBERS / (order * int(data.runs.known.sum())))
         self.folds, self.runs = data.folds[: min(needed, settings.budget.candidates + 1)], data.runs
+        if data.parameters and (data.outputs_are_coordinates or not data.cross_validates):  # with no noise
+            self.folds = [
+                Fold(favouring_small_runs(training, data.y_shift), held) for training, held in self.folds
+            ]
+            self.runs = favouring_small_runs(self.runs, data.y_shift)
         self.fits: list[Fitted] = []
         self.linear: list[Candidate] = []
         can_resample = len(self.folds) > 1 and not data.is_unstable
@@ -122,14 +127,16 @@ class Proposals:
         They are the best by least squares, as far as those beat the linear model. The others are added to
         that model at zero weight, and half of all are if that start has done better in the first form.
         """
-        linear, recipe, forms = structure.linear, structure.recipe, self._forms(structure.linear)[1:]
+        linear, recipe = structure.linear, structure.recipe
         if recipe is None:
             return []
+        forms = [each for each in self._forms(linear) if str(each) != str(recipe.form)]
         fits = self._ranked_fits((replace(recipe, form=each) for each in forms), linear.model.order)
         if not self._can_extend:
             return list(map(self.candidate, fits[:count]))
         good = [each for each in fits if each.error <= linear.trainers[0].best_error]
-        good = good[: count // 2 if structure.first.recipe.from_linear else count]
+        n_ahead = sum(each.error < structure.first.error for each in good)  # with no training at all
+        good = good[: min(max(count // 2, n_ahead), count) if structure.first.recipe.from_linear else count]
         others = [each for each in forms if each not in (fit.recipe.form for fit in good)]
         return [
             *map(self.candidate, good),
@@ -289,7 +296,11 @@ class Proposals:
         # A linear model's error may hide a feedthrough, so the fits with and without one both go on.
         groups = [[each for each in linear_fits if each.recipe.feedthrough == has] for has in (False, True)]
         chosen = [each for group in groups for each in group[: 2 if all(groups) else 4]]
-        fits = self._ranked_fits((replace(each.recipe, form=forms[0]) for each in chosen), linear.model.order)
+        first_forms = (
+            forms[:1] if forms[0].parameters else forms[:1] + [each for each in forms if each.parameters][:1]
+        )
+        recipes = (replace(each.recipe, form=form) for form in first_forms for each in chosen)
+        fits = self._ranked_fits(recipes, linear.model.order)
         fit, starts = min(fits, key=lambda each: each.error * each.recipe.required_gain), []
         # With an integrator the first error is a drift, which a few iterations remove.
         is_promising = fit.error <= linear.trainers[0].best_error or linear.model.states.n_leading
@@ -297,7 +308,7 @@ class Proposals:
             starts.append(self.candidate(fit))
         is_far_better = any(_LINEAR_START_RATIO * each.score < linear.score for each in starts)
         if self._can_extend and not is_far_better:
-            starts.append(self.extended(linear, forms[0]))
+            starts.append(self.extended(linear, fit.recipe.form))
         return [Structure(linear, each, fit.recipe) for each in best_first(starts)]
 
     def _trained_linear(self, fits: Sequence[Fitted], budget: Budget) -> Candidate:

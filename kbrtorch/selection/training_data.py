@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -14,6 +15,7 @@ from kbrtorch.balancing.methods import Balancing
 from kbrtorch.data.dataset import Dataset, Fold
 from kbrtorch.model.channels import Channels
 from kbrtorch.model.envelope import Envelope
+from kbrtorch.model.parameters import Parameters
 from kbrtorch.model.states import States
 from kbrtorch.solvers.equations import Equations
 from kbrtorch.support.arrays import spread
@@ -95,6 +97,7 @@ class TrainingData:
     records: Dataset | None = None  # the same runs in full length, if `runs` are stretches of them
     choices: dict[str, str] = field(default_factory=dict)  # the source's, for the account of the search
     linear: bool = False  # only a linear model is called for
+    bilinear: bool = False  # it is linear in the states, with coefficients that are affine in its parameters
     outputs_are_coordinates: bool = False  # of the state, so that a linear output map is enough
     x_start: Tensor | None = None  # where runs begin by default, if the source says
     # If `runs` lack the beginning of the user's first run: that beginning, in each version that is plausible.
@@ -105,6 +108,12 @@ class TrainingData:
     varied: Dataset | None = None  # runs of other kinds, which decide nothing either
     n_states: int | None = None  # of the original, if its equations are known
     y_limits: Tensor | None = None  # (2, p)
+
+    @cached_property
+    def parameters(self) -> Parameters | None:
+        """The inputs that are constant in each run, if there are runs enough to show their effect."""
+        runs = self.records or self.runs
+        return Parameters.among(runs.nodes) if runs.has_runs_to_spare else None
 
     @property
     def rests_at_a_limit(self) -> bool:

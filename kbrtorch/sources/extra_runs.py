@@ -16,6 +16,7 @@ from kbrtorch.data.dataset import FEWEST_TO_HOLD_OUT, fold_runs
 from kbrtorch.data.drive import Drive, make_drive
 from kbrtorch.data.excitation import random_inputs, varied_inputs
 from kbrtorch.data.similar_inputs import comes_near, similar_inputs, varies, within_integrals
+from kbrtorch.model.parameters import Parameters
 from kbrtorch.settings import Settings
 from kbrtorch.sources.roles import Role, final_roles
 from kbrtorch.sources.run_counts import RunCounts
@@ -30,6 +31,9 @@ _USUAL_SIZE = 28  # order² (1 + inputs), which the cost of a training step foll
 _MOST_RUNS = 800
 _FEW_RUNS = 8  # too few to show what inputs are typical
 _VARIED_RUNS, _FEWEST_VARIED = 15, 2
+_CORNERS = (
+    8  # up to so many of the first varied runs have typical inputs, and parameters at their ranges' ends
+)
 _VALIDATING, _REPORTING = 0.15, 0.07  # shares of the extra runs
 _ALLOWANCE = 5  # times the work of training, that extra runs may take
 
@@ -41,6 +45,10 @@ class Given(NamedTuple):
     starts: Tensor | None
     good: np.ndarray  # the numbers of those that did not fail
     seconds_per_run: float | None = None  # None if they have not been simulated yet
+
+    @property
+    def parameters(self) -> Parameters | None:
+        return Parameters.among(self.drive.nodes[self.good])
 
 
 @dataclass(frozen=True)
@@ -115,6 +123,9 @@ def gather(given: Given, rules: Rules, recorder: Recorder, settings: Settings, m
         if seconds_per_run is None:
             progress = monitor.counter(f"Simulating {plan.n_given} given runs")
             seconds_per_run = _timed(recorder, plan, np.arange(plan.n_given), progress)
+        if settings.varied_runs is None:
+            allowance = settings.budget.work * (1 if given.parameters is None else 2)  # for the corners too
+            plan = plan.with_first(max(int(allowance / max(seconds_per_run, 1e-9)), _FEWEST_VARIED), None)
         plan = _add_while_affordable(recorder, plan, seconds_per_run, settings, monitor)
     counts = RunCounts(plan.n_given, plan.n_varied, plan.n_extra, n_wanted)
     numbers, signals = recorder.signals()
@@ -162,10 +173,30 @@ def _drawn(given: Given, rules: Rules, n_varied: int, n_extra: int, seed: int) -
         if all_starts is not None:
             first, second = (all_starts[random.choice(examples, len(runs))] for _ in range(2))
             all_starts[runs] = first.lerp(second, first.new_tensor(random.beta(0.5, 0.5, (len(runs), 1))))
+    if (parameters := given.parameters) is not None:
+        corners = parameters.corners(_CORNERS)
+        runs, of_all = n_given + np.arange(len(corners)), drive.nodes[good]
+        inputs[runs] = _physical_inputs(drive.grid, of_all, of_all, gains[runs], Role.REPORTS, rules, random)
+        _set_parameters(inputs, runs, parameters, corners, rules)
+        for role in (Role.TRAINS, Role.VALIDATES):  # runs that report stay like the given ones
+            runs = n_given + np.flatnonzero(roles[n_given:] == role)
+            values = parameters.design(len(runs), 2 * seed + role)
+            if role == Role.TRAINS:  # every third is at a corner, until each has had one
+                some = values[::3][: len(corners)]
+                some[:] = corners[: len(some)]
+            _set_parameters(inputs, runs, parameters, values, rules)
     terms, inputs = drive.pieces.shape[2], inputs[n_given:]
     more = make_drive(drive.grid, inputs, None, "linear" if terms == 2 else "hold").pieces
     pieces = torch.cat([drive.pieces, pad(more, (0, 0, 0, terms - more.shape[2]))])
     return Plan(Drive(drive.grid, pieces, torch.cat([drive.nodes, inputs])), all_starts, roles, n_given)
+
+
+def _set_parameters(
+    inputs: Tensor, runs: np.ndarray, parameters: Parameters, values: np.ndarray, rules: Rules
+) -> None:
+    """Gives those `runs` of the `inputs` (runs, T, m) the `values` (len(runs), k)."""
+    for place, column in zip(parameters.places, inputs.new_tensor(values).T, strict=True):
+        inputs[runs, :, place] = (column.round() if place in rules.switches else column)[:, None]
 
 
 def _count(given: Given, rules: Rules, settings: Settings) -> int:
@@ -191,9 +222,6 @@ def _add_while_affordable(
     Only the clock can tell what a simulator costs. Runs in one batch share their time steps, so the clock
     may shorten only the last batch. Stating the number of runs then gives the same batches.
     """
-    if settings.varied_runs is None:
-        affordable = int(settings.budget.work / max(seconds_per_run, 1e-9))
-        plan = plan.with_first(max(affordable, _FEWEST_VARIED), None)
     first_extra = plan.n_given + plan.n_varied
     if plan.n_varied:
         progress = monitor.counter(f"Simulating {plan.n_varied} varied runs")

@@ -5,11 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from kbrtorch import gramians
 from kbrtorch.balancing.balance import METHODS, default_samples
-from kbrtorch.balancing.methods import Balancing
+from kbrtorch.balancing.methods import Balancing, gradient
 from kbrtorch.kernels import Gaussian, Kernel, Linear, parse
+from kbrtorch.model.parameters import Parameters
 from kbrtorch.settings import Settings
 from kbrtorch.solvers.equations import DENSE_STATES
 from kbrtorch.support.arrays import spread
@@ -45,7 +47,25 @@ def candidate_balancings(
             seen = gramians.gradients(system, swept, settings.output_weights)
         for kernel in kernels:
             found[f"{method}, {kernel}"] = METHODS[method](reached, seen, kernel, system.x_rest)
+    if (
+        settings.method is settings.kernel is None
+        and settings.closure == "projected"
+        and Parameters.among(runs.u)
+    ):
+        found |= _by_energy(system, runs.x)
     return found
+
+
+def _by_energy(system: System, x: Tensor) -> dict[str, Balancing]:
+    """Returns the Galerkin projection on the leading modes of the states x, if ½ xᵀE x is an energy.
+
+    If that energy never grows by itself, the projection is stable at any parameters. Balancing is not.
+    """
+    reached, mass = gramians.states(x, system.x_rest), system.equations.mass
+    gradients = reached if mass is None else replace(reached, points=mass.times(reached.points))
+    if not ((reached.points * gradients.points).sum(1) >= 0).all():
+        return {}
+    return {"leading modes by energy": gradient(reached, gradients, Linear(), system.x_rest)}
 
 
 def _fitting_methods(system: System, settings: Settings) -> list[str]:

@@ -22,6 +22,7 @@ from kbrtorch.settings import Settings
 from kbrtorch.sources import extra_runs
 from kbrtorch.sources.angle_outputs import AngleOutputs
 from kbrtorch.sources.angles import Angle, find_angle
+from kbrtorch.sources.bilinearity import is_bilinear
 from kbrtorch.sources.extra_runs import Gathered, Given, Plan, Progress, Rules
 from kbrtorch.sources.integrators import Integrators, Kinds, every_kind
 from kbrtorch.sources.knowledge import channels_of
@@ -94,6 +95,7 @@ def prepare(
         work=_work(settings),
         pinned=system.can_rest,
         linear=system.is_linear,
+        bilinear=given.parameters is not None and is_bilinear(system.equations, subsample, given.parameters),
         x_start=system.x_start,
         n_states=system.n_states,
         test=of_role(data, roles, Role.REPORTS),

@@ -39,6 +39,7 @@ def assess(correction: Correction, records: Records) -> None:
         "trained_on_everything": True,
         "uncorrected_error": pooled_error(twin, [(correction.uncorrected_errors, data)]),
         "correction": correction.sizes,
+        "new_states": correction.new_states,
         "scatter": correction.spread,
     }
     _refine_step(twin, data)

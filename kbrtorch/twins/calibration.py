@@ -24,6 +24,7 @@ from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.runtime.scoring import errors_on
 from kbrtorch.selection.cautions import poor_outputs
 from kbrtorch.settings import ByChannel, ChannelList
+from kbrtorch.support.arrays import check_count
 from kbrtorch.support.channels import dead_times_of, places_of
 from kbrtorch.support.files import PathLike
 from kbrtorch.support.interruption import Interruption
@@ -38,6 +39,7 @@ from kbrtorch.twins.records import Records, in_channels_of
 from kbrtorch.twins.substitution import substitute
 
 _MOST_HORIZONS = 5
+_NEW_STATES = 2
 _BEYOND = 0.02  # the share of the logs that may lie outside the trained region without a word
 _UNLIKE = 0.8  # an error of the simulator that is hardly better than none
 
@@ -51,6 +53,7 @@ def calibrate(
     parameters: ChannelList | None = (),
     dead_time: ByChannel | None = None,
     penalties: Sequence[Callable[[ReducedODE], Tensor] | Penalty] = (),
+    extra_states: int | None = None,
     test: Runs | None = None,
     seed: int = 0,
     log_dir: PathLike | None = None,
@@ -68,12 +71,16 @@ def calibrate(
             twin lack them, and `twin.info["parameters"]` gives the value and the std of each.
         dead_time: the plant's, if it is not the model's: a time, one for each input, or a dict of some.
         penalties: on the corrected model, as in `fine_tune`.
+        extra_states: how many states the twin may gain, if the plant has modes that the simulator lacks. By
+            default 2, or 0 with `penalties`, which may have been written for the model's own states.
         test: unseen logs to report the error on. Nothing is chosen by them.
         seed: fixes every random choice.
         log_dir: a folder for TensorBoard events.
         progress: whether to show progress in the terminal.
     """
     _check(model)
+    most_new_states = (0 if penalties else _NEW_STATES) if extra_states is None else extra_states
+    check_count(most_new_states, "extra_states", 0)
     began, names = time.monotonic(), model.channels.input_names
     places = places_of(() if parameters is None else parameters, names, "parameters")
     kept, labels = [k for k in range(model.n_inputs) if k not in places], [names[k] for k in places]
@@ -100,7 +107,9 @@ def calibrate(
         )
         cautions = records.cautions + _beyond_the_model(uncorrected, records, constants.starts)
         own_penalties = as_penalties(penalties, uncorrected)
-        search = CorrectionSearch(uncorrected, records, constants.starts, own_penalties, monitor)
+        search = CorrectionSearch(
+            uncorrected, records, constants.starts, own_penalties, most_new_states, monitor
+        )
         return records, constants, search, cautions + constants.cautions(labels)
 
     def finish() -> ReducedODE:
@@ -182,8 +191,8 @@ def _shortfall(twin: ReducedODE) -> list[str]:
         ]
     return [
         f"On held-out parts of the logs the twin's error is {', '.join(poor[:5])}. Check their units "
-        "and signs, and for a dead time. If the plant has states that the simulator lacks, reduce the logs "
-        "themselves."
+        "and signs, and for a dead time. If the plant has many states that the simulator lacks, reduce the "
+        "logs themselves."
     ]
 
 

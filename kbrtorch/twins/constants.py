@@ -138,8 +138,7 @@ def with_constants(data: Dataset, places: Sequence[int], values: np.ndarray) -> 
     kept = [k for k in range(count) if k not in places]
     pieces, nodes = (each.new_zeros(*each.shape[:-1], count) for each in (data.pieces, data.nodes))
     pieces[..., kept], nodes[..., kept] = data.pieces, data.nodes
-    pieces[:, :, 0, places] = nodes[..., places] = nodes.new_tensor(values)
-    return replace(data, pieces=pieces, nodes=nodes)
+    return replace(data, pieces=pieces, nodes=nodes).holding(places, nodes.new_tensor(values))
 
 
 def fit_constants(

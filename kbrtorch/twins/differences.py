@@ -5,73 +5,27 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import torch
 from scipy import sparse
 from torch import Tensor
 
-from kbrtorch.kernels import UNSEEN, Gaussian
 from kbrtorch.model.blocks import Affine, Directions, Sections
-from kbrtorch.model.closures import ProjectedClosure
 from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.model.expansion import Expansion
-from kbrtorch.regression.rls import nystrom_centres
 from kbrtorch.support.arrays import identity, to_numpy
+from kbrtorch.twins.features import KNOTS, SIGMOIDS, rest_point
 from kbrtorch.twins.substitution import all_over
 
-_CENTRES, _REACH = 32, 0.5  # of the Gaussians. The second is in spreads, for each root of a dimension
-_KNOTS, _SHARPNESS = 6, 1.5  # of the sigmoids along each axis. The second is for the gap between two
+# The names of some groups, or their beginnings.
+OUTPUTS, TURNS, LAGS, RATES = "outputs", "dynamics: turns", "lags", "lags: rates"
+
 _DIFFERENCE_STEP = 1e-4
 _AFFINE = ("gains", "offsets", "slopes by the states", "input slopes")
 _OF_INPUTS = ("offsets of the inputs", "gains of the inputs")
 
-
-def n_new_weights(function: Expansion) -> int:
-    """Returns at most how many weights of new features a correction of that function has."""
-    return function.n_outputs * (_CENTRES + _KNOTS * (function.n_columns - 1))
+Groups = dict[str, sparse.csr_array]
 
 
-def add_features(
-    model: Dynamics, z: Tensor, u: Tensor, to_dynamics: bool, to_outputs: bool
-) -> tuple[int, int]:
-    """Adds them in place, at zero weight, among the logged states z (N, q) and inputs u (N, m).
-
-    Gaussians fade beyond the logs. Sigmoids along each axis level off there, and can follow a dead zone.
-    Returns how many axes have sigmoids, in the dynamics and in the output map.
-    """
-    envelope, states, (dynamics, output), n_axes = model.envelope, model.states, model.functions, [0, 0]
-    points = torch.cat([envelope.within_limits(z), envelope.scaled_input(u)], 1)
-    spreads = torch.cat(all_over(envelope), 1).std(0).clamp_min(1e-6)
-    if to_dynamics:
-        model.states, n_unread = states.relaxed(), states.n_leading - states.n_input_driven
-        model.closure = ProjectedClosure(
-            model.states.restrict(_with_features(dynamics, points, spreads, n_unread))
-        )
-        n_axes[0] = len(spreads) - n_unread
-    if to_outputs:
-        width = output.n_columns - 1
-        model.output_map = _with_features(output, points[:, :width], spreads[:width], states.n_unlimited)
-        n_axes[1] = width - states.n_unlimited
-    return n_axes[0], n_axes[1]
-
-
-def _with_features(function: Expansion, points: Tensor, spreads: Tensor, n_unread: int) -> Expansion:
-    """None of them reads the first `n_unread` states. A function that has centres makes do with its own."""
-    if n_unread == len(spreads):
-        return function
-    if function.block(Sections) is None:
-        lengths = _REACH * math.sqrt(len(spreads)) * spreads
-        lengths[:n_unread] = UNSEEN
-        kernel = Gaussian(lengths)
-        function = function.with_block(Sections(nystrom_centres(points, kernel, _CENTRES), kernel))
-    low, high = points.aminmax(dim=0)
-    gaps = (high - low).maximum(0.3 * spreads) / _KNOTS
-    knots = low[:, None] + gaps[:, None] * (torch.arange(_KNOTS).to(low) + 0.5)
-    axes = identity(len(low), low)[:, None].expand(-1, _KNOTS, -1)
-    vectors = torch.cat([-knots[..., None], axes], 2) * _SHARPNESS / gaps[:, None, None]
-    return function.with_block(Directions(vectors[n_unread:].flatten(0, 1), n_unread))
-
-
-def differences(model: Dynamics, n_axes: tuple[int, int], keeps_rest: bool) -> dict[str, sparse.csr_array]:
+def differences(model: Dynamics, n_axes: tuple[int, int], keeps_rest: bool, n_lags: int) -> Groups:
     """Returns, by name, moves (count, size) of θ. Each changes a function by about its own size.
 
     Dynamics that got no new features change only their gains and their affine part.
@@ -80,30 +34,31 @@ def differences(model: Dynamics, n_axes: tuple[int, int], keeps_rest: bool) -> d
     dynamics, outputs = (
         {
             name: _in_parameters(model, function, moves, keeps_rest)
-            for name, moves in _moves(function, count, *points).items()
+            for name, moves in _with_lags(_moves(function, count, *points), model, function, n_lags).items()
             if moves.shape[0]
         }
         for function, count in zip(model.functions, n_axes, strict=True)
     )
-    shared = {name: dynamics.pop(name) + outputs.pop(name, 0) for name in _OF_INPUTS if name in dynamics}
-    shared["pace"] = sparse.csr_array(dynamics["gains"].sum(0)[None])
-    dynamics = {name: each for name, each in dynamics.items() if n_axes[0] or name in _AFFINE}
+    found = {name: dynamics.pop(name) + outputs.pop(name, 0) for name in _OF_INPUTS if name in dynamics}
+    found["pace"] = sparse.csr_array(dynamics["gains"].sum(0)[None])
+    if n_lags:
+        found |= {RATES: dynamics.pop("rates"), f"{LAGS}: in the dynamics": dynamics.pop(LAGS)}
+    found |= {f"dynamics: {name}": each for name, each in dynamics.items() if n_axes[0] or name in _AFFINE}
+    if n_axes[0]:
+        found[TURNS] = _turns(model, n_axes[0])
     if model.channels.outputs_follow_field:  # what else the output map learned would not reach the field
         outputs = {"offsets": outputs["offsets"]}
-    named = {"dynamics": dynamics, "outputs": outputs}
-    return shared | {
-        f"{part}: {name}": each for part, groups in named.items() for name, each in groups.items()
-    }
+    return found | {f"{OUTPUTS}: {name}": each for name, each in outputs.items()}
 
 
-def _moves(function: Expansion, n_axes: int, z: Tensor, u: Tensor) -> dict[str, sparse.csr_array]:
+def _moves(function: Expansion, n_axes: int, z: Tensor, u: Tensor) -> Groups:
     """Returns (count, weights) for each group, with the weights output by output. z and u span the range."""
     q, m, features = function.n_states, function.n_inputs, to_numpy(function.features(z, u))
     sizes, rows = np.sqrt(np.square(features).mean(0)), np.arange(len(function.weight))
     sizes[sizes <= 1e-12] = math.inf
     sigmoids = hyperbolas = rows[:0]
     if n_axes:
-        hyperbolas, sigmoids = rows[function.features_of(Directions)].reshape(2, -1)[:, -n_axes * _KNOTS :]
+        hyperbolas, sigmoids = rows[function.features_of(Directions)].reshape(2, -1)[:, -n_axes * SIGMOIDS :]
     affine, sections = (rows[function.features_of(each)] for each in (Affine, Sections))
     nonlinear = np.setdiff1d(rows, np.concatenate([affine, sections, hyperbolas, sigmoids]))
 
@@ -126,7 +81,7 @@ def _moves(function: Expansion, n_axes: int, z: Tensor, u: Tensor) -> dict[str, 
     shifted = u + _DIFFERENCE_STEP * identity(u.shape[1], u)[:m, None]
     slopes = (function(z.expand(m, -1, -1), shifted) - function(z, u)) / (_DIFFERENCE_STEP * function.scale)
     axes = [*(f"z{k + 1}" for k in range(q)), *(f"u{k + 1}" for k in range(m))][q + m - n_axes :]
-    return {
+    found = {
         "offsets of the inputs": nearest(slopes),
         "gains of the inputs": nearest(slopes * u.T[:m, :, None]),
         "gains": sparse.csr_array(sparse.block_diag([each[None] for each in to_numpy(function.weight.T)])),
@@ -135,10 +90,50 @@ def _moves(function: Expansion, n_axes: int, z: Tensor, u: Tensor) -> dict[str, 
         "input slopes": of_unit_size(affine[function.affine.input_features]),
         "bends": of_unit_size(nonlinear),
         "local": for_each_output(sections),
-    } | {
-        f"along {axis}": for_each_output(each, 1 / math.sqrt(_KNOTS))
-        for axis, each in zip(axes, sigmoids.reshape(n_axes, _KNOTS), strict=True)
     }
+    by_axis = sigmoids.reshape(n_axes, SIGMOIDS)
+    for axis, each in zip(axes, by_axis, strict=True):
+        found[f"along {axis}"] = for_each_output(each[:KNOTS], 1 / math.sqrt(KNOTS))
+        found[f"at rest along {axis}"] = for_each_output(each[KNOTS:])
+    for k in range(m if n_axes else 0):  # a nonlinear actuator acts on all outputs as its input does
+        shapes = np.eye(len(rows))[by_axis[k - m]] / math.sqrt(KNOTS)
+        found[f"shape of u{k + 1}"] = sparse.csr_array(sparse.kron(to_numpy(slopes[k].mean(0))[None], shapes))
+    return found
+
+
+def _turns(model: Dynamics, n_axes: int) -> sparse.csr_array:
+    """Returns moves of θ that turn and sharpen the dynamics' new sigmoids, and keep their values at rest.
+
+    The model's own axes are seldom those along which the plant is nonlinear.
+    """
+    function, rest = model.closure.regression, to_numpy(rest_point(model))
+    directions = function.block(Directions)
+    assert directions is not None
+    of_one = np.column_stack([-rest, np.eye(len(rest))])[directions.n_unread :]
+    lengths = to_numpy(directions.vectors[-n_axes * SIGMOIDS :, 1:].norm(dim=1))
+    moves = sparse.csr_array(sparse.kron(np.diag(lengths), of_one))
+    first = function.weight.numel() + directions.vectors.numel() - moves.shape[1]
+    return sparse.csr_array(moves @ sparse.eye(moves.shape[1], model.size, first))
+
+
+def _with_lags(moves: Groups, model: Dynamics, function: Expansion, n_lags: int) -> Groups:
+    """Adds the moves that read the last `n_lags` states. In a lag's equation only the rate may change."""
+    if not n_lags:
+        return moves
+    dynamics, n_own, n_features = model.closure.regression, model.order - n_lags, len(function.weight)
+    unsettled = np.zeros((n_lags, n_features))  # the weights of s − w
+    unsettled[:, : function.affine.size] = to_numpy(dynamics.weight[: function.affine.size, n_own:].T)
+    readers = sparse.eye(n_own if function is dynamics else function.n_outputs, function.n_outputs)
+    if function is dynamics:
+        of_others = {name: _without_columns(each, n_own * n_features) for name, each in moves.items()}
+        moves = of_others | {"rates": moves["gains"][n_own:]}
+    return moves | {LAGS: sparse.csr_array(sparse.kron(readers, unsettled))}
+
+
+def _without_columns(moves: sparse.csr_array, first: int) -> sparse.csr_array:
+    """Returns the moves with zeros from that column on, and without any of which nothing is left."""
+    kept = sparse.csr_array(moves.multiply(np.arange(moves.shape[1]) < first))
+    return kept[np.flatnonzero(abs(kept).sum(1))]
 
 
 def _in_parameters(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from kbrtorch.fit.objective import LocalObjective, LocalResiduals, LocalTerm, Objective, Unknowns
 from kbrtorch.fit.priors import GroupVariances
 from kbrtorch.model.penalty import Penalty
-from kbrtorch.support.marquardt import LevenbergMarquardt
+from kbrtorch.support.marquardt import LevenbergMarquardt, solve
 from kbrtorch.twins.records import Records
 
 _SETTLED = 0.05  # a fall of the cost, which is χ²
@@ -61,6 +62,7 @@ class Posterior:
         self, unknowns: Unknowns, loss: ChiSquared, prior: GroupVariances, penalties: Sequence[Penalty] = ()
     ) -> None:
         self.point, self.prior, self.terms = unknowns.read(), prior, list[LocalTerm]()
+        self._local: LocalObjective | None = None
         self._unknowns, self._loss, self._objective = (
             unknowns,
             loss,
@@ -82,10 +84,28 @@ class Posterior:
             if local is None:
                 return
             fall = local.descend(optimiser, _LONGER_STEPS)
-            self.point, self.terms = self._unknowns.read(), list(local.terms)
+            self.point, self.terms, self._local = self._unknowns.read(), list(local.terms), local
             yield
             if fall < _SETTLED and self._loss.data_weight == 1:
                 return
+
+    def gain_from(self, columns: np.ndarray) -> float:
+        """Returns how far χ² would fall with more unknowns, whose Jacobian is `columns` (N, c).
+
+        They have a prior variance of 1, and all the others follow them, to first order.
+        """
+        local, loss = self._local, self.terms[0]
+        assert local is not None and isinstance(loss, LocalResiduals)
+        weighted = loss.weights[:, None] * columns
+        coupling = loss.jacobian.T @ weighted
+        following = solve(self._factor, coupling)
+        gradient = loss.residuals @ weighted - local.gradient @ following
+        hessian = columns.T @ weighted - coupling.T @ following + np.eye(len(gradient))
+        return float(gradient @ np.linalg.solve(hessian, gradient))
+
+    @cached_property
+    def _factor(self) -> np.ndarray:
+        return self.prior.posterior_factor(self.hessian)
 
     def mode_without(self, rows: np.ndarray) -> np.ndarray:
         """Returns the mode if the loss had lacked those residuals, by steps with the last Jacobian."""

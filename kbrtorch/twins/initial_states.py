@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from kbrtorch.backends.simulation import run_model
@@ -74,7 +73,10 @@ def states_as_in_the_model(model: Dynamics, records: Records) -> int:
     return to rest.
     """
     errors = records.errors(run_model(model, *records.data.inputs, model.envelope.z_rest)[0])
-    first, noise = errors[:, 0].square(), torch.nanmedian(errors.diff(dim=1).square(), 1).values
+    earliest = (
+        (~errors[:, :_FIRST].isnan()).byte().argmax(1, keepdim=True)
+    )  # a first reading is often missing
+    first, noise = errors.gather(1, earliest)[:, 0].square(), errors.diff(dim=1).square().nanmedian(1).values
     near, count = (_FAIRLY_NEAR, model.order) if len(errors) > 1 else (_NEAR, model.states.n_leading)
     is_far = first.isnan().all(1).any() or (first > near**2 + _BY_CHANCE**2 * noise).any()
     return 0 if records.knows_starts or is_far else count

@@ -19,7 +19,7 @@ from kbrtorch.twins.records import Records
 
 _STEPS, _LEAST_STRIDE = 400, 8
 _MOST_NUMBERS = 4e6  # the residuals, times the model's size
-_WORTH = 10.0  # independent observations, that all the runs count as
+_WORTH = 2.0  # independent observations, that all the runs count as
 _SHARPNESS = 10
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from kbrtorch.backends.jacobian import exact_rows
+from kbrtorch.backends.simulation import run_model
 from kbrtorch.backends.torch_jacobian import in_blocks
 from kbrtorch.data.cleaning import cleaned
 from kbrtorch.data.dataset import Dataset, as_recordings
@@ -31,6 +32,7 @@ _MOST_WORK = 2e8  # that, times the model's size and order
 _MOST_SUBSTEPS = 300_000
 _MOST_STARTS = 400  # unknown numbers
 _MOST_SAMPLES, _MOST_DERIVATIVES = 8000, 2e6  # that count; and that times the model's size
+_FEWEST_WHOLE_LOGS = 3  # from which each is held out whole, however they differ in length
 _LEAST_NOISE = 1e-10  # a variance, relative to the output's size
 
 
@@ -55,7 +57,8 @@ def in_channels_of(model: Dynamics, logs: Runs, kept: Sequence[int]) -> list[Tra
         y = each.y.new_full((*each.y.shape[:-1], len(outputs)), torch.nan)
         y[..., places] = each.y
         drive = replace(drive, pieces=drive.pieces[..., order], nodes=drive.nodes[..., order])
-        starts = each.x0 if model.encoder is not None else None
+        # A simulated plant may have other states than the model's original.
+        starts = each.x0 if each.x0 is not None and each.x0.shape[-1] in model.encoded_sizes else None
         found.append(Trajectories(each.t, drive, y, x0=starts).to(model.envelope.z_rest.device))
     return found
 
@@ -106,7 +109,7 @@ class Records:
         self.knows_starts, known = knows_starts(model, data), data.known[:, 1:]
         if not known.any():
             raise ValueError("The outputs are missing everywhere in the logs. Check their columns.")
-        numbers = data.fold_numbers(seed)
+        numbers = data.fold_numbers(seed, whole_runs=len(data) >= _FEWEST_WHOLE_LOGS)
         if not self.knows_starts:
             numbers[:, : data.start_samples] = -1
         self.data, self.held_out_by = data, numbers[..., None]
@@ -125,6 +128,13 @@ class Records:
     def residuals(self, y: Tensor) -> np.ndarray:
         """Returns the errors (N,) of the outputs y, in units of each output's size."""
         return (self.take(y) - self._y) / self._units
+
+    def in_units(self, changes: Tensor) -> np.ndarray:
+        """Returns the changes (N,) of the residuals, for those of the outputs (runs, K + 1, p)."""
+        return self.take(changes) / self._units
+
+    def outputs_of(self, model: Dynamics, starts: Tensor) -> Tensor:
+        return run_model(model, *self.data.inputs, starts)[0]
 
     def errors(self, y: Tensor) -> Tensor:
         """As `residuals`, at all samples (runs, K + 1, p), with NaN where none was logged."""

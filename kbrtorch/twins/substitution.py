@@ -47,7 +47,7 @@ def substitute(
     drift = model(0.0, settled(model, u_rest), u_rest)[leading] / scale[leading]
     stands_still = bool((drift.abs() < max(_DRIFT, 3 * model.validation_error)).all())
     # A constant times a conserved state is a slope on that state.
-    states = model.states.relaxed() if places else model.states
+    states = model.states.relaxed().for_inputs(kept) if places else model.states
     states = states if stands_still else states.without_conservation()
 
     decoder, noise = model.decoder, model.noise

@@ -149,7 +149,7 @@ def _cells(result: dict[str, float]) -> dict[str, dict[str, tuple[float, Callabl
             "Offset": (result["offset"], "{:.2%}".format),
             "Beyond a limit": (result["excess"], "{:.1%}".format),
         },
-        "solvers": {
+        "control solvers": {
             "Median step, µs": (1e6 * result["median"], whole),
             "Longest, µs": (1e6 * result["longest"], whole),
             **{f"{each} ÷ `MPC`": (result[each] / result["median"], whole) for each in _SOLVERS},
@@ -189,4 +189,4 @@ def run(bench: Bench) -> dict[str, str]:
         ]
     results = (first | second | third for first, second, third in zip(*parts, strict=True))
     by_plant = {name: [next(results) for _ in SEEDS] for name in TASKS}
-    return {name: _table(name, by_plant) for name in ("control", "solvers", "microcontroller")}
+    return {name: _table(name, by_plant) for name in ("control", "control solvers", "microcontroller")}

@@ -119,6 +119,7 @@ def timed_reduction(
 
     error = error_on(u_test)
     errors = {"error": error, "shared": error if shared is None else error_on(shared)}
+    errors |= {"corner": model.info["worst_corner"]["error"]} if "worst_corner" in model.info else {}
     return errors | {"validation": model.validation_error, "seconds": seconds, "GB": gigabytes}
 
 

@@ -1,4 +1,4 @@
-"""Public models from model reduction: a power grid, a plate, and two with parameters."""
+"""Public models from model reduction: a power grid, a plate, and two for the suite `parametric`."""
 
 from pathlib import Path
 from typing import Any
@@ -78,17 +78,18 @@ def plate(folder: Path) -> dict[str, float]:
     return timed_reduction(make_plate(folder), t, u, u_test, order=8, tolerance=1e-5)
 
 
-def with_parameters(system: kbr.System, t: Tensor, draw: Any, order: int) -> dict[str, float]:
+def with_parameters(system: kbr.System, t: Tensor, draw: Any, order: int, seed: int) -> dict[str, float]:
     """The first input steps and ramps from 0 to 1. The others keep a value from `draw` in each run."""
 
     def inputs(runs: int, seed: int) -> Tensor:
         values = torch.from_numpy(draw(np.random.default_rng(seed), (runs, 1, system.n_inputs - 1)))
         return torch.cat([kbr.random_inputs(t, 0, 1, runs, seed=seed), values.expand(-1, len(t), -1)], 2)
 
-    return timed_reduction(system, t, inputs(RUNS, 0), inputs(TEST_RUNS, 1), order=order, tolerance=1e-5)
+    u, u_test = inputs(RUNS, 2 * seed), inputs(TEST_RUNS, 2 * seed + 1)
+    return timed_reduction(system, t, u, u_test, order=order, tolerance=1e-5, seed=seed)
 
 
-def thruster(folder: Path) -> dict[str, float]:
+def thruster(folder: Path, seed: int) -> dict[str, float]:
     data = scipy.io.loadmat(folder / "thruster.mat")
     films = torch.from_numpy(np.stack([data[name].diagonal() for name in ("Atop", "Abottom", "Aside")]))
     B = sp.hstack([data["B"], sp.csr_array((len(films.T), 3))])
@@ -101,11 +102,11 @@ def thruster(folder: Path) -> dict[str, float]:
         u_rest=[0, 100, 100, 100],
     )
     return with_parameters(
-        system, times(10, 200), lambda random, shape: 10 ** random.uniform(0, 4, shape), 10
+        system, times(10, 200), lambda random, shape: 10 ** random.uniform(0, 4, shape), 10, seed
     )
 
 
-def anemometer(folder: Path) -> dict[str, float]:
+def anemometer(folder: Path, seed: int) -> dict[str, float]:
     data = scipy.io.loadmat(folder / "anemometer.mat")
     flow = sp.csr_array(data["A2"] - data["A1"])
     B = np.column_stack([data["B"], 0 * data["B"]])
@@ -117,14 +118,14 @@ def anemometer(folder: Path) -> dict[str, float]:
         nonlinear=lambda x, u: u[..., 1:] * product(flow, x),
         sparsity=data["A2"],
     )
-    return with_parameters(system, times(0.05, 100), lambda random, shape: random.uniform(0, 1, shape), 8)
+    return with_parameters(
+        system, times(0.05, 100), lambda random, shape: random.uniform(0, 1, shape), 8, seed
+    )
 
 
 CASES = {
     "power grid, 7,135 unknowns to 30": grid,
     "plate, 1,212 states to 8": plate,
-    "thruster, 4,257 states to 10": thruster,
-    "anemometer, 29,008 states to 8": anemometer,
 }
 
 

@@ -24,13 +24,16 @@ def corrected(name: str) -> dict[str, list[dict[str, float]]]:
         log, test = pairs.case(name, condition, seed)
         twin = kbr.calibrate(model, log)
         models = {"simulator": model, "twin": twin}
-        if condition == "different":
+        if condition != "the same":  # where no model from a noisy log can come near the simulator
             models["log"] = kbr.reduce(log, order=model.order)
+        if condition == "different":
             models["fine_tune"] = kbr.fine_tune(copy.deepcopy(model), log)
         row = {key: error_on(each, test) for key, each in models.items()}
         run = twin.simulate(test.t, test.u, uncertainty=True)
         held = float(((run.y - test.y).abs() <= 2 * run.std + 1e-9).double().mean())
-        found[condition].append(row | {"held": held, "seconds": twin.info["seconds"]})
+        found[condition].append(
+            row | {"held": held, "seconds": twin.info["seconds"], "grown": twin.order > model.order}
+        )
     return found
 
 
@@ -113,18 +116,22 @@ def by_condition(results: list[dict]) -> str:
         simulator, twin, held, seconds = (
             np.array([each[key] for each in cases]) for key in ("simulator", "twin", "held", "seconds")
         )
+        against_log = [each["twin"] / each["log"] for each in cases if "log" in each]
         rows.append(
             [
                 condition,
                 percent(gmean(simulator)),
                 percent(gmean(twin)),
                 f"{(twin / simulator).max():.3g}",
+                f"{np.median(against_log):.2f}, {max(against_log):.2f}" if against_log else "",
+                sum(each["grown"] for each in cases),
                 f"{percent(np.median(held))}, {percent(held.min())}",
                 f"{seconds.max():.0f} s",
             ]
         )
+    ratios = ["÷ simulator, at worst", "÷ log alone: median, worst"]
     return table(
-        ["Case", "Simulator", "Twin", "Worst ratio", "Within ±2 std: median, least", "Longest"], rows
+        ["Case", "Simulator", "Twin", *ratios, "Gain states", "Within ±2 std: median, least", "Longest"], rows
     )
 
 

@@ -16,6 +16,8 @@ from kbrtorch.backends.c import binding
 from kbrtorch.cli import main
 from kbrtorch.model.transforms import InputTransform
 from kbrtorch.selection.growth import with_order
+from kbrtorch.twins.initial_states import states_as_in_the_model
+from kbrtorch.twins.records import Records, in_channels_of
 from kbrtorch.twins.substitution import substitute
 
 NAMES = {"input_names": ["valve", "loss", "gain", "boost"], "output_names": ["level", "flow"]}
@@ -160,6 +162,78 @@ def test_an_integrator_stays_one_and_the_twin_begins_where_all_logs_do():
     assert parked.max() - parked.min() < 1e-6 < parked.min()
 
 
+def test_a_sensor_that_is_off_changes_only_the_outputs(trained, cascade):
+    real = kbr.System(cascade.f, lambda x: 1.2 * cascade.h(x) + 0.1, 3, 1)
+    twin = kbr.calibrate(trained, real.simulate(T, U[:3], states=False))
+    assert all(name.startswith("outputs") for name in twin.info["correction"])
+    torch.testing.assert_close(twin.simulate(T, U_TEST).z, trained.simulate(T, U_TEST).z, atol=1e-4, rtol=0)
+    assert kbr.relative_error(twin.simulate(T, U_TEST).y, real.simulate(T, U_TEST).y) < 0.03
+
+
+def with_slow_valve(rates, outputs, n_states):
+    """Its last state is the valve's position, with a time constant of 0.4."""
+
+    def with_valve(x, u):
+        return torch.cat([rates(x[..., :-1], x[..., -1:]), (u - x[..., -1:]) / 0.4], -1)
+
+    return kbr.System(with_valve, lambda x: outputs(x[..., :-1]), n_states + 1, 1)
+
+
+@pytest.fixture(scope="module")
+def lagging(simulated):
+    model, real = fixed(simulated, loss=1), with_slow_valve(plant().f, plant().h, 2)
+    return SimpleNamespace(model=model, real=real, twin=kbr.calibrate(model, logged(real), extra_states=1))
+
+
+def test_a_twin_gains_the_state_that_the_simulator_lacks(lagging):
+    twin, (new,) = lagging.twin, lagging.twin.info["new_states"]
+    assert (twin.order, new["time_constant"]) == (3, pytest.approx(0.4, rel=0.1))
+    assert f"behind {new['follows']}" in str(twin)
+    without = kbr.calibrate(lagging.model, logged(lagging.real), extra_states=0)
+    assert without.order == 2
+    assert error(twin, lagging.real) < min(0.02, error(without, lagging.real) / 3)
+
+
+def test_a_twin_with_a_new_state_is_saved_started_and_filtered(lagging, tmp_path):
+    lagging.twin.save(tmp_path / "twin")
+    twin, log = kbr.load(tmp_path / "twin"), logged(lagging.real, run=1)
+    assert torch.equal(twin.simulate(T, U_TEST).y, lagging.twin.simulate(T, U_TEST).y)
+    moved = lagging.real.simulate(T, 0 * U_TEST[0], x0=[0.2, -0.1, 0]).y
+    assert kbr.relative_error(twin.simulate(T, 0 * U_TEST[0], x0=[0.2, -0.1]).y[:5], moved[:5]) < 0.2
+    later = log.between(100, 400)
+    assert kbr.relative_error(twin.filter(later.t, later.u, later.y, 0.005).y[20:], later.y[20:]) < 0.1
+
+
+def test_a_penalty_sees_the_states_that_it_was_written_for(lagging):
+    z = lagging.model.envelope.anchors
+    twin = kbr.calibrate(lagging.model, logged(lagging.real), penalties=[lambda model: 1e-3 * model(0.0, z)])
+    assert twin.order == 2
+
+
+def test_each_of_three_unequal_logs_is_held_out_whole_and_may_lack_its_first_reading(simulated):
+    model, logs = (
+        fixed(simulated, loss=1),
+        [logged(plant(), run=k).between(0, 100 + 150 * k) for k in range(3)],
+    )
+    for each in logs:
+        each.y = torch.cat([torch.nan * each.y[:1], each.y[1:]])
+    records = Records(model, in_channels_of(model, logs, [0]), InputTransform(), seed=0)
+    assert len(set(zip(records.runs, records.folds, strict=True)) - {(k, -1) for k in range(3)}) == 3
+    assert states_as_in_the_model(model, records) == model.order
+
+
+@pytest.mark.slow
+def test_a_field_carries_over_to_a_twin_with_a_new_state(trained, cascade):
+    real = with_slow_valve(cascade.f, cascade.h, 3)
+    twin, truth = kbr.calibrate(trained, real.simulate(T, U[:3], states=False)), real.simulate(T, U_TEST).x
+    before, after = (
+        kbr.relative_error(each.decode(each.simulate(T, U_TEST).z), truth[..., :3])
+        for each in (trained, twin)
+    )
+    assert twin.order > trained.order
+    assert after < before
+
+
 def test_a_field_carries_over(trained, cascade):
     real = kbr.System(lambda x, u: cascade.f(x, 0.8 * u), cascade.h, 3, 1)
     twin, truth = kbr.calibrate(trained, real.simulate(T, U[0], states=False)), real.simulate(T, U_TEST).x
@@ -176,6 +250,7 @@ def test_a_field_carries_over(trained, cascade):
         ({"parameters": ["lose"]}, "'lose', which is none of"),
         ({"parameters": ["loss", 1]}, "twice"),
         ({"parameters": "loss", "dead_time": -1}, "0 or more"),
+        ({"parameters": "loss", "extra_states": -1}, "extra_states"),
     ],
 )
 def test_mistakes_are_named(simulated, options, message):

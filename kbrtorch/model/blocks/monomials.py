@@ -79,6 +79,18 @@ class Monomials(FeatureBlock):
 
         return cls(chosen, length_scales.new_tensor(list(map(norm, chosen)))) if chosen else None
 
+    @classmethod
+    def of_parameters(cls, degree: int, columns: Sequence[int], n_columns: int, like: Tensor) -> Monomials:
+        """Returns the monomials up to that degree in those `columns`, alone and times each other column."""
+        powers = [
+            each for k in range(1, degree + 1) for each in itertools.combinations_with_replacement(columns, k)
+        ]
+        others = [each for each in range(1, n_columns) if each not in columns]
+        chosen = [tuple(sorted((other, *each))) for other in others for each in powers]
+        chosen += [each for each in powers if len(each) > 1]
+        chosen.sort(key=lambda factors: (len(factors), factors))
+        return cls(chosen, like.new_ones(len(chosen)))
+
     @property
     def size(self) -> int:
         return len(self.factors)
