@@ -15,23 +15,30 @@ COMMON = """
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
-typedef struct { double u, x, gain, t, kept, next, length; int on, is_between_events; } M;
+typedef struct {
+    double u, x, gain, t, kept, next, length;
+    int on, is_between_events, is_stepping, is_stale;
+} M;
+static int instances;
 #define EACH for (size_t k = 0; k < n; k++)
 #define NAMES double u = m->u, x = m->x, gain = m->gain, t = m->t
 static double rate(M *m) { NAMES; return RATE; }
 static M *created(void) { M *m = calloc(1, sizeof(M)); m->gain = 1; return m; }
 static int get(M *m, unsigned *at, size_t n, double *v) {
     NAMES;
+    if (m->is_stale) return 3;
     EACH v[k] = at[k] == 2 ? rate(m) : (double[]){u, x, 0, gain, OUTPUT}[at[k]];
     return 0;
 }
 static int set(M *m, unsigned *at, size_t n, double *v) {
     EACH *(double *[]){&m->u, &m->x, 0, &m->gain}[at[k]] = v[k];
+    m->is_stale = m->is_stepping;
     return 0;
 }
 static void update(M *m) { NAMES; m->next = 0; EVENT; }
 static int step(M *m, double now, double h, double *done) {
     if (fabs(now - m->t) > 1e-9) return 3;
+    m->is_stepping = 1, m->is_stale = 0;
     STEP;
     for (int k = 0; k < 200; k++) {
         double x = m->x;
@@ -43,7 +50,8 @@ static int step(M *m, double now, double h, double *done) {
 }
 char *fmi#GetTypesPlatform(void) { return "default"; }
 char *fmi#GetVersion(void) { return "#.0"; }
-void fmi#FreeInstance(M *m) { free(m); }
+static M *only(void) { return instances++ ? 0 : created(); }
+void fmi#FreeInstance(M *m) { instances--, free(m); }
 int fmi#ExitInitializationMode(M *m) { NAMES; START; return 0; }
 int fmi#EnterEventMode(M *m) { return m->is_between_events-- ? 0 : 3; }
 int fmi#EnterContinuousTimeMode(M *m) { return m->is_between_events++ ? 3 : 0; }
@@ -62,7 +70,7 @@ static int rates(M *m, double *v) { return isfinite(*v = rate(m)) ? 0 : 2; }
 """
 VERSIONS = {
     2: """
-M *fmi2Instantiate(void) { return created(); }
+M *fmi2Instantiate(void) { return only(); }
 int fmi2SetupExperiment(M *m, int given, double tolerance, double t) { m->t = t; return 0; }
 int fmi2EnterInitializationMode(M *m) { return 0; }
 int fmi2GetReal(M *m, unsigned *at, size_t n, double *v) { return get(m, at, n, v); }
@@ -80,8 +88,10 @@ int fmi2SetFMUstate(M *m, M *s) { *m = *s; return 0; }
 int fmi2FreeFMUstate(M *m, M **s) { free(*s); return 0; }
 """,
     3: """
-M *fmi3InstantiateModelExchange(void) { return created(); }
-M *fmi3InstantiateCoSimulation(void) { return created(); }
+M *fmi3InstantiateModelExchange(void) { return only(); }
+M *fmi3InstantiateCoSimulation(void) { return only(); }
+int fmi3EnterConfigurationMode(M *m) { m->kept = -m->gain; return 0; }
+int fmi3ExitConfigurationMode(M *m) { m->kept += m->gain; return 0; }
 int fmi3EnterInitializationMode(M *m, bool given, double tolerance, double t) { m->t = t; return 0; }
 int fmi3GetFloat64(M *m, unsigned *at, size_t n, double *v) { return get(m, at, n, v); }
 int fmi3SetFloat64(M *m, unsigned *at, size_t n, double *v) { return set(m, at, n, v); }
@@ -146,9 +156,13 @@ def build(
     step_size=None,
     platform=None,
     flags=(),
+    edit=("", ""),
     **snippets,
 ):
-    """`snippets` of C: output, start, indicator, event, completed (whether a step event is due), and step."""
+    """`snippets` of C: output, start, indicator, event, completed (whether a step event is due), and step.
+
+    `edit` replaces a text in the description.
+    """
     snippets = {"rate": rate, "output": "x", "flag": "int" if version == 2 else "bool"} | snippets
     code = COMMON + VERSIONS[version]
     code = re.sub("#(?!include|define)", str(version), code)
@@ -161,7 +175,7 @@ def build(
     subprocess.run(command, input=code, text=True, check=True)
     description = _description(version, kinds, int("indicator" in snippets), switch, abilities, step_size)
     with zipfile.ZipFile(folder / "m.fmu", "w") as archive:
-        archive.writestr("modelDescription.xml", description)
+        archive.writestr("modelDescription.xml", description.replace(*edit))
         archive.write(
             folder / "m.so", f"binaries/{platform or {2: 'linux64', 3: 'x86_64-linux'}[version]}/m.so"
         )

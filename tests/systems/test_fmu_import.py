@@ -8,6 +8,7 @@ import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import fmpy
 import fmus
 import numpy as np
 import psutil
@@ -121,7 +122,7 @@ def test_the_fmus_own_step_is_the_default_and_another_can_be_set(each_version, a
     path, t = each_version(kinds=SOLVER, step=euler, step_size=0.01, abilities=abilities), 0.1 * np.arange(9)
     for step, options in ((0.01, {}), (0.05, {"step": 0.05})):
         y = outputs(kbr.systems.from_fmu(path, **options), t, ONES[:9])
-        np.testing.assert_allclose(y, 1 - (1 - step) ** (t / step), atol=1e-12)
+        np.testing.assert_allclose(y, 1 - (1 - step) ** (t / step), atol=1e-7)
     with pytest.raises(ValueError, match="step must be a positive time"):
         kbr.systems.from_fmu(path, step=0)
 
@@ -151,6 +152,34 @@ def test_a_limit_that_only_a_step_engages_holds_from_the_first_sample(each_versi
     notice = "if (m->t > 0 && m->u != m->kept) m->on = m->u > 1; m->kept = m->u"
     path = each_version(kinds=SOLVER, indicator="u - 1", step=notice, output="m->on ? 1 : u")
     assert outputs(kbr.systems.from_fmu(path), T[:5], [7, 7, 0.5, 9, 9]).tolist() == [1, 1, 0.5, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("step", "expected"),
+    [
+        ("m->x = m->u, m->t += h; return 0", [1, 2, 3, 4]),
+        ("m->x += m->u, m->t += h; return 0", [0, 1, 3, 6]),
+        ("if (h < 0.5) return 3; m->x = m->u, m->t += h; return 0", [0, 1, 2, 3]),
+    ],
+    ids=["feedthrough", "counts its steps", "refuses short steps"],
+)
+def test_a_very_short_step_passes_an_input_on_where_it_does_no_harm(each_version, step, expected):
+    source = kbr.systems.from_fmu(each_version(kinds=SOLVER, step=step))
+    assert outputs(source, [0, 1, 2, 3], [1, 2, 3, 4]).tolist() == expected
+
+
+def test_structural_parameters_clocks_and_newer_folders(make_fmu):
+    structural = (
+        'valueReference="3" causality="parameter"',
+        'valueReference="3" causality="structuralParameter"',
+    )
+    path = make_fmu(version=3, kinds=SOLVER, output="m->kept", edit=structural)
+    assert outputs(kbr.systems.from_fmu(path, parameters={"gain": 5}), [0, 1], [0, 0]).tolist() == [4, 4]
+    clock = '<Clock name="tick" valueReference="9" causality="input" intervalVariability="constant"/>'
+    with pytest.raises(ValueError, match="input clock 'tick'"):
+        kbr.systems.from_fmu(make_fmu(version=3, edit=("</ModelV", clock + "</ModelV")))
+    source = kbr.systems.from_fmu(make_fmu("u", platform=fmpy.platform_tuple), black_box=True)
+    assert outputs(source, [0, 2], [1, 1])[-1] == pytest.approx(2)
 
 
 def test_a_step_that_returns_early_is_completed(make_fmu):

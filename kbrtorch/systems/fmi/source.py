@@ -6,11 +6,12 @@ import difflib
 import hashlib
 import math
 import pickle
+import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
 from io import BytesIO
 from numbers import Real
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from kbrtorch.data.drive import Input
 from kbrtorch.errors import import_extra
 from kbrtorch.support.arrays import CPU, ArrayLike, as_times, as_vector, check_choice, to_numpy
 from kbrtorch.support.files import PathLike
-from kbrtorch.systems.fmi.fmu_guest.instance import REALS, Channel, is_smooth_input
+from kbrtorch.systems.fmi.fmu_guest.instance import REALS, Channel, binary_folders, is_smooth_input
 from kbrtorch.systems.fmi.host import FMUError, Unit
 from kbrtorch.systems.fmi.libraries import missing_libraries
 from kbrtorch.systems.simulator import Simulator
@@ -210,23 +211,30 @@ def _read_description(path: PathLike, content: bytes) -> Any:
     fmpy = import_extra("fmpy", "fmu")
     try:
         description = fmpy.read_model_description(BytesIO(content), validate=False)
-        platforms = fmpy.supported_platforms(BytesIO(content))
+        files = [PurePosixPath(each) for each in zipfile.ZipFile(BytesIO(content)).namelist()]
     except Exception as error:  # FMPy raises plain Exceptions
         raise ValueError(f"{path} is not a readable FMU ({error}). Export it again.") from error
-    if fmpy.platform not in platforms:
-        folders = {
-            name.split("/")[1]
-            for name in zipfile.ZipFile(BytesIO(content)).namelist()
-            if name.startswith("binaries/")
-        }
-        remedy = (
-            "Build it with: fmpy compile FILE"
-            if "c-code" in platforms
-            else "Export it again for this platform."
-        )
-        found = ", ".join(sorted(folders - {"", fmpy.platform})) or "sources"
+    folders = {each.parts[1] for each in files if len(each.parts) > 2 and each.parts[0] == "binaries"}
+    if not folders & set(binary_folders()):
+        has_sources = any(each.match("sources/*.c") for each in files)
+        remedy = "Build it with: fmpy compile FILE" if has_sources else "Export it again for this platform."
+        found = ", ".join(sorted(folders)) or "sources"
         raise ValueError(f"{path} has no binary for {fmpy.platform}, only {found}. {remedy}")
+    _check_clocks(path, description)
     return description
+
+
+def _check_clocks(path: PathLike, description: Any) -> None:
+    """An input clock ticks only if the importer makes it, in event mode."""
+    for clock in (
+        each for each in description.modelVariables if (each.type, each.causality) == ("Clock", "input")
+    ):
+        if clock.intervalVariability != "triggered":
+            raise ValueError(
+                f"{path} has the input clock {clock.name!r}, which cannot be driven. "
+                "Export it again so that it keeps its own time, as in FMI 2."
+            )
+        warnings.warn(f"The input clock {clock.name!r} of {path} is never triggered.", stacklevel=4)
 
 
 def _choose_channels(

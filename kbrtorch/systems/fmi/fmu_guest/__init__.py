@@ -1,1 +1,1 @@
-"""The program that runs an FMU, through FMPy. It imports nothing of kbrtorch, so it starts quickly."""
+"""The program that runs an FMU, through FMPy. It runs in a child process, and must not import torch."""

@@ -6,8 +6,8 @@ from collections.abc import Callable, Generator, Iterator
 
 import numpy as np
 
-from .inputs import Inputs
-from .instance import TOLERANCE, Instance, is_discard
+from kbrtorch.systems.fmi.fmu_guest.inputs import Inputs
+from kbrtorch.systems.fmi.fmu_guest.instance import TOLERANCE, Instance, is_discard
 
 _BLUR = 1e-9  # of an interval: times that near are the same
 _FINEST = 1e-12  # tolerance

@@ -3,30 +3,56 @@
 from __future__ import annotations
 
 import math
+import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
-from .cosimulation import CoSimulation, NeedsSavedStates, equal_step
-from .exchange import Exchange
-from .inputs import Inputs
-from .instance import Ended, Instance, Setup, is_discard
+from kbrtorch.systems.fmi.fmu_guest.cosimulation import (
+    CoSimulation,
+    NeedsSavedStates,
+    RefusesShortSteps,
+    equal_step,
+)
+from kbrtorch.systems.fmi.fmu_guest.exchange import Exchange
+from kbrtorch.systems.fmi.fmu_guest.inputs import Inputs
+from kbrtorch.systems.fmi.fmu_guest.instance import Ended, Instance, Setup, is_discard
 
 _SAME = 1e-7  # relative, of what an FMU's equations give twice
+
+
+def answer(folder: str, setup: bytes, method: str, arguments: tuple[Any, ...]) -> Any:
+    """Calls a method of this process's `Guest`, whose arguments are pickled in `setup`."""
+    return getattr(_guest(folder, setup), method)(*arguments)
+
+
+@cache
+def _guest(folder: str, setup: bytes) -> Guest:
+    return Guest(folder, **pickle.loads(setup))
 
 
 class Guest:
     def __init__(self, folder: str, **setup: Any) -> None:
         import fmpy
 
-        self._setup = Setup(folder, fmpy.read_model_description(folder, validate=False), **setup)
+        description = fmpy.read_model_description(folder, validate=False)
+        if description.fmiVersion == "1.0" and description.coSimulation:  # of which FMPy reads no abilities
+            stated = ElementTree.parse(Path(folder, "modelDescription.xml")).iter("Capabilities")
+            ability = "canHandleVariableCommunicationStepSize"
+            setattr(
+                description.coSimulation, ability, any(each.get(ability) in ("true", "1") for each in stated)
+            )
+        self._setup = Setup(folder, description, **setup)
         self._equations: Instance | None = None
 
     def load(self) -> None:
         """Fails if the library, or one that it needs, cannot be loaded."""
-        Instance(self._setup).fmu.freeInstance()
+        self._new_instance().fmu.freeInstance()
 
     def run(
         self,
@@ -35,26 +61,37 @@ class Guest:
         pieces: np.ndarray,
         start: np.ndarray | None,
         saves_states: bool = False,
+        short_steps: bool = True,
     ) -> np.ndarray:
         """y under these `Inputs`, or its first rows if the FMU ends the run."""
-        inputs, instance, rows = Inputs(t, u, pieces), Instance(self._setup, start), []
+        inputs, instance, rows = Inputs(t, u, pieces), self._new_instance(start), []
         try:
             with suppress(Ended):
-                for row in self._outputs(instance, inputs, saves_states):
+                for row in self._outputs(instance, inputs, saves_states, short_steps):
                     rows.append(row)
         except NeedsSavedStates:  # saving is dear, so it begins only now
             instance.fmu.freeInstance()
-            return self.run(t, u, pieces, start, saves_states=True)
+            return self.run(t, u, pieces, start, True, short_steps)
+        except RefusesShortSteps:
+            instance.fmu.freeInstance()
+            return self.run(t, u, pieces, start, saves_states, False)
         instance.close()
         return np.reshape(rows, (len(rows), len(self._setup.outputs)))
 
-    def _outputs(self, instance: Instance, inputs: Inputs, saves_states: bool) -> Iterator[np.ndarray]:
+    def _new_instance(self, start: np.ndarray | None = None) -> Instance:
+        """Some FMUs allow only one in a process."""
+        self._forget()
+        return Instance(self._setup, start)
+
+    def _outputs(
+        self, instance: Instance, inputs: Inputs, saves_states: bool = False, short_steps: bool = True
+    ) -> Iterator[np.ndarray]:
         setup, (first, last) = self._setup, inputs.t[[0, -1]].tolist()
         if setup.kind == "ModelExchange":
             instance.begin(first, last + 1e-6 * (last - first), inputs.u)
             return Exchange(instance, inputs).outputs()
         instance.begin(first, last + equal_step(inputs, setup.step), inputs.u)
-        return CoSimulation(instance, inputs, saves_states).outputs()
+        return CoSimulation(instance, inputs, saves_states, short_steps).outputs()
 
     # The rest is for using an FMU's equations.
 
@@ -93,9 +130,9 @@ class Guest:
 
     def is_memoryless(self, *arrays: np.ndarray) -> bool:
         """Whether in a true run under these `Inputs`, ẋ and y are what `evaluate` gives for its x and u."""
-        inputs, instance, views = Inputs(*arrays), Instance(self._setup), []
+        inputs, instance, views = Inputs(*arrays), self._new_instance(), []
         with suppress(Ended):
-            for _ in self._outputs(instance, inputs, False):
+            for _ in self._outputs(instance, inputs):
                 views.append(_view(instance))
         instance.close()
         x, u = np.array(views)[:, : self._setup.description.numberOfContinuousStates], inputs.u[: len(views)]

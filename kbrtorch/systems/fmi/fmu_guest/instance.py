@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from ctypes import POINTER, c_double
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -86,7 +87,9 @@ class Instance:
 
         self.start_values = start_values
         self.setup, self.version = setup, int(setup.description.fmiVersion[0])
-        self.fmu = fmpy.instantiate_fmu(setup.folder, setup.description, setup.kind, require_functions=False)
+        self.fmu = fmpy.instantiate_fmu(
+            setup.folder, setup.description, setup.kind, library_path=_library(setup), require_functions=False
+        )
         self.inputs = Variables(self.fmu, setup, setup.inputs, _may_change)
         self.smooth = Variables(self.fmu, setup, setup.inputs, is_smooth_input)
         self.outputs = Variables(self.fmu, setup, setup.outputs, lambda _: True)
@@ -94,14 +97,12 @@ class Instance:
 
     def begin(self, first: float, last: float | None = None, u: np.ndarray | None = None) -> None:
         """Initialise under the rest input, so that all runs start alike. u (T, m) gives parameters."""
-        from fmpy.simulation import apply_start_values
-
         fmu, setup = self.fmu, self.setup
         exchanges, given = setup.kind == "ModelExchange", setup.description.defaultExperiment
         tolerance = None if exchanges or not (given and given.tolerance) else float(given.tolerance)
         if self.version == 2:
             fmu.setupExperiment(tolerance, first, last)
-        apply_start_values(fmu, setup.description, setup.parameters)
+        self._set_parameters()
         if self.start_values is not None:
             Variables(fmu, setup, setup.start, lambda _: True).set(self.start_values)
         if setup.rest is not None:
@@ -122,6 +123,18 @@ class Instance:
             fmu.exitInitializationMode()
             if exchanges:
                 self._settle()
+
+    def _set_parameters(self) -> None:
+        from fmpy.simulation import apply_start_values
+
+        description, given = self.setup.description, self.setup.parameters
+        kinds = {each.name: each.causality for each in description.modelVariables if each.name in given}
+        structural = {name: given[name] for name, kind in kinds.items() if kind == "structuralParameter"}
+        if structural:
+            self.fmu.enterConfigurationMode()
+            apply_start_values(self.fmu, description, structural)
+            self.fmu.exitConfigurationMode()
+        apply_start_values(self.fmu, description, {name: given[name] for name in given.keys() - structural})
 
     def close(self) -> None:
         self.fmu.terminate()
@@ -196,6 +209,27 @@ class Instance:
 
     def _for_each_state(self, function: Callable[..., object]) -> np.ndarray:
         return _read(function, self.setup.description.numberOfContinuousStates)
+
+
+def binary_folders() -> list[str]:
+    """Those of an FMU that may suit this machine. Only the first tells ARM from x86."""
+    import fmpy
+
+    return [fmpy.platform_tuple, fmpy.platform]
+
+
+def _library(setup: Setup) -> str | None:
+    """For FMI 1 and 2, FMPy would look only in the second of the folders."""
+    import fmpy
+
+    description = setup.description
+    name = (
+        description.coSimulation if setup.kind == "CoSimulation" else description.modelExchange
+    ).modelIdentifier
+    files = (
+        Path(setup.folder, "binaries", each, name + fmpy.sharedLibraryExtension) for each in binary_folders()
+    )
+    return next((str(each) for each in files if each.is_file()), None)
 
 
 def _read(function: Callable[..., object], count: int) -> np.ndarray:
