@@ -16,7 +16,7 @@ from torch import Tensor
 
 from kbrtorch.data import gaps
 from kbrtorch.data.drive import Drive, Input, make_drive
-from kbrtorch.data.snapshots import Snapshots, stays_lazy
+from kbrtorch.data.snapshots import ONLY_STEADY, Snapshots, stays_lazy
 from kbrtorch.support.arrays import ArrayLike, Device, as_signal, as_starts, as_tensor, as_times, to_numpy
 from kbrtorch.support.memory import check_memory
 
@@ -54,6 +54,8 @@ class Trajectories:
     ) -> None:
         if y is x is None:
             raise ValueError("Runs need outputs y, or the snapshots x of a field.")
+        if y is None and np.shape(t) in ((), (1,)):
+            raise ValueError(f"t holds a single time. {ONLY_STEADY}")
         self._lazy = Snapshots.of(x) if x_dot is None and stays_lazy(x, is_field=y is None) else None
         if u is None:
             shape = np.shape(y) if y is not None else self._lazy.shape if self._lazy else np.shape(x)  # type: ignore[arg-type]

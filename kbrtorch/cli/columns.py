@@ -9,8 +9,8 @@ from typing import Any
 from jsonargparse import Namespace
 
 from kbrtorch.readers.delimited import Spelling
+from kbrtorch.readers.opening import open_table
 from kbrtorch.readers.recordings import Columns, as_columns
-from kbrtorch.readers.tables import open_table
 from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.support.labels import Column, without_unit
 from kbrtorch.trajectories import channel_names

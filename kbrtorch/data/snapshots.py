@@ -14,6 +14,10 @@ from torch import Tensor
 from kbrtorch.support.arrays import to_numpy
 
 BLOCK_NUMBERS, BLOCK_ROWS = 2**25, 256  # at most, of what is read at once
+ONLY_STEADY = (
+    "A model needs snapshots that change in time, and steady solutions alone cannot make one. "
+    "Record transient runs, or interpolate between the solutions."
+)
 
 
 class Quantity(NamedTuple):

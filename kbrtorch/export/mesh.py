@@ -17,6 +17,7 @@ from kbrtorch.runtime.ode import Prediction, ReducedODE
 from kbrtorch.support import meshes
 from kbrtorch.support.arrays import to_numpy
 from kbrtorch.support.files import PathLike, write_atomically
+from kbrtorch.support.isolation import read_apart
 
 
 @torch.no_grad()
@@ -69,10 +70,10 @@ def _grid(decoder: Decoder, mesh: Any) -> meshes.Grid:
         if decoder.mesh is None:
             raise ValueError("This model was made from arrays, so it has no mesh. Pass one as mesh=.")
         return meshes.unpacked(to_numpy(decoder.mesh).tobytes())
-    library = meshes.pyvista()
-    is_file = isinstance(mesh, str | os.PathLike)
-    with meshes.reading(mesh if is_file else "The mesh"):
-        return meshes.bare_union(meshes.leaves(library.read(mesh) if is_file else library.wrap(mesh)))
+    if isinstance(mesh, str | os.PathLike):
+        return meshes.unpacked(read_apart(mesh, meshes.packed_file, Path(mesh)))
+    with meshes.reading("The mesh"):
+        return meshes.bare_union(meshes.leaves(meshes.pyvista().wrap(mesh)))
 
 
 def _place(quantity: dict[str, Any], grid: meshes.Grid) -> tuple[str, int]:

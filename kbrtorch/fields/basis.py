@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbrtorch.data.snapshots import Quantity
+from kbrtorch.data.snapshots import ONLY_STEADY, Quantity
 from kbrtorch.fields.sketch import Sketch, in_columns
 
 _SAME_START = 0.05  # of the snapshots' spread
+_STILL = 1e-6  # likewise
 
 
 class _Part(NamedTuple):
@@ -74,6 +75,8 @@ class Basis:
             raise ValueError("The snapshots never change in these runs. Use inputs that excite the system.")
         gains = 1 / np.where(moves, sizes, np.inf)
         joint = np.hstack([gain * each for gain, each in zip(gains, own, strict=True)])
+        if all(np.ptp(run, axis=0).max() < _STILL for run in np.split(joint, self.starts[1:])):
+            raise ValueError(f"Each run repeats one snapshot. {ONLY_STEADY}")
         _, values, turn = np.linalg.svd(np.linalg.qr(joint, "r"), full_matrices=False)
         turn = turn[values > 1e-12 * values[0]]
         # A mode's sign is free. This choice does not depend on rounding.

@@ -12,6 +12,9 @@ import scipy.io
 import scipy.sparse as sp
 
 from kbrtorch.errors import import_extra
+from kbrtorch.support.isolation import read_apart
+
+_MOST_STRUCTS = 1000  # in an array of them. A larger one holds samples, and not signals
 
 
 def is_container(path: Path) -> bool:
@@ -20,7 +23,14 @@ def is_container(path: Path) -> bool:
 
 
 def read_arrays(path: Path) -> dict[str, Any]:
-    """The numeric arrays, dense or sparse. Fields of a MATLAB struct are named `struct.field`."""
+    """The numeric arrays, dense or sparse. Fields of a MATLAB struct are named `struct.field`.
+
+    In an array of structs they are `struct(2).field`. The `values` of a Simulink signal also go by its label.
+    """
+    return _read_arrays(path) if zipfile.is_zipfile(path) else read_apart(path, _read_arrays, path)
+
+
+def _read_arrays(path: Path) -> dict[str, Any]:
     with path.open("rb") as file:
         head = file.read(520)
     try:
@@ -70,9 +80,44 @@ def _modelica_results(variables: dict[str, Any]) -> dict[str, Any]:
 def _matlab_arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if sp.issparse(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "biufc"):
         yield name, value
-    elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
-        for field in value.dtype.names:
-            yield from _matlab_arrays(f"{name}.{field}", value[field].item())
+    elif isinstance(value, np.ndarray) and value.dtype.names and value.size <= _MOST_STRUCTS:
+        for k, struct in enumerate(value.ravel("F"), 1):
+            own = name if value.size == 1 else f"{name}({k})"
+            arrays = dict(
+                each
+                for field in value.dtype.names
+                for each in _matlab_arrays(f"{own}.{field}", struct[field])
+            )
+            label = np.ravel(struct["label"]) if "label" in value.dtype.names else np.zeros(0)
+            yield from _with_label(arrays, name, own, "".join(label) if label.dtype.kind == "U" else "")
+
+
+def _with_label(arrays: dict[str, Any], name: str, own: str, label: str) -> Iterator[tuple[str, Any]]:
+    yield from arrays.items()
+    if label and f"{own}.values" in arrays:
+        yield f"{name}.{label.strip('<>')}", arrays[f"{own}.values"]
+
+
+def _hdf5_structs(group: Any, name: str) -> Iterator[tuple[str, Any]]:
+    """In an array of structs, each field is an array of references."""
+    kinds = (each.dtype.kind if hasattr(each, "dtype") else "" for each in group.values())
+    is_array = set(kinds) == {"O"} and not any("MATLAB_class" in each.attrs for each in group.values())
+    structs = {name: group}
+    if is_array:
+        rows = zip(*(np.ravel(each)[:_MOST_STRUCTS] for each in group.values()), strict=True)
+        structs = {
+            f"{name}({k})": {field: group.file[each] for field, each in zip(group, row, strict=True)}
+            for k, row in enumerate(rows, 1)
+        }
+    for own, struct in structs.items():
+        label = struct.get("label")
+        is_text = (
+            label is not None
+            and label.attrs.get("MATLAB_class") == b"char"
+            and not label.attrs.get("MATLAB_empty")
+        )
+        arrays = dict(_hdf5_arrays(struct, f"{own}."))
+        yield from _with_label(arrays, name, own, "".join(map(chr, np.ravel(label))) if is_text else "")
 
 
 def _hdf5_arrays(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
@@ -90,7 +135,7 @@ def _hdf5_arrays(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
                 sp.csc_array(parts, shape=(int(node.attrs["MATLAB_sparse"]), len(parts[2]) - 1)),
             )
         elif hasattr(node, "items"):
-            yield from _hdf5_arrays(node, f"{prefix}{name}.")
+            yield from _hdf5_structs(node, prefix + name)
         elif node.dtype.kind in "biuf":
             yield prefix + name, np.asarray(node).T  # MATLAB stores by columns
 

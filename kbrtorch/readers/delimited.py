@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import csv
 import io
 import re
@@ -14,8 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kbrtorch.readers import sniffing, stamps, text
-from kbrtorch.readers.encodings import find_encoding
+from kbrtorch.readers import quotes, sniffing, stamps, text
+from kbrtorch.readers.encodings import check_is_text, find_encoding
 from kbrtorch.readers.sniffing import Row
 from kbrtorch.support import labels
 from kbrtorch.support.labels import Column
@@ -56,7 +57,9 @@ class TextTable:
         try:
             if content is None:
                 with path.open("rb") as file:
-                    self._encoding = find_encoding(file.read(_CHUNK), spelling.encoding, names)
+                    start = file.read(_CHUNK)
+                self._encoding = find_encoding(start, spelling.encoding, names)
+                check_is_text(start, self._encoding)
             with self._open() as file:
                 lines = ((k, line.rstrip("\n\x1a").lstrip("\ufeff")) for k, line in enumerate(file, 1))
                 filled = (each for each in lines if each[1].strip())
@@ -87,6 +90,15 @@ class TextTable:
         index, units = self._index(column), self._layout.units
         return labels.unit_of(self.labels(column)[0]) or (units[index] if index < len(units) else "")
 
+    def columns_of_words(self) -> list[int]:
+        return [k for k in range(self._layout.width) if k not in self._layout.numeric]
+
+    def with_rows(self, rows: np.ndarray) -> TextTable:
+        """Returns those of what has been loaded."""
+        part = copy.copy(self)
+        part._lines, part._columns = self._lines[rows], {k: each[rows] for k, each in self._columns.items()}
+        return part
+
     def stated_step(self) -> float | None:
         """A number beside or below a label such as "Increment", above the table."""
         rows = self._layout.preamble
@@ -110,6 +122,8 @@ class TextTable:
     def load(self, columns: Sequence[Column], times: Sequence[Column]) -> None:
         """Read these in one pass. Under a format the `times` stay text, so that digits keep their zeros."""
         wanted, places = set(map(self._index, [*columns, *times])), list(map(self._index, times))
+        if not wanted:
+            return
         if "%" in (self._spelling.time_format or ""):
             self._conversions = {"dtype": dict.fromkeys(places, object)}
         elif len(places) == 1 and _ISO.fullmatch("".join(self._layout.rows[0].cells[places[0] :][:1])):
@@ -128,8 +142,8 @@ class TextTable:
     def numbers(self, column: Column) -> np.ndarray:
         """(T, 1), with NaN at gaps."""
         cells = self._columns[self._index(column)]
-        if cells.dtype == float:
-            return cells[:, None]
+        if cells.dtype.kind in "fi":
+            return cells.astype(float, copy=False)[:, None]
         values, wrong = text.to_numbers(
             cells.astype(str) if cells.dtype.kind == "M" else cells, self._decimal or "."
         )
@@ -166,7 +180,7 @@ class TextTable:
                 check_memory(
                     6 * rows * (len(wanted) + 1), f"Reading {self.path}", "Split it, or read fewer columns."
                 )
-            lines = chunk.count("\n")
+            lines, chunk = chunk.count("\n"), quotes.on_single_lines(chunk, layout.delimiter)
             for line in self._repeated:  # as pages of a print-out have them
                 chunk = chunk.replace(f"\n{line}\n", "\n\n")
             chunk = self._without_footer(chunk, first) if is_last else chunk
@@ -180,11 +194,10 @@ class TextTable:
         with self._open() as file:
             for _ in range(first - 1):
                 file.readline()
-            chunk = (file.read(_CHUNK) + file.readline()).lstrip("\ufeff")
-            following = file.read(_CHUNK) + file.readline()
+            chunk, following = _whole_rows(file).lstrip("\ufeff"), _whole_rows(file)
             while len(following) >= _CHUNK:
                 yield chunk, False
-                chunk, following = following, file.read(_CHUNK) + file.readline()
+                chunk, following = following, _whole_rows(file)
             yield (chunk + following).rstrip("\x1a\n") + "\n", True
 
     def _without_footer(self, chunk: str, first: int) -> str:
@@ -271,7 +284,19 @@ class TextTable:
         return lines, {k: _as_array(each) for k, (_, each) in zip(wanted, frame.items(), strict=True)}
 
 
+def _whole_rows(file: io.TextIOBase) -> str:
+    """Returns the next chunk, which does not end within a quoted cell."""
+    lines = [file.read(_CHUNK) + file.readline()]
+    n_quotes = lines[0].count('"')
+    while n_quotes % 2 and len(lines) < quotes.MOST_LINES:
+        lines.append(file.readline())
+        n_quotes += lines[-1].count('"')
+    return "".join(lines)
+
+
 def _as_array(cells: pd.Series) -> np.ndarray:
+    if cells.dtype.kind == "i" and abs(cells.iloc[0]) > text.EXACT_IN_FLOAT:  # nanoseconds since 1970
+        return cells.to_numpy()
     return cells.to_numpy({"M": "M8[ns]", "O": object}.get(cells.dtype.kind, float))
 
 

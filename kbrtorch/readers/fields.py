@@ -5,7 +5,6 @@ from __future__ import annotations
 import glob
 import math
 import os
-import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,14 +14,17 @@ import numpy as np
 
 from kbrtorch.data.drive import Input
 from kbrtorch.readers.delimited import Spelling
+from kbrtorch.readers.frame_values import PLACES
 from kbrtorch.readers.frames import FrameTable, is_frame
-from kbrtorch.readers.on_mesh import PLACES, snapshots_of
+from kbrtorch.readers.numbering import in_order
+from kbrtorch.readers.on_mesh import snapshots_of
+from kbrtorch.readers.opening import open_table
 from kbrtorch.readers.recordings import Columns, Signals, as_columns, read_signals
 from kbrtorch.readers.series import Series, open_series
-from kbrtorch.readers.tables import open_table
 from kbrtorch.signals import Sampled
 from kbrtorch.support.arrays import check_choice
 from kbrtorch.support.files import PathLike
+from kbrtorch.support.isolation import read_apart
 from kbrtorch.support.labels import Column
 from kbrtorch.trajectories import Trajectories
 
@@ -66,7 +68,7 @@ def read_fields(
     if not (names := [field] if isinstance(field, str) else field) and names is not None:
         raise ValueError("The list of fields is empty. Name at least one.")
     files = files_of(path)
-    series = open_series(files)
+    series = read_apart(files[0], open_series, files, names)
     t, input_names, described = _times(series, step, files[0]), None, {}
     x = snapshots_of(series, names, located)
     if isinstance(inputs, str | os.PathLike) or is_frame(inputs):
@@ -91,14 +93,11 @@ def files_of(given: PathLike | Sequence[PathLike]) -> list[Path]:
         found = [file for each in given for file in files_of(each)]
     else:
         names = [str(given)] if Path(given).exists() else glob.glob(str(given))  # noqa: PTH207  (it may be absolute)
-        found = [Path(name).absolute() for name in sorted(names, key=_by_numbers)]
+        names = names or glob.glob(f"{glob.escape(str(given))}.[0-9]*.0*")[:1]  # noqa: PTH207  (pieces of an Exodus file)
+        found = [Path(name).absolute() for name in in_order(names)]
     if not found:
         raise FileNotFoundError(f"There is no file {given}. Check the path.")
     return found
-
-
-def _by_numbers(name: str) -> list[Any]:
-    return [float(each) if k % 2 else each for k, each in enumerate(re.split(r"(\d+(?:\.\d+)?)", name))]
 
 
 def _times(series: Series, step: float | None, file: Path) -> np.ndarray:
@@ -133,14 +132,16 @@ def _read_table(
         own = [table.own_time] if isinstance(table, FrameTable) and table.own_time is not None else []
         clock += [*filter(table.has, _TIME_COLUMNS), *own][:1]
     groups = {"u": table.positions_besides(clock) if columns is None else listed}
-    return read_signals(source, groups, clock or None, None if clock else 1, spelling, interpolation), bool(
-        clock
-    )
+    found = read_signals(table, groups, clock or None, None if clock else 1, spelling, interpolation)
+    return found, bool(clock)
 
 
 def _at_frames(table: Signals, t: np.ndarray, interpolation: str, name: str) -> Input:
     """Samples if the table has a row for each frame, and else a signal."""
     times, u, blur = table.t, table.values["u"], 1e-3 * np.diff(t).min()
+    # Dates, and other times that lie far from the frames', count from their first.
+    if table.origin is not None and table.origin < t[-1] and table.origin + times[-1] > t[0]:
+        times = times + float(table.origin)
     if len(times) == len(t) and np.allclose(times, t, 0, blur):
         return u
     span = f"{name} runs from t = {times[0]:g} to {times[-1]:g}, but the frames from {t[0]:g} to {t[-1]:g}"

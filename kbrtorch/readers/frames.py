@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import csv
 import io
 import warnings
@@ -34,6 +35,7 @@ class FrameTable:
         self.path, self.width = name, len(columns)
         self.header = [str(label) for label, _ in columns + levels]
         self._columns = [pd.Series(each).reset_index(drop=True) for _, each in columns + levels]
+        self._rows: range | np.ndarray = range(len(frame))
         kinds = [each.dtype.kind for each in self._columns]
         moments = [k for k, kind in enumerate(kinds) if kind in "mM"]
         if len(levels) == 1 and kinds[-1] in "mMf":
@@ -47,7 +49,15 @@ class FrameTable:
         return sorted(set(range(self.width)) - set(map(self._index, columns)))
 
     def where(self, row: int, column: Column) -> str:
-        return f"{self.path}, row {row} of {self.labels(column)[0]!r}"
+        return f"{self.path}, row {self._rows[row]} of {self.labels(column)[0]!r}"
+
+    def columns_of_words(self) -> list[int]:
+        return [k for k, each in enumerate(self._columns) if each.dtype.kind in "OSUT"]
+
+    def with_rows(self, rows: np.ndarray) -> FrameTable:
+        part = copy.copy(self)
+        part._rows, part._columns = rows, [each.iloc[rows].reset_index(drop=True) for each in self._columns]
+        return part
 
     def labels(self, column: Column) -> list[str]:
         return [self.header[self._index(column)]]

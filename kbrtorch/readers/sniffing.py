@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 
-from kbrtorch.readers import text
+from kbrtorch.readers import quotes, text
 from kbrtorch.support import labels
 from kbrtorch.support.labels import plain
 
@@ -66,7 +66,12 @@ def parse(lines: Sequence[Line], delimiter: str) -> list[Row]:
     rows, begun = [], 0
     for cells in reader:
         row = Row(lines[begun][0], [cell.strip() for cell in cells], bool(marks[begun]))
-        if reader.line_num > begun + 3:  # a quoted label may wrap once or twice, but never swallows the data
+        # A quoted cell may wrap, but it never swallows rows of data.
+        swallowed = [line.partition('"')[0] for _, line in lines[begun + 1 : reader.line_num]]
+        if len(swallowed) > 2 and (
+            len(swallowed) >= quotes.MOST_LINES
+            or any(quotes.is_like_data(each, delimiter) for each in swallowed)
+        ):
             raise ValueError(f"line {row.line} opens a quote that is not closed. Remove it")
         rows.append(row)
         begun = reader.line_num
@@ -149,19 +154,21 @@ def _usual(sample: list[Row], kind: str) -> frozenset[int]:
 
 
 def _find_delimiter(lines: list[str]) -> str:
-    """The one that cuts the later lines into the highest share of values."""
+    """The one that cuts the later lines into the highest share of values, by number and by length."""
     sample = lines[len(lines) // 2 :][:40]
 
-    def fitness(delimiter: str) -> float:
+    def fitness(delimiter: str) -> tuple[float, float]:
+        """Returns the share of the cells that are values, and of their characters."""
         rows = [row for line in sample for row in parse([(0, line)], delimiter) if len(row.cells) > 1]
         cells = [cell for row in rows for cell in row.cells if not text.is_missing(cell)]
-        return sum(map(text.is_value, cells)) / len(cells) if cells and 2 * len(rows) > len(sample) else 0
+        values = list(filter(text.is_value, cells)) if 2 * len(rows) > len(sample) else []
+        return len(values) / max(len(cells), 1), sum(map(len, values)) / max(sum(map(len, cells)), 1)
 
     # "1;2,5" would also cut well at the comma, but no other reading explains a tab, semicolon or bar.
     scores = {delimiter: fitness(delimiter) for delimiter in _DELIMITERS}
-    certain = [delimiter for delimiter in _DELIMITERS[:3] if scores[delimiter] > 0.25]
-    best = max(certain or scores, key=scores.__getitem__)
-    return best if scores[best] else ";"
+    certain = [delimiter for delimiter in _DELIMITERS[:3] if scores[delimiter][0] > 0.25]
+    best = max(certain or scores, key=lambda each: sum(scores[each]))
+    return best if scores[best][0] else ";"
 
 
 def _first_data_row(rows: list[Row], sample: list[Row]) -> int:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Iterator
+from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,10 +14,11 @@ import pandas as pd
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[A-Za-z]*"
 _DATE = (
     rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
-    r"|\d\d?/\d\d?(?=\s)"
+    rf"|(?:\d\d?/\d\d?|\d\d?[- ]{_MONTH}|{_MONTH} +\d\d?)(?=,?\s)"
 )
 _CLOCK = r"\d+:\d\d(?P<seconds>:\d\d)?(?P<part>[.,]\d+)?(?P<half> ?[AaPp][Mm])?"
-_ZONE = r" ?(Z|UTC|[-+]\d\d(:?\d\d)?)"
+_ZONE_NAME = r"(?<=[\d ])(?![AP]M|UTC)([A-Z]{3,5})$"
+_ZONE = rf" ?(Z|UTC|[-+]\d\d(:?\d\d)?|{_ZONE_NAME})"
 DATE, CLOCK = re.compile(_DATE), re.compile(_CLOCK)
 STAMP = re.compile(
     rf"(?=.)(?:(?P<date>{_DATE})|(?P<days>\d+ days?))?"
@@ -35,26 +38,60 @@ _PERIODS = {  # after which a format repeats, by its largest field
     "S": 60,
 }
 _EXAMPLES, _TRIALS = 100, 2000  # stamps
+_ZONES = {  # in winter and in summer, and the first one's hours ahead of UTC
+    ("GMT", "BST"): 0,
+    ("WET", "WEST"): 0,
+    ("CET", "CEST"): 1,
+    ("MEZ", "MESZ"): 1,
+    ("EET", "EEST"): 2,
+    ("AEST", "AEDT"): 10,
+    ("NZST", "NZDT"): 12,
+    ("AKST", "AKDT"): -9,
+    **{(f"{letter}ST", f"{letter}DT"): -hours for hours, letter in enumerate("AECMP", 4)},
+}
+_OFFSETS = {name: f"{hours + k:+03}:00" for names, hours in _ZONES.items() for k, name in enumerate(names)}
 
 
-def to_seconds(stamps: pd.Series, asked: str | None) -> np.ndarray:
-    """NaN where a stamp cannot be read. The `asked` format may cover only the date, or only the clock."""
+class Elapsed(NamedTuple):
+    seconds: np.ndarray  # since the first that is known, with NaN where one is not
+    origin: Fraction = Fraction(0)  # of that first one, in seconds since 1970 or since midnight
+
+    @classmethod
+    def unknown(cls, count: int) -> Elapsed:
+        return cls(np.full(count, np.nan))
+
+
+def to_seconds(stamps: pd.Series, asked: str | None) -> Elapsed:
+    """The `asked` format may cover only the date, or only the clock."""
+    if "%Z" not in (asked or "") and stamps.iloc[:_EXAMPLES].str.contains(r":\d\d.*[A-Z]{3}(?<!UTC)$").any():
+        stamps = _with_offsets(stamps)
     first = stamps.iloc[:_EXAMPLES]
     example = max(filter(STAMP.fullmatch, first), key=lambda each: (":" in each, len(each)), default="")
     if not (shape := STAMP.fullmatch(example)):
-        return _by_format(stamps, asked) if asked else np.full(len(stamps), np.nan)
+        return _by_format(stamps, asked) if asked else Elapsed.unknown(len(stamps))
     if not (shape["date"] or shape["half"] or shape["zone"]) and _DURATION.fullmatch(asked or "%H:%M"):
         return _durations(stamps, shape, asked)
     if not (formats := list(_formats(shape, asked))):
-        return np.full(len(stamps), np.nan)
+        return Elapsed.unknown(len(stamps))
     if len(formats) > 1:  # those that cannot read some of them are weeded out cheaply
         some = stamps.iloc[:: 1 + len(stamps) // _TRIALS]
-        faults = [np.isnan(_by_format(some, each)).sum() for each in formats]
+        faults = [np.isnan(_by_format(some, each).seconds).sum() for each in formats]
         formats = [each for each, count in zip(formats, faults, strict=True) if count == min(faults)]
-    return _only_reading({each: _by_format(stamps, each) for each in formats}, example)
+    readings = {each: _by_format(stamps, each) for each in formats}
+    return readings[_only_format({form: each.seconds for form, each in readings.items()}, example)]
 
 
-def _only_reading(readings: dict[str, np.ndarray], example: str) -> np.ndarray:
+def _with_offsets(stamps: pd.Series) -> pd.Series:
+    """Replaces the names of zones. An unknown one does no harm if there is no other."""
+    names = sorted(stamps.str.extract(_ZONE_NAME)[0].dropna().unique())
+    if len(names) > 1 and not set(names) <= _OFFSETS.keys():
+        raise ValueError(
+            f"the offsets of the zones {names} are not known. Write them as numbers, such as +01:00"
+        )
+    return stamps.str.replace(_ZONE_NAME, lambda name: _OFFSETS.get(name[0], "+00:00"), regex=True)
+
+
+def _only_format(readings: dict[str, np.ndarray], example: str) -> str:
     """Of those that read the most stamps, and in which time does not fall."""
 
     def faults(form: str) -> tuple[int, bool]:
@@ -67,7 +104,7 @@ def _only_reading(readings: dict[str, np.ndarray], example: str) -> np.ndarray:
         if is_rival and faults(other) == faults(best) == (0, False) and (seconds != readings[best]).any():
             doubt = "the day or the year" if other.startswith("%y") else "the day or the month"
             raise ValueError(f"in {example!r} {doubt} may come first. Pass time_format={best!r} or {other!r}")
-    return readings[best]
+    return best
 
 
 def _formats(shape: re.Match[str], asked: str | None) -> Iterator[str]:
@@ -106,7 +143,7 @@ def _directive(kind: str, field: str) -> str:
     return "%Y" if len(field) == 4 else f"%{kind}"
 
 
-def _by_format(stamps: pd.Series, form: str) -> np.ndarray:
+def _by_format(stamps: pd.Series, form: str) -> Elapsed:
     period = next((each for name, each in _PERIODS.items() if re.search(f"%{name}", form)), np.inf)
     if period == 365 * _DAY:  # with no year, the one that can hold a 29th of February is the last resort
         moments = _moments("2001 " + stamps, f"%Y {form}")
@@ -136,7 +173,7 @@ def _moments(stamps: pd.Series, form: str) -> pd.Series:
     return found
 
 
-def _durations(stamps: pd.Series, shape: re.Match[str], asked: str | None) -> np.ndarray:
+def _durations(stamps: pd.Series, shape: re.Match[str], asked: str | None) -> Elapsed:
     """Clocks with no date, whose first field may pass 24 or 60."""
     are_minutes = asked.startswith("%M") if asked else shape["part"] and not shape["seconds"]
     if not (shape["seconds"] or shape["part"] or asked):
@@ -155,15 +192,17 @@ def _durations(stamps: pd.Series, shape: re.Match[str], asked: str | None) -> np
     return _unwound(since_first(spans), period if spans.max().total_seconds() <= period else np.inf)
 
 
-def _unwound(seconds: np.ndarray, period: float) -> np.ndarray:
+def _unwound(elapsed: Elapsed, period: float) -> Elapsed:
     """A clock that jumps back by over half its round has begun a new one."""
     if np.isinf(period):
-        return seconds
-    return seconds + period * np.append(0, np.cumsum(np.diff(seconds) < -period / 2))
+        return elapsed
+    rounds = np.append(0, np.cumsum(np.diff(elapsed.seconds) < -period / 2))
+    return elapsed._replace(seconds=elapsed.seconds + period * rounds)
 
 
-def since_first(moments: pd.Series) -> np.ndarray:
-    """Seconds since the first that is known."""
+def since_first(moments: pd.Series) -> Elapsed:
     if moments.isna().all():
-        return np.full(len(moments), np.nan)
-    return (moments - moments.iloc[moments.notna().argmax()]).to_numpy() / np.timedelta64(1, "s")
+        return Elapsed.unknown(len(moments))
+    first, second = moments.iloc[moments.notna().argmax()], np.timedelta64(1, "s")
+    origin = Fraction(int(first.asm8.view(np.int64)), int(second / np.timedelta64(1, first.unit)))
+    return Elapsed((moments - first).to_numpy() / second, origin)

@@ -14,6 +14,8 @@ import pandas as pd
 
 from kbrtorch.readers.stamps import STAMP
 
+EXACT_IN_FLOAT = 2**53  # whole numbers up to this
+
 _LOOSE_NUMBER = re.compile(r"[-+]?(\d([\d.,]*\d)?\.?|[.,]\d+)([eEdD][-+]?\d+)?")
 _GROUPING_SPACE = re.compile(r"(?<=\d)[ '’](?=\d{3}(\D|$))")
 _NUMBERS = {

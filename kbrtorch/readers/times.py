@@ -5,12 +5,15 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Sequence
+from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from kbrtorch.readers import stamps, text
 from kbrtorch.readers.delimited import TextTable
+from kbrtorch.readers.stamps import Elapsed
 from kbrtorch.readers.tables import Table, checked_numbers
 from kbrtorch.support import labels
 from kbrtorch.support.labels import Column, plain
@@ -34,6 +37,14 @@ _DATE_LABEL = re.compile(r"(?<![a-z])dat(e|um)", re.IGNORECASE)
 _SPREADSHEET_DAYS = 25_000, 75_000  # about 1970 to 2100
 
 
+class Times(NamedTuple):
+    t: np.ndarray  # (T,)
+    unit: str  # if it is known
+    origin: Fraction | None = (
+        None  # the second from which t counts, or None if t is in the file's own numbers
+    )
+
+
 def check_format(form: str | None) -> None:
     if form is not None and not (form.split() and ("%" in form or set(form.split()) <= set(UNITS))):
         raise ValueError(
@@ -42,22 +53,27 @@ def check_format(form: str | None) -> None:
         )
 
 
-def read_times(table: Table, columns: Sequence[Column], form: str | None) -> tuple[np.ndarray, str]:
-    """(T,), and their unit if it is known. Plain numbers stay. All else becomes seconds since the first."""
+def read_times(table: Table, columns: Sequence[Column], form: str | None) -> Times:
+    """Plain numbers stay. All else becomes seconds since the first."""
     if len(columns) == 1 and form is None and not _holds_stamps(table, columns[0]):
         return _plain_numbers(table, columns[0])
     pieces = _pieces(table, columns, form)
     parts = [_elapsed(table, each, piece) for each, piece in pieces.items() if piece in UNITS]
     if spelt := {each: piece for each, piece in pieces.items() if piece not in UNITS}:
         parts.append(_from_stamps(table, spelt))
-    if len({len(each) for each in parts}) > 1:
+    if len({len(each.seconds) for each in parts}) > 1:
         raise ValueError(f"{table.path}: the times {list(columns)} differ in length.")
-    return np.sum(parts, 0), table.unit(columns[-1]) if len(spelt) == len(pieces) else "s"
+    unit = table.unit(columns[-1]) if len(spelt) == len(pieces) else "s"
+    return Times(
+        np.sum([each.seconds for each in parts], 0), unit, sum((each.origin for each in parts), Fraction(0))
+    )
 
 
 def _holds_stamps(table: Table, column: Column) -> bool:
     cells = table.cells(column)
-    return cells.dtype.kind in "mM" or any(text.is_stamp(str(each).strip()) for each in cells.iloc[:3])
+    first = [str(each).strip() for each in cells.iloc[:3]]
+    is_in_unknown_format = all(":" in each for each in first)
+    return cells.dtype.kind in "mM" or any(map(text.is_stamp, first)) or is_in_unknown_format
 
 
 def _pieces(table: Table, columns: Sequence[Column], form: str | None) -> dict[Column, str]:
@@ -95,19 +111,28 @@ def _vector(table: Table, column: Column) -> np.ndarray:
     return values[:, 0]
 
 
-def _elapsed(table: Table, column: Column, unit: str) -> np.ndarray:
-    values = _vector(table, column)
-    seconds = (values - values[0]) * UNITS[unit]
-    if unit == "days" and abs(values[0]) > 1e4:  # so many digits leave a spreadsheet a millisecond at best
-        return seconds.round(3)
-    return seconds
+def _since_first(table: Table, column: Column) -> tuple[np.ndarray, Fraction]:
+    """Returns the differences from the first number, and that number. Whole ones keep all their digits."""
+    values, cells = _vector(table, column), table.cells(column)
+    if cells.dtype.kind in "iu":
+        whole = cells.to_numpy(np.int64)
+        return (whole - whole[0]).astype(float), Fraction(int(whole[0]))
+    return values - values[0], Fraction(values[0])
 
 
-def _from_stamps(table: Table, pieces: dict[Column, str]) -> np.ndarray:
+def _elapsed(table: Table, column: Column, unit: str) -> Elapsed:
+    differences, first = _since_first(table, column)
+    seconds, origin = differences * UNITS[unit], first * Fraction(str(UNITS[unit]))
+    if unit == "days" and abs(first) > 1e4:  # so many digits leave a spreadsheet a millisecond at best
+        return Elapsed(seconds.round(3), round(origin, 3))
+    return Elapsed(seconds, origin)
+
+
+def _from_stamps(table: Table, pieces: dict[Column, str]) -> Elapsed:
     column, form = next(iter(pieces)), " ".join(filter(None, pieces.values()))
     cells = table.cells(column)
     if len(pieces) == 1 and cells.dtype.kind in "mM":
-        seconds = stamps.since_first(cells)
+        seconds, origin = stamps.since_first(cells)
     else:
         frame = pd.DataFrame({k: table.cells(each) for k, each in enumerate(pieces)})
         # Parts of a date change seldom, so only the rows that differ from the last are spelt out.
@@ -118,18 +143,18 @@ def _from_stamps(table: Table, pieces: dict[Column, str]) -> np.ndarray:
         cells = first.str.cat(others, sep=" ") if others else first
         stated = {"mm:ss": "%M:%S", "hh:mm": "%H:%M"}.get(plain(table.unit(column)))
         try:
-            rows = is_new.cumsum() - 1
-            seconds = stamps.to_seconds(cells, form or stated)[rows]
+            seconds, origin = stamps.to_seconds(cells, form or stated)
         except ValueError as error:
             raise ValueError(f"{table.where(0, column)}: {str(error).rstrip('.')}.") from error
-        cells = cells.iloc[rows]
+        rows = is_new.cumsum() - 1
+        cells, seconds = cells.iloc[rows], seconds[rows]
     wrong = np.isnan(seconds)
     if wrong.any():
         row, remedy = int(wrong.argmax()), f"time_format={form!r}" if form else "pass time_format="
         raise ValueError(
             f"{table.where(row, column)}: {cells.iloc[row]!r} is not a time. Fix it, or {remedy}."
         )
-    return seconds
+    return Elapsed(seconds, origin)
 
 
 def _spelt(cells: pd.Series, form: str) -> pd.Series:
@@ -142,33 +167,55 @@ def _spelt(cells: pd.Series, form: str) -> pd.Series:
     return words
 
 
-def _plain_numbers(table: Table, column: Column) -> tuple[np.ndarray, str]:
+def _plain_numbers(table: Table, column: Column) -> Times:
     """Values never decide what they mean. They only raise a doubt, where the file names no unit."""
     t, label, unit = _vector(table, column), table.labels(column)[0], table.unit(column)
+    if abs(t[0]) > text.EXACT_IN_FLOAT:  # as floats, the steps would be uneven
+        differences, first = _since_first(table, column)
+        return Times(differences, unit, first)
     if unit or len(t) < 2:
-        return t, unit
+        return Times(t, unit)
     if (form := _as_packed_dates(t)) is not None:
         raise ValueError(
             f"{table.where(0, column)}: {t[0]:.0f} may be a number or a date. Pass time_format={form!r}, or "
             f"its unit, among {', '.join(UNITS)}."
         )
     steps = np.diff(t[:1000])
+    if _is_packed_clock(t):
+        warnings.warn(
+            f"{table.path}: {label!r} is read as it stands, but it skips as the digits of a clock do. "
+            "Pass time_format='%H%M%S' or '%H%M' if it is one, or else its unit, such as 's'.",
+            stacklevel=2,
+        )
     if _SPREADSHEET_DAYS[0] < t[0] < t[-1] < _SPREADSHEET_DAYS[1]:
         remedy = "Pass time_format='days' if it holds a spreadsheet's dates, or else its unit, such as 's'."
         if _DATE_LABEL.search(label):
             warnings.warn(f"{table.path}: {label!r} is read as dates, in days. {remedy}", stacklevel=2)
-            return _elapsed(table, column, "days"), "s"
+            seconds, origin = _elapsed(table, column, "days")
+            return Times(seconds, "s", origin)
         is_round = np.allclose(steps, steps.round(4), rtol=0, atol=1e-9)
         seconds = steps * UNITS["days"]
-        if not is_round and np.allclose(seconds, seconds.round(1), rtol=0, atol=0.01):
+        are_hours = np.median(steps) < 0.5 and np.allclose(
+            24 * steps, (24 * steps).round(), rtol=0, atol=1e-6
+        )
+        if are_hours or (not is_round and np.allclose(seconds, seconds.round(1), rtol=0, atol=0.01)):
             warnings.warn(f"{table.path}: {label!r} is read as it stands. {remedy}", stacklevel=2)
     if not _TIME_LABEL.search(label) and t[0] in (0, 1) and (np.diff(t) == 1).all():
         if isinstance(table, TextTable) and (step := table.stated_step()):
-            return t * step, ""
+            return Times(t * step, "")
         warnings.warn(
             f"{table.path}: {label!r} looks like a counter. If it is no time, pass step=.", stacklevel=2
         )
-    return t, ""
+    return Times(t, "")
+
+
+def _is_packed_clock(t: np.ndarray) -> bool:
+    """Whether digits such as 105950 and 110000 are valid as a clock, and in more even steps as one."""
+    hours, minutes, seconds = t // 10_000, t // 100 % 100, t % 100
+    if t.min() < 0 or hours.max() > 24 or minutes.max() >= 60 or seconds.max() >= 60:
+        return False
+    as_clock = np.diff(3600 * hours + 60 * minutes + seconds)
+    return bool(np.ptp(as_clock) < np.ptp(np.diff(t)) / 2)
 
 
 def _as_packed_dates(t: np.ndarray) -> str | None:
@@ -177,7 +224,7 @@ def _as_packed_dates(t: np.ndarray) -> str | None:
     if form is None or not 1900 <= int(f"{t[0]:.0f}"[:4]) < 2100 or (t % 1).any() or not np.ptp(np.diff(t)):
         return None
     some = pd.Series(t[:: 1 + len(t) // 1000])
-    return None if np.isnan(stamps.to_seconds(_spelt(some, form), form)).any() else form
+    return None if np.isnan(stamps.to_seconds(_spelt(some, form), form).seconds).any() else form
 
 
 def rising(

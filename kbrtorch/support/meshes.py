@@ -11,8 +11,11 @@ from typing import Any
 import numpy as np
 
 from kbrtorch.errors import import_extra
+from kbrtorch.support.isolation import announce
 
 Grid = Any  # a PyVista data set
+
+POSITIONS = "Points"  # the name under which the points' positions can be read as a field
 
 
 def pyvista() -> Any:
@@ -20,6 +23,7 @@ def pyvista() -> Any:
 
 
 def reading(place: object) -> AbstractContextManager[None]:
+    announce(place)
     return _checked(ValueError, f"{place} cannot be read", "If it is cut short, write or copy it again.")
 
 
@@ -35,7 +39,7 @@ def _checked(kind: type[Exception], opening: str, closing: str) -> Iterator[None
         with library.vtk_verbosity("off"), library.VtkErrorCatcher(send_to_logging=False) as caught:
             yield
         faults = [each.alert for each in caught.events if each.kind.upper().startswith("ERR")]
-    except (RuntimeError, SyntaxError, LookupError, TypeError, AttributeError, ValueError) as error:
+    except (RuntimeError, SyntaxError, LookupError, TypeError, AttributeError, ValueError, EOFError) as error:
         faults = [str(error) or repr(error)]
     if faults:
         raise kind(f"{opening}: {' '.join(faults[0].split())[:200].rstrip('.')}. {closing}")
@@ -53,6 +57,12 @@ def unpacked(content: bytes) -> Grid:
         file = Path(folder, "mesh.vtu")
         file.write_bytes(content)
         return pyvista().read(file)
+
+
+def packed_file(file: Path) -> bytes:
+    """Returns the bare mesh in a file of any kind, `packed`."""
+    with reading(file):
+        return packed(bare_union(leaves(pyvista().read(file))))
 
 
 def leaves(data: Grid) -> list[Grid]:

@@ -200,3 +200,48 @@ def test_a_model_remembers_the_parts_and_units_of_its_times(tmp_path):
         kbr.reduce(runs, order=1, effort="quick", iterations=0).save(model := tmp_path / "model")
         assert main(["simulate", str(model), str(log), str(tmp_path / "out.csv")]) == 0
     np.testing.assert_array_equal(pd.read_csv(tmp_path / "out.csv")["t"], K / 2)
+
+
+@pytest.mark.parametrize(
+    ("stamps", "step"),
+    [
+        ([f"2024-01-10 {k:02}:00:00 JST" for k in range(9)], 3600),
+        (
+            ["2024-11-03 00:30 EDT", "2024-11-03 01:30 EDT", "2024-11-03 01:30 EST", "2024-11-03 02:30 EST"],
+            3600,
+        ),
+        (["31.03.2024 01:00:00 MEZ", "31.03.2024 03:00:00 MESZ", "31.03.2024 04:00:00 MESZ"], 3600),
+        (["Dec 31 23:00:00", "Jan  1 00:00:00", "Jan  1 01:00:00"], 3600),
+        (["30 Dec 12:00", "31 Dec 12:00", "1 Jan 12:00"], 86_400),
+    ],
+)
+def test_names_of_zones_and_of_months(either, stamps, step):
+    assert either({"t": stamps}).tolist() == [step * k for k in range(len(stamps))]
+
+
+def test_nanoseconds_since_1970_keep_their_digits(either):
+    column = {"t": 17 * 10**17 + 1000 * K}
+    np.testing.assert_allclose(either(column, time_format="ns"), 1e-6 * K, rtol=1e-14)
+    assert either(column).tolist() == (1000 * K).tolist()
+
+
+def test_digits_of_a_clock_and_dates_in_hours_raise_a_doubt(either):
+    clock = [105940, 105950, 110000, 110010]
+    for column, advice in ((clock, "%H%M%S"), (45362.25 + K / 8, "days")):
+        with pytest.warns(UserWarning, match=f"Pass time_format='{advice}'"):
+            either({"t": column})
+        assert np.ptp(np.diff(either({"t": column}, time_format=advice))) == 0
+    with pytest.raises(ValueError, match="pass time_format="):
+        either({"t": ["Mon 10:00 h", "Mon 11:00 h", "Mon 12:00 h"]})
+
+
+@pytest.mark.parametrize("row", [0, 30, 59])
+def test_a_quoted_note_may_go_on_over_lines(row, tmp_path):
+    notes = np.where(row == K, 'pump "2" ok,\n\nchecked\nat 5\nby day', "ok")
+    frame = pd.DataFrame({"t": K, "note": notes, "u": 1, "y": K}).astype(object)
+    frame.to_csv(file := tmp_path / "log.csv", index=False)
+    assert times(file).tolist() == K.tolist()
+    frame.loc[45, "y"] = "?"
+    frame.to_csv(file, index=False)
+    with pytest.raises(ValueError, match=f"line {47 + 4 * (row < 45)}, column 4"):
+        times(file)
