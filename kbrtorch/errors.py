@@ -1,4 +1,4 @@
-"""The library's own exception and warning, and the import of optional packages."""
+"""The library's own exceptions and warning, and the import of optional packages."""
 
 import importlib
 from types import ModuleType
@@ -16,6 +16,10 @@ class SimulationError(RuntimeError):
 
     def __str__(self) -> str:
         return f"Run {self.run} failed at t = {self.time:.6g}: {self.reason}"
+
+
+class ComplexResultError(ValueError):
+    """A user's function gave complex numbers."""
 
 
 class ExtrapolationWarning(UserWarning):

@@ -12,6 +12,7 @@ from kbrtorch.backends.c import binding
 from kbrtorch.backends.torch_steps import integrate, too_coarse
 from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.support.arrays import to_numpy
+from kbrtorch.support.eager import eager
 
 Simulation = tuple[Tensor, Tensor, np.ndarray]  # the core's y (runs, K + 1, p), z (runs, K + 1, q), and flags
 
@@ -28,6 +29,7 @@ def run_model(
     return result
 
 
+@eager
 def run_in_torch(
     model: Dynamics, durations: Tensor, pieces: Tensor, nodes: Tensor, starts: Tensor
 ) -> Simulation:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 import tempfile
 from dataclasses import asdict
 from pathlib import Path
@@ -65,10 +66,14 @@ def simulate(flags: Namespace) -> None:
     names = names + [f"std of {name}" for name in names] * len(bands)
     table = io.StringIO()
     writer = csv.writer(table, lineterminator="\n")
-    # A spreadsheet would run a label that begins like a formula.
-    writer.writerow(["t", *(f"'{name}" if name[:1] in tuple("=+-@") else name for name in names)])
+    writer.writerow(["t", *map(_as_plain_text, names)])
     writer.writerows(torch.cat([result.t[:, None], result.y, *bands], 1).tolist())
     print(f"Wrote {len(t)} rows to {write_atomically(flags.output, table.getvalue())}")
+
+
+def _as_plain_text(label: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula. It may cut cells at a tab or a semicolon."""
+    return re.sub(r"(^|[;\t\r\n])(?=[\s\0-\x1f\"]*[-+=@＝＋－＠])", r"\1'", label)
 
 
 def calibrate(flags: Namespace) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.collections import PolyCollection
+from matplotlib.ticker import MaxNLocator
 
 from kbrtorch.report.plots import Plot
 from kbrtorch.runtime.ode import ReducedODE
@@ -53,7 +54,7 @@ def _on_mesh(figure: Plot, row: Any, grid: meshes.Grid, on: str, panels: np.ndar
         axes.add_collection(drawn)
         axes.set(aspect="equal", xticks=[], yticks=[], xmargin=0, ymargin=0)
         axes.autoscale_view()
-        figure.colorbar(drawn, ax=axes, location="bottom", shrink=0.9)
+        figure.colorbar(drawn, ax=axes, location="bottom", shrink=0.9, ticks=MaxNLocator(4))
     return True
 
 

@@ -96,8 +96,10 @@ def _kernel_matrices(matrices: dict[str, list[list[float]]]) -> Plot:
     figure = Plot(figsize=(8, 3.4), layout="constrained")
     for axes, (name, matrix) in zip(figure.subplots(1, 2), matrices.items(), strict=True):
         # Responses decay by orders of magnitude, which a linear scale would show as one bright corner.
-        norm = SymLogNorm(1e-4 * np.abs(matrix).max() or 1)
-        figure.colorbar(axes.imshow(matrix, norm=norm), shrink=0.9)
+        # The linear part ends at a power of ten, so that the labels beside zero keep their distance.
+        smallest = 10 ** (np.ceil(np.log10(np.abs(matrix).max() or 1)) - 4)
+        norm, powers = SymLogNorm(smallest, linscale=1), smallest * 10.0 ** np.arange(5)
+        figure.colorbar(axes.imshow(matrix, norm=norm), shrink=0.9, ticks=[*-powers[::-1], 0, *powers])
         axes.set(title=f"${name}$, at evenly spaced samples", xticks=[], yticks=[])
     return figure
 

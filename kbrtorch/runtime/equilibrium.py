@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from kbrtorch.errors import ExtrapolationWarning
 from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.support.arrays import CPU, ArrayLike, as_tensor, as_vector, is_transformed, to_numpy
 from kbrtorch.support.channels import by_channel
+from kbrtorch.support.warning import warn_user
 
 _TOLERANCE = 1e-7  # of the typical rates, and of the outputs' spread
 _EVALUATIONS = 60  # from each start
@@ -59,11 +59,10 @@ def steady_state(model: Dynamics, u: Any, y: Any, z0: ArrayLike | None) -> Stead
     if misfit > _TOLERANCE:
         raise ValueError(_why_none(own, found, y is not None))
     if is_outside:
-        warnings.warn(
+        warn_user(
             "This steady state lies outside the region that the model was trained on, so its validation "
             "error does not hold there. Reduce again with larger inputs.",
             ExtrapolationWarning,
-            stacklevel=4,
         )
     return SteadyState(*(each.to(model.envelope.z_rest) for each in found))
 
@@ -75,10 +74,9 @@ def warn_unless_steady(model: Dynamics, z: Tensor, u: Tensor) -> None:
         return
     share = float((model(0.0, z, u) / _typical_rates(model)).abs().max())
     if share > _NOTABLE_RATE:
-        warnings.warn(
+        warn_user(
             f"This z and u are no equilibrium: ż is {share:.2g} times its typical size. The Jacobians hold "
-            "only for that moment. For an operating point, use linearize(*model.steady_state(u=...)).",
-            stacklevel=4,
+            "only for that moment. For an operating point, use linearize(*model.steady_state(u=...))."
         )
 
 

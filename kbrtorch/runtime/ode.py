@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -42,7 +41,9 @@ from kbrtorch.support.arrays import (
     is_transformed,
     to_numpy,
 )
+from kbrtorch.support.eager import eager
 from kbrtorch.support.files import PathLike
+from kbrtorch.support.warning import warn_user
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ class Linearization(NamedTuple):
 class ReducedODE(Dynamics):
     """A small model ż = F(z, u), y = H(z, u), made by `reduce` or `load`."""
 
+    @eager
     def simulate(
         self,
         t: ArrayLike,
@@ -102,6 +104,7 @@ class ReducedODE(Dynamics):
                 return Prediction(*plain)
         return self._run(run_model, t, u, x0, z0, y_start, interpolation, uncertainty)
 
+    @eager
     def rollout(
         self,
         t: ArrayLike,
@@ -116,10 +119,11 @@ class ReducedODE(Dynamics):
         """`simulate` with gradients to the parameters, u, x0, z0 and y_start.
 
         They come through torchdiffeq, or with `sensitivities="compiled"` from the C stepper and its adjoint,
-        which is hundreds of times faster, and gives first derivatives only.
+        which is hundreds of times faster. Higher and forward-mode derivatives then fall back to torchdiffeq.
         """
         return self._run(_differentiable(sensitivities), t, u, x0, z0, y_start, interpolation)
 
+    @eager
     def step(
         self, z: Tensor, u: Tensor, dt: float, *, sensitivities: str = "compiled"
     ) -> tuple[Tensor, Tensor]:
@@ -155,6 +159,7 @@ class ReducedODE(Dynamics):
         """A stateful copy for control loops, with `reset`, `step` and `y`."""
         return Stepper(self, dt)
 
+    @eager
     def filter(
         self,
         t: ArrayLike,
@@ -216,6 +221,7 @@ class ReducedODE(Dynamics):
         decoder = self.checked_decoder()
         return best_sensors(self, decoder, k, decoder.entries(slice(None) if among is None else among), noise)
 
+    @eager
     def steady_state(self, u: Any = None, y: Any = None, *, z0: ArrayLike | None = None) -> SteadyState:
         """z and u at which the model stays, whether it is stable there or not.
 
@@ -227,6 +233,7 @@ class ReducedODE(Dynamics):
         """
         return steady_state(self, u, y, z0)
 
+    @eager
     def linearize(self, z: ArrayLike | None = None, u: ArrayLike | None = None) -> Linearization:
         """The Jacobians at z (q,) and u (m,), by default those of rest. It warns away from an equilibrium."""
         rest = self.envelope.z_rest
@@ -248,10 +255,7 @@ class ReducedODE(Dynamics):
         super()._apply(change, recurse)
         became_float32 = was != self.envelope.z_rest.dtype == torch.float32
         if became_float32 and any(each.terms_cancel for each in self.functions):
-            warnings.warn(
-                f"This model still uses float64, so it cannot run on Apple's GPUs. {WHY_FLOAT64}",
-                stacklevel=3,
-            )
+            warn_user(f"This model still uses float64, so it cannot run on Apple's GPUs. {WHY_FLOAT64}")
         return self
 
     def __repr__(self) -> str:
@@ -319,12 +323,11 @@ class ReducedODE(Dynamics):
             reason = "the reduced model diverged. Keep to inputs like its training ones, or reduce again."
             raise SimulationError(reason, run, float(to_numpy(times).ravel()[run]))
         runs = np.flatnonzero(flags)
-        warnings.warn(
+        warn_user(
             f"{len(runs)} of {len(flags)} runs (first: run {runs[0]}) left the region that the model was "
             "trained on, so its validation error does not hold for them. See `.outside`, or reduce again "
             "with larger inputs.",
             ExtrapolationWarning,
-            stacklevel=5,
         )
 
 

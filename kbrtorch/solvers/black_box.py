@@ -14,6 +14,7 @@ import numpy as np
 import safetensors.numpy
 
 from kbrtorch.solvers import workers
+from kbrtorch.support.arrays import real_copy
 from kbrtorch.support.files import PathLike, write_atomically
 
 
@@ -123,7 +124,7 @@ def attempt(run: Run, task: Task) -> Outcome:
 
 def _by_time(values: Any, length: int) -> np.ndarray:
     """With time first. `solve_ivp` and others put it last."""
-    array = np.array(values.detach().cpu().numpy() if hasattr(values, "detach") else values, dtype=float)
+    array = real_copy(values.detach().cpu().numpy() if hasattr(values, "detach") else values, "One")
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2:
         raise ValueError(f"one has shape {array.shape}")

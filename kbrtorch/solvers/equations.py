@@ -14,6 +14,7 @@ import torch
 from scipy.sparse.linalg import LinearOperator, eigs, splu
 from torch import Tensor, nn
 
+from kbrtorch.errors import ComplexResultError
 from kbrtorch.solvers.algebraic import (
     Correction,
     check_index,
@@ -24,7 +25,7 @@ from kbrtorch.solvers.algebraic import (
 from kbrtorch.solvers.mass import Mass
 from kbrtorch.solvers.matrices import as_matrix, balancing_scales, on_rows
 from kbrtorch.solvers.sparse import Pattern, column_differences
-from kbrtorch.support.arrays import to_numpy
+from kbrtorch.support.arrays import real_copy, to_numpy
 
 DENSE_STATES = 500  # no n × n dense matrix is formed above this size
 _WIDELY = 1e4  # a ratio of units
@@ -38,6 +39,13 @@ def required_arguments(function: Callable[..., Any]) -> int:
         return 1
     positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
     return sum(p.kind in positional and p.default is p.empty for p in signature.parameters.values())
+
+
+def _as_real(values: Tensor, dtype: torch.dtype) -> Tensor:
+    if values.is_complex():
+        real_copy(to_numpy(values), "The result")
+        values = values.real
+    return values.to(dtype)
 
 
 class Equations:
@@ -86,12 +94,12 @@ class Equations:
     def force(self, x: Tensor, u: Tensor) -> Tensor:
         if x.dtype is u.dtype is self.dtype and x.shape[:-1] == u.shape[:-1]:  # the solver's many calls
             force = self._f(x, u)
-            return force if force.dtype is x.dtype else force.to(x.dtype)
-        return self._f(x.to(self.dtype), self._matching(u, x)).to(x.dtype)
+            return force if force.dtype is x.dtype else _as_real(force, x.dtype)
+        return _as_real(self._f(x.to(self.dtype), self._matching(u, x)), x.dtype)
 
     def output(self, x: Tensor, u: Tensor) -> Tensor:
         y = self._h(x.to(self.dtype), *([self._matching(u, x)] if self._h_takes_input else []))
-        return (y if y.ndim == x.ndim else y[..., None]).to(x.dtype)
+        return _as_real(y if y.ndim == x.ndim else y[..., None], x.dtype)
 
     def with_output(self, h: Callable[[Tensor, Tensor], Tensor]) -> Equations:
         other = copy.copy(self)
@@ -147,6 +155,8 @@ class Equations:
             try:
                 batched = function(x.unflatten(0, (2, 3)), u.unflatten(0, (2, 3)))
                 one_by_one = torch.cat([function(x[k : k + 1], u[k : k + 1]) for k in range(6)])
+            except ComplexResultError as error:
+                raise ValueError(f"{name}: {error}") from error
             except Exception as error:
                 sizes = f"x of shape (2, 3, {x.shape[1]}) and u of shape (2, 3, {u.shape[1]})"
                 raise ValueError(f"{name} failed on {sizes} ({error}). {advice}") from error

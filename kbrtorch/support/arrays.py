@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kbrtorch.errors import ComplexResultError
+
 ArrayLike = Tensor | np.ndarray | Sequence[Any] | float
 Device = torch.device | str
 CPU = torch.device("cpu")
@@ -70,6 +72,18 @@ def all_finite(values: Tensor) -> bool:
     if is_transformed() or (values.is_cpu and not values.requires_grad):
         return bool(np.isfinite(to_numpy(values)).all())
     return bool(values.isfinite().all())
+
+
+def real_copy(values: Any, name: str) -> np.ndarray:
+    """What a user's function has returned, in float64. An imaginary part may be no more than rounding."""
+    array = np.asarray(values)
+    if array.dtype.kind == "c":
+        if (abs(array.imag) > 1e-6 * abs(array).max(initial=0)).any():
+            raise ComplexResultError(
+                f"{name} is complex. Make its real and imaginary parts separate real numbers."
+            )
+        array = array.real
+    return np.array(array, float)
 
 
 def as_tensor(

@@ -6,6 +6,7 @@ import atexit
 import ctypes
 import hashlib
 import importlib.util
+import logging
 import os
 import platform
 import shlex
@@ -13,6 +14,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -30,6 +32,7 @@ _UNALIGNED = "-Wa,-muse-unaligned-vector-move"
 _FOR_GCC = ("-fno-aggressive-loop-optimizations",)
 _IS_WINDOWS = sys.platform == "win32"
 _ZIG = (sys.executable, "-m", "ziglang", "cc")
+_PATIENCE = 5  # seconds of compiling, after which the user is told what takes so long
 _REMEDY = "Install gcc or clang, set CC, or install kbrtorch's 'compiler' extra (pip install ziglang)."
 
 
@@ -75,6 +78,15 @@ def compile_library(source: str, *flags: str, target: str | None = None) -> byte
 
 
 def _compiled(command: tuple[str, ...], source: str, for_windows: bool) -> bytes:
+    try:
+        return _compiled_in_a_folder(command, source, for_windows)
+    except OSError as error:
+        raise CompilerError(
+            f"There is no room to compile ({error}). Set TMPDIR to a usable folder."
+        ) from error
+
+
+def _compiled_in_a_folder(command: tuple[str, ...], source: str, for_windows: bool) -> bytes:
     with tempfile.TemporaryDirectory(prefix="kbrtorch-") as folder:
         code, library = Path(folder, "model.c"), Path(folder, "model.dll" if for_windows else "model.so")
         code.write_text(source, encoding="utf-8")
@@ -98,10 +110,8 @@ def _compiled(command: tuple[str, ...], source: str, for_windows: bool) -> bytes
 
 @cache
 def load_library(source: str, level: str = "-O3") -> ctypes.CDLL:
-    """`source` built for this processor, from the cache if a sound copy is there."""
-    key = "\n".join(
-        [source, level, *_FAST, *_FOR_GCC, _compiler_identity(tuple(find_compiler())), _processor()]
-    )
+    """`source` built for this processor, from the cache if a sound copy is there. That needs no compiler."""
+    key = "\n".join([source, level, *_FAST, *_FOR_GCC, os.environ.get("CC", ""), _processor()])
     name = hashlib.sha256(key.encode()).hexdigest()[:32] + LIBRARY_SUFFIX
     content = None
     for find_folder in (_user_cache, _scratch_folder):
@@ -121,10 +131,15 @@ def _build(source: str, level: str) -> bytes:
     # MinGW's aligned moves would crash, so its assembler writes others, or it goes without wide vectors.
     is_gcc = "Free Software" in _compiler_identity(tuple(find_compiler()))
     flags = level, *_FAST, *_FOR_GCC * is_gcc
+    message = "Compiling the C code for a model of this size. It is kept, so this happens only once."
+    notice = threading.Timer(_PATIENCE, logging.getLogger("kbrtorch").warning, [message])
+    notice.start()
     try:
         return compile_library(source, *flags, _NATIVE, *[_UNALIGNED] * (is_gcc and _IS_WINDOWS))
     except CompilerError:
         return compile_library(source, *flags)
+    finally:
+        notice.cancel()
 
 
 def _is_whole(path: Path) -> bool:

@@ -7,7 +7,7 @@ therefore keeps torch and BLAS to one thread, and hands large pieces of work to 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
@@ -16,6 +16,8 @@ import torch
 from threadpoolctl import threadpool_limits
 
 Piece = TypeVar("Piece")
+
+_GLANCE = 0.1  # seconds. On Windows, Ctrl-C does not end a wait
 
 _allowed: ContextVar[int | None] = ContextVar("allowed", default=None)
 
@@ -37,10 +39,15 @@ def torch_on_one_thread() -> Iterator[None]:
         _allowed.reset(token)
 
 
-def share_out(work: Callable[[Piece], object], pieces: Iterable[Piece]) -> None:
-    """Call `work`, which should let go of the interpreter lock, on every piece."""
+def share_out(
+    work: Callable[[Piece], object], pieces: Iterable[Piece], stop: Callable[[], object] | None = None
+) -> None:
+    """Call `work`, which should let go of the interpreter lock, on every piece.
+
+    If pieces take long, `stop` must end those in progress. This thread then only waits, and so sees Ctrl-C.
+    """
     pieces = list(pieces)
-    helpers, waiting = min(thread_count(), len(pieces)) - 1, iter(pieces)
+    helpers, waiting = min(thread_count(), len(pieces)) - (stop is None), iter(pieces)
 
     def drain() -> None:
         try:
@@ -53,7 +60,16 @@ def share_out(work: Callable[[Piece], object], pieces: Iterable[Piece]) -> None:
         drain()
         return
     with ThreadPoolExecutor(helpers) as pool:
-        futures = [pool.submit(drain) for _ in range(helpers)]
-        drain()
+        try:
+            futures = [pool.submit(drain) for _ in range(helpers)]
+            if stop is None:
+                drain()
+            while wait(futures, _GLANCE).not_done:
+                pass
+        except BaseException:
+            list(waiting)
+            if stop is not None:
+                stop()
+            raise
     for future in futures:
         future.result()

@@ -13,7 +13,7 @@ from torch import Tensor
 from kbrtorch.solvers.equations import required_arguments
 from kbrtorch.solvers.mass import Mass
 from kbrtorch.solvers.matrices import as_matrix
-from kbrtorch.support.arrays import as_vector, to_numpy
+from kbrtorch.support.arrays import as_vector, real_copy, to_numpy
 from kbrtorch.systems.linear import checked_matrices, from_matrices
 from kbrtorch.systems.simulator import Simulator, from_step
 from kbrtorch.systems.system import System
@@ -34,7 +34,9 @@ class RowByRow:
         # Copies both ways: such code often changes its arguments, or returns one buffer every time.
         states, inputs = (to_numpy(values).reshape(x[..., 0].numel(), -1).copy() for values in (x, u))
         with np.errstate(all="ignore"):  # a trial step may overflow; the solver then shortens it
-            rows = [np.array(self.function(*pair), dtype=float) for pair in zip(states, inputs, strict=True)]
+            rows = [
+                real_copy(self.function(*pair), "The result") for pair in zip(states, inputs, strict=True)
+            ]
         return torch.from_numpy(np.array(rows)).reshape(*x.shape[:-1], -1).to(x.device)
 
 

@@ -16,7 +16,16 @@ from kbrtorch.data.drive import Drive, Input, make_drive
 from kbrtorch.errors import SimulationError
 from kbrtorch.solvers.black_box import Outcome, Run, Task, cache_files, failed, recall, run_tasks
 from kbrtorch.solvers.equations import required_arguments
-from kbrtorch.support.arrays import CPU, ArrayLike, as_starts, as_tensor, as_vector, check_count, to_numpy
+from kbrtorch.support.arrays import (
+    CPU,
+    ArrayLike,
+    as_starts,
+    as_tensor,
+    as_vector,
+    check_count,
+    real_copy,
+    to_numpy,
+)
 from kbrtorch.support.files import PathLike
 from kbrtorch.systems.system import System
 from kbrtorch.trajectories import Trajectories, channel_names
@@ -280,11 +289,11 @@ def from_step(
             x = states[-1].copy()
             for k in range(int(count)):
                 u = np.polynomial.polynomial.polyval(k / count, piece)
-                x = np.array(step(*(x, u)[:step_arguments]), float).reshape(len(start))
+                x = real_copy(step(*(x, u)[:step_arguments]), "The next state").reshape(len(start))
             states.append(x)
         pairs = zip(np.array(states), task.u.copy(), strict=True)
         return np.array(
-            [np.array(observe(*pair[:output_arguments]), float).ravel() for pair in pairs]
+            [real_copy(observe(*pair[:output_arguments]), "The output").ravel() for pair in pairs]
         ), np.array(states)
 
     simulator = Simulator(run, n_inputs, **options)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from conftest import ROOT, U_TEST, T
+from torch.autograd import forward_ad
 
 import kbrtorch as kbr
 from kbrtorch.backends.c import binding
@@ -94,3 +95,67 @@ def test_what_c_cannot_differentiate_is_refused_or_left_to_torch(with_centres):
     model.requires_grad_()
     with pytest.raises(ValueError, match="centres"):
         last(u)
+
+
+class Loop(torch.nn.Module):
+    """Two steps, so that the second one's start depends on the weights too."""
+
+    def __init__(self, model, sensitivities):
+        super().__init__()
+        self.model, self.sensitivities = model, sensitivities
+
+    def forward(self, u):
+        z = self.model.envelope.z_rest
+        for _ in range(2):
+            z, y = self.model.step(z, u, 0.1, sensitivities=self.sensitivities)
+        return y.square().sum()
+
+
+def second_derivatives(loop, u):
+    return [torch.autograd.functional.hessian(loop, u, vectorize=each) for each in (False, True)]
+
+
+def vectorised_jacobian(loop, u):
+    return torch.autograd.functional.jacobian(loop, u, vectorize=True)
+
+
+def forward_mode(loop, u):
+    with forward_ad.dual_level():
+        return forward_ad.unpack_dual(loop(forward_ad.make_dual(u, 2 * u))).tangent
+
+
+def with_other_weights(loop, u):
+    moved = {
+        name: (1.3 * each).detach().requires_grad_()
+        for name, each in loop.named_parameters()
+        if each.requires_grad
+    }
+    weights = list(moved.values())
+    first = torch.autograd.grad(torch.func.functional_call(loop, moved, u), weights, allow_unused=True)
+    again = torch.autograd.grad(
+        torch.func.functional_call(loop, moved, u), weights, create_graph=True, allow_unused=True
+    )
+    penalty = sum(each.square().sum() for each in again if each is not None)
+    return first, torch.autograd.grad(penalty, weights, allow_unused=True)
+
+
+def compiled_graph(loop, u):
+    return torch.autograd.grad(torch.compile(lambda u: loop(u.sin()), backend="eager")(u.requires_grad_()), u)
+
+
+@pytest.mark.parametrize(
+    "use", [second_derivatives, vectorised_jacobian, forward_mode, with_other_weights, compiled_graph]
+)
+def test_every_use_of_autograd_gives_torchdiffeqs_result(model, use):
+    found, expected = (
+        use(Loop(model, each), torch.tensor([0.7]).double()) for each in ("compiled", "autograd")
+    )
+    torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-12)
+
+
+def test_autocast_rounds_nothing(with_centres):
+    cast, plain = (copy.deepcopy(with_centres).float() for _ in range(2))
+    expected = plain.simulate(T[:9], U_TEST[0, :9]).y
+    with torch.autocast("cpu"):
+        found = [cast.simulate(T[:9], U_TEST[0, :9]).y, cast.rollout(T[:9], U_TEST[0, :9]).y]
+    torch.testing.assert_close([*found, cast.simulate(T[:9], U_TEST[0, :9]).y], [expected] * 3)

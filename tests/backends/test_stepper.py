@@ -1,7 +1,9 @@
 import copy
 import os
+import signal
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -142,8 +144,9 @@ def test_windows_prefers_zig_to_the_compilers_on_the_path(monkeypatch, is_window
 
 def test_without_a_compiler_it_warns_once_and_uses_torch(model, monkeypatch, recwarn):
     expected = copy.deepcopy(model).simulate(grid(1, 5), torch.ones(6)).y
-    monkeypatch.setattr(binding, "_compiler_failed", False)
-    monkeypatch.setattr(binding, "_entry_point", lambda *source: compiler.find_compiler())
+    monkeypatch.setattr(binding, "_has_warned_of_compiler", False)
+    monkeypatch.setattr(binding, "_entry_point", binding._entry_point.__wrapped__)
+    monkeypatch.setattr(binding, "load_library", lambda *source: compiler.find_compiler())
     monkeypatch.setattr(compiler.importlib.util, "find_spec", lambda name: None)
     monkeypatch.setenv("PATH", "")
     for _ in range(2):
@@ -179,3 +182,11 @@ def test_an_unusable_or_public_cache_folder_is_passed_over(tmp_path):
     (tmp_path / "steppers").chmod(0o777)
     assert load_in_processes(tmp_path) == [7]
     assert not list((tmp_path / "steppers").iterdir())
+
+
+def test_ctrl_c_ends_a_run_that_would_take_hours(model):
+    model.simulate(grid(1, 5), torch.ones(6))
+    t = grid(1e11 * float(model.envelope.max_step), 10**6)
+    threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
+    with pytest.raises(KeyboardInterrupt):
+        model.simulate(t, torch.ones_like(t)[:, None])

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import threading
 
-from kbrtorch.cli import results
+from kbrtorch.cli import main, results
 from kbrtorch.cli.yamlfile import read_config
 
 
@@ -35,3 +35,18 @@ def test_help_survives_a_legacy_console():
         check=True,
     )
     assert b"--reduce.ridge" in result.stdout
+
+
+def test_no_label_in_a_result_runs_as_a_formula(model, tmp_path):
+    (tmp_path / "in.csv").write_text("t,u\n0,0\n1,0\n2,0\n")
+    for label, written in {" =A1": "' =A1", "\t@x": "'\t'@x", "a;+b": "a;'+b", "a-b": "a-b"}.items():
+        model.info["output_names"] = [label]
+        model.save(tmp_path / "model")
+        main(
+            [
+                "simulate",
+                *(str(tmp_path / each) for each in ("model", "in.csv", "out.csv")),
+                "--overwrite",
+            ]
+        )
+        assert (tmp_path / "out.csv").read_text().splitlines()[0] == f"t,{written}"

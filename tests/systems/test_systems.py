@@ -180,3 +180,18 @@ def test_runs_that_cannot_fit_are_refused_at_once():
     system = kbr.System(lambda x, u: u - x, lambda x: x[..., :1], 1_000_000, 1)
     with pytest.raises(MemoryError, match="states=False"):
         system.simulate(grid(1, 10_000), torch.zeros(100, 10_001, 1))
+
+
+def test_complex_equations_are_refused_unless_that_is_only_rounding():
+    def black_box(t, u):
+        return (1 + 1j) * u
+
+    for make in (
+        lambda: kbr.systems.from_numpy(lambda x, u: (2j - 1) * x + u, abs, 1, 1),
+        lambda: kbr.System(lambda x, u: (2j - 1) * x + u, torch.abs, 1, 1),
+        lambda: kbr.systems.from_simulator(black_box).simulate([0, 1], [1, 1]),
+    ):
+        with pytest.raises((ValueError, kbr.SimulationError), match="is complex"):
+            make()
+    spectral = kbr.systems.from_numpy(lambda x, u: np.fft.ifft(np.fft.fft(u - x)), lambda x: x, 3, 1)
+    np.testing.assert_allclose(spectral.simulate([0, 1], [1, 1]).y[-1], 1 - np.exp(-1), rtol=1e-6)

@@ -45,7 +45,7 @@ INLINE void run_groups(struct model *m, const struct job *job, long long first, 
     }
     for (long long k = 0; !stopped; k++) {
         ROLLED EACH(g, groups) record(m, job, run[g], k, z + g * STATE_PACKS, beyond + g, poison + g);
-        if (k == in->intervals) break;
+        if (k == in->intervals || ((volatile unsigned char *)job->flags)[first] & INTERRUPTED) break;
         ROLLED EACH(g, groups) gather_piece(in, run[g], k, terms, piece + g * PIECE);
         stopped = !advance_groups(m, groups, z, in->durations[first * in->durations_per_run + k], piece, terms);
     }

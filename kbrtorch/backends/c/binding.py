@@ -6,14 +6,14 @@ import copy
 import ctypes
 import operator
 import struct
-import warnings
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from functools import cache, partial
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,8 +26,9 @@ from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.support.arrays import to_numpy
 from kbrtorch.support.compiler import CompilerError, load_library
 from kbrtorch.support.threads import share_out
+from kbrtorch.support.warning import warn_user
 
-OUTSIDE, NOT_FINITE, TOO_COARSE = 1, 2, 4
+OUTSIDE, NOT_FINITE, TOO_COARSE, _INTERRUPTED = 1, 2, 4, 8
 
 LANES = {"AVX512": 8, "AVX2": 4}.get(torch.backends.cpu.get_cpu_capability(), 2)
 STEPPER = ("job.c", "batch.c")
@@ -37,6 +38,7 @@ _JOB = struct.Struct(f"{_INPUTS.format} PPP")  # struct job in batch.c
 STEPS_PER_THREAD = 10_000  # fewer are done before a thread has started
 _STEPS_FOR_A_BUILD = 12_000  # in each call. With fewer, a search gains less than the compiling takes
 _STEPS_FOR_OWN_SIZES = 30_000  # likewise for a batch, which is a fifth faster with its sizes compiled in
+_STEPS_TO_WATCH = 1_000_000  # more take so long that Ctrl-C must be able to end them
 
 _many_models: ContextVar[bool] = ContextVar("many_models", default=False)
 _in_float32: ContextVar[bool] = ContextVar("in_float32", default=False)
@@ -54,6 +56,9 @@ class Compiled:
         tables = (table for each in modules for table in (each._modules, each._parameters, each._buffers))
         self._tables = [table.values() for table in tables if table]  # live views of the modules' own dicts
         self._members = list(chain.from_iterable(self._tables))
+        self._tensor_tables: list[tuple[dict[str, Any], dict[str, Any]]] = [
+            (table, dict(table)) for each in modules for table in (each._parameters, each._buffers) if table
+        ]
         self._tensors = [each for each in self._members if isinstance(each, Tensor)]
         self._addresses = list(map(Tensor.data_ptr, self._tensors))
         # Contents, not version counters: a change through `.data` or NumPy leaves those as they were.
@@ -91,6 +96,19 @@ class Compiled:
             }
         return new
 
+    @contextmanager
+    def restored(self, substitutes: Mapping[int, Tensor]) -> Iterator[None]:
+        """Within this, the model holds the tensors that were packed, or their `substitutes` by address."""
+        present = [dict(table) for table, _ in self._tensor_tables]
+        try:
+            for table, packed in self._tensor_tables:
+                tensors = ((name, each) for name, each in packed.items() if each is not None and each.numel())
+                table.update({name: substitutes.get(each.data_ptr(), each) for name, each in tensors})
+            yield
+        finally:
+            for (table, _), before in zip(self._tensor_tables, present, strict=True):
+                table.update(before)
+
     def _has_same_tensors(self) -> bool:
         return (
             all(map(operator.is_, chain.from_iterable(self._tables), self._members))
@@ -109,6 +127,8 @@ class Compiled:
         if runner is None:
             layout = self.layout(build)
             function = _entry_point(layout.macros, program, build.optimisation)
+            if isinstance(function, CompilerError):
+                raise function.with_traceback(None)
             with np.errstate(all="ignore"):  # a run with weights that are not finite is flagged
                 pointer = layout.weights().ctypes.data_as(ctypes.c_void_p)  # it keeps its array alive
             runner = self._runners[build, program] = partial(function, pointer, layout.sizes.tobytes())
@@ -116,7 +136,7 @@ class Compiled:
 
 
 _compiled: weakref.WeakKeyDictionary[Dynamics, Compiled] = weakref.WeakKeyDictionary()
-_compiler_failed = False
+_has_warned_of_compiler = False
 
 
 @contextmanager
@@ -153,10 +173,10 @@ def shared_build(order: int) -> Build:
 
 
 def current_weights(model: Dynamics) -> Compiled | None:
-    """An object that stays the same for as long as the model does. None without a compiler, or on a GPU."""
+    """An object that stays the same for as long as the model does. None on a GPU."""
     compiled = _compiled.get(model)
     if compiled is None or not compiled.is_current():
-        if _compiler_failed or not model.envelope.z_rest.is_cpu:
+        if not model.envelope.z_rest.is_cpu:
             return None
         compiled = _compiled[model] = Compiled(model) if compiled is None else compiled.renewed(model)
     return compiled
@@ -204,7 +224,7 @@ def find_runner(
     model: Dynamics, build: Build | None = None, program: tuple[str, ...] = STEPPER
 ) -> Runner | None:
     """The compiled `program`, by default the stepper of one run. None if only torch can run the model."""
-    global _compiler_failed
+    global _has_warned_of_compiler
     if (compiled := current_weights(model)) is None:
         return None
     try:
@@ -212,9 +232,9 @@ def find_runner(
     except UnsupportedModelError:
         return None
     except CompilerError as error:
-        _compiler_failed = True
-        _compiled.clear()
-        warnings.warn(f"Simulating in torch, which is hundreds of times slower. {error}", stacklevel=4)
+        if not _has_warned_of_compiler:
+            _has_warned_of_compiler = True
+            warn_user(f"Simulating in torch, which is hundreds of times slower. {error}")
         return None
 
 
@@ -230,7 +250,9 @@ def run(
     flags = np.zeros(runs, np.uint8)
     arrays = [with_dense_rows(array) for array in (durations, pieces, nodes, starts)]
     job = describe_job(arrays, (y, z, flags))
-    work_through(runner, job, runs, STEPS_PER_THREAD // times)
+    steps_in_a_run = times + float(durations.detach().sum(-1).max()) / model.envelope.max_step.item()
+    stop = partial(flags.fill, _INTERRUPTED) if runs * steps_in_a_run > _STEPS_TO_WATCH else None
+    work_through(runner, job, runs, STEPS_PER_THREAD // times, stop)
     return torch.from_numpy(y), torch.from_numpy(z), flags
 
 
@@ -259,13 +281,15 @@ def run_each(
     return y
 
 
-def work_through(runner: Runner, job: bytes, runs: int, least: int) -> None:
-    """Do all the runs, in pieces of whole packs that hold over `least` of them."""
+def work_through(
+    runner: Runner, job: bytes, runs: int, least: int, stop: Callable[[], object] | None = None
+) -> None:
+    """Does all the runs, in pieces of whole packs that hold over `least`. `stop` is as in `share_out`."""
     share = 2 * LANES * (least // (2 * LANES) + 1)
-    if runs <= share:
+    if runs <= share and stop is None:
         runner(job, 0, runs)
         return
-    share_out(lambda first: runner(job, first, min(first + share, runs)), range(0, runs, share))
+    share_out(lambda first: runner(job, first, min(first + share, runs)), range(0, runs, share), stop)
 
 
 def run_plain(model: Dynamics, t: Tensor, u: Tensor) -> tuple[Tensor, ...] | None:
@@ -273,8 +297,8 @@ def run_plain(model: Dynamics, t: Tensor, u: Tensor) -> tuple[Tensor, ...] | Non
 
     C checks the values as it goes. For anything unusual the answer is None, and the general path explains.
     """
-    start = model._modules["envelope"]._buffers["z_rest"]  # type: ignore[union-attr]  # a tenth of the time
-    assert start is not None
+    buffers: Any = model._modules["envelope"]._buffers  # type: ignore[union-attr]  # a tenth of the time
+    start = buffers["z_rest"]
     if not (t.dtype is u.dtype is start.dtype is torch.float64 and t.is_cpu and u.is_cpu and t.ndim == 1):
         return None
     times, m = t.shape[0], model.n_inputs
@@ -283,6 +307,8 @@ def run_plain(model: Dynamics, t: Tensor, u: Tensor) -> tuple[Tensor, ...] | Non
     if (runner := find_runner(model)) is None:
         return None
     grid, flag, samples = t.numpy(), ctypes.c_ubyte(), u.data_ptr()
+    if times + (grid.item(-1) - grid.item(0)) / buffers["max_step"].item() > _STEPS_TO_WATCH:
+        return None
     durations = torch.from_numpy(grid[1:] - grid[:-1])
     y = torch.from_numpy(np.empty((times, model.n_outputs)))
     z = torch.from_numpy(np.empty((times, model.order)))
@@ -310,8 +336,14 @@ def with_dense_rows(array: Tensor) -> Tensor:
 
 
 @cache
-def _entry_point(macros: str, program: tuple[str, ...], optimisation: str) -> Callable[..., None]:
-    function = load_library(f"{macros}\n{c_text(*CORE, *program)}", optimisation).kbr_work
+def _entry_point(
+    macros: str, program: tuple[str, ...], optimisation: str
+) -> Callable[..., None] | CompilerError:
+    """An error is returned, so that it is remembered too. Other libraries may still be in the cache."""
+    try:
+        function = load_library(f"{macros}\n{c_text(*CORE, *program)}", optimisation).kbr_work
+    except CompilerError as error:
+        return error
     function.argtypes = [
         ctypes.c_void_p,
         ctypes.c_char_p,

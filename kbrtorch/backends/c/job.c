@@ -16,7 +16,7 @@
 #define END_FLUSHING
 #endif
 
-enum { OUTSIDE = 1, NOT_FINITE = 2, TOO_COARSE = 4 };
+enum { OUTSIDE = 1, NOT_FINITE = 2, TOO_COARSE = 4, INTERRUPTED = 8 /* which another thread sets */ };
 
 /* Strides count numbers. The last axis of every array is contiguous. */
 struct inputs {

@@ -18,6 +18,7 @@ from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.model.envelope import Envelope
 from kbrtorch.model.expansion import Expansion
 from kbrtorch.support.arrays import to_numpy
+from kbrtorch.support.eager import eager
 
 CORE = ("packs.c", "expansion.c", "steps.c")
 
@@ -47,6 +48,10 @@ class Layout:
         weights = self.fixed_weights.copy()
         weights[self.of_envelope] = np.concatenate(_envelope_arrays(envelope, self.build), None)
         return replace(self, step_macros=_step_macros(envelope, self.build), fixed_weights=weights)
+
+    @property
+    def max_step(self) -> float:
+        return float(self.fixed_weights[0])
 
     @cached_property
     def macros(self) -> str:
@@ -78,6 +83,7 @@ def check_closure(model: Dynamics) -> None:
         )
 
 
+@eager
 @torch.no_grad()
 def lay_out(model: Dynamics, build: Build) -> Layout:
     check_closure(model)
