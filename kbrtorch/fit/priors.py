@@ -148,9 +148,13 @@ class GroupVariances:
     Args:
         groups: (n,), which numbers the unknowns that share a variance. Those at −1 keep theirs.
         variances: (n,), the first values.
+        largest: (n,), beyond which the evidence may not raise them.
     """
 
-    def __init__(self, groups: np.ndarray, variances: np.ndarray) -> None:
+    def __init__(
+        self, groups: np.ndarray, variances: np.ndarray, largest: np.ndarray | float = np.inf
+    ) -> None:
+        self._largest = largest
         self.groups, self.variances, self._typical = groups, variances, _TYPICAL * variances
 
     def precisions(
@@ -161,7 +165,7 @@ class GroupVariances:
             mode = solve(factor, hessian @ x - gradient)  # of the linearised problem
             determined, squares = _evidence(factor, 1 / self.variances, mode, self.groups + 1)
             wanted = (squares + _HYPERPRIOR * self._typical) / (determined + _HYPERPRIOR)
-            self.variances = np.where(self.groups >= 0, wanted, self.variances)
+            self.variances = np.where(self.groups >= 0, np.minimum(wanted, self._largest), self.variances)
         return 1 / self.variances
 
     def damping(self, loss: LocalTerm) -> np.ndarray:

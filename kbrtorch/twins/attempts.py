@@ -27,6 +27,7 @@ from kbrtorch.twins.problem import CorrectionProblem
 from kbrtorch.twins.records import Records
 
 _USUAL = 0.5  # the first guess at the size of a difference, relative to the simulator's error
+_LARGEST = 10  # times that guess. Precise logs would otherwise be fitted by huge differences that cancel
 _HELD = 1e-14  # the share of that variance for a difference that an attempt may not use
 _TURN_VARIANCE = 0.1  # the first guess at that, relative to a sigmoid's sharpness
 _SIGNIFICANT = 10.0  # a fall of χ², which chance seldom gives the best of the lags
@@ -94,7 +95,8 @@ class Attempt:
             problem.is_move & ~(problem.of_kind(OUTPUTS) | is_rate) & (scope == Scope.OUTPUTS)
         )
         variances[is_held] *= _HELD
-        prior = GroupVariances(np.where(is_held | is_rate, -1, problem.groups), variances)
+        largest = np.where(problem.is_move, _LARGEST**2 * variances, np.inf)
+        prior = GroupVariances(np.where(is_held | is_rate, -1, problem.groups), variances, largest)
         problem.write(problem.origin)
         self.fit = Posterior(
             problem, ChiSquared(problem, uncorrected.least_noise), prior, uncorrected.penalties
@@ -162,6 +164,6 @@ class Attempt:
             prior.posterior_factor(self.fit.hessian), N_DRAWS, np.random.default_rng(seed)
         )
         draws = np.ascontiguousarray(problem.to_parameters(draws))
-        changes = to_numpy(self.uncorrected.elsewhere.jacobian(problem.model)) @ draws.T
+        changes = to_numpy(self.uncorrected.elsewhere.jacobian_of_changes(problem.model)) @ draws.T
         spread = min(math.sqrt(np.square(changes).sum() / max(changes.size, 1)), 1)
         return self.uncorrected.starts.new_tensor(draws), spread

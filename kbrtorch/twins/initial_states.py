@@ -72,11 +72,10 @@ def states_as_in_the_model(model: Dynamics, records: Records) -> int:
     log alone may begin so by chance, in the middle of a run. That says little, but for the states that never
     return to rest.
     """
-    errors = records.errors(run_model(model, *records.data.inputs, model.envelope.z_rest)[0])
-    earliest = (
-        (~errors[:, :_FIRST].isnan()).byte().argmax(1, keepdim=True)
-    )  # a first reading is often missing
-    first, noise = errors.gather(1, earliest)[:, 0].square(), errors.diff(dim=1).square().nanmedian(1).values
+    y = run_model(model, *records.data.inputs, model.envelope.z_rest)[0]
+    errors, early = records.errors(y), _early_errors(records, y)
+    earliest = (~early.isnan()).byte().argmax(1, keepdim=True)  # a first reading is often missing
+    first, noise = early.gather(1, earliest)[:, 0].square(), errors.diff(dim=1).square().nanmedian(1).values
     near, count = (_FAIRLY_NEAR, model.order) if len(errors) > 1 else (_NEAR, model.states.n_leading)
     is_far = first.isnan().all(1).any() or (first > near**2 + _BY_CHANCE**2 * noise).any()
     return 0 if records.knows_starts or is_far else count
@@ -84,6 +83,17 @@ def states_as_in_the_model(model: Dynamics, records: Records) -> int:
 
 def begin_wrongly(records: Records, y: Tensor) -> bool:
     """Whether these outputs (runs, K + 1, p) miss a log by far more at first than later."""
-    squares = records.errors(y).square()
-    allowed = _NEAR**2 + _STANDS_OUT**2 * squares.nanmean((1, 2))
-    return bool((squares[:, :_FIRST].nanmean((1, 2)) > allowed).any())
+    allowed = _NEAR**2 + _STANDS_OUT**2 * records.errors(y).square().nanmean((1, 2))
+    return bool((_early_errors(records, y).square().nanmean((1, 2)) > allowed).any())
+
+
+def _early_errors(records: Records, y: Tensor) -> Tensor:
+    """Returns those of the first samples, (runs, _FIRST, p).
+
+    Where outputs are steep, as a full battery's voltage is, a start that is nearly right can be far off. So
+    several logs count only by how far they lie outside all the first outputs. One might lie within by chance.
+    """
+    if len(y) == 1:
+        return records.errors(y)[:, :_FIRST]
+    low, high = y[:, :_FIRST].aminmax(dim=1, keepdim=True)
+    return records.errors(records.data.y.clamp(low, high))[:, :_FIRST]

@@ -20,11 +20,14 @@ from kbrtorch.twins.records import Records
 _STEPS, _LEAST_STRIDE = 400, 8
 _MOST_NUMBERS = 4e6  # the residuals, times the model's size
 _WORTH = 2.0  # independent observations, that all the runs count as
+_WILD, _STEEPER = 3, 30  # a change of that many times the expected one, beyond which its cost rises faster
 _SHARPNESS = 10
 
 
 class ChangeElsewhere(Penalty):
-    """The change of the model's own runs all over its range, from its anchors and under varied inputs.
+    """The change of the model's own runs under varied inputs, from its start and from all over its range.
+
+    A moderate change costs little, so that the logs decide. A wild one costs much, even where it is brief.
 
     Attributes:
         expected: how far the plant may be expected to differ on them, in units of y_scale. It is the model's
@@ -33,7 +36,7 @@ class ChangeElsewhere(Penalty):
 
     def __init__(self, model: Dynamics, records: Records, starts: Tensor) -> None:
         envelope = model.envelope
-        self._starts = envelope.anchors.clone()
+        self._starts = torch.cat([envelope.anchors, envelope.z_rest[None]])
         t = model.usual_step * torch.arange(_STEPS + 1).to(starts)
         low, high = envelope.u_region[0].lerp(envelope.u_region[1], starts.new_tensor([[0.1], [0.9]]))
         u = varied_inputs(t, low, high, len(self._starts), 0)
@@ -54,12 +57,21 @@ class ChangeElsewhere(Penalty):
         self.weight = _WORTH / max(int(self._counted.sum()), 1) / self.expected**2
 
     def residuals(self, model: Dynamics) -> Tensor:
+        changes, limit = self.changes(model), _WILD * self.expected
+        return changes + _STEEPER * (changes - changes.clamp(-limit, limit))
+
+    def jacobian(self, model: Dynamics, rows: Tensor | slice = slice(None)) -> Tensor:
+        slopes = 1 + _STEEPER * (self.changes(model).abs() > _WILD * self.expected)
+        return (slopes[:, None] * self.jacobian_of_changes(model))[rows]
+
+    def changes(self, model: Dynamics) -> Tensor:
+        """Returns those of the outputs, (N,), in units of y_scale."""
         y = run_model(model, *self._runs.inputs, self._starts)[0]
         return ((y - self._runs.y) / model.envelope.y_scale)[:, 1:][self._counted]
 
-    def jacobian(self, model: Dynamics, rows: Tensor | slice = slice(None)) -> Tensor:
+    def jacobian_of_changes(self, model: Dynamics) -> Tensor:
         found = exact_rows(model, self._runs, to_numpy(self._starts), to_numpy(self._counted), self._stride)
-        return torch.from_numpy(found).to(self._starts.device)[rows]
+        return torch.from_numpy(found).to(self._starts.device)
 
 
 class NoWorseThanBefore(Penalty):

@@ -17,6 +17,7 @@ from kbrtorch.cli import main
 from kbrtorch.model.transforms import InputTransform
 from kbrtorch.selection.growth import with_order
 from kbrtorch.twins.initial_states import states_as_in_the_model
+from kbrtorch.twins.penalties import ChangeElsewhere
 from kbrtorch.twins.records import Records, in_channels_of
 from kbrtorch.twins.substitution import substitute
 
@@ -220,6 +221,28 @@ def test_each_of_three_unequal_logs_is_held_out_whole_and_may_lack_its_first_rea
     records = Records(model, in_channels_of(model, logs, [0]), InputTransform(), seed=0)
     assert len(set(zip(records.runs, records.folds, strict=True)) - {(k, -1) for k in range(3)}) == 3
     assert states_as_in_the_model(model, records) == model.order
+
+
+def test_logs_whose_first_readings_are_a_moment_late_still_begin_at_the_models_start(simulated):
+    model, u = fixed(simulated, loss=1), torch.tensor([0.8, 1.0])[:, None, None].expand(2, 401, 1)
+    y = plant().simulate(LONG, u).y
+    for late, n_fixed in ((6, model.order), (30, 0)):
+        logs = kbr.Trajectories(LONG[:-late], u[:, late:], y[:, late:])
+        records = Records(model, in_channels_of(model, logs, [0]), InputTransform(), seed=0)
+        assert states_as_in_the_model(model, records) == n_fixed
+
+
+@torch.no_grad()
+def test_a_wild_change_away_from_the_logs_costs_far_more_than_its_square(simulated):
+    model = fixed(simulated, loss=1)
+    records = Records(model, in_channels_of(model, logged(plant(gain=1.02)), [0]), InputTransform(), seed=0)
+    penalty, costs = ChangeElsewhere(model, records, model.envelope.z_rest[None]), []
+    for size in (1, 2, 6):
+        moved = copy.deepcopy(model)
+        moved.envelope.y_shift += size * penalty.expected * model.envelope.y_scale
+        costs.append(penalty.weight * float(penalty.residuals(moved).square().sum()) / size**2)
+    assert costs[1] == pytest.approx(costs[0])
+    assert costs[2] > 100 * costs[0]
 
 
 @pytest.mark.slow
