@@ -48,6 +48,14 @@ class Budget:
         """As much as a `share`, but in addition to this budget, unless this one runs by the clock."""
         return Budget(fraction * max(self.left, 0), self._by_clock)
 
+    def beyond(self, multiple: float) -> Budget:
+        """That multiple of all its work, in addition to it. The clock allows only a third of what is left."""
+        return self.share(1 / 3) if self._by_clock else Budget(multiple * self._work)
+
+    def refund(self) -> None:
+        """Gives back the work that has been counted."""
+        self.spend(-self._counted)
+
     def spend(self, work: float) -> None:
         self._counted += work
         if self._parent is not None:

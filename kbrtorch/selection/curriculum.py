@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -21,6 +22,7 @@ from kbrtorch.support.monitor import Monitor
 
 _WINDOWS = (32, 12, 4, 2, 1)  # in a run, at each stage
 _ITERATIONS = (3, 6)  # in a stage, at least and at most
+_HALVING_ITERATIONS = 11  # that one of several models costs on average, as most are dropped early
 _FLOOR = 0.02  # of the outputs' size, below which samples count alike
 _SMALLEST_RUN = 0.1  # likewise for whole runs
 
@@ -31,13 +33,14 @@ class Curriculum:
     def __init__(self, runs: Dataset) -> None:
         assert runs.fold is not None
         held = runs.fold == 0
-        self._held_out = _windows(replace(runs, scored=runs.scored & held), _WINDOWS[1])
+        held_out = replace(runs, scored=runs.scored & held)
+        self._held_out = [_windows(held_out, min(count, _WINDOWS[1])) for count in _WINDOWS]
         training = emphasised(replace(runs, observed=runs.observed & ~held, scored=runs.scored & ~held))
         self._stages = [_windows(training, count) for count in _WINDOWS]
 
     def first_error(self, model: ReducedODE) -> float:
         """Returns the error on short windows, which tell apart models that all lose the phase."""
-        return error_of(model, self._held_out)
+        return error_of(model, self._held_out[0])
 
     def least_work(self, model: ReducedODE) -> float:
         return _ITERATIONS[0] * len(_WINDOWS) * Prices.of(model, self._stages[-1], compiled=True).iteration
@@ -47,6 +50,25 @@ class Curriculum:
             share = budget.share(1 / (len(self._stages) - done))
             Trainer(model, stage, method).train_unchecked(stage, _ITERATIONS[1], share)
             monitor.advance("windows/", done + 1, training=error_of(model, stage))
+
+    def best_of(
+        self, models: list[ReducedODE], method: Method, budget: Budget, monitor: Monitor
+    ) -> ReducedODE:
+        """Trains as many as are affordable. From the second stage on, only the better half goes on."""
+        prices = accumulate(
+            _HALVING_ITERATIONS * Prices.of(each, self._stages[0], True).iteration for each in models
+        )
+        models = models[: max(1, sum(total < budget.left for total in prices))]
+        for done, (stage, held_out) in enumerate(zip(self._stages, self._held_out, strict=True)):
+            of_stage = budget.share(1 / (len(self._stages) - done))
+            for k, model in enumerate(models):
+                trainer, share = Trainer(model, stage, method), of_stage.share(1 / (len(models) - k))
+                trainer.train_unchecked(stage, _ITERATIONS[0], budget)
+                trainer.train_unchecked(stage, _ITERATIONS[1], share)
+            errors = {each: error_of(each, held_out) for each in models}
+            models = sorted(models, key=errors.__getitem__)[: math.ceil(len(models) / 2) if done else None]
+            monitor.advance("larger_model/", done + 1, validation=errors[models[0]])
+        return models[0]
 
 
 def _windows(runs: Dataset, count: int) -> Dataset:

@@ -91,6 +91,7 @@ class Form:
         chosen = {
             name: each for name, each in vars(self).items() if name not in ("linear_outputs", "parameters")
         }
+        chosen = {name: each for name, each in chosen.items() if each is not None}
         chosen |= {} if self.parameters is None else {"parametric": True}
         return {name: str(each) if isinstance(each, Kernel) else each for name, each in chosen.items()}
 
@@ -164,6 +165,7 @@ _TABLE = (
     _Row(5, 60, 0, 0),
 )
 _PARAMETRIC = ((1, 0), (2, 0), (3, 0), (1, 8))  # the degree in the parameters, and the directions
+_NORMAL = ((3, 4), (2, 8), (3, 2))  # the degree, and the states in it
 _MOST_PARAMETRIC = 3000  # weights
 
 
@@ -187,6 +189,15 @@ def nonlinear_forms(data: TrainingData, order: int, settings: Settings) -> list[
             forms[1:1] = parametric
     as_asked = (_as_asked(form, settings) for form in forms)
     return list({str(form): form for form in as_asked}.values())
+
+
+def normal_forms(order: int) -> list[Form]:
+    """Returns forms for a flow that oscillates by itself, in which only the leading modes interact."""
+    kernels = {Polynomial(degree, 2 * math.sqrt(order)): min(count, order) for degree, count in _NORMAL}
+    return [
+        Form(kernel, Linear(), centres=999, linear_outputs=True, nonlinear_states=count)
+        for kernel, count in kernels.items()
+    ]
 
 
 def _parametric(data: TrainingData, order: int, most_weights: float, settings: Settings) -> list[Form]:

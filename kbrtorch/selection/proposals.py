@@ -17,7 +17,7 @@ from kbrtorch.fit.trainer import Method, Trainer
 from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.selection import growth, least_squares
 from kbrtorch.selection.candidates import Candidate, best_first
-from kbrtorch.selection.curriculum import Curriculum, emphasised, favouring_small_runs
+from kbrtorch.selection.curriculum import favouring_small_runs
 from kbrtorch.selection.feedback import LARGEST_BIAS
 from kbrtorch.selection.forms import LINEAR, Form, nonlinear_forms
 from kbrtorch.selection.least_squares import Fitted, Recipe
@@ -31,8 +31,6 @@ from kbrtorch.support.monitor import Monitor
 
 _FOLDED_NUMBERS = 150_000  # samples × outputs × order, in all the folds together
 _LINEAR_SHARE = 0.06  # of the work that is left, for the linear model of each kind of states
-_CURRICULUM_SHARE, _FIRST_FORM_SHARE = 0.7, 0.6  # likewise for curricula, and of that for the first form
-_POOR_START = 0.3  # an error from which a curriculum is needed
 _LOWER_ORDERS = (0.7, 0.5)
 _LOWER_ORDER_RATIO, _LINEAR_START_RATIO = 1.5, 2.5  # of first errors, within which those are worth training
 
@@ -247,40 +245,8 @@ class Proposals:
     def _by_curriculum(
         self, linear: Fitted, initialisations: Sequence[Initialisation], budget: Budget
     ) -> list[Structure]:
-        """Returns structures trained by a curriculum, if least squares cannot follow a known state at all.
-
-        It tries every initialisation in the first form, and then the other forms in the best of them.
-        """
-        data, forms = self.data, nonlinear_forms(self.data, self._order, self._settings)
-        is_possible = data.outputs_are_coordinates and data.has_states and self._settings.budget.iterations
-        if not (is_possible and forms and linear.error > _POOR_START):
-            return []
-        first = replace(linear.recipe, form=forms[0], feedthrough=bool(self._settings.feedthrough))
-        recipes = (
-            replace(first, initialisation=each, sampling=each.samplings[0]) for each in initialisations
-        )
-        fits = self._ranked_fits(recipes, self._order)
-        if fits[0].error <= _POOR_START:
-            return []
-        # Each further fold would need a curriculum of its own, and would be one more that may fail.
-        self.folds = [Fold(emphasised(self.folds[0].training), self.folds[0].validation)]
-        self.runs, self._resampled, budget = emphasised(self.runs), None, budget.share(_CURRICULUM_SHARE)
-        self._monitor.stage("Training on ever longer windows", budget.progress)
-        curriculum, trained = Curriculum(initialisations[0].subsample), list[Candidate]()
-
-        def train(fits: list[Fitted], budget: Budget) -> None:
-            for fit in sorted(fits, key=lambda each: curriculum.first_error(each.model)):
-                if not trained or curriculum.least_work(fit.model) < budget.left:
-                    model = copy.deepcopy(fit.model)
-                    curriculum.train(model, Method.for_search(model, self._settings), budget, self._monitor)
-                    # With a copy of the recipe, the fit keeps its own row in the account of the search.
-                    trained.append(self._candidate(replace(fit.recipe), fit, [model], self.folds))
-
-        train(fits, budget.share(_FIRST_FORM_SHARE))
-        best = best_first(trained)[0].recipe
-        train(self._ranked_fits((replace(best, form=each) for each in forms[1:]), self._order), budget)
-        self.linear.append(self.candidate(linear))
-        return [Structure(self.linear[-1], each, None) for each in best_first(trained)[:2]]
+        """Returns structures to use in place of the usual ones. Only `FieldProposals` has any."""
+        return []
 
     def _starts(self, linear_fits: Sequence[Fitted], *trained: Candidate) -> list[Structure]:
         """Returns the first form by least squares, and added to a linear model, where each is promising."""

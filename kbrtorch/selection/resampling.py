@@ -39,15 +39,23 @@ class ResampledInputs:
 
         Those `beyond` the log are larger, and each input follows its own course, so they combine in new ways.
         """
-        runs, random = data.runs, np.random.default_rng(seed)
+        runs = data.runs
         if not runs.nodes.shape[2]:
             return None
-        count, seen = max(_RUNS - len(runs), len(runs) // 2), runs.observed
+        count = max(_RUNS - len(runs), len(runs) // 2)
         if beyond:  # several inputs have many combinations, and a model could learn a few runs by heart
             count = 2 * count if runs.nodes.shape[2] > 1 else count // 2
-        logged = runs.select(torch.arange(count, device=seen.device) * len(runs) // count)
         # A model is used for longer than a short log lasts, and slow errors take that long to show.
         repeats = min(max(_STEPS // runs.intervals, 1), _MOST_REPEATS)
+        return cls.like(data, count, seed, repeats, beyond)
+
+    @classmethod
+    def like(
+        cls, data: TrainingData, count: int, seed: int, repeats: int = 1, beyond: bool = False
+    ) -> ResampledInputs:
+        """Returns that many runs, each `repeats` times as long as the logged ones."""
+        runs, random, seen = data.runs, np.random.default_rng(seed), data.runs.observed
+        logged = runs.select(torch.arange(count, device=seen.device) * len(runs) // count)
         durations = logged.durations.repeat(1, repeats)
         there_and_back = [logged.nodes[:, :-1], logged.nodes[:, 1:].flip(1)] * repeats
         nodes = torch.cat([*there_and_back[:repeats], logged.nodes[:, -1:]], 1)
@@ -77,11 +85,11 @@ class ResampledInputs:
         deviations = ((y - median) / models[0].envelope.y_scale)[:, self._within_bounds(median)]
         return float(deviations.square().mean(1).sqrt().mean(1).nan_to_num(math.inf).median())
 
-    def as_runs(self, y: Tensor, emphasis: Tensor | None = None) -> Dataset:
-        """Returns these runs with the outputs y, to train on."""
+    def as_runs(self, y: Tensor, emphasis: Tensor | None = None, x: Tensor | None = None) -> Dataset:
+        """Returns these runs with the outputs y and any states x, to train on."""
         counted = self._within_bounds(y)
         runs = Dataset(
-            *self.inputs, y.nan_to_num(0, 0, 0), counted, counted, self.logged.x0, emphasis=emphasis
+            *self.inputs, y.nan_to_num(0, 0, 0), counted, counted, self.logged.x0, x, emphasis=emphasis
         )
         return runs.select(counted[:, : runs.start_samples + 1].all(1))
 

@@ -17,6 +17,7 @@ from kbrtorch.selection.candidates import (
     successive_halving,
 )
 from kbrtorch.selection.feedback import LARGEST_BIAS, bias_ratio_of
+from kbrtorch.selection.field_proposals import FieldProposals
 from kbrtorch.selection.least_squares import Fitted
 from kbrtorch.selection.linear_models import drift_penalty
 from kbrtorch.selection.passive_proposals import PassiveProposals
@@ -42,7 +43,8 @@ class Search:
         self, versions: Sequence[TrainingData], order: int, settings: Settings, monitor: Monitor
     ) -> None:
         self.order, self.settings, self.monitor = order, settings, monitor
-        kind = PassiveProposals if settings.passive else Proposals
+        is_field = versions[0].outputs_are_coordinates and versions[0].has_states
+        kind = PassiveProposals if settings.passive else FieldProposals if is_field else Proposals
         self._every = [kind(each, order, settings, monitor) for each in versions]
         self.candidates: list[Candidate] = []
         self._structures: dict[Candidate, Structure] = {}

@@ -36,11 +36,12 @@ def test_a_model_comes_back_whole(model, tmp_path, dtype):
 def test_files_of_every_released_format_still_open(version):
     for name, expected in json.loads((FIXTURES / f"format-{version}.json").read_text()).items():
         model = kbr.load(FIXTURES / f"format-{version}-{name}.safetensors")
-        result = model.simulate([0, 0.2, 0.5], [1, -0.5, 0], x0=[0.1, 0, 0])
+        u = np.array([[1, 0.5], [-0.5, 0.5], [0, 0.5]])[:, : model.n_inputs]
+        result = model.simulate([0, 0.2, 0.5], u, x0=[0.1, 0, 0])
         np.testing.assert_allclose(result.y[:, 0], expected, rtol=1e-7)
         assert "singular_values" in kbr.report.figures(model)
         if version > 1:
-            assert model.simulate([0, 0.2], [1, 1], uncertainty=True).std[-1] > 0
+            assert model.simulate([0, 0.2], u[[0, 0]], uncertainty=True).std[-1] > 0
 
 
 def test_decoders_of_every_format_give_the_states_that_they_did():
