@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test slow lint installations binaries benchmark
+.PHONY: demo test slow lowest lint installations binaries benchmark
 
 demo: .venv/.library
 	$(BIN)/python scripts/train_reduced.py
@@ -12,6 +12,9 @@ test: .venv/.dev
 
 slow: .venv/.dev
 	$(BIN)/pytest --numprocesses 2 -m slow
+
+lowest:
+	PYTHON=$(PYTHON) bash .ci/lowest
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

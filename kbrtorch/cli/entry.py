@@ -11,12 +11,12 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from importlib.metadata import version
 from pathlib import Path
 
 import yaml
 from jsonargparse import ArgumentParser, Namespace
 
+from kbrtorch import __version__
 from kbrtorch.cli.config import (
     Columns,
     ControlConfig,
@@ -81,7 +81,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         epilog="commands:\n" + "\n".join(f"  {name:11}{text}" for name, text in _COMMANDS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    top.add_argument("--version", action="version", version=version("kbrtorch"))
+    top.add_argument("--version", action="version", version=__version__)
     top.add_argument("command", choices=_COMMANDS)
     top.add_argument("options", nargs=argparse.REMAINDER, help="see kbrtorch COMMAND --help")
     chosen = top.parse_args(arguments)

@@ -2,7 +2,7 @@
 
 A few runs of such a flow show only a few beginnings, and those decide the phase. A model of the order that
 was asked for may learn them by heart. A larger one, which is nonlinear only in its first states, lacks less
-of the physics, and so holds under new inputs too. Where it does much better, its runs are learned too.
+of the physics, and so holds under new inputs too. Its runs are then learned with the recorded ones.
 """
 
 from __future__ import annotations
@@ -29,7 +29,9 @@ from kbrtorch.selection.training_data import Initialisation
 
 _POOR_START = 0.3  # an error from which a curriculum is needed
 _POOR_END = 0.1  # an error after the curriculum, from which a larger model is tried
-_MUCH_BETTER = 0.75  # the ratio of errors that it must reach
+_CLEARLY_WORSE = (
+    1.25  # the ratio of errors at which it is given up. A few held-out runs flatter the small one
+)
 _MORE_STATES = 6  # of the larger model
 _RUNS = 80  # that its runs make up, with the recorded ones
 _CURRICULUM_SHARE, _FIRST_FORM_SHARE = 0.7, 0.6  # of the work that is left, and of that for the first form
@@ -107,14 +109,14 @@ class FieldProposals(Proposals):
         recorded: Dataset,
         budget: Budget,
     ) -> list[Candidate]:
-        """Returns one that has also learned a larger model's runs, if that is much better than `rival`."""
+        """Returns one that has also learned a larger model's runs, unless `rival` is clearly better."""
         order = min(self._order + _MORE_STATES, *(each.initialisation.balancing.rank for each in starts))
         if order <= self._order:
             return []
         work = budget.beyond(_LARGER_WORK)
         self._monitor.stage(f"Training a larger model, of order {order}", work.progress)
         larger = self._best_of(starts, normal_forms(order), order, Curriculum(recorded), work)
-        if larger.error > min(_MUCH_BETTER * rival.error, _POOR_START):
+        if larger.error > min(_CLEARLY_WORSE * rival.error, _POOR_START):
             return []
         count = _RUNS - len(self.folds[0].training)
         more = _runs_of(larger.model, recorded, ResampledInputs.like(self.data, count, self._settings.seed))
