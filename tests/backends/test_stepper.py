@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -184,9 +185,14 @@ def test_an_unusable_or_public_cache_folder_is_passed_over(tmp_path):
     assert not list((tmp_path / "steppers").iterdir())
 
 
-def test_ctrl_c_ends_a_run_that_would_take_hours(model):
+def test_ctrl_c_ends_a_long_run_at_once(model):
     model.simulate(grid(1, 5), torch.ones(6))
-    t = grid(1e11 * float(model.envelope.max_step), 10**6)
-    threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
-    with pytest.raises(KeyboardInterrupt):
-        model.simulate(t, torch.ones_like(t)[:, None])
+    t, began = grid(2e9 * float(model.envelope.max_step), 10**5), time.process_time()  # minutes of work
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
+    try:
+        threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
+        with pytest.raises(KeyboardInterrupt):
+            model.simulate(t, torch.ones_like(t)[:, None])
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert time.process_time() - began < 20
