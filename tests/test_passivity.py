@@ -144,6 +144,7 @@ def test_a_noisy_log_gives_a_model_that_rests_at_zero_input():
     assert error_of(model, oscillator(), U_TEST * 0.75) < 0.1
 
 
+@pytest.mark.slow
 def test_states_that_the_plant_leaves_no_room_for_are_idle():
     system = kbr.systems.from_matrices([[-1, 0], [2, -2]], [[1], [0]], [[1, 0]])
     model = kbr.reduce(system, T, U, order=2, **FEW)
@@ -153,6 +154,7 @@ def test_states_that_the_plant_leaves_no_room_for_are_idle():
     assert kbr.relative_error(model.filter(T, run.u, run.y).y, run.y) < 0.01
 
 
+@pytest.mark.slow
 def test_a_capacitor_keeps_its_charge():
     system = kbr.systems.from_matrices([[-1, 1], [1, -1]], [[1], [0]], [[1, 0]])
     model = kbr.reduce(system, T, U, order=2, **FEW)
@@ -188,6 +190,7 @@ def test_a_change_from_outside_ends_the_claim(spring):
 @pytest.mark.parametrize(
     ("C", "message"), [([[-1, 0]], "y1 falls as u1 rises"), ([[0, 1]], "do not seem passive")]
 )
+@pytest.mark.slow
 def test_data_that_are_not_passive_get_a_message(C, message):
     with pytest.warns(UserWarning, match=message):
         kbr.reduce(kbr.systems.from_matrices([[-1, 0], [2, -2]], [[1], [0]], C), T, U, order=2, **FEW)
@@ -207,6 +210,7 @@ def test_what_would_end_passivity_is_refused(settings, message):
         kbr.reduce(oscillator(), T, U[:5], order=2, **FEW | settings)
 
 
+@pytest.mark.slow
 def test_a_passive_original_whose_model_is_not_gets_a_caution():
     """The first blocks a constant input exactly, and its model's gain there is a little below zero."""
 

@@ -118,7 +118,7 @@ def _tables_of_runs(
         if all(map(table.has, signals)):
             break
     else:
-        if len(partial) > 1 and any(map((together := SeveralFiles(partial, time)).has, signals)):
+        if len(partial) > 1 and all(map((together := SeveralFiles(partial, time)).has, signals)):
             partial = [together]
     while partial:
         yield partial.pop(0)

@@ -158,7 +158,7 @@ def _runs_of(model: ReducedODE, recorded: Dataset, inputs: ResampledInputs) -> D
     own, origin = free_run(model, recorded)[1], recorded.x[:, 0].mean(0)
     seen = recorded.observed & own.isfinite().all(2)
     start = own[:, 0].mean(0)
-    decoder = torch.linalg.lstsq(own[seen] - start, recorded.x[seen] - origin).solution
-    runs = inputs.as_runs(y, x=origin + (z.nan_to_num(0, 0, 0) - start) @ decoder)
+    to_states = torch.linalg.lstsq(own[seen] - start, recorded.x[seen] - origin).solution
+    runs = inputs.as_runs(y, x=origin + (z.nan_to_num(0, 0, 0) - start) @ to_states)
     is_training = torch.arange(len(runs), device=y.device) % _HELD_OUT > 0
     return replace(runs, fold=-is_training.long()[:, None].expand_as(runs.observed))

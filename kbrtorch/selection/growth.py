@@ -95,7 +95,7 @@ def with_order(model: ReducedODE, order: int, horizon: float) -> ReducedODE:
 def with_lags(model: ReducedODE, sources: Tensor, rates: Tensor) -> ReducedODE:
     """Returns a copy with the further states ẇ = rates (sources · (z, scaled u) − w), which nothing reads.
 
-    `sources` is (count, q + m). The encoder, the decoder and the error models are left to the caller.
+    `sources` is (count, q + m). All but the equations is left to the caller.
     """
     q, n_new, observer = model.order, len(rates), model.observer
     states = model.states.with_order(q + n_new)

@@ -28,6 +28,7 @@ from kbrtorch.twins.records import Records
 
 _USUAL = 0.5  # the first guess at the size of a difference, relative to the simulator's error
 _LARGEST = 10  # times that guess. Precise logs would otherwise be fitted by huge differences that cancel
+_BESIDE_A_DECODER = 0.03  # likewise for the outputs, if their change could hide one of the states' meaning
 _HELD = 1e-14  # the share of that variance for a difference that an attempt may not use
 _TURN_VARIANCE = 0.1  # the first guess at that, relative to a sigmoid's sharpness
 _SIGNIFICANT = 10.0  # a fall of χ², which chance seldom gives the best of the lags
@@ -96,6 +97,9 @@ class Attempt:
         )
         variances[is_held] *= _HELD
         largest = np.where(problem.is_move, _LARGEST**2 * variances, np.inf)
+        if uncorrected.model.decoder is not None and scope > Scope.OUTPUTS:
+            of_outputs = problem.of_kind(OUTPUTS)
+            largest[of_outputs] = variances[of_outputs] = _BESIDE_A_DECODER**2 * self._usual_variance
         prior = GroupVariances(np.where(is_held | is_rate, -1, problem.groups), variances, largest)
         problem.write(problem.origin)
         self.fit = Posterior(

@@ -41,7 +41,7 @@ def test_files_of_every_released_format_still_open(version):
         np.testing.assert_allclose(result.y[:, 0], expected, rtol=1e-7)
         assert "singular_values" in kbr.report.figures(model)
         if version > 1:
-            assert model.simulate([0, 0.2], u[[0, 0]], uncertainty=True).std[-1] > 0
+            assert model.simulate([0, 0.2], u[[0, 0]], uncertainty=True).std[-1, 0] > 0
 
 
 def test_decoders_of_every_format_give_the_states_that_they_did():

@@ -79,6 +79,7 @@ def test_files_that_do_not_belong_together_are_refused():
         ([valve, level, level], "2 c.* called 'level'"),
         ([valve.rename(columns={"t": "t [s]"}), level.rename(columns={"t": "t [ms]"})], "unit"),
         ([valve, level.assign(t=STAMPS)], "plain numbers|unit"),
+        ([valve, valve], "no column 'level'"),
         ([valve[::-1], level], "time of valve falls"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -41,6 +41,7 @@ def structures_of(runs, order, **settings):
     return search.proposals.structures(search.budget)
 
 
+@pytest.mark.slow
 def test_least_squares_alone_finds_lightly_damped_modes_near_the_sampling_limit():
     poles = np.array([-0.01 + 1j, -0.02 + 2.2j])
     A = scipy.linalg.block_diag(*([[each.real, each.imag], [-each.imag, each.real]] for each in poles))
@@ -82,6 +83,7 @@ def test_a_lag_before_an_integrator_is_no_second_one_even_in_short_runs():
     assert {len(each.directions) for each in found if each} == {1}
 
 
+@pytest.mark.slow
 def test_feedthrough_can_be_added_where_only_the_linear_model_has_it():
     u = levels(300, 0)
     search = search_of([kbr.Trajectories(lags(u)[0], u, lags(u)[1])], 2, iterations=0)

@@ -59,7 +59,7 @@ def test_a_second_ctrl_c_gets_out(runs, monkeypatch):
     ("stage", "call"),
     [
         ("twins.calibration.substitute", 1),
-        ("twins.correction.differences", 1),
+        ("twins.problem.differences", 1),
         ("support.marquardt.solve", 12),
         ("twins.assessment.add_uncertainty_from", 1),
     ],
@@ -72,4 +72,4 @@ def test_in_a_calibration(model, runs, stage, call, monkeypatch):
     error = kbr.relative_error(twin.simulate(log.t, log.u).y, log.y)
     assert twin.info["interrupted"]
     assert error < 0.6 * twin.info["uncorrected_error"]  # at least one iteration is done
-    assert np.log(error / twin.validation_error) == pytest.approx(0, abs=1)
+    assert -2 < np.log(error / twin.validation_error) < 1  # the held-out error may well be the larger

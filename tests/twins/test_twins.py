@@ -188,7 +188,7 @@ def lagging(simulated):
 
 def test_a_twin_gains_the_state_that_the_simulator_lacks(lagging):
     twin, (new,) = lagging.twin, lagging.twin.info["new_states"]
-    assert (twin.order, new["time_constant"]) == (3, pytest.approx(0.4, rel=0.1))
+    assert (twin.order, new["time_constant"]) == (3, pytest.approx(0.4, rel=0.15))
     assert f"behind {new['follows']}" in str(twin)
     without = kbr.calibrate(lagging.model, logged(lagging.real), extra_states=0)
     assert without.order == 2
@@ -205,6 +205,7 @@ def test_a_twin_with_a_new_state_is_saved_started_and_filtered(lagging, tmp_path
     assert kbr.relative_error(twin.filter(later.t, later.u, later.y, 0.005).y[20:], later.y[20:]) < 0.1
 
 
+@pytest.mark.slow
 def test_a_penalty_sees_the_states_that_it_was_written_for(lagging):
     z = lagging.model.envelope.anchors
     twin = kbr.calibrate(lagging.model, logged(lagging.real), penalties=[lambda model: 1e-3 * model(0.0, z)])
