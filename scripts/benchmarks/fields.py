@@ -21,7 +21,7 @@ from kbrtorch.runtime.ode import Prediction
 
 KEPT = Path(tempfile.gettempdir(), "kbrtorch-fields")  # the solvers' runs, which take minutes
 NAMES = ("plate", "wake", "vortex", *MEDIA)
-SIDES = (316, 1000)
+SIDES, WAKE_SEEDS = (316, 1000), (1, 2)  # the second are besides the seed 0
 
 _TRAINING, _TEST, _SENSORS, _NOISE = 16, 4, 6, 0.02
 
@@ -66,13 +66,16 @@ def theirs(name: str, data: Path) -> list[float]:
     return [own.error(each) for each in field_peers.forecasts(own.u, own.x, own.order, own.training)]
 
 
-def ours(name: str, data: Path) -> dict[str, float]:
+def ours(name: str, data: Path, seed: int = 0) -> dict[str, float]:
     t, u, x, order, count = own = case(name, data)
     began = processor_seconds()
-    model = kbr.reduce(kbr.Trajectories(t, u[:count] if u.size else None, x=x[:count]), order=order)
+    model = kbr.reduce(
+        kbr.Trajectories(t, u[:count] if u.size else None, x=x[:count]), order=order, seed=seed
+    )
     cost = {"seconds": processor_seconds() - began, "GB": peak_gigabytes()}
-    KEPT.mkdir(exist_ok=True)
-    model.save(KEPT / f"{name}.safetensors")
+    if not seed:
+        KEPT.mkdir(exist_ok=True)
+        model.save(KEPT / f"{name}.safetensors")
     run = model.simulate(t, u[count:]) if u.size else model.simulate(t, x0=x[count:, 0])
     return cost | {
         "error": own.error(model.decode(run.z, run.u).numpy()),
@@ -161,7 +164,13 @@ def run(bench: Bench) -> dict[str, str]:
         for name, one, others in zip(NAMES, own, peers, strict=True)
     ]
     used = zip(NAMES, bench.measure([(in_use, name, data) for name in NAMES[:2]]), strict=False)
+    wakes = [own[NAMES.index("wake")], *bench.measure([(ours, "wake", data, seed) for seed in WAKE_SEEDS])]
+    by_seed = [
+        [seed, percent(each["error"]), percent(each["reported"]), f"{each['seconds']:.0f} s"]
+        for seed, each in zip((0, *WAKE_SEEDS), wakes, strict=True)
+    ]
     return {
+        "wake seeds": table(["Seed", "Test error", "Reported", "Time"], by_seed),
         "fields": table(["Field, order", "kbrtorch", "Reported", *field_peers.NAMES, "Time, memory"], rows),
         "fields-in-use": table(
             [
