@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test slow lowest lint installations binaries benchmark
+.PHONY: demo test slow lowest gpu lint installations binaries benchmark
 
 demo: .venv/.library
 	$(BIN)/python scripts/train_reduced.py
@@ -15,6 +15,12 @@ slow: .venv/.dev
 
 lowest:
 	PYTHON=$(PYTHON) bash .ci/lowest
+
+# It installs nothing, so it needs no network. PYTHON must have a torch with CUDA, and the dev extra.
+gpu:
+	$(PYTHON) -c "import sys, torch; sys.exit(0 if torch.cuda.is_available() else 'This torch finds no CUDA device.')"
+	$(PYTHON) -m pytest tests/devices/on_a_device.py
+	PYTHONPATH=. $(PYTHON) scripts/benchmark.py gpu
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -27,11 +26,13 @@ from kbrtorch.runtime.observer_gain import with_observer_for
 from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.runtime.scoring import HeldOut, as_dataset, can_run_free, scaled_errors, set_validation_error
 from kbrtorch.settings import OBJECTIVES, SENSITIVITIES, Objective
-from kbrtorch.support.arrays import check_choice, check_count
+from kbrtorch.support.arrays import CPU, check_choice, check_count
+from kbrtorch.support.devices import offloading_to
 from kbrtorch.support.files import PathLike
 from kbrtorch.support.interruption import Interruption
 from kbrtorch.support.monitor import Monitor
 from kbrtorch.support.threads import torch_on_one_thread
+from kbrtorch.support.warning import warn_user
 from kbrtorch.trajectories import Runs
 
 _WORK = 100 * SECOND
@@ -96,47 +97,66 @@ def fine_tune(
             "A passive model stays so only by 'lm' in free run. Leave method and objective unset."
         )
     _make_trainable(model)
-    how = Method(optimiser, seed, sensitivities == "autograd", penalties=as_penalties(penalties, model))
-    cautions: list[str] = []
-    data = stack([as_dataset(model, runs, cautions)])
-    for caution in cautions:
-        warnings.warn(caution, stacklevel=3)
-    training, held_out = data.folds(seed)[0] if validation is None else (data, as_dataset(model, validation))
-    needs_an_observer = model.observer is not None or not can_run_free(model, training)
-    how = replace(how, predicts=needs_an_observer if objective is None else objective == "prediction")
-    if not how.predicts and not can_run_free(model, training):
-        raise ValueError(
-            "The model is unstable, so no free run can follow these runs. Leave objective unset."
+    with (
+        _on_the_cpu_in_float64(model) as device,
+        offloading_to(device),
+        Monitor(log_dir, progress) as monitor,
+    ):
+        how = Method(
+            optimiser, seed, sensitivities == "autograd", penalties=as_penalties(penalties, model, device)
         )
-    budget = Budget.of(_WORK, time_budget)
-    region = {name: each.clone() for name, each in model.envelope.regions().items()}
-    model.forget(*_OUTDATED)
+        training, held_out = _split(model, runs, validation, seed)
+        how = replace(how, predicts=_needs_an_observer(model, training, objective))
+        budget = Budget.of(_WORK, time_budget)
+        region = {name: each.clone() for name, each in model.envelope.regions().items()}
+        model.forget(*_OUTDATED)
 
-    def finish() -> None:
-        model.envelope.load_state_dict(region, strict=False)  # what the model learned before still counts
-        _assess(model, training, held_out, how)
-        refit_decoder(model, runs, validation, seed)
+        def finish() -> None:
+            model.envelope.load_state_dict(region, strict=False)  # what the model learned before still counts
+            _assess(model, training, held_out, how)
+            refit_decoder(model, runs, validation, seed)
 
-    with Monitor(log_dir, progress) as monitor, torch_on_one_thread(), many_models(), _in_float64(model):
-        model.observer = with_observer_for(model, training.usual_step).observer if how.predicts else None
-        trainer, interruption = Trainer(model, held_out.without_states(), how), Interruption(monitor)
-        with interruption.ends_early():
-            monitor.stage(
-                "Fine-tuning", lambda: max(budget.progress(), len(trainer.history) / (iterations or 1))
-            )
-            if iterations:
-                trainer.warm_up(training, budget.share(_WARM_UP_SHARE))
-            trainer.train(training.without_states(), iterations, budget, monitor, "fine_tune/")
-        trainer.restore_best()
-        if not math.isfinite(trainer.best_error):
-            raise RuntimeError(
-                "The model diverges on these runs, and training could not mend it. Reduce it anew."
-            )
-        interruption.completes(finish)
+        with torch_on_one_thread(), many_models():
+            model.observer = with_observer_for(model, training.usual_step).observer if how.predicts else None
+            trainer, interruption = Trainer(model, held_out.without_states(), how), Interruption(monitor)
+            with interruption.ends_early():
+                _train(trainer, training, iterations, budget, monitor)
+            trainer.restore_best()
+            if not math.isfinite(trainer.best_error):
+                raise RuntimeError(
+                    "The model diverges on these runs, and training could not mend it. Reduce it anew."
+                )
+            interruption.completes(finish)
     model.info["validated_on"] = held_out.kind
     model.info["history"] = model.info.get("history", []) + trainer.history
     interruption.report(model.info, stacklevel=3)
     return model
+
+
+def _split(model: ReducedODE, runs: Runs, validation: Runs | None, seed: int) -> tuple[Dataset, Dataset]:
+    """Returns the runs to train on and those to judge by, as the model's core sees them."""
+    cautions: list[str] = []
+    data = stack([as_dataset(model, runs, cautions)])
+    for caution in cautions:
+        warn_user(caution)
+    return data.folds(seed)[0] if validation is None else (data, as_dataset(model, validation))
+
+
+def _needs_an_observer(model: ReducedODE, training: Dataset, objective: Objective | None) -> bool:
+    if objective is None:
+        return model.observer is not None or not can_run_free(model, training)
+    if objective == "simulation" and not can_run_free(model, training):
+        raise ValueError(
+            "The model is unstable, so no free run can follow these runs. Leave objective unset."
+        )
+    return objective == "prediction"
+
+
+def _train(trainer: Trainer, training: Dataset, iterations: int, budget: Budget, monitor: Monitor) -> None:
+    monitor.stage("Fine-tuning", lambda: max(budget.progress(), len(trainer.history) / (iterations or 1)))
+    if iterations:
+        trainer.warm_up(training, budget.share(_WARM_UP_SHARE))
+    trainer.train(training.without_states(), iterations, budget, monitor, "fine_tune/")
 
 
 def _assess(model: ReducedODE, training: Dataset, held_out: Dataset, method: Method) -> None:
@@ -160,11 +180,12 @@ def _make_trainable(model: ReducedODE) -> None:
 
 
 @contextmanager
-def _in_float64(model: ReducedODE) -> Iterator[None]:
-    dtype = model.envelope.z_rest.dtype
+def _on_the_cpu_in_float64(model: ReducedODE) -> Iterator[torch.device]:
+    """Yields the device that the model returns to."""
+    device, dtype = model.envelope.z_rest.device, model.envelope.z_rest.dtype
     try:
-        model.double()
-        yield
+        model.to(CPU).double()
+        yield device
     finally:
         for part in model.children():  # the whole would warn again of what float32 cannot do
-            part.to(dtype)
+            part.to(dtype).to(device)

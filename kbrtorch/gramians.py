@@ -15,6 +15,7 @@ from kbrtorch.kernels import Kernel
 from kbrtorch.solvers.adjoint import output_gradients
 from kbrtorch.solvers.equations import step_scale
 from kbrtorch.support.arrays import CPU, ArrayLike, as_times, as_vector, check_count, evenly_spaced, identity
+from kbrtorch.support.devices import offloaded
 from kbrtorch.support.memory import check_memory
 from kbrtorch.systems.linear import LinearSystem
 from kbrtorch.systems.system import System
@@ -153,7 +154,8 @@ def gradients(system: System, runs: Trajectories, weights: ArrayLike | None = No
     count = system.n_outputs * math.ceil((32 if system.n_states <= _MOST_STARTS else 8) / system.n_outputs)
     directions = (1 / torch.where(size > 0, size, torch.inf)).diag().repeat(count // system.n_outputs, 1)
     lags = graded_lags(len(runs.t) - 1, _LAGS, system.device)
-    found, anchors, indices = output_gradients(system.equations, runs.t, u, x, directions, lags)
+    arguments = system.equations, runs.t, u, x, directions, lags
+    found, anchors, indices = offloaded(output_gradients, *arguments, numbers=system.numbers_in_torch(count))
     return Samples(
         found, quadrature(lags.to(found))[indices] / (count * len(runs.t)), anchors - system.x_rest
     )

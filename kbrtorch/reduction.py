@@ -33,13 +33,15 @@ from kbrtorch.settings import ByChannel, ChannelList, Limits, Settings, takes_se
 from kbrtorch.sources.maps import Prepared, Training
 from kbrtorch.sources.output_limits import with_output_limits
 from kbrtorch.sources.passivity import check_for_passivity
-from kbrtorch.support.arrays import ArrayLike
+from kbrtorch.support.arrays import CPU, ArrayLike, Device, resolve_device
+from kbrtorch.support.devices import offloading_to
 from kbrtorch.support.files import PathLike
 from kbrtorch.support.interruption import Interruption
 from kbrtorch.support.memory import explaining_memory
 from kbrtorch.support.monitor import Monitor
 from kbrtorch.support.threads import torch_on_one_thread
 from kbrtorch.systems.adapters import Source, as_source
+from kbrtorch.systems.system import System
 from kbrtorch.trajectories import Runs, Trajectories
 
 
@@ -58,6 +60,7 @@ def reduce(
     test: Runs | None = None,
     executor: Executor | None = None,
     cache: PathLike | None = None,
+    device: Device | None = None,
     log_dir: PathLike | None = None,
     progress: bool = False,
     # What is known of the plant.
@@ -112,24 +115,34 @@ def reduce(
         test: unseen runs to report the error on, in `model.info`. Nothing is chosen by them.
         executor: spreads the simulations over workers. A Dask client's also compress fields, and hold them.
         cache: a folder where finished simulations are kept and found again.
+        device: for the large stages, such as "cuda". By default the source's, on which the model ends anyway.
         log_dir: a folder for TensorBoard events.
         progress: whether to show progress in the terminal.
     """
     arguments, began = locals(), time.monotonic()
     settings = Settings(**{each.name: arguments[each.name] for each in fields(Settings)})
+    if isinstance(source, Trajectories | list | tuple):
+        if any(each is not None for each in (t, u, x0, input_range, horizon)):
+            raise ValueError("Recordings bring their own times, inputs and starts. Pass them alone.")
+        source = as_recordings(source)
+        own_device = source[0].t.device
+    else:
+        source = as_source(source)
+        own_device = source.device
     with (
+        offloading_to(own_device if device is None else resolve_device(device)),
         Monitor(log_dir, progress) as monitor,
         torch.inference_mode(False),
         torch_on_one_thread(),
         many_models(),
         explaining_memory("The reduction", "Use fewer runs or times, or a lower order."),
     ):
-        if isinstance(source, Trajectories | list | tuple):
-            if any(each is not None for each in (t, u, x0, input_range, horizon)):
-                raise ValueError("Recordings bring their own times, inputs and starts. Pass them alone.")
-            prepared = preparation.from_recordings(as_recordings(source), settings, executor, monitor)
+        if isinstance(source, list):
+            prepared = preparation.from_recordings(
+                [each.to(CPU) for each in source], settings, executor, monitor
+            )
         else:
-            system = as_source(source)
+            system = source.on_the_cpu() if isinstance(source, System) else source
             t, u = preparation.typical_inputs(system, t, u, input_range, horizon, seed)
             use = preparation.TypicalUse(t, u, x0, interpolation, executor, cache)
             prepared = preparation.from_source(system, use, settings, monitor)
@@ -151,7 +164,8 @@ def reduce(
     interruption.report(model.info, stacklevel=3)
     for caution in model.info["cautions"]:
         warnings.warn(caution, stacklevel=3)
-    return model
+    with torch.inference_mode(False):
+        return model.to(own_device)
 
 
 def _search(

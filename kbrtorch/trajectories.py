@@ -213,7 +213,9 @@ class Trajectories:
         return runs
 
     def to(self, device: Device) -> Trajectories:
-        """The same runs on `device`, where `reduce` then works."""
+        """The same runs on `device`. `reduce` uses it for its large stages, and leaves the model there."""
+        if self.t.device == torch.device(device):
+            return self
         runs = self.with_inputs(self.drive.to(device))
         runs._breaks = self._breaks
         return runs

@@ -5,6 +5,7 @@ import importlib.util
 import re
 from pathlib import Path
 
+import torch
 from benchmarks.harness import Bench
 
 from kbrtorch.support.files import write_atomically
@@ -34,6 +35,7 @@ SUITES = (
     "passivity",
     "hysteresis",
     "spice",
+    "gpu",
 )
 NEED_DATA = {
     "cost",
@@ -65,14 +67,17 @@ def main() -> None:
         parser.error(f"The {needy.pop()} suite needs --data. docs/benchmarks.md lists the files.")
     if options.baseline and not (options.baseline / "kbrtorch").is_dir():
         parser.error("--baseline must be a checkout, such as a folder made by git worktree add.")
-    if "identifiers" in suites and not importlib.util.find_spec("jax_sysid"):
-        if options.suites != ["all"]:
-            parser.error(
-                "The identifiers suite needs the extra of that name, in an environment without PyBaMM."
-            )
-        print("The identifiers suite is left out, since it needs the extra of that name.")
-        suites = [each for each in suites if each != "identifiers"]
+    lacking = {
+        "identifiers": not importlib.util.find_spec("jax_sysid")
+        and "the extra of that name, in an environment without PyBaMM",
+        "gpu": not torch.cuda.is_available() and "a GPU, and a torch with CUDA",
+    }
     for suite in suites:
+        if need := lacking.get(suite):
+            if options.suites != ["all"]:
+                parser.error(f"The {suite} suite needs {need}.")
+            print(f"The {suite} suite is left out, since it needs {need}.")
+            continue
         tables = importlib.import_module(f"benchmarks.{suite}").run(
             Bench(options.data, options.jobs, PAGE.parent, options.baseline)
         )

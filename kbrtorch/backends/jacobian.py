@@ -17,6 +17,7 @@ from kbrtorch.backends.c.parameters import ChainRule
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.support.arrays import to_numpy
+from kbrtorch.support.devices import offloaded
 from kbrtorch.support.threads import share_out
 
 _FEWEST_ROWS, _AMPLE_ROWS = 8, 32  # for each parameter. With few rows, rare excursions get too few of them
@@ -107,7 +108,10 @@ def linearise(
     if compiled is None:
         z0, by_samples, by_rows = (data.y.new_tensor(each) for each in arrays)
         in_torch = torch_jacobian.through_observer if data.is_one_step else torch_jacobian.sensitivities
-        rows, gradient = map(to_numpy, in_torch(model, data, z0, by_samples, by_rows, length))
+        arguments = model, data, z0, by_samples, by_rows, length
+        rows, gradient = map(
+            to_numpy, offloaded(in_torch, *arguments, multiply_adds=signs.size * model.size**2)
+        )
     else:
         rows, gradient, chain_rule = compiled
         gradient = chain_rule.to_parameters(gradient[None])[0]

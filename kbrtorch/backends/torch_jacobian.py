@@ -1,4 +1,4 @@
-"""Sensitivities through torchdiffeq and autograd: the reference, and the way for a GPU or no compiler.
+"""Sensitivities through torchdiffeq and autograd: the reference, and the way without a compiler.
 
 The states along each run are already known, so the runs are cut into short blocks that torchdiffeq
 integrates all at once. Autograd then gives each block's sensitivity to its start and to each evaluation of

@@ -114,6 +114,14 @@ def kernel_pca(samples: Samples, kernel: Kernel, x_rest: Tensor | None = None) -
     return Balancing(values, components, kernel, samples, samples)
 
 
+def multiply_adds(reached: Samples, seen: Samples, kernel: Kernel) -> float:
+    """Returns roughly the work of balancing those samples."""
+    (n_reached, n), n_seen = reached.points.shape, len(seen.points)
+    if isinstance(kernel, Linear):  # a QR decomposition of each factor, or five products with a sketch
+        return (n_reached + n_seen) * n * (n if n <= DENSE_STATES else 5 * MOST_DIRECTIONS)
+    return n_reached * n_seen * (n + min(n_reached, n_seen))
+
+
 def _from_sections(sections: BalancingMap, reached: Samples, seen: Samples, kernel: Kernel) -> Balancing:
     cross = sections(reached.points + sections.x_rest) * reached.weights.sqrt()[:, None]
     values, directions = _leading(cross.T, None)

@@ -139,7 +139,7 @@ class RunConfig:
         out: The folder for the results. By default a new one under runs/.
         overwrite: Replace an earlier run in that folder.
         resume: A model file to go on fine-tuning, in place of a new reduction.
-        device: Such as cpu or cuda.
+        device: For the large stages of a reduction, such as cuda.
         workers: How many local processes simulate the system.
         scheduler: In place of workers, the address of a Dask scheduler.
         cache: A folder where finished simulations are kept and found again.

@@ -30,7 +30,7 @@ def run(flags: Namespace) -> int:
     with results.folder(flags.out, flags.overwrite, "controller", files) as out:
         controller = MPC(load(flags.model), **config["controller"])
         system = SystemConfig(**config["system"])
-        plant = sources.load_system(system, "cpu") if system.source else controller.model
+        plant = sources.load_system(system) if system.source else controller.model
         t, reference, disturbances = scenario.signals_of(test, controller)
         options: dict[str, Any] = {"preview": test.preview, "noise": test.noise, "seed": test.seed}
         tested = closed_loop(plant, controller, t, reference, disturbances=disturbances, **options)

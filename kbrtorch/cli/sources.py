@@ -12,7 +12,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 from tqdm import tqdm
 
@@ -31,19 +30,17 @@ from kbrtorch.systems.system import System
 from kbrtorch.trajectories import Trajectories
 
 
-def load_system(config: SystemConfig, device: str) -> Source:
+def load_system(config: SystemConfig) -> Source:
     source, options = config.source or "", config.options
     if source.lower() in catalogue.EXAMPLES:
-        return catalogue.EXAMPLES[source.lower()].make(**options, device=device)
+        return catalogue.EXAMPLES[source.lower()].make(**options)
     if ".py:" in source or source.endswith(".py"):
         system = _from_python(source, options)
-        if system.device.type != torch.device(device).type:
-            raise ValueError(f"{source} is on {system.device}, not {device}. Pass device= to its System.")
-        return system
+        return system.on_the_cpu() if isinstance(system, System) else system
     if source.lower().endswith(".fmu"):
-        return from_fmu(source, **options, device=device)
+        return from_fmu(source, **options)
     try:
-        return read_system(source, **options, device=device)
+        return read_system(source, **options)
     except FileNotFoundError as error:
         raise FileNotFoundError(f"{error} The catalogue has {', '.join(catalogue.EXAMPLES)}.") from error
 
@@ -96,9 +93,7 @@ def design_inputs(
     return t, training, inputs(config.test_signal, config.test_runs, 2 * seed + 1)
 
 
-def load_recordings(
-    config: RecordingsConfig, device: str
-) -> tuple[list[Trajectories], list[Trajectories] | None]:
+def load_recordings(config: RecordingsConfig) -> tuple[list[Trajectories], list[Trajectories] | None]:
     """Runs to train on, and runs to test on."""
     options = dict(vars(config))
     files, test_files, share = (options.pop(key) for key in ("files", "test_files", "test_share"))
@@ -109,7 +104,7 @@ def load_recordings(
 
     def read(names: str | list[str]) -> list[Trajectories]:
         found = read_trajectories(names, **options)
-        return [run.to(device) for run in (found if isinstance(found, list) else [found])]
+        return found if isinstance(found, list) else [found]
 
     runs = read(files)
     if test_files or not share:
@@ -118,7 +113,7 @@ def load_recordings(
     return [run.between(0, cut) for run, cut in cuts], [run.between(cut, None) for run, cut in cuts]
 
 
-def load_fields(config: FieldsConfig, device: str) -> tuple[list[Trajectories], list[Trajectories] | None]:
+def load_fields(config: FieldsConfig) -> tuple[list[Trajectories], list[Trajectories] | None]:
     """Runs to train on, and any to test on."""
     options = dict(vars(config))
     files, test_files, table, frames = (
@@ -129,7 +124,7 @@ def load_fields(config: FieldsConfig, device: str) -> tuple[list[Trajectories], 
         folder = series if series.is_dir() else series.parent
         inputs = table and folder / table.replace("{name}", series.stem)
         path = series if frames is None else Path(glob.escape(str(folder)), frames)
-        return read_fields(path, inputs=inputs, **options).to(device)
+        return read_fields(path, inputs=inputs, **options)
 
     def read_all(names: str | list[str]) -> list[Trajectories]:
         return list(map(read, tqdm(files_of(names), "Reading the runs", mininterval=1)))

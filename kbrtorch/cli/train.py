@@ -50,7 +50,7 @@ def run(flags: Namespace) -> int:
     if sum(map(bool, (source, config["recordings"]["files"], config["fields"]["files"]))) != 1:
         raise ValueError("Set either system.source or recordings.files or fields.files.")
     resolve_device(flags.device)
-    earlier = None if flags.resume is None else load(flags.resume).to(flags.device)
+    earlier = None if flags.resume is None else load(flags.resume)
     if choices["tol"]:
         choices["order"] = None
     elif choices["order"] is None and (usual := earlier or catalogue.EXAMPLES.get(source)):
@@ -72,7 +72,8 @@ def _train(
     with sources.executor_for(flags.workers, flags.scheduler) as executor:
         problem = _from_system(config, executor, earlier) if source else _from_files(config, executor)
         if earlier is None:
-            model = reduce(**problem.arguments, test=problem.test, log_dir=events, progress=True, **choices)
+            options = {"test": problem.test, "device": flags.device, "log_dir": events, "progress": True}
+            model = reduce(**problem.arguments, **options, **choices)
             before, made = model.info.get("least_squares_test_error"), model.info["settings"]
             # The clock may have limited these, and the saved config must repeat the model.
             choices |= {name: made.get(name) for name in ("extra_runs", "varied_runs")}
@@ -97,7 +98,7 @@ def _train(
 def _from_system(config: dict[str, Any], executor: Executor | None, earlier: ReducedODE | None) -> _Problem:
     """Also fills in what `config` left open of the inputs."""
     named, inputs = SystemConfig(**config["system"]), InputsConfig(**config["inputs"])
-    system = sources.load_system(named, config["device"])
+    system = sources.load_system(named)
     t, u, u_test = sources.design_inputs(system, named.source or "", inputs, config["reduce"]["seed"])
     config["inputs"] = vars(inputs)
     spread = {"executor": executor, "cache": config["cache"]}
@@ -118,9 +119,9 @@ def _from_system(config: dict[str, Any], executor: Executor | None, earlier: Red
 
 def _from_files(config: dict[str, Any], executor: Executor | None) -> _Problem:
     if config["fields"]["files"]:
-        training, test = sources.load_fields(FieldsConfig(**config["fields"]), config["device"])
+        training, test = sources.load_fields(FieldsConfig(**config["fields"]))
     else:
-        training, test = sources.load_recordings(RecordingsConfig(**config["recordings"]), config["device"])
+        training, test = sources.load_recordings(RecordingsConfig(**config["recordings"]))
     return _Problem({"source": training, "executor": executor}, lambda: training, test)
 
 

@@ -150,7 +150,7 @@ def make_drive(
 ) -> Drive:
     """Check `t` and `u`: samples, a signal or function of time, or a list of those with one for each run."""
     if isinstance(u, Drive):
-        return u
+        return u if device in (None, u.grid.device) else u.to(device)
     check_choice(interpolation, "interpolation", INTERPOLATIONS)
     are_functions = callable(u) or (isinstance(u, list | tuple) and u and all(map(callable, u)))
     if are_functions and dtype != torch.float64:  # finding a function's jumps takes all the digits

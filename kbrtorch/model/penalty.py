@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from kbrtorch.support.arrays import identity
+from kbrtorch.support.arrays import CPU, identity
+from kbrtorch.support.devices import Bridge, copy_on
 
 if TYPE_CHECKING:
     from kbrtorch.model.dynamics import Dynamics
@@ -94,17 +95,41 @@ class _FunctionPenalty(Penalty):
         return values.flatten()
 
 
+class _PenaltyOnDevice(Penalty):
+    """One that holds tensors on a GPU, and so must see a copy of the model there."""
+
+    def __init__(self, penalty: Penalty, device: torch.device) -> None:
+        self._penalty, self._device = penalty, device
+        self.one_sided, self.weight = penalty.one_sided, penalty.weight
+
+    def residuals(self, model: Dynamics) -> Tensor:
+        return Bridge(self._penalty.residuals, self._device)(model)
+
+    def fixed_at(self, model: Dynamics) -> Penalty:
+        return _PenaltyOnDevice(self._penalty.fixed_at(copy_on(model, self._device)), self._device)
+
+
 def penalty_factor(penalties: Iterable[Penalty], model: Dynamics) -> float:
     """Returns the factor by which they raise an error, if each is weighted by the loss."""
     return math.sqrt(1 + sum(float(each.value(model)) for each in penalties))
 
 
-def as_penalties(given: object, model: Dynamics) -> list[Penalty]:
-    """Accepts a list of `Penalty` objects, or of functions from a model to its residuals, and tries each."""
+def as_penalties(given: object, model: Dynamics, device: torch.device = CPU) -> list[Penalty]:
+    """Accepts a list of `Penalty` objects, or of functions from a model to its residuals, and tries each.
+
+    `device` is where the user had the model, which is now on the CPU.
+    """
     if not isinstance(given, list | tuple) or not all(isinstance(e, Penalty) or callable(e) for e in given):
         raise TypeError("penalties must be a list of functions, each from a model to a tensor of residuals.")
     penalties = [each if isinstance(each, Penalty) else _FunctionPenalty(each) for each in given]
     for number, each in enumerate(penalties):
-        if not each.value(model).isfinite():
+        try:
+            value = each.value(model)
+        except RuntimeError:
+            if device == CPU:
+                raise
+            penalties[number] = _PenaltyOnDevice(each, device)
+            value = penalties[number].value(model)
+        if not value.isfinite():
             raise ValueError(f"Penalty {number} is not finite for this model. Check its formula.")
     return penalties

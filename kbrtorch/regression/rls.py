@@ -13,6 +13,7 @@ from kbrtorch.kernels import Kernel, Linear, parse
 from kbrtorch.model.blocks import Affine, Sections
 from kbrtorch.model.expansion import Expansion, KernelExpansion
 from kbrtorch.support.arrays import ArrayLike, as_tensor, check_count
+from kbrtorch.support.devices import offloaded
 
 RIDGES = tuple(10.0**power for power in range(-14, 1))
 _POOL = 4000  # samples among which centres are chosen
@@ -122,7 +123,11 @@ def fit_terms(
     """
     if not len(ridges) or min(ridges) <= 0:
         raise ValueError(f"ridges must be positive, got {list(ridges)}.")
-    problem = RidgeProblem(terms @ function.basis(), targets / function.scale, function.affine.size)
+    design = terms @ function.basis()
+    work = 2 * design.numel() * design.shape[1]
+    problem = offloaded(
+        RidgeProblem, design, targets / function.scale, function.affine.size, multiply_adds=work
+    )
     grid = targets.new_tensor(ridges)
     errors = problem.leave_one_out(grid)
     chosen = grid[errors.argmin(0)] if fixed is None else torch.full_like(errors[0], fixed)

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from kbrtorch.backends.c import binding
+from kbrtorch.backends.mirror import on_the_cpu
 from kbrtorch.backends.simulation import Simulation, run_model
 from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.support.arrays import identity, to_numpy
@@ -84,6 +85,7 @@ def differentiable_starts(model: Dynamics, solver: Solver, window: Window, noise
     return cost.with_gradient(second, strengths)
 
 
+@on_the_cpu
 def _both_fits(model: Dynamics, window: Window, noise: float, stopping: Stopping) -> Tensor:
     """Returns the results of the first and the second fit, (runs, 2, q)."""
     durations, pieces, nodes, y = window
@@ -91,7 +93,8 @@ def _both_fits(model: Dynamics, window: Window, noise: float, stopping: Stopping
         build = binding.build_for(model, len(y), ROUGH.iterations * y.shape[1], durations.ndim == 1)
     runner = binding.find_runner(model, build, ("job.c", "starts.c"))
     if runner is None:
-        return fit_in_torch(model, window, noise, stopping)
+        device = model.envelope.z_rest.device
+        return fit_in_torch(model, Window(*(each.to(device) for each in window)), noise, stopping)
     anchors, measured = to_numpy(model.envelope.anchors).astype(float), to_numpy(y)
     is_known = ~np.isnan(measured)
     mean, spread = _typical(anchors)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from kbrtorch.backends.c.adjoint import run_with_adjoint
 from kbrtorch.backends.c.binding import NOT_FINITE, run_plain
+from kbrtorch.backends.mirror import on_the_cpu
 from kbrtorch.backends.simulation import Simulation, run_in_torch, run_model
 from kbrtorch.data.drive import Drive, Input, make_drive
 from kbrtorch.errors import ExtrapolationWarning, SimulationError
@@ -72,6 +73,7 @@ class ReducedODE(Dynamics):
     """A small model ż = F(z, u), y = H(z, u), made by `reduce` or `load`."""
 
     @eager
+    @on_the_cpu
     def simulate(
         self,
         t: ArrayLike,
@@ -160,6 +162,7 @@ class ReducedODE(Dynamics):
         return Stepper(self, dt)
 
     @eager
+    @on_the_cpu
     def filter(
         self,
         t: ArrayLike,

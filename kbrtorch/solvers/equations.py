@@ -78,12 +78,12 @@ class Equations:
         self._sparsity = None if sparsity is None else as_matrix(sparsity, "sparsity", square)
         self.dtype = torch.float64
         try:
-            self._check()
+            self.check()
         except ValueError as error:
             if "dtype" not in str(error) and "Double" not in str(error):
                 raise
             self.dtype = torch.float32  # f closes over float32 tensors, torch's default
-            self._check()
+            self.check()
         self.is_linear, self.is_algebraic = False, self.mass is not None and self.mass.is_singular
         if self.mass is not None and self.is_algebraic:
             check_index(self.mass, self.jacobian(*(each[0] for each in self.nearby(1))))
@@ -145,7 +145,8 @@ class Equations:
         return x, u
 
     @torch.no_grad()
-    def _check(self) -> None:
+    def check(self) -> None:
+        """Raises a ValueError unless f and h work on batches."""
         x, u = self.nearby(6)
         for name, function in (("f", self.force), ("h", self.output)):
             advice = (

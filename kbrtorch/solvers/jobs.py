@@ -20,7 +20,7 @@ from kbrtorch.data.drive import Drive
 from kbrtorch.errors import SimulationError
 from kbrtorch.solvers import workers
 from kbrtorch.solvers.equations import Equations
-from kbrtorch.support.arrays import evenly_spaced, to_numpy
+from kbrtorch.support.arrays import CPU, evenly_spaced, to_numpy
 from kbrtorch.support.files import PathLike, write_atomically
 from kbrtorch.support.memory import check_memory
 
@@ -28,6 +28,7 @@ Result = dict[str, Tensor]
 Advance = Callable[[Tensor, Tensor, float, float], Tensor]  # (x, input pieces, start, duration) → x
 
 _CHUNK_NUMBERS = 65_536  # states in one batch: its stages then stay in the processor's cache
+_CHUNK_NUMBERS_ON_A_GPU = 4_000_000
 _WITNESS_NUMBERS = 2_000_000
 
 
@@ -38,6 +39,7 @@ class Steppable(Protocol):
     equations: Equations
     n_states: int
     n_outputs: int
+    device: torch.device
 
     def advancer(self, starts: Tensor, tolerance: float) -> Advance: ...
 
@@ -168,7 +170,8 @@ def simulate_in_chunks(
 
 def runs_per_chunk(system: Steppable) -> int:
     """Code that takes one state at a time gains little from a batch, and more from many workers."""
-    return max(1, min(_CHUNK_NUMBERS // system.n_states, getattr(system.f, "runs_per_chunk", 1024)))
+    numbers = _CHUNK_NUMBERS if system.device == CPU else _CHUNK_NUMBERS_ON_A_GPU
+    return max(1, min(numbers // system.n_states, getattr(system.f, "runs_per_chunk", 1024)))
 
 
 def _work(job: bytes, caller: int) -> bytes:

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from kbrtorch import gramians
 from kbrtorch.balancing.balance import METHODS, default_samples
-from kbrtorch.balancing.methods import Balancing, gradient
+from kbrtorch.balancing.methods import Balancing, gradient, multiply_adds
 from kbrtorch.kernels import Gaussian, Kernel, Linear, parse
 from kbrtorch.model.parameters import Parameters
 from kbrtorch.settings import Settings
 from kbrtorch.solvers.equations import DENSE_STATES
 from kbrtorch.support.arrays import spread
+from kbrtorch.support.devices import offloaded
 from kbrtorch.systems.linear import LinearSystem, linearised
 from kbrtorch.systems.system import System
 from kbrtorch.trajectories import Trajectories
@@ -46,7 +47,8 @@ def candidate_balancings(
             reached = gramians.states(runs.x, system.x_rest)
             seen = gramians.gradients(system, swept, settings.output_weights)
         for kernel in kernels:
-            found[f"{method}, {kernel}"] = METHODS[method](reached, seen, kernel, system.x_rest)
+            arguments, work = (reached, seen, kernel, system.x_rest), multiply_adds(reached, seen, kernel)
+            found[f"{method}, {kernel}"] = offloaded(METHODS[method], *arguments, multiply_adds=work)
     if (
         settings.method is settings.kernel is None
         and settings.closure == "projected"

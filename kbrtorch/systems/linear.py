@@ -17,7 +17,7 @@ from kbrtorch.solvers.integrator import Integrator
 from kbrtorch.solvers.jobs import Advance
 from kbrtorch.solvers.matrices import as_matrix, balancing_scales, on_rows
 from kbrtorch.solvers.sparse import Factor, KeptFactors, Solve, column_differences
-from kbrtorch.support.arrays import identity, resolve_device, to_numpy
+from kbrtorch.support.arrays import CPU, identity, resolve_device, to_numpy
 from kbrtorch.systems.system import ForcedFlow, System
 
 
@@ -71,13 +71,9 @@ class Products:
             self._left = torch.from_numpy(left.toarray()).to(device)
             return
         entries = left.tocoo()
-        self._left = torch.sparse_coo_tensor(
-            torch.from_numpy(np.vstack([entries.row, entries.col])),
-            entries.data,
-            left.shape,
-            device=device,
-            check_invariants=False,
-        ).coalesce()
+        places = torch.from_numpy(np.vstack([entries.row, entries.col]))
+        sparse = torch.sparse_coo_tensor(places, entries.data, left.shape, device=CPU, check_invariants=False)
+        self._left = sparse.coalesce().to(device)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Products, (self.left, self.right, self._device)

@@ -6,13 +6,14 @@ import copy
 import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from pickle import PicklingError
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kbrtorch.data.drive import Input, evaluate, make_drive
+from kbrtorch.data.drive import Drive, Input, evaluate, make_drive
 from kbrtorch.errors import SimulationError
 from kbrtorch.solvers.equations import EXACT_STATES, Equations
 from kbrtorch.solvers.integrator import Force, Integrator
@@ -20,7 +21,8 @@ from kbrtorch.solvers.jobs import Advance, simulate_in_chunks
 from kbrtorch.solvers.rest import find_rest
 from kbrtorch.solvers.sparse import Factor, KeptFactors
 from kbrtorch.solvers.workers import CRASHED
-from kbrtorch.support.arrays import ArrayLike, Device, as_starts, as_vector, check_count, resolve_device
+from kbrtorch.support.arrays import CPU, ArrayLike, Device, as_starts, as_vector, check_count, resolve_device
+from kbrtorch.support.devices import Bridge, copy_on, has_device, offloaded
 from kbrtorch.support.files import PathLike
 from kbrtorch.trajectories import Trajectories, channel_names
 
@@ -113,7 +115,13 @@ class System:
         drive = make_drive(t, u, self.n_inputs, interpolation, self.device)
         starts = as_starts(self.x_start if x0 is None else x0, "x0", drive.runs, self.n_states, self.device)
         drive = drive.repeated(len(starts))
-        y, x, crashed = simulate_in_chunks(self, drive, starts, states, tolerance, executor, cache, progress)
+        options = states, tolerance, executor, cache, progress
+
+        def run(system: System, inputs: Drive, first: Tensor) -> tuple[Tensor, Tensor | None, list[int]]:
+            return simulate_in_chunks(system, inputs, first, *options)
+
+        numbers = 0 if executor else self.numbers_in_torch(len(starts))
+        y, x, crashed = offloaded(run, self, drive, starts, numbers=numbers)
         names: dict[str, Any] = {"input_names": self.input_names, "output_names": self.output_names}
         if not crashed:
             return Trajectories(drive.t, drive, y, x, x0=starts.detach(), **names)
@@ -133,6 +141,25 @@ class System:
         other.y_rest = other.equations.output(self.x_rest[None], self.u_rest)[0].detach()
         other.n_outputs, other.output_names = len(names), names
         return other
+
+    def on_the_cpu(self) -> System:
+        """The same system, taking and giving tensors on the CPU.
+
+        If f or h reads global tensors, which cannot be copied, they are still evaluated on its own device.
+        """
+        if self.device == CPU:
+            return self
+        try:
+            copied = copy_on(self, CPU)
+            copied.equations.check()
+        except (ValueError, RuntimeError, TypeError, PicklingError):
+            functions = filter(callable, [*vars(self).values(), *vars(self.equations).values()])
+            return copy_on(self, CPU, replaced={id(each): Bridge(each, self.device) for each in functions})
+        return copied
+
+    def numbers_in_torch(self, runs: int) -> int:
+        """The size of a batch of that many states, or 0 if no GPU can help, as when f leaves torch."""
+        return runs * self.n_states if has_device() and self.equations.differentiable else 0
 
     @property
     def is_stepped_exactly(self) -> bool:

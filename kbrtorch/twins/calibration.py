@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from kbrtorch.backends.c.binding import many_models
+from kbrtorch.backends.mirror import mirror_of
 from kbrtorch.backends.simulation import run_model
 from kbrtorch.data.dataset import as_recordings
 from kbrtorch.fields.refitting import forget_field_errors, hold_the_field, refit_decoder
@@ -24,7 +25,7 @@ from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.runtime.scoring import errors_on
 from kbrtorch.selection.cautions import poor_outputs
 from kbrtorch.settings import ByChannel, ChannelList
-from kbrtorch.support.arrays import check_count
+from kbrtorch.support.arrays import CPU, check_count
 from kbrtorch.support.channels import dead_times_of, places_of
 from kbrtorch.support.files import PathLike
 from kbrtorch.support.interruption import Interruption
@@ -95,7 +96,7 @@ def calibrate(
         )
 
     def begin() -> tuple[Records, Constants, CorrectionSearch, list[str]]:
-        simulator = copy.deepcopy(model).double()
+        simulator = copy.deepcopy(model).to(CPU).double()
         release_if_changed(simulator)
         records = Records(simulator, in_channels_of(simulator, logs, kept), transform, seed)
         _check_length(simulator, records)
@@ -106,7 +107,7 @@ def calibrate(
             simulator if simulator.passive_form else substitute(simulator, places, values, transform)
         )
         cautions = records.cautions + _beyond_the_model(uncorrected, records, constants.starts)
-        own_penalties = as_penalties(penalties, uncorrected)
+        own_penalties = as_penalties(penalties, uncorrected, model.envelope.z_rest.device)
         search = CorrectionSearch(
             uncorrected, records, constants.starts, own_penalties, most_new_states, monitor
         )
@@ -121,11 +122,11 @@ def calibrate(
         else:
             forget_field_errors(twin)
         if test is not None:
-            twin.info |= errors_on(twin, in_channels_of(model, test, kept))
+            twin.info |= errors_on(twin, in_channels_of(mirror_of(model), test, kept))
         twin.info |= constants.account(labels, model.info.get("parameters", {}))
         twin.info |= {"cautions": cautions + _shortfall(twin), "seconds": time.monotonic() - began}
         twin.channels = replace(twin.channels, columns=_columns(as_recordings(logs)[0].columns, twin))
-        return twin.to(model.envelope.z_rest.dtype)
+        return twin.to(model.envelope.z_rest)
 
     with (
         Monitor(log_dir, progress) as monitor,

@@ -136,13 +136,6 @@ def test_it_is_an_ordinary_module(model):
 
 
 @pytest.mark.parametrize(
-    "device",
-    [
-        "cpu",
-        pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")),
-    ],
-)
-@pytest.mark.parametrize(
     "settings",
     [
         {"kernel": "gaussian(3)", "decoder": True},
@@ -151,18 +144,17 @@ def test_it_is_an_ordinary_module(model):
     ],
     ids=["gradient", "paper", "recorded"],
 )
-def test_no_tensor_is_made_on_the_default_device(device, settings, tmp_path):
+def test_no_tensor_is_made_on_the_default_device(settings, tmp_path):
     t, u = T[:41], U[:, :41]
     with torch.device("meta"):
-        system = make_cascade(device=device)
+        system = make_cascade()
         runs = system.simulate(t, u)
         source = (system, t, u) if settings else (kbr.Trajectories(runs.t, runs.u, runs.y),)
         model = kbr.reduce(*source, order=2, **BRIEF | {"iterations": 1} | (settings or {}))
         model.save(tmp_path / "model.safetensors")
         rolled = model.rollout(t, kbr.signals.Square(1)).y
         loaded = kbr.load(tmp_path / "model.safetensors").simulate(t, kbr.signals.Square(1)).y
-    assert rolled.device.type == device
-    torch.testing.assert_close(rolled.cpu(), loaded)
+    torch.testing.assert_close(rolled, loaded)
 
 
 def test_nor_does_a_field_make_any(cascade):

@@ -15,9 +15,11 @@ from torch.autograd import forward_ad
 
 from kbrtorch.backends.c import binding
 from kbrtorch.backends.c.build import Build
+from kbrtorch.backends.mirror import linked, mirror_of
 from kbrtorch.backends.simulation import Simulation, run_in_torch, run_model
 from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.support.arrays import is_transformed, shaped_like
+from kbrtorch.support.devices import tensor_on
 
 _PROGRAM = ("job.c", "adjoint.c")
 _JOB = struct.Struct("qq PPP PPPP P")  # what follows the inputs in its struct job
@@ -30,8 +32,11 @@ def run_with_adjoint(
     """As `run_in_torch`, which it leaves the work to wherever C cannot do it."""
     if is_transformed() or _has_tangent(model, durations, pieces, nodes, starts):
         return run_in_torch(model, durations, pieces, nodes, starts)
-    build = binding.build_for(model, len(nodes), nodes.shape[1], durations.ndim == 1)
-    if (runner := binding.find_runner(model, build, _PROGRAM)) is None:
+    mirror, build = (
+        mirror_of(model),
+        binding.build_for(model, len(nodes), nodes.shape[1], durations.ndim == 1),
+    )
+    if (runner := binding.find_runner(mirror, build, _PROGRAM)) is None:
         return run_in_torch(model, durations, pieces, nodes, starts)
     trained = {each.data_ptr() for each in model.trained_parameters()}
     others = (each for of in model.functions for each in of.parameters() if each.data_ptr() not in trained)
@@ -40,7 +45,11 @@ def run_with_adjoint(
             "Compiled gradients do not reach the times, the centres or the length scales. Freeze those, or "
             "use sensitivities='autograd'."
         )
-    return _Runs.apply(model, build, runner, durations, pieces, nodes, starts, *_weights(model))
+    if mirror is model:
+        return _Runs.apply(model, build, runner, durations, pieces, nodes, starts, *_weights(model))
+    inputs = (each.cpu() for each in (durations, pieces, nodes, starts))
+    y, z, flags = _Runs.apply(mirror, build, runner, *inputs, *linked(_weights(model), _weights(mirror)))
+    return tensor_on(y, starts.device), tensor_on(z, starts.device), flags
 
 
 def _weights(model: Dynamics) -> list[Tensor]:

@@ -173,7 +173,7 @@ def shared_build(order: int) -> Build:
 
 
 def current_weights(model: Dynamics) -> Compiled | None:
-    """An object that stays the same for as long as the model does. None on a GPU."""
+    """An object that stays the same for as long as the model does. On a GPU only its mirror has one."""
     compiled = _compiled.get(model)
     if compiled is None or not compiled.is_current():
         if not model.envelope.z_rest.is_cpu:
@@ -330,9 +330,10 @@ def describe_job(inputs: Sequence[Tensor], results: Sequence[np.ndarray]) -> byt
 
 
 def with_dense_rows(array: Tensor) -> Tensor:
-    if array.dtype == torch.float64 and (array.stride(-1) == 1 or array.shape[-1] <= 1):
+    """Returns it as C can read it."""
+    if array.dtype == torch.float64 and array.is_cpu and (array.stride(-1) == 1 or array.shape[-1] <= 1):
         return array
-    return array.double().contiguous()
+    return array.cpu().double().contiguous()
 
 
 @cache
