@@ -62,7 +62,7 @@ class Uncorrected:
         lags: Sequence[Lag] = (),
     ) -> None:
         self.model, self.records, self.starts, self.n_fixed, self.lags = model, records, starts, n_fixed, lags
-        self.users_penalties, self.elsewhere = penalties, ChangeElsewhere(model, records, starts)
+        self.users_penalties, self.elsewhere = penalties, ChangeElsewhere(model, records, starts, penalties)
         of_states = (NoWorseThanBefore(each, model) for each in model.states.penalties())
         self.penalties = [self.elsewhere, *of_states, *penalties]
         self.least_noise = _BEYOND_REACH**2 * records.noise(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from kbrtorch.backends.simulation import run_model
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.data.excitation import varied_inputs
 from kbrtorch.model.dynamics import Dynamics
-from kbrtorch.model.penalty import Penalty
+from kbrtorch.model.penalty import Penalty, penalty_factor
 from kbrtorch.support.arrays import to_numpy
 from kbrtorch.twins.records import Records
 
@@ -31,10 +32,13 @@ class ChangeElsewhere(Penalty):
 
     Attributes:
         expected: how far the plant may be expected to differ on them, in units of y_scale. It is the model's
-            error on the logs, scaled up as far as these runs are larger.
+            error on the logs, scaled up as far as these runs are larger, and as far as it breaks the user's
+            `penalties`. Those may ask for a change that no log does.
     """
 
-    def __init__(self, model: Dynamics, records: Records, starts: Tensor) -> None:
+    def __init__(
+        self, model: Dynamics, records: Records, starts: Tensor, penalties: Sequence[Penalty] = ()
+    ) -> None:
         envelope = model.envelope
         self._starts = torch.cat([envelope.anchors, envelope.z_rest[None]])
         t = model.usual_step * torch.arange(_STEPS + 1).to(starts)
@@ -53,7 +57,8 @@ class ChangeElsewhere(Penalty):
         logged = run_model(model, *records.data.inputs, starts)[0]
         here, there = (((each - envelope.y_shift) / envelope.y_scale).square() for each in (logged, y))
         growth = float((there[inside].mean() / float(records.take(here).mean())).nan_to_num(1).clamp(1, 1e4))
-        self.expected = math.sqrt(growth * (records.residuals(logged) ** 2).mean() + 1e-12)
+        by_logs = math.sqrt(growth * (records.residuals(logged) ** 2).mean() + 1e-12)
+        self.expected = max(by_logs, min(by_logs * penalty_factor(penalties, model), 1))
         self.weight = _WORTH / max(int(self._counted.sum()), 1) / self.expected**2
 
     def residuals(self, model: Dynamics) -> Tensor:
