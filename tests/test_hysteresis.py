@@ -4,6 +4,7 @@ import copy
 import subprocess
 import warnings
 
+import conftest
 import numpy as np
 import pytest
 import scipy.signal
@@ -118,6 +119,13 @@ def test_a_black_box_is_learned_with_the_way_that_it_begins(first):
 def test_a_log_with_backlash_gets_advice():
     with pytest.warns(UserWarning, match=r"hysteresis=\['u1'\]"):
         kbr.reduce(log_of(valve), order=1, effort="quick", iterations=2)
+
+
+def test_precise_logs_of_a_smooth_plant_get_none(cascade):
+    runs = cascade.simulate(conftest.T, conftest.U[1:12], states=False)
+    model = kbr.reduce(runs, order=2, effort="quick", iterations=3)
+    assert model.validation_error > 0.01  # or no hysteresis would be sought
+    assert "hysteresis" not in str(model.info["cautions"])
 
 
 @pytest.mark.parametrize("begins_at_first_input", [False, True])

@@ -27,6 +27,7 @@ _SAMPLES, _MOST_OUTPUTS = 8000, 8  # that it is learned from
 _ROUNDS = 2
 _SHORTEST_RUN, _FEWEST = 30, 300  # samples, below which a hysteresis cannot be told from chance
 _NEGLIGIBLE, _CLEARLY = 0.01, 0.85  # an error, and a ratio of squared errors
+_WIDEST = 1 / 3  # of the input's range. A wider element seldom saturates, and can stand in for a slow mode
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,8 @@ class HysteresisAdvice(SourceMap):
         if max(lags, default=0) > len(some[0].t) // 2:
             return model
         moving = (k for k in range(model.n_inputs) if span_of(some, k))
-        names = [some[0].input_names[k] for k in moving if guesses(some, k, lags)[0].misfit < _CLEARLY]
+        misfits = {some[0].input_names[k]: guesses(some, k, lags, _WIDEST)[0].misfit for k in moving}
+        names = [name for name, misfit in misfits.items() if misfit < _CLEARLY]
         if names:
             training.data.cautions.append(
                 f"{', '.join(names)} seems to act through backlash or another hysteresis. This model can "

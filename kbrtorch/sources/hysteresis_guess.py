@@ -39,12 +39,16 @@ def span_of(recordings: Sequence[Trajectories], channel: int) -> float:
     return float(np.ptp(np.concatenate([by_run(each.u)[..., channel] for each in recordings], None)))
 
 
-def guesses(recordings: Sequence[Trajectories], channel: int, dead_times: Sequence[int]) -> list[Guess]:
+def guesses(
+    recordings: Sequence[Trajectories], channel: int, dead_times: Sequence[int], widest: float = 1
+) -> list[Guess]:
     """Returns the best element of each softness, the very best first. `dead_times` are in samples.
 
-    Powers of the signals are regressors too, lest a static curve pass for a loop.
+    No element is wider than the share `widest` of the input's range. Powers of the signals are regressors
+    too, lest a static curve pass for a loop.
     """
-    elements = usual_elements(channel, span_of(recordings, channel))
+    span = span_of(recordings, channel)
+    elements = [each for each in usual_elements(channel, span) if each.width <= widest * span]
     windows = _windows(recordings, elements, dead_times)
     m, p = recordings[0].u.shape[-1], recordings[0].y.shape[-1]
     u, y, h = np.split(windows, [m, m + p], 1)
