@@ -40,7 +40,7 @@ def compare(
     top.plot(
         time, to_numpy(model.envelope.scaled_input(u) if several else u), linewidth=1, drawstyle="steps-post"
     )
-    top.set_ylabel("inputs, scaled" if several else model.channels.input_names[0], parse_math=False)
+    top.set_ylabel("inputs,\nscaled" if several else model.channels.input_names[0], parse_math=False)
     for k, (axes, name) in enumerate(zip(middle, names, strict=True)):
         axes.plot(time, to_numpy(true[:, k]), color=TRUE, linewidth=1.6, label="original")
         axes.plot(

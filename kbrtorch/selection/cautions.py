@@ -76,9 +76,9 @@ def of_feedback(bias_ratio: float, settings: Settings) -> list[str]:
         return []
     remedy = "Try a higher order" if settings.objective != "simulation" else "Leave objective unset"
     return [
-        "The inputs answer disturbances, as under feedback, and that has biased the model. In open loop its "
-        f"error would be about {bias_ratio:.1f} times the reported one. {remedy}, or log the disturbances "
-        "too."
+        "The inputs seem to answer disturbances, as under feedback. If so, that has biased the model, whose "
+        f"error in open loop would be about {bias_ratio:.1f} times the reported one. {remedy}, or log the "
+        "disturbances too."
     ]
 
 
