@@ -37,7 +37,9 @@ def static_gain(model):
 
 def test_feedback_does_not_bias_the_gain():
     log, settings = under_pi_control(1), {"order": 1, "effort": "quick", "dynamics_kernel": "linear"}
-    with pytest.warns(UserWarning, match=r"feedback, and that has biased the model.*Leave objective unset"):
+    with pytest.warns(
+        UserWarning, match=r"feedback. If so, that has biased the model.*Leave objective unset"
+    ):
         biased = kbr.reduce(log, objective="simulation", output_kernel="linear", **settings)
     chosen = kbr.reduce(log, output_kernel="linear", **settings)
     assert "objective: prediction error" in str(chosen)
