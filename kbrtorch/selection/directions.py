@@ -17,7 +17,7 @@ _SAMPLES = 1500
 _POOL = 400
 _BATCH = 100  # samples, whose features stay in the processor's cache
 _ROUNDS = 4
-_MOST_ITERATIONS = 12  # in each round
+_MOST_ITERATIONS = 36  # in each round. Only a sharp corner, as of a dead zone, takes so many
 _MULTIPLY_ADDS = 1e9  # likewise
 _RIDGE = 1e-9
 
@@ -93,7 +93,7 @@ class _Remainder:
         n_columns = vectors.numel() + self.basis.shape[1] + fit.orthonormal.shape[1]
         work = self.targets.numel() * vectors.numel() * n_columns
         for _ in range(min(_MOST_ITERATIONS, math.ceil(_MULTIPLY_ADDS / work))):
-            trial = optimiser.step(_LocalFit(self, fit))
+            trial = optimiser.step(_LocalFit(self, fit), longer_steps=1)
             if trial is None:
                 break
             before, fit = fit.cost, trial.outcome

@@ -23,7 +23,8 @@ from kbrtorch.support.arrays import evenly_spaced, spread
 _SAMPLES = 4000
 _BATCH_NUMBERS = 4_000_000
 _HELD_OUT_STEPS = 15_000
-_JITTER = 0.1  # of each coordinate's spread
+# Shares of each coordinate's spread. Larger moves of the true states cost accuracy on the runs themselves.
+_TRUE_JITTER, _DECODED_JITTER = 0.02, 0.1
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,8 @@ class Projection:
         inverse, random = torch.linalg.pinv(z), np.random.default_rng(self.settings.seed)
         batches = self._batches()
         basis = sum(inverse[:, b] @ (self._x[self.places[0][b], self.places[1][b]] - rest) for b in batches)
-        moves, u = _JITTER * z.new_tensor(random.standard_normal(z.shape)), u.clone()
+        jitter = _DECODED_JITTER if decoded else _TRUE_JITTER
+        moves, u = jitter * z.new_tensor(random.standard_normal(z.shape)), u.clone()
         if decoded:
             u[::4] = u[random.permutation(len(u))][::4]
         parts = []
