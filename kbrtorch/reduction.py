@@ -219,6 +219,7 @@ def _finished(
         model = each.restore(model, Training(data, selection, monitor))
     of_model = cautions.of_passivity(model, data, selection.free_linear_error)
     of_model = of_model or cautions.of_validation(model, data, settings.tol, training_error)
+    of_model += cautions.of_parameters(model)
     model.info["cautions"] = data.cautions + cautions.of_feedback(selection.bias_ratio, settings) + of_model
     return model, data
 

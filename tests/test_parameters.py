@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 import kbrtorch as kbr
 from kbrtorch.model.parameters import Parameters
 from kbrtorch.model.settling import UnstableModes
+from kbrtorch.selection import cautions
 
 T = grid(4, 40)
 MASSES, RANGES = np.geomspace(0.2, 5, 8), np.array([[0.01, 0.05], [5, 2]])
@@ -118,10 +120,14 @@ def test_training_makes_a_model_stable_where_no_run_shows_that_it_is_not(model, 
     assert largest_growth(model) < 0
     spoiled, runs = copy.deepcopy(model), fin.simulate(T, held(np.tile([[1, 0.3], [2, 0.3]], (4, 1))))
     dynamics, (penalty,) = spoiled.closure.regression, spoiled.states.penalties()
-    with torch.no_grad():  # the last state grows with the loss at the tip, which these runs hold at rest
-        dynamics.weight[dynamics.affine.size + dynamics.monomials.factors.index((4, 7)), 3] += 0.3
+    by_tip = dynamics.affine.size + dynamics.monomials.factors.index((4, 7))
+    while (
+        largest_growth(spoiled) < 0.1
+    ):  # the last state grows with the tip's loss, which these runs never vary
+        dynamics.weight.data[by_tip, 3] += 0.005
     assert isinstance(penalty, UnstableModes)
-    assert largest_growth(spoiled) > 0.1
+    assert not cautions.of_parameters(model)
+    assert re.search(r"unstable at rest near side = 0\.0\d+, tip = [12]", *cautions.of_parameters(spoiled))
     kbr.fine_tune(spoiled, runs, validation=runs, iterations=10)
     assert largest_growth(spoiled) < 0
 

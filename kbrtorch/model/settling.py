@@ -109,13 +109,23 @@ class UnstableModes(Penalty):
         self._values = np.vstack([parameters.corners(_CORNERS), parameters.design(_INNER_POINTS, seed=0)])
 
     def residuals(self, model: Dynamics) -> Tensor:
+        excess = 1 + self._growth_rates(model).flatten() / self._rate
+        return excess.where(excess < 0, excess.relu().log1p())
+
+    @torch.no_grad()
+    def most_unstable(self, model: Dynamics) -> dict[int, float]:
+        """Returns the parameters' values, by place, where a pole grows fastest. It is empty if none grows."""
+        rate, point = self._growth_rates(model)[:, -1].max(0)
+        return dict(zip(self._places, self._values[point].tolist(), strict=True)) if rate > self._rate else {}
+
+    def _growth_rates(self, model: Dynamics) -> Tensor:
+        """Returns Re λ, (points, r), in rising order."""
         envelope = model.envelope
         u = envelope.u_rest.repeat(len(self._values), 1)
         u[:, self._places] = u.new_tensor(self._values)
         held = envelope.scaled_input(u).clamp(*envelope.u_limits)
         jacobians = _stable_dynamics(model, envelope.z_rest.expand(len(u), -1), held)[1]
-        excess = 1 + torch.linalg.eigvals(jacobians).real.sort().values.flatten() / self._rate
-        return excess.where(excess < 0, excess.relu().log1p())
+        return torch.linalg.eigvals(jacobians).real.sort().values
 
 
 def _stable_dynamics(model: Dynamics, points: Tensor, u: Tensor | None = None) -> tuple[Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from kbrtorch.model.settling import UnstableModes
 from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.selection.training_data import TrainingData
 from kbrtorch.settings import Settings
@@ -44,6 +45,19 @@ def of_validation(
     return [
         f"The validation error is {listed}. Do not trust that. {others}. {advice} "
         "output_weights= can favour an output."
+    ]
+
+
+def of_parameters(model: ReducedODE) -> list[str]:
+    """Returns a caution if training has left the model unstable at some values of its parameters."""
+    checks = (each for each in model.states.penalties() if isinstance(each, UnstableModes))
+    values = next((each.most_unstable(model) for each in checks), {})
+    if not values:
+        return []
+    where = ", ".join(f"{model.channels.input_names[place]} = {each:.3g}" for place, each in values.items())
+    return [
+        f"The model is unstable at rest near {where}. Unless the plant is so too, give runs at such values, "
+        "or narrow the ranges."
     ]
 
 

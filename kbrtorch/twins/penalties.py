@@ -32,8 +32,8 @@ class ChangeElsewhere(Penalty):
 
     Attributes:
         expected: how far the plant may be expected to differ on them, in units of y_scale. It is the model's
-            error on the logs, scaled up as far as these runs are larger, and as far as it breaks the user's
-            `penalties`. Those may ask for a change that no log does.
+            error on the logs, scaled up as far as these runs are larger, or with an integrator longer. It
+            also grows as far as the model breaks the user's `penalties`, which may ask for more than a log.
     """
 
     def __init__(
@@ -57,6 +57,8 @@ class ChangeElsewhere(Penalty):
         logged = run_model(model, *records.data.inputs, starts)[0]
         here, there = (((each - envelope.y_shift) / envelope.y_scale).square() for each in (logged, y))
         growth = float((there[inside].mean() / float(records.take(here).mean())).nan_to_num(1).clamp(1, 1e4))
+        if model.states.n_leading:  # an integrator's error grows with time, even if the outputs are periodic
+            growth = max(growth, min((float(t[-1]) / records.data.horizon) ** 2, 1e4))
         by_logs = math.sqrt(growth * (records.residuals(logged) ** 2).mean() + 1e-12)
         self.expected = max(by_logs, min(by_logs * penalty_factor(penalties, model), 1))
         self.weight = _WORTH / max(int(self._counted.sum()), 1) / self.expected**2

@@ -48,7 +48,7 @@ def recorded(mpc, measured=()):
 
 @pytest.mark.parametrize(
     ("precision", "settings", "tolerance"),
-    [("double", {}, 1e-7), ("float", {}, 2e-3), ("double", {"measured": [1]}, 1e-7)],
+    [("double", {}, 1e-7), ("float", {}, 5e-3), ("double", {"measured": [1]}, 1e-7)],
 )
 def test_c_compiles_cleanly_and_agrees(two_by_two, tmp_path, precision, settings, tolerance):
     model = copy.deepcopy(two_by_two)

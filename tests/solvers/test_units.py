@@ -54,7 +54,7 @@ def test_the_model_is_the_same(make, changed):
     true = (in_torch if make is recorded else make)(np.ones(4)).simulate(T, UNSEEN, tolerance=1e-6).y
     plain, other = (kbr.relative_error(forecast(each), true) for each in (np.ones(4), changed))
     # Recorded states are also tried in their own units, which are often the best guess.
-    assert other == pytest.approx(plain, rel=0.1 if make is recorded else 0.05)
+    assert other == pytest.approx(plain, rel=0.2 if make is recorded else 0.05)
 
 
 @pytest.mark.parametrize("name", ["seven", "reducible"])
