@@ -29,7 +29,7 @@ from kbrtorch.support.monitor import Monitor
 _USUAL_ORDER = 5  # above which the work grows with the order to the power 1.5
 _N_FORMS = 8  # a structure gets the work that one of so many forms would
 _FORM_SHARE, _FORM_SHARE_WITH_FOLDS = 0.35, 0.55  # with folds, the ensemble uses more than the best candidate
-_NOTABLE_BIAS, _FEEDTHROUGH_IN_A_LOOP = 1.05, 1.15  # ratios of errors
+_NOTABLE_BIAS, _FEEDTHROUGH_IN_A_LOOP, _CLEARLY_AHEAD = 1.05, 1.15, 1.5  # ratios of errors
 
 
 class Search:
@@ -119,9 +119,9 @@ class Search:
     def compare_candidates(self, lower: Candidate | None = None) -> None:
         """Runs the whole successive halving. `lower` has won at a lower order."""
         remaining = self._with_variants(self.compare_structures(with_lower_orders=lower is None))
-        structure, has_folds = self._structures[remaining[0]], len(self.folds) > 1
+        leader, has_folds = self._leader_of(remaining), len(self.folds) > 1
         n_others = self.settings.budget.candidates if has_folds else self.settings.budget.candidates - 1
-        remaining += self.proposals_of(remaining[0]).other_forms(structure, n_others)
+        remaining += self.proposals_of(leader).other_forms(self._structures[leader], n_others)
         if lower is not None and growth.can_grow(lower.model):
             remaining.append(self.proposals_of(lower).grown(lower))
         self._halve(remaining, _FORM_SHARE_WITH_FOLDS if has_folds else _FORM_SHARE, n_left=1)
@@ -160,6 +160,16 @@ class Search:
     def _n_open(self) -> int:
         """How many structures stay in until the forms join. A simulator's many exact runs decide sooner."""
         return 2 if self._every[0].data.cross_validates else 1
+
+    def _leader_of(self, ranked: Sequence[Candidate]) -> Candidate:
+        """Returns the one whose structure the other forms get.
+
+        On exact runs a lower order must be clearly ahead, since a poor first form hides what order gains.
+        """
+        best = ranked[0]
+        full = next(iter(self.of_full_order(ranked)), best)
+        is_close = full.score < _CLEARLY_AHEAD * best.score and full in self._structures
+        return full if is_close and best.model.order < self.order and not self.data.cross_validates else best
 
     def _with_variants(self, remaining: list[Candidate]) -> list[Candidate]:
         """Lets the best candidate's variants join for a round: with feedthrough, and by prediction error.

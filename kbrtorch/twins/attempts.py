@@ -117,7 +117,9 @@ class Attempt:
         records = self.problem.records
         errors = torch.full_like(records.data.y, torch.nan)
         for k in np.unique(records.folds[records.folds >= 0]).tolist():
-            found = records.errors(self.problem.outputs_at(self.fit.mode_without(records.folds == k)))
+            rows = records.folds == k
+            outputs = self.problem.outputs_at(self.fit.mode_without(rows))
+            found = records.errors(outputs) * self.fit.shortfall_without(rows, records.residuals(outputs))
             errors = found.where(records.held_out_by == k, errors)
         return errors
 

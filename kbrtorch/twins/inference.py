@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
+from kbrtorch.backends.jacobian import gram
 from kbrtorch.fit.objective import LocalObjective, LocalResiduals, LocalTerm, Objective, Unknowns
 from kbrtorch.fit.priors import GroupVariances
 from kbrtorch.model.penalty import Penalty
@@ -20,6 +22,7 @@ _ANNEALED_ITERATIONS = 6
 _LEAST_DAMPING = 0.03  # relative to the prior's precision
 _LONGER_STEPS = 2
 _REFITS = 4
+_TINY = 1e-300
 
 
 class Problem(Protocol):
@@ -106,6 +109,21 @@ class Posterior:
     @cached_property
     def _factor(self) -> np.ndarray:
         return self.prior.posterior_factor(self.hessian)
+
+    def shortfall_without(self, rows: np.ndarray, refitted: np.ndarray) -> float:
+        """Returns the factor, at least 1, by which the `refitted` residuals (N,) are too small at `rows`.
+
+        `mode_without` begins at the mode, and cannot leave one that is narrow, as an overfitted one is. So it
+        is compared with the Gauss–Newton prediction, r + J (H − JᵀWJ)⁻¹ JᵀW r, in those rows of r and J.
+        """
+        loss = self.terms[0]
+        assert isinstance(loss, LocalResiduals)
+        self._unknowns.write(self.point)
+        residuals, jacobian, weights = loss.moved().residuals[rows], loss.jacobian[rows], loss.weights[rows]
+        factor = self.prior.posterior_factor(self.hessian - gram(jacobian * np.sqrt(weights)[:, None]))
+        predicted = residuals + jacobian @ solve(factor, (weights * residuals) @ jacobian)
+        ratio = (weights @ predicted**2) / max(weights @ refitted[rows] ** 2, _TINY)
+        return math.sqrt(ratio) if 1 < ratio < math.inf else 1.0
 
     def mode_without(self, rows: np.ndarray) -> np.ndarray:
         """Returns the mode if the loss had lacked those residuals, by steps with the last Jacobian."""

@@ -362,3 +362,16 @@ def test_an_order_above_the_rank_of_the_runs_gets_idle_states():
     assert "integrators" not in str(model)  # the feedthrough at the first sample is no place of rest
     assert (model.order, model.info["choices"]["working_order"]) == (3, 1)
     np.testing.assert_allclose(model.simulate(t, np.ones(60)).y[:, 0], 4 - 2 * 0.5**t, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("full_score", "is_logged", "order"), [(1.2, False, 3), (2, False, 2), (1.2, True, 2)]
+)
+def test_on_exact_runs_a_lower_order_must_be_clearly_ahead_to_get_the_forms(full_score, is_logged, order):
+    ranked = [
+        SimpleNamespace(score=score, model=SimpleNamespace(order=size))
+        for score, size in ((1, 2), (full_score, 3))
+    ]
+    search = SimpleNamespace(order=3, _structures=ranked, data=SimpleNamespace(cross_validates=is_logged))
+    search.of_full_order = lambda candidates: candidates[1:]
+    assert Search._leader_of(search, ranked).model.order == order

@@ -16,6 +16,7 @@ from kbrtorch.backends.c import binding
 from kbrtorch.cli import main
 from kbrtorch.model.transforms import InputTransform
 from kbrtorch.selection.growth import with_order
+from kbrtorch.twins.inference import Posterior
 from kbrtorch.twins.initial_states import states_as_in_the_model
 from kbrtorch.twins.penalties import ChangeElsewhere
 from kbrtorch.twins.records import Records, in_channels_of
@@ -398,3 +399,16 @@ def test_a_model_of_a_high_order_is_calibrated_in_little_memory():
     finally:
         tracemalloc.stop()
     assert twin.validation_error < twin.info["uncorrected_error"] / 2
+
+
+@pytest.mark.slow
+def test_a_refit_that_cannot_leave_the_mode_does_not_lower_the_reported_error(monkeypatch):
+    model = kbr.reduce(plant(), LONG, DRIVE, order=2, **QUICK)
+    log = logged(plant(1.3, 0.8, 0.5), noise=0.001).between(0, 150)
+    refitted = kbr.calibrate(model, log, extra_states=0).validation_error
+    monkeypatch.setattr(Posterior, "mode_without", lambda self, rows: self.point)
+    predicted = kbr.calibrate(model, log, extra_states=0).validation_error
+    monkeypatch.setattr(Posterior, "shortfall_without", lambda *_: 1.0)
+    in_training = kbr.calibrate(model, log, extra_states=0).validation_error
+    assert predicted == pytest.approx(refitted, rel=0.1)
+    assert in_training < 0.9 * predicted
