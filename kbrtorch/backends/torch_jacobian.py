@@ -13,7 +13,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.backends.simulation import observe, run_model
 from kbrtorch.backends.torch_steps import integrate, substeps
@@ -21,7 +20,7 @@ from kbrtorch.data.dataset import Dataset
 from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.model.envelope import Envelope
 from kbrtorch.model.expansion import Expansion
-from kbrtorch.support.arrays import identity
+from kbrtorch.support.arrays import identity, pad
 
 _CHUNK_NUMBERS = 4_000_000  # kernel terms kept at once
 

@@ -22,14 +22,13 @@ import torch
 from scipy.sparse.linalg import splu
 from torch import Tensor
 from torch.autograd.function import once_differentiable
-from torch.nn.functional import pad
 
 from kbrtorch.backends.c.adjoint import run_with_adjoint
 from kbrtorch.control.compiled import Library, Solutions
 from kbrtorch.control.cost import Weights, scaled_weights
 from kbrtorch.control.design import Design
 from kbrtorch.control.variables import Variables
-from kbrtorch.support.arrays import to_numpy
+from kbrtorch.support.arrays import pad, to_numpy
 
 _NUDGE = 1e-5
 _HARD_PENALTY = 1e8  # its error and that of rounding are then about equal

@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.data import gaps
-from kbrtorch.support.arrays import to_numpy
+from kbrtorch.support.arrays import pad, to_numpy
 from kbrtorch.trajectories import Runs, Trajectories, check_same_order, check_same_units
 
 FEWEST_TO_HOLD_OUT = 4  # with fewer runs, stretches of each are held out

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.signals import INTERPOLATIONS, Signal
 from kbrtorch.support.arrays import (
@@ -22,6 +21,7 @@ from kbrtorch.support.arrays import (
     as_times,
     check_choice,
     is_transformed,
+    pad,
     to_numpy,
 )
 

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 from torch import Tensor
-from torch.nn.functional import pad
 
-from kbrtorch.support.arrays import to_numpy
+from kbrtorch.support.arrays import pad, to_numpy
 
 _CUTS = 3  # at most, in a run that is joined from stretches of others
 

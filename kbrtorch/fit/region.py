@@ -6,14 +6,13 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.data.dataset import Dataset
 from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.model.envelope import AXES, REGION_MARGIN, unlimited
 from kbrtorch.model.expansion import Function
 from kbrtorch.runtime.scoring import free_run
-from kbrtorch.support.arrays import evenly_spaced, spread
+from kbrtorch.support.arrays import evenly_spaced, pad, spread
 
 _LIMIT_MARGIN = 0.25  # of the width seen in training, on each side
 _ROUNDING_MARGIN = 1e-3

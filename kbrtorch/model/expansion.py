@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from kbrtorch.kernels import Kernel, Linear
 from kbrtorch.model.algebra import Algebra, Rows, affine_map
@@ -25,7 +24,7 @@ from kbrtorch.model.blocks import (
     Sections,
 )
 from kbrtorch.model.storage import storable
-from kbrtorch.support.arrays import has_float64, identity, to_numpy
+from kbrtorch.support.arrays import has_float64, identity, pad, to_numpy
 
 Function = Callable[[Tensor, Tensor], Tensor]
 Block = TypeVar("Block", bound=FeatureBlock)

@@ -18,11 +18,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.model.storage import storable
 from kbrtorch.model.transforms import Array
-from kbrtorch.support.arrays import is_transformed, to_numpy
+from kbrtorch.support.arrays import is_transformed, pad, to_numpy
 from kbrtorch.support.compiler import CompilerError, load_library
 
 _LOOP = """

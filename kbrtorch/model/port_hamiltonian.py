@@ -19,12 +19,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from kbrtorch.model.blocks import Affine, Directions
 from kbrtorch.model.expansion import Expansion
 from kbrtorch.model.storage import storable
-from kbrtorch.support.arrays import assign, flattened
+from kbrtorch.support.arrays import assign, flattened, pad
 
 # Increasing functions, as multiples of s, of the hyperbola √(1 + s²) and of the sigmoid s/√(1 + s²).
 # In order, their slope is largest in the middle, at both ends, above and below.

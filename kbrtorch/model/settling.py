@@ -13,11 +13,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.model.parameters import Parameters
 from kbrtorch.model.penalty import Penalty
-from kbrtorch.support.arrays import identity, to_numpy
+from kbrtorch.support.arrays import identity, pad, to_numpy
 
 if TYPE_CHECKING:
     from kbrtorch.model.dynamics import Dynamics

@@ -77,5 +77,5 @@ def _triangles(grid: meshes.Grid, on: str, panels: np.ndarray) -> tuple[Any, np.
         values[faces].mean(1) if on == "points" else values[-len(faces) :],
         surface.points[faces],
     )
-    order = corners[..., depth].mean(1).argsort(stable=True)
+    order = corners[..., depth].mean(1).argsort(kind="stable")
     return np.delete(corners[order], depth, 2), values[order].T

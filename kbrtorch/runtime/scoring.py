@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.backends.simulation import observe, run_model
 from kbrtorch.data.cleaning import cleaned
@@ -25,7 +24,7 @@ from kbrtorch.runtime.bands import deviation
 from kbrtorch.runtime.field_runs import field_error, without_field
 from kbrtorch.runtime.initial_states import Window, fit_starts
 from kbrtorch.runtime.observer_gain import with_observer_for
-from kbrtorch.support.arrays import to_numpy
+from kbrtorch.support.arrays import pad, to_numpy
 from kbrtorch.trajectories import Runs, check_same_order
 
 _LEAST_SIZE = 0.05  # of its usual size, by which an output is judged that hardly moves in some runs

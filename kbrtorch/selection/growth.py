@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.fit.region import fit_region
@@ -24,7 +23,7 @@ from kbrtorch.runtime.scoring import free_run
 from kbrtorch.selection.directions import random_directions
 from kbrtorch.selection.forms import Constraints, Form
 from kbrtorch.selection.projection import Projection
-from kbrtorch.support.arrays import identity
+from kbrtorch.support.arrays import identity, pad
 
 _SHARPNESS = (0.5, 2.0)  # of new directions, as the spread of their arguments
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.data.dataset import Dataset
@@ -24,7 +23,7 @@ from kbrtorch.runtime.scoring import free_run
 from kbrtorch.selection.directions import random_directions
 from kbrtorch.selection.forms import Form
 from kbrtorch.selection.linear_passivity import energy_coordinates
-from kbrtorch.support.arrays import evenly_spaced, identity, spread, to_numpy
+from kbrtorch.support.arrays import evenly_spaced, identity, pad, spread, to_numpy
 
 _SAMPLES = 2000
 _LEAST_LOSS = 1e-3  # of the diagonal of R, added so that training can move L in every direction

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.backends.simulation import run_model
 from kbrtorch.data.dataset import Dataset
@@ -17,6 +16,7 @@ from kbrtorch.data.similar_inputs import similar_inputs
 from kbrtorch.model.dynamics import Dynamics
 from kbrtorch.runtime.scoring import starts_of
 from kbrtorch.selection.training_data import TrainingData
+from kbrtorch.support.arrays import pad
 
 _RUNS = 24  # at least, together with the log's own
 _GAINS, _GAINS_BEYOND = (0.7, 1.3), (0.9, 1.8)

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.data.dataset import Dataset, Fold
 from kbrtorch.kernels import UNSEEN, Kernel, Periodic, Polynomial
@@ -22,7 +21,7 @@ from kbrtorch.runtime.scoring import error_of, free_run
 from kbrtorch.selection.training_data import TrainingData
 from kbrtorch.sources.angles import Angle
 from kbrtorch.sources.maps import SourceMap
-from kbrtorch.support.arrays import evenly_spaced, identity, spread
+from kbrtorch.support.arrays import evenly_spaced, identity, pad, spread
 
 _SAMPLES, _CENTRES, _DEGREES = 4000, 300, 3
 _SHARE = 0.3  # of the model's own error, that a smaller kernel may add

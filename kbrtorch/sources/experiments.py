@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.data.dataset import Dataset, Fold
 from kbrtorch.data.drive import Drive
@@ -29,7 +28,7 @@ from kbrtorch.sources.maps import Prepared, SourceMap
 from kbrtorch.sources.roles import Role, of_role
 from kbrtorch.sources.start_encoder import StartsAsHistories
 from kbrtorch.sources.zero_input import Simulate, outputs_at_rest, zero_input_test
-from kbrtorch.support.arrays import ArrayLike, identity, spread
+from kbrtorch.support.arrays import ArrayLike, identity, pad, spread
 from kbrtorch.support.monitor import Monitor
 from kbrtorch.systems.simulator import Simulator, check_same_sizes, describe_failures
 from kbrtorch.trajectories import Trajectories

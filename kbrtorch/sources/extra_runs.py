@@ -10,7 +10,6 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.data.dataset import FEWEST_TO_HOLD_OUT, fold_runs
 from kbrtorch.data.drive import Drive, make_drive
@@ -20,7 +19,7 @@ from kbrtorch.model.parameters import Parameters
 from kbrtorch.settings import Settings
 from kbrtorch.sources.roles import Role, final_roles
 from kbrtorch.sources.run_counts import RunCounts
-from kbrtorch.support.arrays import to_numpy
+from kbrtorch.support.arrays import pad, to_numpy
 from kbrtorch.support.monitor import Monitor
 
 Progress = Callable[[float], object]  # takes each share of the work that gets done

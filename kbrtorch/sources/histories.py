@@ -12,7 +12,6 @@ import numpy as np
 import scipy.optimize
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.balancing.maps import BalancingMap
 from kbrtorch.balancing.methods import Balancing
@@ -23,7 +22,7 @@ from kbrtorch.settings import Settings
 from kbrtorch.sources import recorded
 from kbrtorch.sources.input_integrals import input_lags, with_conserved_states
 from kbrtorch.sources.integrators import Integrators
-from kbrtorch.support.arrays import evenly_spaced, identity, least_squares_slopes, spread, to_numpy
+from kbrtorch.support.arrays import evenly_spaced, identity, least_squares_slopes, pad, spread, to_numpy
 
 _DEGREE = 6  # of the outputs' trend along a conserved state
 _SAMPLES = 5000

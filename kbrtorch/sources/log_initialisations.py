@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.balancing.methods import Balancing
 from kbrtorch.data.dataset import Dataset
@@ -19,7 +18,7 @@ from kbrtorch.sources.instability import Instability
 from kbrtorch.sources.integrators import SETTLING, Integrators, leading_directions
 from kbrtorch.sources.lags import Lags
 from kbrtorch.sources.long_arx import LongARX
-from kbrtorch.support.arrays import identity, spread
+from kbrtorch.support.arrays import identity, pad, spread
 
 _AS_SLOW = 1 / 3  # of the slowest, or of a run: a faster mode is a lag before the integrator
 

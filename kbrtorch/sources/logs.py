@@ -8,7 +8,6 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.data.dataset import Dataset, stack
 from kbrtorch.selection.training_data import TrainingData
@@ -21,7 +20,7 @@ from kbrtorch.sources.lags import Lags
 from kbrtorch.sources.log_initialisations import LogInitialisations
 from kbrtorch.sources.long_arx import LongARX
 from kbrtorch.sources.spikes import without_spikes
-from kbrtorch.support.arrays import are_similar_steps
+from kbrtorch.support.arrays import are_similar_steps, pad
 from kbrtorch.support.memory import check_memory
 from kbrtorch.trajectories import Trajectories
 

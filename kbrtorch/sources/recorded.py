@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch import gramians
 from kbrtorch.balancing.methods import Balancing, gradient
@@ -19,7 +18,7 @@ from kbrtorch.data.dataset import Dataset
 from kbrtorch.kernels import Linear, parse
 from kbrtorch.selection.training_data import Initialisation, Sampling, StateHypothesis, TrainingData
 from kbrtorch.settings import Settings
-from kbrtorch.support.arrays import evenly_spaced, identity, spread
+from kbrtorch.support.arrays import evenly_spaced, identity, pad, spread
 
 WORK = 4  # least-squares models start far worse than with equations
 

@@ -8,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.data.drive import Drive, make_drive
 from kbrtorch.data.similar_inputs import varies, within_integrals
 from kbrtorch.solvers.black_box import Outcome
 from kbrtorch.sources.integrators import SETTLING, leading_directions
-from kbrtorch.support.arrays import spread
+from kbrtorch.support.arrays import pad, spread
 from kbrtorch.systems.simulator import Simulator
 
 Simulate = Callable[..., list[Outcome]]  # of a drive and starts, and optionally with `progress`

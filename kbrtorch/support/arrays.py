@@ -15,6 +15,16 @@ CPU = torch.device("cpu")
 _SIMILAR_STEPS = 1.3  # their ratio, at most
 
 
+def pad(values: Tensor, widths: Sequence[int], value: float = 0) -> Tensor:
+    """As torch's `pad` with a constant, which in torch 2.6 refuses an empty axis."""
+    if values.numel():
+        return torch.nn.functional.pad(values, widths, value=value)
+    shape = list(values.shape)
+    for place, width in enumerate(widths):
+        shape[-1 - place // 2] += width
+    return values.new_full(shape, value)
+
+
 def has_float64(device: torch.device) -> bool:
     """Apple's GPUs do not."""
     return device.type != "mps"

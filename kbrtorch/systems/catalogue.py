@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.data.excitation import random_inputs
-from kbrtorch.support.arrays import Device, even_times
+from kbrtorch.support.arrays import Device, even_times, pad
 from kbrtorch.systems.system import System
 
 

@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.backends.simulation import run_model
 from kbrtorch.data.dataset import Dataset
@@ -25,7 +24,7 @@ from kbrtorch.model.encoder import ExtendedMap
 from kbrtorch.model.expansion import Expansion
 from kbrtorch.runtime.ode import ReducedODE
 from kbrtorch.selection.growth import with_lags, with_states
-from kbrtorch.support.arrays import identity, to_numpy
+from kbrtorch.support.arrays import identity, pad, to_numpy
 
 FASTEST = 1.5  # rate, times the model's step, at which that step is still stable
 

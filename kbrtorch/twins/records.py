@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.backends.jacobian import exact_rows
 from kbrtorch.backends.simulation import run_model
@@ -23,7 +22,7 @@ from kbrtorch.model.transforms import InputTransform
 from kbrtorch.runtime.field_runs import without_field
 from kbrtorch.runtime.scoring import knows_starts
 from kbrtorch.sources.spikes import without_spikes
-from kbrtorch.support.arrays import evenly_spaced, to_numpy
+from kbrtorch.support.arrays import evenly_spaced, pad, to_numpy
 from kbrtorch.support.labels import matches, unit_of, without_unit
 from kbrtorch.trajectories import Runs, Trajectories, check_unit
 

@@ -3,14 +3,17 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from conftest import ROOT
 
 from kbrtorch.support.devices import copy_on
 
 META = torch.device("meta")
+CAN_IMITATE = hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend")
 
 
+@pytest.mark.skipif(not (torch.cuda.is_available() or CAN_IMITATE), reason="this torch cannot imitate a GPU")
 def test_what_must_hold_on_a_gpu():
     command = [sys.executable, "-m", "pytest", "--quiet", Path(__file__).with_name("on_a_device.py")]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)

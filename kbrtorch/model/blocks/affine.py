@@ -6,11 +6,11 @@ from collections.abc import Hashable
 
 import numpy as np
 from torch import Tensor
-from torch.nn.functional import pad
 
 from kbrtorch.model.algebra import Algebra, Rows
 from kbrtorch.model.blocks.block import ColumnChange, Dependence, FeatureBlock, Rebuilt
 from kbrtorch.model.storage import storable
+from kbrtorch.support.arrays import pad
 
 
 @storable

@@ -7,12 +7,11 @@ from collections.abc import Collection, Hashable
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from kbrtorch.model.algebra import Algebra, Rows, affine_map
 from kbrtorch.model.blocks.block import ColumnChange, Dependence, FeatureBlock, Rebuilt, Removable
 from kbrtorch.model.storage import storable
-from kbrtorch.support.arrays import to_numpy
+from kbrtorch.support.arrays import pad, to_numpy
 
 
 @storable
