@@ -121,9 +121,8 @@ def test_training_makes_a_model_stable_where_no_run_shows_that_it_is_not(model, 
     spoiled, runs = copy.deepcopy(model), fin.simulate(T, held(np.tile([[1, 0.3], [2, 0.3]], (4, 1))))
     dynamics, (penalty,) = spoiled.closure.regression, spoiled.states.penalties()
     by_tip = dynamics.affine.size + dynamics.monomials.factors.index((4, 7))
-    while (
-        largest_growth(spoiled) < 0.1
-    ):  # the last state grows with the tip's loss, which these runs never vary
+    # The last state is made to grow with the loss at the tip, which these runs never vary.
+    while largest_growth(spoiled) < 0.1:
         dynamics.weight.data[by_tip, 3] += 0.005
     assert isinstance(penalty, UnstableModes)
     assert not cautions.of_parameters(model)

@@ -162,14 +162,16 @@ class Search:
         return 2 if self._every[0].data.cross_validates else 1
 
     def _leader_of(self, ranked: Sequence[Candidate]) -> Candidate:
-        """Returns the one whose structure the other forms get.
+        """Returns the candidate in whose structure the other forms are tried.
 
-        On exact runs a lower order must be clearly ahead, since a poor first form hides what order gains.
+        With a simulator, a lower order must be clearly ahead. If the first form suits the plant poorly, all
+        orders have about the same error in it.
         """
         best = ranked[0]
+        if self.data.cross_validates or best.model.order >= self.order:
+            return best
         full = next(iter(self.of_full_order(ranked)), best)
-        is_close = full.score < _CLEARLY_AHEAD * best.score and full in self._structures
-        return full if is_close and best.model.order < self.order and not self.data.cross_validates else best
+        return full if full.score < _CLEARLY_AHEAD * best.score else best
 
     def _with_variants(self, remaining: list[Candidate]) -> list[Candidate]:
         """Lets the best candidate's variants join for a round: with feedthrough, and by prediction error.

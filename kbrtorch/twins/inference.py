@@ -10,7 +10,6 @@ from typing import Protocol
 
 import numpy as np
 
-from kbrtorch.backends.jacobian import gram
 from kbrtorch.fit.objective import LocalObjective, LocalResiduals, LocalTerm, Objective, Unknowns
 from kbrtorch.fit.priors import GroupVariances
 from kbrtorch.model.penalty import Penalty
@@ -116,11 +115,12 @@ class Posterior:
         `mode_without` begins at the mode, and cannot leave one that is narrow, as an overfitted one is. So it
         is compared with the Gauss–Newton prediction, r + J (H − JᵀWJ)⁻¹ JᵀW r, in those rows of r and J.
         """
-        loss = self.terms[0]
-        assert isinstance(loss, LocalResiduals)
         self._unknowns.write(self.point)
-        residuals, jacobian, weights = loss.moved().residuals[rows], loss.jacobian[rows], loss.weights[rows]
-        factor = self.prior.posterior_factor(self.hessian - gram(jacobian * np.sqrt(weights)[:, None]))
+        loss, *penalties = self.terms
+        assert isinstance(loss, LocalResiduals)
+        others = loss.without(rows)
+        residuals, jacobian, weights = others.residuals[rows], loss.jacobian[rows], loss.weights[rows]
+        factor = self.prior.posterior_factor(np.sum([each.hessian for each in (others, *penalties)], axis=0))
         predicted = residuals + jacobian @ solve(factor, (weights * residuals) @ jacobian)
         ratio = (weights @ predicted**2) / max(weights @ refitted[rows] ** 2, _TINY)
         return math.sqrt(ratio) if 1 < ratio < math.inf else 1.0

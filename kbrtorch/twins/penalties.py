@@ -23,6 +23,7 @@ _MOST_NUMBERS = 4e6  # the residuals, times the model's size
 _WORTH = 2.0  # independent observations, that all the runs count as
 _WILD, _STEEPER = 3, 30  # a change of that many times the expected one, beyond which its cost rises faster
 _SHARPNESS = 10
+_MOST_GROWTH = 1e4  # of the squared error, from the logs to these runs
 
 
 class ChangeElsewhere(Penalty):
@@ -32,8 +33,8 @@ class ChangeElsewhere(Penalty):
 
     Attributes:
         expected: how far the plant may be expected to differ on them, in units of y_scale. It is the model's
-            error on the logs, scaled up as far as these runs are larger, or with an integrator longer. It
-            also grows as far as the model breaks the user's `penalties`, which may ask for more than a log.
+            error on the logs, scaled up where these runs are larger than the logs. With an integrator it is
+            also scaled up where they are longer. The user's `penalties` raise it as they raise any error.
     """
 
     def __init__(
@@ -56,9 +57,10 @@ class ChangeElsewhere(Penalty):
         self._counted[:, stride - 1 :: stride] = inside[:, stride::stride, None]
         logged = run_model(model, *records.data.inputs, starts)[0]
         here, there = (((each - envelope.y_shift) / envelope.y_scale).square() for each in (logged, y))
-        growth = float((there[inside].mean() / float(records.take(here).mean())).nan_to_num(1).clamp(1, 1e4))
+        growth = float((there[inside].mean() / float(records.take(here).mean())).nan_to_num(1))
         if model.states.n_leading:  # an integrator's error grows with time, even if the outputs are periodic
-            growth = max(growth, min((float(t[-1]) / records.data.horizon) ** 2, 1e4))
+            growth = max(growth, (float(t[-1]) / records.data.horizon) ** 2)
+        growth = min(max(growth, 1), _MOST_GROWTH)
         by_logs = math.sqrt(growth * (records.residuals(logged) ** 2).mean() + 1e-12)
         self.expected = max(by_logs, min(by_logs * penalty_factor(penalties, model), 1))
         self.weight = _WORTH / max(int(self._counted.sum()), 1) / self.expected**2

@@ -21,7 +21,8 @@ from kbrtorch.runtime.ode import Prediction
 
 KEPT = Path(tempfile.gettempdir(), "kbrtorch-fields")  # the solvers' runs, which take minutes
 NAMES = ("plate", "wake", "vortex", *MEDIA)
-SIDES, WAKE_SEEDS = (316, 1000), (1, 2)  # the second are besides the seed 0
+SIDES = (316, 1000)
+WAKE_SEEDS = (1, 2)  # besides the seed 0, which every field gets
 
 _TRAINING, _TEST, _SENSORS, _NOISE = 16, 4, 6, 0.02
 

@@ -372,6 +372,6 @@ def test_on_exact_runs_a_lower_order_must_be_clearly_ahead_to_get_the_forms(full
         SimpleNamespace(score=score, model=SimpleNamespace(order=size))
         for score, size in ((1, 2), (full_score, 3))
     ]
-    search = SimpleNamespace(order=3, _structures=ranked, data=SimpleNamespace(cross_validates=is_logged))
+    search = SimpleNamespace(order=3, data=SimpleNamespace(cross_validates=is_logged))
     search.of_full_order = lambda candidates: candidates[1:]
     assert Search._leader_of(search, ranked).model.order == order
