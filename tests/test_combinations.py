@@ -118,15 +118,14 @@ def check_against_the_plant(model, plant):
 def check_control(model, u):
     """The controller's filter is the model's, and its plan is what the model then does."""
     mpc, y = kbr.MPC(model, STEP, 5, noise=0.005, offset_gain=0), 1.002 * model.simulate(T, u).y.numpy()
-    estimator, differences = model.estimator(STEP, noise=0.005), []
+    estimator = model.estimator(STEP, noise=0.005)
     mpc.reset(u=u[0])
-    for last, held, measured in zip([u[0], *u], u[:25], y, strict=False):
+    for k, (last, held, measured) in enumerate(zip([u[0], *u], u[:25], y, strict=False)):
         mpc.step(measured, y[-1], applied=last)
-        estimator.correct(measured, last)
-        differences.append(abs(mpc.z - estimator.z).max())
+        # Like the controller, it reads the outputs under the inputs that arrived over the last interval.
+        estimator.correct(measured, None if k else last)
+        np.testing.assert_allclose(mpc.z, estimator.z, atol=1e-6)
         estimator.predict(held)
-    # With a dead time the two filters differ briefly at some samples, so one sample cannot judge them.
-    assert np.median(differences[-15:]) < 0.02 if model.delays else differences[-1] < 1e-6
     with torch.no_grad():
         plan = mpc.plan(model.envelope.z_rest, y[-1])
     stepper = model.stepper(STEP)
