@@ -26,6 +26,7 @@ from kbrtorch.selection.least_squares import Fitted, Recipe
 from kbrtorch.selection.proposals import Proposals, Structure
 from kbrtorch.selection.resampling import ResampledInputs
 from kbrtorch.selection.training_data import Initialisation
+from kbrtorch.support.arrays import least_squares_slopes
 
 _POOR_START = 0.3  # an error from which a curriculum is needed
 _POOR_END = 0.1  # an error after the curriculum, from which a larger model is tried
@@ -158,7 +159,7 @@ def _runs_of(model: ReducedODE, recorded: Dataset, inputs: ResampledInputs) -> D
     own, origin = free_run(model, recorded)[1], recorded.x[:, 0].mean(0)
     seen = recorded.observed & own.isfinite().all(2)
     start = own[:, 0].mean(0)
-    to_states = torch.linalg.lstsq(own[seen] - start, recorded.x[seen] - origin).solution
+    to_states = least_squares_slopes(own[seen] - start, recorded.x[seen] - origin, 1e-10)
     runs = inputs.as_runs(y, x=origin + (z.nan_to_num(0, 0, 0) - start) @ to_states)
     is_training = torch.arange(len(runs), device=y.device) % _HELD_OUT > 0
     return replace(runs, fold=-is_training.long()[:, None].expand_as(runs.observed))

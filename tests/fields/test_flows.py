@@ -45,9 +45,16 @@ def test_a_larger_model_learns_the_phase_and_lends_its_runs(runs, monkeypatch):
     )
     # Its outputs are coordinates of the field, and so linear in the true states.
     y, basis = more.y.flatten(0, 1), torch.cat([true, true[:, :1] ** 0], 1)
-    assert kbr.relative_error(basis @ torch.linalg.lstsq(basis, y).solution, y, y.mean(0)) < 0.15
+    assert kbr.relative_error(basis @ basis.pinverse() @ y, y, y.mean(0)) < 0.15
     assert model.order == 2
     assert np.isfinite(model.validation_error)
+
+
+@pytest.mark.slow
+def test_learning_from_a_larger_model_repeats_to_the_last_bit(runs, monkeypatch):
+    monkeypatch.setattr(field_proposals, "_RUNS", 40)
+    first, second = (kbr.reduce(runs, order=2, effort="quick", iterations=4) for _ in range(2))
+    assert first.simulate(T, runs.u).y.equal(second.simulate(T, runs.u).y)
 
 
 def test_a_normal_form_is_nonlinear_only_in_its_first_states():
