@@ -68,8 +68,8 @@ class Proposals:
             self.runs = favouring_small_runs(self.runs, data.y_shift)
         self.fits: list[Fitted] = []
         self.linear: list[Candidate] = []
-        can_resample = len(self.folds) > 1 and not data.is_unstable
-        self._resampled = ResampledInputs.of(data, settings.seed) if can_resample else None
+        resamples = len(self.folds) > 1 and not (data.is_unstable or data.has_many_experiments)
+        self._resampled = ResampledInputs.of(data, settings.seed) if resamples else None
 
         self._projection = cache(
             lambda initialisation, order: Projection(data, initialisation, order, settings)

@@ -20,6 +20,8 @@ from kbrtorch.model.states import States
 from kbrtorch.solvers.equations import Equations
 from kbrtorch.support.arrays import spread
 
+_MANY_EXPERIMENTS = 16
+
 Places = tuple[Tensor, ...]  # of samples in a dataset: their runs, and their times
 
 
@@ -114,6 +116,14 @@ class TrainingData:
         """The inputs that are constant in each run, if there are runs enough to show their effect."""
         runs = self.records or self.runs
         return Parameters.among(runs.nodes) if runs.has_runs_to_spare else None
+
+    @property
+    def has_many_experiments(self) -> bool:
+        """Whether many whole runs have inputs of their own, so that held-out runs stand for new inputs."""
+        inputs = self.runs.nodes.flatten(1)
+        if self.records is not None or not inputs.numel():
+            return False
+        return len(inputs.unique(dim=0)) >= _MANY_EXPERIMENTS
 
     @property
     def rests_at_a_limit(self) -> bool:

@@ -297,6 +297,20 @@ def test_a_tiny_error_one_step_ahead_does_not_end_the_training(searched):
     assert (free.is_done, one_step.is_done) == (True, False)
 
 
+@pytest.mark.parametrize(
+    ("n_runs", "n_inputs", "length", "resamples"),
+    [(16, 16, 60, False), (15, 15, 60, True), (16, 2, 60, True), (1, 1, 8000, True)],
+    ids=["many experiments", "fewer", "repeated ones", "stretches of one"],
+)
+def test_the_spread_is_needed_unless_many_runs_have_their_own_inputs(n_runs, n_inputs, length, resamples):
+    t, runs = 0.1 * np.arange(length), []
+    for k in range(n_runs):
+        u = np.random.default_rng(k % n_inputs).normal(size=length)
+        runs.append(kbr.Trajectories(t, u, scipy.signal.lsim(([1], [1, 1]), u, t, interp=False)[1]))
+    linear = structures_of(runs, 1, iterations=0)[0].linear
+    assert (linear.resampled is not None) == resamples
+
+
 def test_the_spread_is_how_far_models_part_under_new_inputs(searched):
     model, resampled = searched.best.model, searched.best.resampled
     shifted = [copy.deepcopy(model) for _ in range(3)]
