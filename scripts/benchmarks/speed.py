@@ -146,7 +146,7 @@ def arithmetic(model: kbr.ReducedODE, data: Dataset) -> tuple[float, float]:
 
 
 def training_step(model: kbr.ReducedODE, data: Dataset) -> Callable[[], Any]:
-    starts, ones = starts_of(model, data), torch.ones_like(data.y[:, 1:])
+    starts, ones = starts_of(model, data).numpy(), np.ones(data.y[:, 1:].shape)
     return lambda: linearise(model, data, starts, ones, ones, np.random.default_rng(0)).normal_matrix()
 
 
