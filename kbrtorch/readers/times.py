@@ -211,9 +211,10 @@ def _plain_numbers(table: Table, column: Column) -> Times:
 
 def _is_packed_clock(t: np.ndarray) -> bool:
     """Whether digits such as 105950 and 110000 are valid as a clock, and in more even steps as one."""
-    hours, minutes, seconds = t // 10_000, t // 100 % 100, t % 100
-    if t.min() < 0 or hours.max() > 24 or minutes.max() >= 60 or seconds.max() >= 60:
-        return False
+    for some in (t[:: 1 + len(t) // 1000], t):  # a few samples rule out most long columns far sooner
+        hours, minutes, seconds = some // 10_000, some // 100 % 100, some % 100
+        if some.min() < 0 or hours.max() > 24 or minutes.max() >= 60 or seconds.max() >= 60:
+            return False
     as_clock = np.diff(3600 * hours + 60 * minutes + seconds)
     return bool(np.ptp(as_clock) < np.ptp(np.diff(t)) / 2)
 
